@@ -1,0 +1,104 @@
+"""Delta intervals for θ, each limit on the scale of the side that it falls on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.measures import theta_of
+
+
+class Estimate(NamedTuple):
+    """θ with its inference. The fields are numbers, or arrays of one shape."""
+
+    theta: Any
+    std_error: Any
+    conf_low: Any
+    conf_high: Any
+    p_value: Any
+
+    def replaced(self, where: Array, other: Estimate) -> Estimate:
+        """Take the other estimate where `where` holds."""
+        return Estimate(*(np.where(where, new, old) for old, new in zip(self, other, strict=True)))
+
+    def around(self, theta: Any) -> Estimate:
+        """Report another point estimate, widening the limits to hold it."""
+        low, high = np.minimum(self.conf_low, theta), np.maximum(self.conf_high, theta)
+        return Estimate(theta, self.std_error, low, high, self.p_value)
+
+
+class LogRatio(NamedTuple):
+    """An estimate of log RR or log SR, and its standard error."""
+
+    value: Any
+    std_error: Any
+
+
+class TwoRisks(NamedTuple):
+    """The risks with and without treatment, and their sampling covariance."""
+
+    risk1: Any
+    risk0: Any
+    var1: Any
+    var0: Any
+    cov: Any = 0.0
+
+    def complement(self) -> TwoRisks:
+        """Count the living instead of the dead."""
+        return self._replace(risk1=1 - self.risk1, risk0=1 - self.risk0)
+
+    def std_error(self, slope1: Any, slope0: Any) -> Array:
+        """The standard error of a function of the two risks, given its slopes."""
+        variance = slope1**2 * self.var1 + slope0**2 * self.var0 + 2 * slope1 * slope0 * self.cov
+        return np.sqrt(np.maximum(variance, 0))
+
+    def log_ratio(self) -> LogRatio:
+        """Log RR."""
+        risk1, risk0 = np.asarray(self.risk1, float), np.asarray(self.risk0, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return LogRatio(np.log(risk1 / risk0), self.std_error(1 / risk1, -1 / risk0))
+
+
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    """The two-sided normal quantile, or Student's with finite `df`."""
+    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+
+
+def two_sided_p(statistic: Any, df: float = np.inf) -> Array:
+    """The p-value of a z statistic, or of a t statistic with finite `df`."""
+    tail = -np.abs(statistic)
+    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+
+
+def join_scales(
+    side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: float = np.inf
+) -> Estimate:
+    """Join Wald intervals for log RR and log SR into one for θ, whose sign is `side`."""
+    quantile = critical_value(alpha, df)
+
+    def reductions(ratio: LogRatio) -> list[Array]:
+        # One minus the ratio, at its estimate, its far limit and its near limit.
+        # fmax reads an undefined limit as "does not cross the null".
+        with np.errstate(over="ignore", invalid="ignore"):
+            reach = quantile * ratio.std_error
+            return [np.fmax(-np.expm1(ratio.value + step), 0) for step in (0, -reach, reach)]
+
+    (fall, most_fall, least_fall), (rise, most_rise, least_rise) = reductions(rr), reductions(sr)
+    theta = np.where(side < 0, -fall, np.where(side > 0, rise, 0)) + 0.0
+    low = np.where((side > 0) & (least_rise > 0), least_rise, -most_fall) + 0.0
+    high = np.where((side < 0) & (least_fall > 0), -least_fall, most_rise)
+    # At zero neither scale is the fitted one: report the larger error.
+    on_rr = np.where(side == 0, rr.std_error >= sr.std_error, side < 0)
+    value, std_error = (np.where(on_rr, a, b) for a, b in zip(rr, sr, strict=True))
+    p_value = np.where(side == 0, 1.0, two_sided_p(divide(value, std_error), df))
+    return Estimate(theta, (1 - np.abs(theta)) * std_error, low, high, p_value)
+
+
+def delta_estimate(risks: TwoRisks, alpha: float, df: float = np.inf) -> Estimate:
+    """θ and its delta interval, from two risks and their covariance."""
+    theta = theta_of(risks.risk1, risks.risk0)
+    rr, sr = risks.log_ratio(), risks.complement().log_ratio()
+    return join_scales(np.sign(theta), rr, sr, alpha, df).around(theta)

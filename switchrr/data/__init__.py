@@ -1,0 +1,1 @@
+"""User input becomes clean arrays here, once, for every analysis."""

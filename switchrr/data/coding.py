@@ -1,0 +1,138 @@
+"""Which level is the event, and which arm the control. Never guessed from sort order."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.data.columns import levels_of
+from switchrr.errors import InputError, listing, show
+
+_NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
+_CONTROL_NAMES = {"placebo", "control"}
+MOST_ARMS = 50
+
+
+def level_key(level: Any) -> str:
+    """What a level is matched by: case, stray spaces, and 1 against 1.0 or True do not count."""
+    text = " ".join(str(level).split()).casefold()
+    text = {"false": "0", "true": "1"}.get(text, text)
+    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
+
+
+def _merged_levels(values: pd.Series) -> tuple[Array, dict[str, Any]]:
+    codes, levels = levels_of(values)
+    keys = [level_key(level) for level in levels]
+    by_key: dict[str, Any] = {}
+    for key, level in zip(keys, levels, strict=True):
+        by_key.setdefault(key, level.strip() if isinstance(level, str) else level)
+    if len(by_key) < len(keys):
+        position = {key: i for i, key in enumerate(by_key)}
+        codes = np.array([position[key] for key in keys])[codes]
+    return codes, by_key
+
+
+def _no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
+    return next((pair for pair in _NO_AND_YES if set(levels) <= set(pair)), None)
+
+
+def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
+    """Mark the events in a complete column. Returns the marks and the event's level."""
+    name = show(values.name)
+    codes, levels = _merged_levels(values)
+    found = listing(levels.values())
+    if len(levels) > 2:
+        raise InputError(
+            f"The outcome {name} must have two levels, but has {found}. Set any that mean "
+            "'not known' to missing, or recode it to two, and name the event with event=. "
+            "If it counts events, name the column of group sizes with trials=."
+        )
+    if len(levels) == 1:
+        raise InputError(
+            f"The outcome {name} is {found} in every row, so there is no effect to estimate. "
+            "Check the column and any filter; for a table without events use srr.two_by_two."
+        )
+    if event is None:
+        pair = _no_and_yes(levels)
+        if pair is None:
+            options = " or ".join(f"event={show(level)}" for level in levels.values())
+            raise InputError(
+                f"The outcome {name} has the levels {found}. Say which is the event: {options}."
+            )
+        event = pair[1]
+    if (key := level_key(event)) not in levels:
+        raise InputError(f"event={show(event)} is not a level of {name}. Choose from {found}.")
+    return codes == list(levels).index(key), levels[key]
+
+
+@dataclass(frozen=True)
+class Arms:
+    """A treatment column's levels: the control, then the active arms."""
+
+    column: Hashable
+    levels: list[Any]
+
+    @property
+    def active(self) -> list[Any]:
+        """The arms that are compared with the control."""
+        return self.levels[1:]
+
+    def code(self, level: Any) -> int:
+        """The position of a level."""
+        keys = [level_key(each) for each in self.levels]
+        if level_key(level) not in keys:
+            raise InputError(
+                f"{show(level)} is not an arm of {show(self.column)}. "
+                f"Choose from {listing(self.levels)}."
+            )
+        return keys.index(level_key(level))
+
+    def codes(self, values: pd.Series) -> Array:
+        """The position of each value of a column; −1 where missing."""
+        codes, levels = levels_of(values)
+        return np.array([*map(self.code, levels), -1])[codes]
+
+    def describe(self) -> str:
+        """Say which arm is the control."""
+        return f"{self.column} = {listing(self.active)} against the control {show(self.levels[0])}"
+
+
+def code_arms(
+    values: pd.Series, control: Any, argument: str = "control", needs_control: bool = True
+) -> tuple[Array, Arms]:
+    """Number the arms of a complete column, from 0 for the control."""
+    name = show(values.name)
+    codes, levels = _merged_levels(values)
+    found = listing(levels.values())
+    pair = _no_and_yes(levels)
+    if not needs_control and control is None and pair is not None and list(levels) == [pair[1]]:
+        return np.ones(len(codes), dtype=np.intp), Arms(values.name, [pair[0], *levels.values()])
+    if len(levels) == 1:
+        raise InputError(
+            f"{name} is {found} in every row: there is one arm only. Include the other arm's rows."
+        )
+    if len(levels) > MOST_ARMS:
+        raise InputError(
+            f"{name} has {len(levels):,} levels, and the limit is {MOST_ARMS} arms. "
+            "Name the column of arms, or cut a dose into groups with pd.cut."
+        )
+    if control is None:
+        recognised = [pair[0]] if pair else [key for key in levels if key in _CONTROL_NAMES]
+        if len(recognised) != 1:
+            raise InputError(
+                f"{name} has the levels {found}. Say which is the reference with {argument}=, "
+                f"for example {argument}={show(next(iter(levels.values())))}."
+            )
+        control = recognised[0]
+    if (key := level_key(control)) not in levels:
+        raise InputError(
+            f"{argument}={show(control)} is not a level of {name}. Choose from {found}."
+        )
+    order = [key, *(other for other in levels if other != key)]
+    renumbered = np.array([order.index(each) for each in levels])
+    return renumbered[codes], Arms(values.name, [levels[each] for each in order])

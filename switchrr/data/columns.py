@@ -1,0 +1,172 @@
+"""Columns of any dtype become numpy numbers, booleans or categoricals."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from switchrr.core.arrays import Array, any_in_row
+from switchrr.errors import InputError, listing, show, suggestion
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """Accept a pandas or polars frame, or a dict of columns. The result is only ever read."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "get_columns"):  # polars, without needing pyarrow
+        return pd.DataFrame({each.name: _from_polars(each) for each in data.get_columns()})
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, Mapping):
+        single = all(np.ndim(values) == 0 for values in data.values())
+        try:
+            return pd.DataFrame([data] if single else data)
+        except ValueError as error:
+            raise InputError(f"The columns of {name} do not form a table: {error}.") from None
+    raise InputError(
+        f"{name} must be a DataFrame or a dict of columns, not {type(data).__name__}. "
+        "Read a file with srr.read_table(path)."
+    )
+
+
+def _from_polars(series: Any) -> Any:
+    if hasattr(series.dtype, "categories") and str(series.dtype).startswith("Enum"):
+        return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    return series.to_numpy()
+
+
+def column(frame: pd.DataFrame, name: Hashable, role: str = "the formula") -> pd.Series:
+    """Fetch a column and clean it, naming the nearest one if it is not there."""
+    if not isinstance(name, Hashable):
+        raise InputError(f"{role} takes the name of a column. Add these values to the data first.")
+    if name not in frame.columns:
+        raise InputError(
+            f"The data have no column {show(name)}, which {role} asks for. "
+            f"{suggestion(name, frame.columns)}"
+        )
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"The data have several columns called {show(name)}. Rename or drop one.")
+    return clean(values)
+
+
+def clean(values: pd.Series) -> pd.Series:
+    """Give a column a plain dtype. Text becomes categorical, with sorted levels."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return values
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        # Narrow integers would overflow without a sound in a term such as I(age**2).
+        wide = {"b": bool, "f": np.float64}.get(dtype.kind, np.int64)
+        return values if dtype == wide else values.astype(wide)
+    if dtype.kind in "mM":
+        return values
+    kind = types.infer_dtype(values) if types.is_object_dtype(dtype) else None
+    if kind == "boolean" or types.is_bool_dtype(dtype):
+        return _with_values(values, pd.Categorical(values.astype(object), [False, True]))
+    if kind in _NUMBER_KINDS or types.is_numeric_dtype(dtype) or "decimal" in str(dtype):
+        numbers = values.astype(object) if "decimal" in str(dtype) else values
+        floats = np.asarray(numbers.to_numpy(na_value=np.nan), dtype=float)
+        return whole_if_possible(_with_values(values, floats))
+    codes, levels = pd.factorize(values)
+    labels = list(levels)
+    order = sorted(range(len(labels)), key=lambda i: (isinstance(labels[i], str), labels[i]))
+    # A blank label is how a missing value is typed.
+    order = [i for i in order if str(labels[i]).strip()]
+    rank = np.full(len(labels) + 1, -1)
+    rank[order] = np.arange(len(order))
+    categories = pd.Index([labels[i] for i in order], dtype=object)
+    return _with_values(values, pd.Categorical.from_codes(rank[codes], categories))
+
+
+def _with_values(original: pd.Series, values: Any) -> pd.Series:
+    return pd.Series(values, index=original.index, name=original.name)
+
+
+def whole_if_possible(values: pd.Series) -> pd.Series:
+    """Turn whole floats into integers, so that a level reads 2 and not 2.0."""
+    array = values.to_numpy()
+    is_whole = np.all((np.abs(array) < 2**53) & (array == np.floor(array)))
+    return values.astype(np.int64) if is_whole else values
+
+
+def is_categorical(values: pd.Series) -> bool:
+    """Whether a cleaned column holds labels."""
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def levels_of(values: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes (−1 where missing) and the levels in use, in sorted or category order."""
+    if is_categorical(values):
+        codes, levels = values.array.codes, values.array.categories.tolist()
+    elif values.dtype.kind in "ib" and len(values) and 0 <= values.min() <= values.max() <= 1:
+        codes, levels = values.to_numpy(np.int8), [False, True] if values.dtype == bool else [0, 1]
+    else:
+        codes, distinct = pd.factorize(values.to_numpy(), sort=True)
+        found = pd.Series(distinct)
+        return codes, (whole_if_possible(found) if found.dtype.kind == "f" else found).tolist()
+    used = np.zeros(len(levels) + 1, dtype=bool)
+    used[codes] = True
+    if used[:-1].all():
+        return codes, levels
+    renumbered = np.append(np.cumsum(used[:-1]) - 1, -1)
+    return renumbered[codes], [level for level, kept in zip(levels, used, strict=False) if kept]
+
+
+def numbers_in(values: pd.Series, rows: Any) -> Array:
+    """Read a column that must hold finite numbers. `rows` names its rows."""
+    if is_categorical(values):
+        codes, levels = levels_of(values)
+        parsed = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+        if np.isnan(parsed).any():
+            words = listing(pd.Series(levels)[np.isnan(parsed)], most=3)
+            raise InputError(
+                f"Column {show(values.name)} must hold numbers, but holds {words}. "
+                "Correct those cells, or leave them empty."
+            )
+        array = np.append(parsed, np.nan)[codes]
+    else:
+        array = values.to_numpy(dtype=float)
+    refuse_infinite(values.name, array, rows)
+    return array
+
+
+def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
+    """Read a column that must hold whole numbers from zero up."""
+    array = numbers_in(values, rows)
+    refuse_rows(array < 0, rows, f"Column {show(values.name)} has a negative count", array)
+    refuse_rows(
+        np.abs(array - np.round(array)) > 1e-8,
+        rows,
+        f"Column {show(values.name)} must hold whole counts, but has a fraction",
+        array,
+        mend,
+    )
+    return np.round(array)
+
+
+def refuse_infinite(name: Hashable, array: Array, rows: Any) -> None:
+    """Refuse infinite values, by column."""
+    refuse_rows(
+        any_in_row(np.isinf(array)),
+        rows,
+        f"{show(name)} has an infinite value",
+        mend="Correct it, or set it to missing.",
+    )
+
+
+def refuse_rows(
+    bad: Array, rows: Any, problem: str, values: Array | None = None, mend: str = ""
+) -> None:
+    """Raise an error that names the first rows where `bad` holds."""
+    if bad.any():
+        where = np.flatnonzero(bad)
+        value = "" if values is None else f" ({values[where[0]]:g})"
+        names = listing(pd.Index(rows)[where], most=3)
+        raise InputError(f"{problem}{value} in row {names}. {mend or 'Correct the data.'}")

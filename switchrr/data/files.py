@@ -1,0 +1,26 @@
+"""Writing files without putting an earlier one at risk."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from pathlib import Path
+
+from switchrr.errors import InputError
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Replace a file only once its new content is whole."""
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise InputError(
+            f"Cannot write {path}: there is no folder {target.parent}. Create it first."
+        )
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,76 @@
+"""Columns and labels as Python's built-in types, which every later version can unpickle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def to_plain(value: Any, strict: bool = False) -> Any:
+    """Encode a value as a scalar or a tagged tuple. Any other kind stays, unless `strict`."""
+
+    def each(values: Any) -> list[Any]:
+        return [to_plain(item, strict) for item in values]
+
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, list | tuple):
+        return ("list" if isinstance(value, list) else "tuple", each(value))
+    if isinstance(value, dict):
+        return ("dict", each(value), each(value.values()))
+    if isinstance(value, pd.Interval):
+        return ("interval", *each([value.left, value.right]), value.closed)
+    if isinstance(value, pd.Timestamp):
+        return ("timestamp", value.isoformat())
+    if isinstance(value, pd.RangeIndex):
+        return ("range", value.start, value.stop, value.step, to_plain(value.name))
+    if isinstance(value, pd.MultiIndex):
+        return ("multiindex", each(value.get_level_values(i) for i in range(value.nlevels)))
+    if isinstance(value, pd.Index):
+        return ("index", to_plain(value.to_numpy(), strict), to_plain(value.name))
+    if isinstance(value, pd.Categorical):
+        return ("categorical", *each([value.codes, value.categories]), bool(value.ordered))
+    if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+        array = np.asarray(value)
+        if array.dtype == object:
+            return ("objects", each(array))
+        return ("array", array.dtype.str, array.shape, array.tobytes())
+    if strict:
+        raise TypeError(f"{type(value).__name__} is not plain")
+    return ("other", value)
+
+
+def from_plain(plain: Any) -> Any:
+    """Undo `to_plain`."""
+    return _DECODERS[plain[0]](*plain[1:]) if isinstance(plain, tuple) else plain
+
+
+def _each(items: list[Any]) -> list[Any]:
+    return [from_plain(item) for item in items]
+
+
+_DECODERS: dict[str, Callable[..., Any]] = {
+    "list": _each,
+    "tuple": lambda items: tuple(_each(items)),
+    "dict": lambda keys, values: dict(zip(_each(keys), _each(values), strict=True)),
+    "interval": lambda left, right, closed: pd.Interval(*_each([left, right]), closed),
+    "timestamp": pd.Timestamp,
+    "range": lambda start, stop, step, name: pd.RangeIndex(
+        start, stop, step, name=from_plain(name)
+    ),
+    "multiindex": lambda levels: pd.MultiIndex.from_arrays(_each(levels)),
+    "index": lambda values, name: pd.Index(from_plain(values), name=from_plain(name)),
+    "categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(
+        from_plain(codes), from_plain(levels), ordered
+    ),
+    "objects": lambda items: np.fromiter(_each(items), dtype=object, count=len(items)),
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "other": lambda value: value,
+}

@@ -1,0 +1,310 @@
+"""One table of outcomes, arms and designs, with all rows aligned."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.units import Units
+from switchrr.data.coding import code_arms, code_outcome
+from switchrr.data.columns import (
+    as_frame,
+    column,
+    counts_in,
+    levels_of,
+    numbers_in,
+    refuse_infinite,
+    refuse_rows,
+)
+from switchrr.data.design import Design
+from switchrr.data.factors import Expression
+from switchrr.data.formula import Formula, Variable, parse
+from switchrr.errors import InputError, check_choice, show
+
+_COLUMN_ROLES = (
+    "treatment",
+    "trials",
+    "freq_weights",
+    "weights",
+    "cluster",
+    "baseline",
+    "instrument",
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, in their own words. `formulas` holds "formula" and any others."""
+
+    formulas: dict[str, str]
+    treatment: Hashable
+    control: Any = None
+    event: Any = None
+    trials: Hashable = None
+    freq_weights: Hashable = None
+    weights: Hashable = None
+    cluster: Hashable = None
+    baseline: Hashable = None
+    instrument: Hashable = None
+    missing: str = "drop"
+    names: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+
+class Sample:
+    """The complete rows of the data, as arrays.
+
+    Attributes
+    ----------
+    source : dict of Series
+        Every column that is used, cleaned, in all its rows.
+    kept : array of bool
+        The rows that are analysed. All other arrays hold those rows alone.
+    events, nonevents : array
+        Counts of people; frequency weights are multiplied in.
+    weights : array or None
+        Sampling weights, scaled to average 1 a person.
+    arm : array
+        0 for the control, then 1, 2, ... as in ``arms.levels``.
+    """
+
+    def __init__(self, data: Any, request: Request) -> None:
+        check_choice("missing", request.missing, ["drop", "raise"])
+        frame = as_frame(data)
+        self.index = frame.index
+        # Only for a column that is asked for later, such as the clusters of a covariance.
+        self.frame = frame.copy(deep=False)
+        self.formulas = {
+            argument: parse(text, frame.columns, request.names, argument)
+            for argument, text in request.formulas.items()
+        }
+        # The caller's other variables are not held on to.
+        self.request = replace(request, names={})
+        self._read_columns(frame)
+        self._refuse_misplaced_columns()
+        self.missing: dict[Hashable, int] = {}
+        self.kept = np.ones(len(frame), dtype=bool)
+        self.n_empty = 0
+        self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
+        # A row that a term or a zero count removes must not shape the knots or the levels.
+        while self._evaluate():
+            pass
+        self.arm, self.arms = code_arms(
+            self.columns[request.treatment], request.control, needs_control=request.baseline is None
+        )
+        self.cluster = None
+        if request.cluster is not None:
+            self.cluster = cluster_codes(self.columns[request.cluster])
+
+    @property
+    def outcome(self) -> list[Variable]:
+        """The variables on the formula's left."""
+        return self.formulas["formula"].outcome
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows are analysed."""
+        return len(self.rows)
+
+    @property
+    def n_people(self) -> int:
+        """How many people those rows hold."""
+        return round(self.events.sum() + self.nonevents.sum())
+
+    def weighted(self, counts: Array) -> Array:
+        """Apply the sampling weights."""
+        return counts if self.weights is None else counts * self.weights
+
+    def units(self, row: Array, stratum: Array | None = None) -> Units:
+        """The people or clusters, as they add to the rows `row` of an analysis."""
+        return Units.of(row, self.events, self.nonevents, self.weights, self.cluster, stratum)
+
+    def facts(self) -> dict[str, str]:
+        """What a summary says about the data."""
+        n_missing = len(self.kept) - self.n_rows - self.n_empty
+        dropped = f"{n_missing:,} with missing values"
+        if self.missing:
+            dropped += f" ({_counts_by_column(self.missing)})"
+        if self.n_empty:
+            dropped += f"; {self.n_empty:,} with a count or weight of zero"
+        return {
+            "Event": self.event,
+            "Treatment": self.arms.describe(),
+            "Patients": f"{self.n_people:,}, with {round(self.events.sum()):,} events",
+            "Rows dropped": dropped,
+        }
+
+    def _read_columns(self, frame: pd.DataFrame) -> None:
+        if self.request.treatment is None:
+            raise InputError("Name the column of arms with treatment=.")
+        self.source: dict[Hashable, pd.Series] = {}
+        self._must_be_complete: dict[Hashable, None] = {}
+        wanted = [
+            (name, "the formula", variable.handles_missing)
+            for formula in self.formulas.values()
+            for variable in formula.outcome + formula.variables
+            for name in variable.columns
+        ]
+        named = {role: getattr(self.request, role) for role in _COLUMN_ROLES}
+        wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
+        for name, role, may_be_missing in wanted:
+            if not isinstance(name, Hashable) or name not in self.source:
+                values = column(frame, name, role)
+                if values.dtype.kind == "f":
+                    refuse_infinite(name, values.to_numpy(), self.index)
+                self.source[name] = _snapshot(values)
+            if not may_be_missing:
+                self._must_be_complete[name] = None
+
+    def _refuse_misplaced_columns(self) -> None:
+        treatment = self.request.treatment
+        outcomes = {name for variable in self.outcome[:1] for name in variable.columns}
+        if treatment in outcomes:
+            raise InputError(f"{show(treatment)} is both outcome and treatment. Change one.")
+        for argument, formula in self.formulas.items():
+            if treatment in formula.columns:
+                raise InputError(
+                    f"The treatment {show(treatment)} must not be in {argument}: treatment= adds "
+                    f'it. Write "{_without(formula, treatment)}"'
+                    + (
+                        ", and put what changes its effect in modifiers=."
+                        * (len(self.formulas) > 1)
+                    )
+                )
+            for name in outcomes.intersection(formula.columns):
+                raise InputError(
+                    f"The outcome {show(name)} cannot explain itself. "
+                    f'Write {argument} as "{_without(formula, name)}".'
+                )
+
+    def _drop(self, missing: Mapping[Hashable, Array]) -> bool:
+        """Drop rows for missing values, given for the rows kept so far. Says if there were any."""
+        missing = {name: mask for name, mask in missing.items() if mask.any()}
+        counts = {name: int(mask.sum()) for name, mask in missing.items()}
+        if counts and self.request.missing == "raise":
+            raise InputError(
+                f"Values are missing ({_counts_by_column(counts)}). Fill them in, "
+                'or pass missing="drop" to leave those rows out.'
+            )
+        if counts:
+            self.missing |= {name: self.missing.get(name, 0) + n for name, n in counts.items()}
+            self.kept[self.kept] = ~np.logical_or.reduce(list(missing.values()))
+        return bool(counts)
+
+    def _evaluate(self) -> bool:
+        """Compute everything in the rows kept so far. Says if more rows had to go."""
+        if not self.kept.any():
+            cause = f" (missing: {_counts_by_column(self.missing)})" if self.missing else ""
+            raise InputError(f"No rows are left to analyse{cause}. Check the data and any filter.")
+        self.rows, self.columns = self.index, self.source
+        if not self.kept.all():
+            self.rows = self.index[self.kept]
+            self.columns = {
+                name: values[self.kept].reset_index(drop=True)
+                for name, values in self.source.items()
+            }
+        environment = self.formulas["formula"].environment
+        left = [Expression(each, environment, self.columns)(self.columns) for each in self.outcome]
+        if not all(isinstance(values, pd.Series) for values in left) or len(left) > 2:
+            raise InputError('Write the left side as "outcome ~", or as "events + nonevents ~".')
+        self.designs = {
+            argument: Design(formula, self.columns, self.n_rows)
+            for argument, formula in self.formulas.items()
+        }
+        missing: dict[Hashable, Array] = {values.name: values.isna().to_numpy() for values in left}
+        for design in self.designs.values():
+            for variable, factor in design.factors.items():
+                if variable.code is not None:
+                    refuse_infinite(variable.name, factor.values, self.rows)
+                    missing[variable.name] = factor.missing()
+        return self._drop(missing) or self._count_people(left)
+
+    def _count_people(self, left: list[pd.Series]) -> bool:
+        """Set the counts and weights. Says if rows that stand for nobody had to go."""
+        request = self.request
+        self.grouped = len(left) == 2 or request.trials is not None
+        if self.grouped:
+            self.events, self.nonevents = self._grouped_counts(left)
+            self.event = f"counted in {left[0].name}"
+        else:
+            is_event, level = code_outcome(left[0], request.event)
+            self.events = is_event.astype(float)
+            self.nonevents = 1 - self.events
+            self.event = f"{left[0].name} = {show(level)}"
+        self.frequency: Array | float = 1.0
+        if request.freq_weights is not None:
+            self.frequency = counts_in(
+                self.columns[request.freq_weights], self.rows, "Pass sampling weights as weights=."
+            )
+            self.events, self.nonevents = (
+                self.events * self.frequency,
+                self.nonevents * self.frequency,
+            )
+        self.weights = None
+        people = self.events + self.nonevents
+        if request.weights is not None:
+            weights = numbers_in(self.columns[request.weights], self.rows)
+            refuse_rows(weights < 0, self.rows, f"{show(request.weights)} is negative", weights)
+            self.weights = weights * (people.sum() / (weights @ people or 1))
+        empty = self.weighted(people) == 0
+        if empty.any():
+            self.n_empty += int(empty.sum())
+            self.kept[self.kept] = ~empty
+            return True
+        if not (self.events.any() and self.nonevents.any()):
+            raise InputError(
+                f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
+                "so there is no effect to estimate. Check the counts, or use srr.two_by_two."
+            )
+        return False
+
+    def _grouped_counts(self, left: list[pd.Series]) -> tuple[Array, Array]:
+        if self.request.event is not None:
+            raise InputError("event= names a level, but the outcome is a count. Leave it out.")
+        if len(left) == 2 and self.request.trials is not None:
+            raise InputError('Give "events + nonevents" on the left or trials=, not both.')
+        events = counts_in(left[0], self.rows, "Give the number of events, not their share.")
+        if len(left) == 2:
+            return events, counts_in(left[1], self.rows)
+        trials = counts_in(self.columns[self.request.trials], self.rows)
+        problem = f"{show(left[0].name)} counts more events than {show(self.request.trials)} has"
+        refuse_rows(events > trials, self.rows, f"{problem} patients", events)
+        return events, trials - events
+
+
+def cluster_codes(values: pd.Series) -> Array:
+    """Number the clusters of a cleaned column."""
+    codes, levels = levels_of(values)
+    if codes.min() < 0:
+        raise InputError("Some rows have no cluster. Fill them in, or drop those rows first.")
+    if len(levels) < 2:
+        raise InputError("There is one cluster only. Check the cluster column.")
+    return codes
+
+
+# From pandas 3 a shallow copy is safe from later edits to the user's frame.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def _snapshot(values: pd.Series) -> pd.Series:
+    snapshot = values.copy(deep=not _COPY_ON_WRITE)
+    snapshot.index = pd.RangeIndex(len(values))
+    return snapshot
+
+
+def _counts_by_column(counts: Mapping[Hashable, int]) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+
+
+def _without(formula: Formula, name: Hashable) -> str:
+    terms = [
+        ":".join(variable.name for variable in term)
+        for term in formula.terms
+        if term and not any(name in variable.columns for variable in term)
+    ]
+    left = formula.text.split("~")[0].strip() + " ~ " if formula.outcome else ""
+    return left + (" + ".join(terms) or "1")

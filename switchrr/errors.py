@@ -1,0 +1,85 @@
+"""The package's error and warning, and the checks that every layer needs."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Input that cannot be analysed. The message names the cause and the mend.
+
+    Examples
+    --------
+    >>> try:
+    ...     srr.effect(1.2, 0.1)
+    ... except srr.InputError as error:
+    ...     print(error)
+    risk1 must lie between 0 and 1, but holds 1.2. Write 5% as 0.05.
+    """
+
+
+class SwitchWarning(UserWarning):
+    """Statistical trouble. The text also stays in the result's ``warnings`` and summary.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", srr.SwitchWarning)
+    ...     risk = srr.treated_risk(0.5, 3.0, measure="rr")
+    >>> caught[0].category.__name__
+    'SwitchWarning'
+    """
+
+
+def warn(message: str, record: list[str] | None = None) -> None:
+    """Warn at the user's own line, and keep the text in a result's `record`."""
+    if record is not None and message not in record:
+        record.append(message)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SwitchWarning, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """Write a value as the user would type it."""
+    return repr(value.item() if hasattr(value, "item") else value)
+
+
+def listing(values: Iterable[Any], most: int = 8, quote: bool = True) -> str:
+    """Join values for a message, cutting a long list short."""
+    values = list(values)
+    text = ", ".join(show(value) if quote else str(value) for value in values[:most])
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Offer the nearest of the known names, or list them."""
+    by_lower_case = {str(each).lower(): each for each in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {show(by_lower_case[nearest[0]])}?"
+    return f"Choose from {listing(by_lower_case.values(), most=20)}."
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse an option that is not offered."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is not offered. Choose from {listing(choices, 20)}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level that is out of range, or is a confidence level."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) <= 0.5:
+        raise InputError(
+            f"alpha={alpha!r} must be above 0 and at most 0.5. A 95% interval is alpha=0.05."
+        )

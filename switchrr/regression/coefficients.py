@@ -1,0 +1,238 @@
+"""The statsmodels side of a fit: coefficients, Wald tests and residuals."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.delta import critical_value, two_sided_p
+from switchrr.errors import InputError, check_alpha
+from switchrr.regression.fit import Fit
+from switchrr.regression.hypotheses import ProfiledContrasts
+from switchrr.regression.profile import Profile
+
+if TYPE_CHECKING:
+    from switchrr.regression.model import SwitchGLM
+
+
+class CoefficientResults(LikelihoodModelResults):
+    """What a user of statsmodels expects of any fit. Costly parts are computed on first use."""
+
+    scale = 1.0
+    _use_t = False
+
+    def __init__(self, model: SwitchGLM, fit: Fit) -> None:
+        self.model, self._problem, self._fit = model, model._problem, fit
+        self.params = self._named(self._problem.to_user @ fit.x)
+        self.nobs = self._problem.sample.n_people
+        self.df_resid = self.nobs - len(self.params)
+        self.df_model = len(self.params) - (self._problem.known_baseline is None)
+
+    def _named(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._problem.names)
+
+    @cached_property
+    def llf(self) -> float:
+        return float(self._fit.peak.llf)
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood of one risk for all, or of the known baseline alone."""
+        likelihood = self._fit.likelihood
+        if self._problem.known_baseline is not None:
+            return float(self._fit.search.null.llf)
+        totals = np.array([likelihood.events.sum(), likelihood.nonevents.sum()])
+        return float(special.xlogy(totals, totals / totals.sum()).sum())
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * len(self.params)
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + float(np.log(self.nobs)) * len(self.params)
+
+    @cached_property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        root, names = self._problem.to_user @ self._fit.root, self._problem.names
+        return pd.DataFrame(root @ root.T, names, names)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        return self._named(self._fit.std_error(self._problem.to_user))
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        return self._named(divide(self.params.to_numpy(), self.bse.to_numpy()))
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        return self._named(two_sided_p(self.tvalues.to_numpy(), self._fit.df))
+
+    @cached_property
+    def _plain(self) -> LikelihoodModelResults:
+        """The same estimates as bare arrays, which statsmodels' tests need."""
+        covariance = self.normalized_cov_params.to_numpy()
+        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), covariance)
+        plain.use_t = bool(np.isfinite(self._fit.df))
+        plain.df_resid = self._fit.df if plain.use_t else self.df_resid
+        return plain
+
+    def cov_params(self, *arguments: Any, **options: Any) -> Any:
+        """Return the covariance of `params`. Arguments are those of statsmodels."""
+        if arguments or options:
+            return self._plain.cov_params(*arguments, **options)
+        return self.normalized_cov_params.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return limits for `params`: Wald for the baseline, profile likelihood for effects.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            Columns 0 and 1, as in statsmodels. Effects are on the link scale.
+
+        Examples
+        --------
+        >>> cohort = srr.datasets.load("nhefs")
+        >>> fit = srr.glm("death ~ age + sex + smokeyrs", cohort, treatment="qsmk").fit()
+        >>> fit.conf_int().loc["qsmk"].round(3).tolist()
+        [-0.145, 0.026]
+        """
+        return pd.DataFrame(self._limits(np.eye(len(self.params)), alpha), self.params.index)
+
+    def _limits(self, contrasts: Array, alpha: float) -> Array:
+        check_alpha(alpha)
+        fit, rows = self._fit, contrasts @ self._problem.to_user
+        reach = critical_value(alpha, fit.df) * fit.std_error(rows)
+        limits = (rows @ fit.x)[:, None] + np.outer(reach, [-1, 1])
+        is_effect = rows.any(axis=1) & ~rows[:, : fit.likelihood.n_base].any(axis=1)
+        for i in np.flatnonzero(is_effect):
+            # A slope has the units of its modifier, so profile it at a size that η has.
+            size = np.abs(rows[i]).max()
+            profile = Profile(fit, rows[i] / size)
+            limits[i] = [size * profile.limit(direction, alpha) for direction in (-1, 1)]
+        return limits
+
+    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
+        names = self._problem.names
+        try:
+            parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the hypothesis: {str(error).splitlines()[0]}. "
+                f"The parameters are {names}."
+            ) from None
+        return parsed.coefs, parsed.constants
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, as statsmodels does.
+
+        Limits for contrasts in the effects come from the profile likelihood.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> round(float(fit.t_test("indomethacin = 0").pvalue), 3)
+        0.004
+        """
+        restrictions = self._restrictions(r_matrix)
+        test = self._plain.t_test(restrictions, cov_p, use_t)
+        if cov_p is not None:
+            return test
+        return ProfiledContrasts(test, lambda alpha: self._limits(restrictions[0], alpha))
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True, **options: Any) -> ContrastResults:
+        """Test linear hypotheses jointly, as statsmodels does.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ age + risk", trial, treatment="indomethacin").fit()
+        >>> int(fit.wald_test("age = 0, risk = 0").df_denom)
+        2
+        """
+        coefficients, constants = self._restrictions(r_matrix)
+        # In units of their standard errors, so that a covariate's scale cannot look like low rank.
+        size = self._fit.std_error(coefficients @ self._problem.to_user)[:, None]
+        size[size == 0] = 1
+        return self._plain.wald_test(
+            (coefficients / size, constants / size), scalar=scalar, **options
+        )
+
+    def wald_test_terms(self, skip_single: bool = False, scalar: bool = True) -> WaldTestResults:
+        """Test each term of both formulas.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.glm("pancreatitis ~ sex", trial, treatment="indomethacin", modifiers="sex")
+        >>> list(model.fit().wald_test_terms().table.index)
+        ['Intercept', 'sex', 'indomethacin', 'indomethacin:sex']
+        """
+        terms, rows = np.array(self._problem.terms), {}
+        for term in dict.fromkeys(self._problem.terms):
+            restrictions = np.eye(len(terms))[terms == term]
+            if len(restrictions) > 1 or not skip_single:
+                test = self.wald_test(restrictions, scalar=scalar)
+                rows[term] = [test.statistic, test.pvalue, len(restrictions)]
+        columns = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        if self._plain.use_t:
+            table["df_denom"] = self._fit.df
+        return WaldTestResults(None, "F" if self._plain.use_t else "chi2", None, table=table)
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        likelihood, x = self._fit.likelihood, self._fit.x
+        risk = likelihood.risk(likelihood.linear_base(x), likelihood.by_row(likelihood.etas(x)))
+        return pd.Series(risk.clip(0, 1)[self._problem.row], index=self._problem.sample.rows)
+
+    def _row_counts(self) -> tuple[Array, Array, Array]:
+        """Each row's events, trials and fitted risk. As in statsmodels, before any weights."""
+        sample = self._problem.sample
+        events = sample.events / sample.frequency
+        return events, events + sample.nonevents / sample.frequency, self.fittedvalues.to_numpy()
+
+    @cached_property
+    def resid_response(self) -> pd.Series:
+        events, trials, _ = self._row_counts()
+        return events - trials * self.fittedvalues
+
+    @cached_property
+    def resid_pearson(self) -> pd.Series:
+        _, trials, risk = self._row_counts()
+        residuals = divide(self.resid_response.to_numpy(), np.sqrt(trials * risk * (1 - risk)))
+        return pd.Series(residuals, index=self.fittedvalues.index)
+
+    @cached_property
+    def resid_deviance(self) -> pd.Series:
+        events, trials, risk = self._row_counts()
+        half = special.rel_entr(events, trials * risk) + special.rel_entr(
+            trials - events, trials * (1 - risk)
+        )
+        return np.sign(self.resid_response) * np.sqrt(2 * np.maximum(half, 0))
+
+    @cached_property
+    def deviance(self) -> float:
+        sample = self._problem.sample
+        return float(sample.weighted(sample.frequency * self.resid_deviance.to_numpy() ** 2).sum())
+
+    def remove_data(self) -> None:
+        """Refuse: profile intervals and predictions are computed from the data."""
+        raise InputError("A fit needs its data. To share results alone, save the effects() table.")

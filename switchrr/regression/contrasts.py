@@ -1,0 +1,107 @@
+"""θ and its interval for contrasts in the effect parameters."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from switchrr.core.arrays import Array, group_rows
+from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
+from switchrr.core.measures import theta_from_link, theta_from_scale
+from switchrr.regression.fit import Fit
+from switchrr.regression.profile import Profile
+
+# A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
+_EDGE = 1e-7
+
+
+def own_cell(fit: Fit, effect_rows: Array) -> Array:
+    """The cell that each contrast is the η of, where cells have their own parameters; else −1."""
+    nearest = np.argmax(effect_rows, axis=1)
+    is_cell = np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < 1e-9
+    return np.where(is_cell & fit.likelihood.saturated, nearest, -1)
+
+
+def mean_baselines(fit: Fit, effect_rows: Array, x: Array) -> tuple[Array, Array]:
+    """The mean baseline risk of the treated in each contrast's cell, and its gradient in γ."""
+    likelihood = fit.likelihood
+    cells, which = np.unique(own_cell(fit, effect_rows), return_inverse=True)
+    linear, people = likelihood.linear_base(x), likelihood.events + likelihood.nonevents
+    risk, slope = likelihood.risk(linear, 0.0), likelihood.risk_slopes(linear, 0.0, -1)[0]
+    means, gradients = np.empty(len(cells)), np.empty((len(cells), likelihood.n_base))
+    for i, cell in enumerate(cells):
+        share = people * (likelihood.cell == cell if cell >= 0 else likelihood.cell >= 0)
+        share /= share.sum() or 1
+        means[i], gradients[i] = share @ risk, likelihood.base @ (share * slope)
+    return means[which], gradients[which]
+
+
+def to_theta(fit: Fit, effect_rows: Array, etas: Array, x: Array | None = None) -> Array:
+    """θ from η. The matched link has no θ past the null, and converts at the mean baseline."""
+    if not fit.matched_side:
+        return theta_from_link(etas)
+    baseline = mean_baselines(fit, effect_rows, fit.x if x is None else x)[0]
+    return theta_from_scale(etas, fit.matched_side, np.clip(baseline, 0, 1))
+
+
+def thetas(fit: Fit, effect_rows: Array) -> Array:
+    """The point estimates."""
+    return to_theta(fit, effect_rows, fit.values(fit.padded(effect_rows)))
+
+
+def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Estimate, Array]:
+    """θ for each contrast, and the name of its interval's method. A row of NaN gives NaN."""
+    known = np.flatnonzero(~np.isnan(effect_rows).any(axis=1))
+    table = np.full((len(Estimate._fields), len(effect_rows)), np.nan)
+    methods = np.full(len(effect_rows), "none", dtype=object)
+    if len(known):
+        group, member = group_rows(list(effect_rows[known].T), len(known))
+        rows = effect_rows[known[member]]
+        estimate, degenerate = _delta(fit, rows, alpha)
+        distinct = np.array(estimate)
+        profiled = (degenerate | fit.on_boundary | (ci == "profile")) & rows.any(axis=1)
+        for i in np.flatnonzero(profiled):
+            distinct[2:, i] = _profile(fit, rows[i], alpha)
+        prefix = "" if fit.units is None else "robust "
+        table[:, known] = distinct[:, group]
+        methods[known] = np.where(profiled, prefix + "profile", prefix + "delta")[group]
+    return Estimate(*table), methods
+
+
+def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, float]:
+    rows = effect_row[None]
+    profile = Profile(fit, fit.padded(rows)[0])
+    p_value, limits = profile.p_value(), []
+    for direction in (-1, 1):
+        eta = profile.limit(direction, alpha)
+        x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else None
+        limits.append(to_theta(fit, rows, np.array([eta]), x)[0])
+    return limits[0], limits[1], p_value
+
+
+def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]:
+    """Delta intervals by way of two risks, and the contrasts for which there is none."""
+    rows = fit.padded(effect_rows)
+    eta, theta = fit.values(rows), thetas(fit, effect_rows)
+    cell = own_cell(fit, effect_rows)
+    baseline, gradient = mean_baselines(fit, effect_rows, fit.x)
+    degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
+    eta, baseline = np.where(degenerate, eta.clip(-1, 1), eta), baseline.clip(_EDGE, 1 - _EDGE)
+    side = np.where(eta == 0, np.where(cell >= 0, fit.sides[cell], fit.sides[0]), np.sign(eta))
+    side = np.full(len(eta), fit.matched_side) if fit.matched_side else side
+    ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
+    slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
+    slope1 = ratio[:, None] * (slope0 + share[:, None] * rows)
+    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-300, 1 - 1e-16)
+    variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
+    risks = TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
+    estimate = delta_estimate(risks, alpha, fit.df).around(theta)
+
+    if not fit.matched_side:
+        # A contrast that borrows from other cells may draw on both regimes. Cover either.
+        reach = critical_value(alpha, fit.df) * fit.std_error(rows)
+        for limit in (eta - reach, eta + reach):
+            estimate = estimate.around(np.where(cell < 0, theta_from_link(limit), theta))
+    std_error = np.where(
+        np.isinf(fit.values(rows)) | fit.uninformed(rows), np.nan, estimate.std_error
+    )
+    return estimate._replace(theta=theta, std_error=std_error), degenerate

@@ -1,0 +1,99 @@
+"""The covariance that a user asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.units import Units
+from switchrr.data.columns import clean, column
+from switchrr.data.sample import Sample, cluster_codes
+from switchrr.errors import InputError, check_choice, listing
+from switchrr.regression.problem import Problem
+
+_TYPES = {"nonrobust": "nonrobust", "hc0": "HC0", "cluster": "cluster"}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance type, with the analysed rows' clusters if it has any."""
+
+    cov_type: str
+    cluster: Array | None = None
+    use_correction: bool = True
+
+    @classmethod
+    def asked_for(
+        cls, sample: Sample, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
+    ) -> Covariance:
+        """Check the arguments of ``fit``."""
+        if cov_type is None:
+            cov_type = "nonrobust" if sample.weights is None else "HC0"
+        cov_type = _TYPES.get(str(cov_type).lower(), cov_type)
+        check_choice("cov_type", cov_type, _TYPES.values())
+        if cov_type == "nonrobust" and sample.weights is not None:
+            raise InputError(
+                'Sampling weights need cov_type="HC0" or "cluster". If the weights count '
+                "patients, pass them as freq_weights=."
+            )
+        options = dict(cov_kwds or {})
+        unknown = set(options) - ({"groups", "use_correction"} if cov_type == "cluster" else set())
+        if unknown:
+            raise InputError(
+                f"cov_type={cov_type!r} does not take {listing(sorted(unknown))} in cov_kwds. "
+                'Only cov_type="cluster" takes any: "groups" and "use_correction".'
+            )
+        if cov_type != "cluster":
+            return cls(cov_type)
+        if "groups" not in options:
+            raise InputError('cov_type="cluster" needs cov_kwds={"groups": "name of a column"}.')
+        cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
+        return cls(cov_type, cluster, bool(options.get("use_correction", True)))
+
+    def units(self, problem: Problem, stratum: Array | None = None) -> Units:
+        """The people or clusters of the sample."""
+        sample = problem.sample
+        return Units.of(
+            problem.row, sample.events, sample.nonevents, sample.weights, self.cluster, stratum
+        )
+
+    def sandwich(self, problem: Problem) -> tuple[Units | None, float]:
+        """The units that a sandwich sums over, if any, and a factor for it."""
+        if self.cov_type == "nonrobust":
+            return None, 1.0
+        units, n = self.units(problem), problem.sample.n_people
+        if self.cluster is None:
+            return units, 1.0
+        if not self.use_correction:
+            return units, 1 / units.small_sample_factor
+        return units, (n - 1) / max(n - len(problem.names), 1)
+
+    def describe(self) -> str:
+        """Name the covariance for a summary."""
+        if self.cluster is not None:
+            return f"sandwich over {self.cluster.max() + 1:,} clusters"
+        return "model-based" if self.cov_type == "nonrobust" else "sandwich (HC0)"
+
+
+def _in_analysed_rows(sample: Sample, groups: Any) -> pd.Series:
+    if isinstance(groups, Hashable):
+        return column(sample.frame, groups, "groups")[sample.kept]
+    if np.ndim(groups) != 1:
+        raise InputError("groups takes one column. Clustering two ways is not offered.")
+    if isinstance(groups, pd.Series) and not (
+        groups.index.equals(sample.index) or groups.index.equals(sample.rows)
+    ):
+        if not (groups.index.is_unique and sample.rows.isin(groups.index).all()):
+            raise InputError("groups has other index labels than the data. Pass a column's name.")
+        return clean(groups.loc[sample.rows])
+    values = clean(pd.Series(groups))
+    if len(values) not in (len(sample.kept), sample.n_rows):
+        raise InputError(
+            f"groups has {len(values):,} values for {len(sample.kept):,} rows. Name a column."
+        )
+    return values if len(values) == sample.n_rows else values[sample.kept]

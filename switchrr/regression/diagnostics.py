@@ -1,0 +1,111 @@
+"""What a user should be told about a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchrr.core.arrays import Array, group_rows
+from switchrr.data.design import Design
+from switchrr.errors import listing
+from switchrr.regression.fit import Fit
+from switchrr.regression.problem import Problem
+from switchrr.results.effects import describe_rows
+
+FEW_CLUSTERS = 20
+
+
+def few_clusters(n_clusters: int) -> Iterator[str]:
+    """Warn where a variance rests on few clusters."""
+    if n_clusters < FEW_CLUSTERS:
+        yield (
+            f"With {n_clusters} clusters, cluster-robust intervals can be too narrow. "
+            "Compare them with the model-based ones."
+        )
+
+
+def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
+    """Warnings about a fit."""
+    yield from problem.notes
+    if not fit.peak.converged:
+        yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+    if fit.units is not None and fit.units.clustered:
+        yield from few_clusters(len(fit.units.count))
+    if fit.matched_side:
+        yield from _matched_troubles(fit)
+    if fit.search.is_flat(fit.peak):
+        yield from _separated_baselines(problem, fit)
+        yield from _unbounded_effects(problem, fit)
+
+
+def _matched_troubles(fit: Fit) -> Iterator[str]:
+    likelihood = fit.likelihood
+    if fit.on_boundary:
+        yield (
+            f"The matched link's maximum is on the boundary: some fitted risks are exactly "
+            f"{int(fit.matched_side < 0)}. Trust the profile interval rather than the standard "
+            'errors, or use baseline_link="logit".'
+        )
+    if np.any(fit.matched_side * likelihood.etas(fit.x) < -1e-9):
+        yield (
+            "The matched link has one regime for all rows, and an effect falls on the other side "
+            'of the null. Its θ is converted at the mean baseline risk; baseline_link="logit" '
+            "needs no conversion."
+        )
+
+
+def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
+    likelihood = fit.likelihood
+    far = np.flatnonzero(np.abs(likelihood.linear_base(fit.x)) > 10)
+    rows = np.hstack([likelihood.base[:, far].T, np.zeros((len(far), likelihood.cells.shape[1]))])
+    linear = np.zeros(likelihood.n_rows)
+    linear[far] = fit.values(rows)
+    for risk, infinity in enumerate([-np.inf, np.inf]):
+        separated = (linear == infinity)[problem.row]
+        if separated.any():
+            yield (
+                f"The baseline risk is estimated as {risk} {_where(problem.baseline, separated)}. "
+                "Some baseline coefficients are infinite, and their standard errors mean nothing; "
+                "θ and its profile interval still hold. Merging levels would remove this."
+            )
+
+
+def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
+    likelihood, sample = fit.likelihood, problem.sample
+    rows = fit.padded(likelihood.cells)
+    etas = fit.values(rows)
+    cases = {
+        "θ = -1, as no treated patient has the event,": etas == -np.inf,
+        "θ = 1, as every treated patient has the event,": etas == np.inf,
+        "The data say next to nothing about θ": np.isfinite(etas) & fit.uninformed(rows),
+    }
+    for finding, cells in cases.items():
+        marked = (likelihood.by_row(cells) > 0)[problem.row]
+        for arm in np.unique(sample.arm[marked]):
+            where = _where(problem.modifiers, marked, among=sample.arm == arm)
+            yield (
+                f"{finding} {where} of the arm {sample.arms.column} = {sample.arms.levels[arm]!r}. "
+                "There is no standard error; use the profile interval."
+            )
+
+
+def _where(design: Design, marked: Array, among: Array | None = None) -> str:
+    """Name the marked rows by the levels that they fill."""
+    among = np.ones(len(marked), dtype=bool) if among is None else among
+    marked = marked & among
+    if np.array_equal(marked, among):
+        return "in all rows"
+    names, unnamed = [], marked.copy()
+    for term in sorted(design.formula.terms, key=len):
+        if not term or not all(map(design.is_discrete, term)):
+            continue
+        group, member = group_rows([design.factors[each].values for each in term], len(marked))
+        is_full = np.bincount(group, among & ~marked) == 0
+        named = is_full & (np.bincount(group, unnamed) > 0)
+        names += describe_rows(design.labels(member[named], term))
+        unnamed &= ~named[group]
+    parts = [f"where {listing(names, quote=False)}"] if names else []
+    if unnamed.any():
+        parts.append(f"in {unnamed.sum():,} rows set apart by {listing(design.formula.columns)}")
+    return ", and ".join(parts)

@@ -1,0 +1,228 @@
+"""The log-likelihood of a regression, summed over rows in blocks that fit the cache."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from switchrr.core.arrays import Array
+from switchrr.core.measures import switch, theta_from_link
+from switchrr.regression.rows import RowTerms, hits_and_misses, matched_rows, switch_rows
+
+BLOCK = 8192
+# An η this close to zero is on the kink: constraints are met to rounding only.
+KINK = 1e-11
+
+
+def blocks(n_rows: int) -> Iterator[slice]:
+    """Cut rows into blocks."""
+    return (slice(start, start + BLOCK) for start in range(0, n_rows, BLOCK))
+
+
+class Point(NamedTuple):
+    """The log-likelihood at some parameters, with its gradient and negative Hessian."""
+
+    llf: float
+    score: Array
+    information: Array
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The model with a logit or known baseline. Parameters `x` are γ, then β.
+
+    A *cell* is a distinct row of the effect design. `sides` gives each cell's regime as −1 or
+    +1, and within one pattern of sides the likelihood is smooth.
+
+    Attributes
+    ----------
+    base : array (baseline parameters, rows)
+    cells : array (cells, effect parameters)
+    cell : array (rows)
+        Each row's cell; −1 for a row that treatment does not touch.
+    offset : array or None
+        The logit of a known baseline.
+    """
+
+    base: Array
+    cells: Array
+    cell: Array
+    events: Array
+    nonevents: Array
+    offset: Array | None = None
+
+    @property
+    def n_base(self) -> int:
+        return len(self.base)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.cell)
+
+    @property
+    def n_params(self) -> int:
+        return self.n_base + self.cells.shape[1]
+
+    @property
+    def saturated(self) -> bool:
+        """Whether each cell has its own parameter. `cells` is then the identity."""
+        return self.cells.shape[0] == self.cells.shape[1]
+
+    @cached_property
+    def _effect_columns(self) -> Array:
+        return np.append(self.cells.T, np.zeros((self.cells.shape[1], 1)), axis=1)
+
+    @cached_property
+    def _largest_entries(self) -> Array:
+        return np.maximum(self.base.max(axis=1), -self.base.min(axis=1))
+
+    def take(self, rows: Array) -> Likelihood:
+        """The same model in some of the rows."""
+        return replace(
+            self,
+            base=self.base[:, rows],
+            cell=self.cell[rows],
+            events=self.events[rows],
+            nonevents=self.nonevents[rows],
+            offset=None if self.offset is None else self.offset[rows],
+        )
+
+    def etas(self, x: Array) -> Array:
+        """Each cell's η."""
+        return self.cells @ x[self.n_base :]
+
+    def sides_at(self, x: Array, otherwise: Any = -1.0) -> Array:
+        """Each cell's regime, with `otherwise` on the kink."""
+        etas = self.etas(x)
+        return np.where(np.abs(etas) <= KINK, otherwise, np.sign(etas))
+
+    def linear_base(self, x: Array, rows: Any = slice(None)) -> Array:
+        """The baseline's linear predictor."""
+        linear = x[: self.n_base] @ self.base[:, rows]
+        return linear if self.offset is None else linear + self.offset[rows]
+
+    def risk(self, linear_base: Array, eta: Any) -> Array:
+        """The risk of the event."""
+        return switch(special.expit(linear_base), theta_from_link(eta))
+
+    def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
+        """The risk's derivatives in the baseline's linear predictor and in η."""
+        baseline, ratio = special.expit(linear_base), np.exp(-np.abs(eta))
+        room = np.where(side < 0, baseline, 1 - baseline)
+        return ratio * baseline * (1 - baseline), ratio * room
+
+    def row_terms(self, *arguments: Any) -> RowTerms:
+        """The rows' likelihood."""
+        return switch_rows(*arguments)
+
+    def by_row(self, of_cells: Array, untouched: float = 0.0) -> Array:
+        """Spread a value for each cell over the rows."""
+        return np.append(of_cells, untouched)[self.cell]
+
+    def _terms(self, x: Array, sides: Array, expected: bool) -> Iterator[tuple[slice, RowTerms]]:
+        etas, padded_sides = np.append(self.etas(x), 0), np.append(sides, sides[0])
+        one_side = sides.min() == sides.max()
+        for rows in blocks(self.n_rows):
+            cell = self.cell[rows]
+            side = sides[0] if one_side else padded_sides.take(cell)
+            counts = self.events[rows], self.nonevents[rows]
+            linear = self.linear_base(x, rows)
+            yield rows, self.row_terms(linear, etas.take(cell), side, *counts, expected)
+
+    def evaluate(self, x: Array, sides: Array, expected: bool = False) -> Point:
+        """The log-likelihood, score and observed (or expected) information, in one pass."""
+        split, llf = self.n_base, 0.0
+        score, information = np.zeros(self.n_params), np.zeros((self.n_params, self.n_params))
+        for rows, terms in self._terms(x, sides, expected):
+            base, effect = self.base[:, rows], self._effect_columns.take(self.cell[rows], axis=1)
+            llf += terms.llf.sum()
+            score[:split] += base @ terms.score_base
+            score[split:] += effect @ terms.score_effect
+            information[:split, :split] += (base * terms.info_base) @ base.T
+            information[split:, :split] += (effect * terms.info_cross) @ base.T
+            information[split:, split:] += (effect * terms.info_effect) @ effect.T
+        information[:split, split:] = information[split:, :split].T
+        return Point(llf, score, information)
+
+    def outcome_scores(self, x: Array, sides: Array) -> Array:
+        """The score of one event in each row, followed by that of one non-event in each row."""
+        ones, zeros = np.ones(self.n_rows), np.zeros(self.n_rows)
+        scores = np.empty((2, self.n_rows, self.n_params))
+        for target, counts in zip(scores, [(ones, zeros), (zeros, ones)], strict=True):
+            single = replace(self, events=counts[0], nonevents=counts[1])
+            for rows, terms in single._terms(x, sides, expected=False):
+                effect = self._effect_columns[:, self.cell[rows]]
+                target[rows, : self.n_base] = (self.base[:, rows] * terms.score_base).T
+                target[rows, self.n_base :] = (effect * terms.score_effect).T
+        return scores.reshape(-1, self.n_params)
+
+    def walls(self, sides: Array) -> Array:
+        """Rows that, times the last parameters, stay at zero or above in this pattern."""
+        return self.cells * sides[:, None]
+
+    def origin(self) -> Array:
+        """Parameters to start from: no effect, and about the mean risk."""
+        risk = (self.events.sum() + 0.5) / (self.events.sum() + self.nonevents.sum() + 1)
+        return self._constant(special.logit(risk))
+
+    def _constant(self, linear: float) -> Array:
+        # The columns are orthonormal, so their means are the projection of a constant.
+        return np.append(linear * self.base.mean(axis=1), np.zeros(self.cells.shape[1]))
+
+    def safe_share(self, x: Array, step: Array, most: float = 4.0) -> float:
+        """How much of a step keeps each baseline from leaping to 0 or 1, where it would stick."""
+        move = step[: self.n_base]
+        if np.abs(move) @ self._largest_entries <= most:
+            return 1.0
+        room = most + np.abs(self.linear_base(x))
+        return 1 / max(1.0, float(np.max(np.abs(move @ self.base) / room)))
+
+    def settle(self, x: Array, step: Array) -> Array:
+        """Jump to new effects, following with the baseline only as far as is safe."""
+        landed = x + step
+        landed[: self.n_base] = (x + self.safe_share(x, step, most=0.5) * step)[: self.n_base]
+        return landed
+
+
+@dataclass(frozen=True)
+class MatchedLikelihood(Likelihood):
+    """The log-binomial model (`side` −1) or its complement (+1). It is concave, with no kink."""
+
+    side: int = -1
+
+    def sides_at(self, x: Array, otherwise: Any = -1.0) -> Array:
+        return np.full(len(self.cells), float(self.side))
+
+    def risk(self, linear_base: Array, eta: Any) -> Array:
+        linear = linear_base + eta
+        return np.exp(linear) if self.side < 0 else -np.expm1(-linear)
+
+    def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
+        slope = np.exp(-self.side * (linear_base + eta))
+        return slope, slope
+
+    def row_terms(self, *arguments: Any) -> RowTerms:
+        base, eta, _, *rest = arguments
+        return matched_rows(base, eta, self.side, *rest)
+
+    @cached_property
+    def _walls(self) -> Array:
+        return self.side * np.vstack([self.base, self._effect_columns[:, self.cell]]).T
+
+    def walls(self, sides: Array) -> Array:
+        return self._walls
+
+    def origin(self) -> Array:
+        hits, misses = hits_and_misses(self.events.sum(), self.nonevents.sum(), self.side)
+        return self._constant(-self.side * np.log((hits + 0.5) / (hits + misses + 1)))
+
+    def settle(self, x: Array, step: Array) -> Array:
+        # A miss at a risk of 1 has no likelihood, so step back from that wall.
+        misses = hits_and_misses(self.events, self.nonevents, self.side)[1]
+        nearest = np.min(self._walls @ (x + step), where=misses > 0, initial=np.inf)
+        return x + step + (nearest < 1e-3) * self._constant(0.1 * self.side)

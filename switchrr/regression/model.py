@@ -1,0 +1,239 @@
+"""The regression model, from formulas or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from statsmodels.base.model import LikelihoodModel
+
+from switchrr.core.arrays import Array
+from switchrr.data.arrays import arrays_as_table
+from switchrr.data.formula import caller_names
+from switchrr.data.sample import Request, Sample
+from switchrr.errors import InputError, check_choice
+from switchrr.regression.covariance import Covariance
+from switchrr.regression.fit import Fit, maximise
+from switchrr.regression.problem import Problem
+from switchrr.regression.results import SwitchGLMResults
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    treatment: Hashable,
+    modifiers: str = "1",
+    control: Any = None,
+    event: Any = None,
+    baseline: Hashable = None,
+    baseline_link: str = "logit",
+    trials: Hashable = None,
+    freq_weights: Hashable = None,
+    weights: Hashable = None,
+    missing: str = "drop",
+) -> SwitchGLM:
+    """Set up a regression for θ. Call ``fit()`` on the result.
+
+    The risk without treatment follows a logistic model. Treatment changes it by θ, which may
+    depend on the modifiers, in whichever regime fits best.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ covariates"``: the baseline model, without the treatment. The left side may
+        be ``events + nonevents``. A formula runs code, so take it only from someone you trust.
+    data : DataFrame
+        pandas or polars, or a dict of columns. It is never changed.
+    treatment : str
+        The column of arms. Several active arms each get their own θ.
+    modifiers : str
+        A patsy right side for what θ depends on.
+    control : optional
+        The reference arm. 0, False, "no", "placebo" and "control" are recognised.
+    event : optional
+        The outcome's level that is the event. 1, True and "yes" are recognised.
+    baseline : str, optional
+        A column of known baseline risks, in place of a baseline model.
+    baseline_link : {"logit", "matched"}
+        "matched" refits with the log link, or its complement if treatment raises risk.
+    trials : str, optional
+        A column of group sizes. The outcome is then a count.
+    freq_weights : str, optional
+        A column that says how many times each row occurs.
+    weights : str, optional
+        A column of sampling weights. They bring sandwich errors.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value.
+
+    Returns
+    -------
+    SwitchGLM
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> fit = srr.glm("pancreatitis ~ age + risk + sex", trial, treatment="indomethacin").fit()
+    >>> fit.effects()[["theta", "conf_low", "conf_high"]].round(3)
+       theta  conf_low  conf_high
+    0 -0.474    -0.664     -0.197
+    """
+    request = Request(
+        {"formula": formula, "modifiers": modifiers},
+        treatment,
+        control=control,
+        event=event,
+        trials=trials,
+        freq_weights=freq_weights,
+        weights=weights,
+        baseline=baseline,
+        missing=missing,
+        names=caller_names(),
+    )
+    return SwitchGLM._from_request(data, request, baseline_link)
+
+
+class SwitchGLM(LikelihoodModel):
+    """The regression of `glm`, from arrays.
+
+    Parameters
+    ----------
+    endog : array (n,) or (n, 2)
+        The outcome, or counts of events and non-events.
+    exog : array (n, p) or None
+        The baseline design. As in statsmodels, add the constant yourself. None is a constant.
+    treatment : array (n,)
+    modifiers : array (n, k), optional
+        The design for θ, with its constant if it is to have one. None is one θ for everyone.
+    baseline, trials, freq_weights, weights : array (n,), optional
+    control, event, baseline_link, missing
+        As in `glm`.
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> exog = trial[["age", "risk"]].assign(const=1)
+    >>> fit = srr.SwitchGLM(trial.pancreatitis, exog, trial.indomethacin).fit()
+    >>> fit.params.round(3).to_dict()
+    {'age': -0.007, 'risk': 0.435, 'const': -2.35, 'indomethacin': -0.64}
+    """
+
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | None,
+        treatment: ArrayLike,
+        modifiers: ArrayLike | None = None,
+        *,
+        control: Any = None,
+        event: Any = None,
+        baseline: ArrayLike | None = None,
+        baseline_link: str = "logit",
+        trials: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        missing: str = "drop",
+    ) -> None:
+        vectors = {
+            "treatment": treatment,
+            "baseline": baseline,
+            "trials": trials,
+            "freq_weights": freq_weights,
+            "weights": weights,
+        }
+        table, formulas, roles = arrays_as_table(endog, exog, modifiers, vectors)
+        request = Request(formulas, control=control, event=event, missing=missing, **roles)
+        self._set_up(table, request, baseline_link)
+
+    @classmethod
+    def _from_request(cls, data: Any, request: Request, baseline_link: str) -> SwitchGLM:
+        model = cls.__new__(cls)
+        model._set_up(data, request, baseline_link)
+        return model
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> SwitchGLM:
+        """Set the model up from a formula. The same as `glm`."""
+        return glm(formula, data, **options)
+
+    def _set_up(self, data: Any, request: Request, baseline_link: str) -> None:
+        # statsmodels' own set-up is not called: it would copy and check the full design again.
+        check_choice("baseline_link", baseline_link, ["logit", "matched"])
+        if request.baseline is not None and baseline_link != "logit":
+            raise InputError("A known baseline has no link to choose. Leave baseline_link out.")
+        self.baseline_link = baseline_link
+        self._problem = Problem(Sample(data, request))
+        names, outcome = self._problem.names, self._problem.sample.outcome[0].name
+        self.data = SimpleNamespace(
+            xnames=names, param_names=names, cov_names=names, ynames=outcome
+        )
+
+    @property
+    def endog(self) -> Array:
+        """The share of events in each analysed row."""
+        sample = self._problem.sample
+        return sample.events / (sample.events + sample.nonevents)
+
+    @property
+    def exog(self) -> Array:
+        """The baseline design of the analysed rows, followed by the effect design."""
+        return self._problem.user_design()
+
+    def fit(
+        self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None
+    ) -> SwitchGLMResults:
+        """Find the maximum likelihood over all regimes. No starting values are needed.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+            By default "nonrobust", or "HC0" with sampling weights.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column's name or one value for each row, and
+            ``use_correction`` (default True) for statsmodels' small-sample factor.
+
+        Returns
+        -------
+        SwitchGLMResults
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin")
+        >>> model.fit(cov_type="HC0").effects().method.item()
+        'robust profile'
+        """
+        covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds)
+        search = maximise(self._problem.likelihood, self.baseline_link)
+        fit = Fit(search, search.best, *covariance.sandwich(self._problem))
+        return SwitchGLMResults(self, fit, covariance)
+
+    def _point(self, params: ArrayLike) -> tuple[Any, Array]:
+        likelihood = self._problem.likelihood
+        if self.baseline_link == "matched":
+            likelihood = maximise(likelihood, "matched").likelihood
+        from_user = np.linalg.inv(self._problem.to_user)
+        x = from_user @ np.asarray(params, dtype=float)
+        return likelihood.evaluate(x, likelihood.sides_at(x)), from_user
+
+    def loglike(self, params: ArrayLike) -> float:
+        """Return the log-likelihood, counting each patient as one Bernoulli trial."""
+        return float(self._point(params)[0].llf)
+
+    def score(self, params: ArrayLike) -> Array:
+        """Return the gradient of `loglike`; on the kink, from the `decrease` side."""
+        point, from_user = self._point(params)
+        return point.score @ from_user
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """Return the Hessian of `loglike`; on the kink, from the `decrease` side."""
+        point, from_user = self._point(params)
+        return -from_user.T @ point.information @ from_user
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from switchrr.regression import storage  # storage builds models, so it imports this module
+
+        return storage.restore, (storage.model_state(self),)

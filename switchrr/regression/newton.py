@@ -1,0 +1,204 @@
+"""Newton's method for one pattern of regimes: a smooth problem within linear walls."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from switchrr.core.arrays import Array
+from switchrr.regression.likelihood import KINK, Likelihood, Point
+
+# Converged when a full step promises less than this in log-likelihood.
+TOLERANCE = 5e-10
+MOST_ITERATIONS = 200
+_LONGEST_STEP = 100.0
+
+
+class Pin(NamedTuple):
+    """The restriction ``contrast @ x = value``, for a profile."""
+
+    contrast: Array
+    value: float
+
+    def move_from(self, x: Array, along: Array | None = None) -> Array:
+        """The move that meets the restriction: the shortest, or one in a given direction."""
+        along = self.contrast if along is None else along
+        return along * (self.value - self.contrast @ x) / (self.contrast @ along)
+
+
+class Peak(NamedTuple):
+    """The maximum within one pattern of sides."""
+
+    x: Array
+    sides: Array
+    llf: float
+    information: Array
+    converged: bool
+
+
+class Step(NamedTuple):
+    """A move, and the rise in log-likelihood that the quadratic model promises for it."""
+
+    move: Array
+    gain: float
+
+
+def free_directions(n_params: int, pin: Pin | None) -> Array:
+    """An orthonormal basis of the moves that keep a pin."""
+    if pin is None:
+        return np.eye(n_params)
+    # A Householder reflection, which leaves the parameters outside the contrast as they are.
+    axis = int(np.argmax(np.abs(pin.contrast)))
+    normal = pin.contrast / np.linalg.norm(pin.contrast)
+    normal[axis] += np.sign(normal[axis])
+    reflection = np.eye(n_params) - np.outer(normal, normal) / abs(normal[axis])
+    return np.delete(reflection, axis, axis=1)
+
+
+def can_move(rows: Array, basis: Array) -> Array:
+    """Which rows, times the last parameters, can change along `basis`."""
+    return np.abs(rows @ basis[len(basis) - rows.shape[1] :]).max(axis=1, initial=0) > 1e-9
+
+
+def newton_step(
+    point: Point, x: Array, basis: Array, walls: Array | None, forced: Array | None = None
+) -> Step | None:
+    """Maximise the quadratic model along `basis`, within the walls; None if nothing is within.
+
+    `forced` is a move to make first. Curvature of the wrong sign is turned round.
+    """
+    score = point.score if forced is None else point.score - point.information @ forced
+    curvature, axes = np.linalg.eigh(basis.T @ point.information @ basis)
+    axes = basis @ axes
+    slope = score @ axes
+    curvature = np.maximum(np.abs(curvature), np.abs(slope) / _LONGEST_STEP)
+    scale = 1 / np.sqrt(np.maximum(curvature, 1e-15 * curvature.max(initial=1.0)))
+    axes, best = axes * scale, slope * scale
+    move = axes @ best if forced is None else forced + axes @ best
+    gain = best @ best / 2
+    if walls is None or not len(walls):
+        return Step(move, gain)
+    last = slice(len(x) - walls.shape[1], None)
+    shortfall = -(walls @ (x + move)[last])
+    if shortfall.max() <= KINK / 10:
+        return Step(move, gain)
+    back = _shortest_within(walls @ axes[last], shortfall)
+    if back is None:
+        return None
+    # Written so that two large numbers are not subtracted.
+    return Step(move + axes @ back, (best + back) @ (best - back) / 2)
+
+
+def _shortest_within(normals: Array, shortfall: Array) -> Array | None:
+    """The shortest u with ``normals @ u >= shortfall``, adding walls as they are broken."""
+    length = np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), 1e-300)
+    slack = (KINK / 10 + 1e-14 * shortfall.max()) / length
+    normals, shortfall = normals / length[:, None], shortfall / length
+    chosen = np.array([np.argmax(shortfall)])
+    shortest = normals[chosen[0]] * shortfall[chosen[0]]
+    while True:
+        broken = shortfall - normals @ shortest - slack
+        broken[chosen] = 0
+        worst = np.flatnonzero(broken > 0)
+        if not len(worst):
+            return shortest
+        chosen = np.append(chosen, worst[np.argsort(-broken[worst])[: normals.shape[1]]])
+        # Least-distance programming by non-negative least squares (Lawson and Hanson 1974).
+        wanted = shortfall[chosen] - slack[chosen] / 2
+        system = np.vstack([normals[chosen].T, wanted / shortfall.max()])
+        target = np.append(np.zeros(normals.shape[1]), 1.0)
+        pressure, residual = optimize.nnls(system, target, maxiter=50 * len(chosen) + 100)
+        if residual < 1e-9:
+            return None
+        touching = chosen[pressure > 0]
+        shortest = np.linalg.lstsq(normals[touching], shortfall[touching], rcond=None)[0]
+
+
+def solve_pattern(
+    likelihood: Likelihood,
+    x: Array,
+    sides: Array,
+    pin: Pin | None = None,
+    guide: Array | None = None,
+) -> Peak | None:
+    """Climb to the maximum within one pattern; None if the pattern and the pin conflict.
+
+    A start outside the pattern first moves in, by the way that is shortest in the information
+    matrix `guide`.
+    """
+    basis, walls = free_directions(len(x), pin), likelihood.walls(sides)
+    last, forced = slice(len(x) - walls.shape[1], None), None
+    if pin is not None:
+        forced, movable = pin.move_from(x), can_move(walls, basis)
+        if np.any(walls[~movable] @ (x + forced)[last] < -KINK):
+            return None
+        walls = walls[movable]
+    if pin is not None or np.any(walls @ x[last] < -KINK):
+        level = Point(0.0, np.zeros(len(x)), np.eye(len(x)) if guide is None else guide)
+        entry = newton_step(level, x, basis, walls, forced)
+        if entry is None:
+            return None
+        x = likelihood.settle(x, entry.move)
+    return climb(likelihood, x, sides, basis, walls)
+
+
+def climb(
+    likelihood: Likelihood, x: Array, sides: Array, basis: Array, walls: Array | None
+) -> Peak:
+    """Newton's method with step halving, from a start that is within the walls."""
+    point = likelihood.evaluate(x, sides)
+    for _ in range(MOST_ITERATIONS):
+        step = newton_step(point, x, basis, walls)
+        if step is None:  # the walls leave room for this point alone
+            return Peak(x, sides, point.llf, point.information, True)
+        share = likelihood.safe_share(x, step.move)
+        if step.gain < TOLERANCE:
+            if share == 1:
+                x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
+            return Peak(x, sides, point.llf, point.information, True)
+        rounding = 1e-14 * abs(point.llf)
+        while share > 1e-10:
+            trial = likelihood.evaluate(x + share * step.move, sides)
+            if trial.llf >= point.llf + 1e-4 * share * step.gain - rounding:
+                break
+            share /= 2
+        else:
+            return Peak(x, sides, point.llf, point.information, step.gain < 1e-6)
+        x, point = x + share * step.move, trial
+    return Peak(x, sides, point.llf, point.information, False)
+
+
+def roam(likelihood: Likelihood, x: Array, basis: Array) -> Array:
+    """Take Newton steps that cross kinks freely, for as long as they pay."""
+    point = likelihood.evaluate(x, likelihood.sides_at(x))
+    for _ in range(MOST_ITERATIONS):
+        step = newton_step(point, x, basis, None)
+        if step is None or step.gain < 1e-5:
+            break
+        for share in likelihood.safe_share(x, step.move) / 4.0 ** np.arange(4):
+            moved = x + share * step.move
+            trial = likelihood.evaluate(moved, likelihood.sides_at(moved))
+            if trial.llf > point.llf + 1e-5:
+                x, point = moved, trial
+                break
+        else:
+            break
+    return x
+
+
+def inverse_root(information: Array) -> Array:
+    """R such that R Rᵀ inverts an information matrix, with huge variance where it has none.
+
+    Variances taken from R keep their digits beside the huge ones; those from R Rᵀ do not.
+    """
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-15))
+    curvature, axes = np.linalg.eigh(information * np.outer(scale, scale))
+    return axes * scale[:, None] / np.sqrt(np.maximum(np.abs(curvature), 1e-15))
+
+
+def inverse(information: Array) -> Array:
+    """Invert an information matrix."""
+    root = inverse_root(information)
+    return root @ root.T

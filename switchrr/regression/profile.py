@@ -1,0 +1,70 @@
+"""The profile likelihood of one contrast, across the kink."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.core.delta import critical_value, two_sided_p
+from switchrr.core.inversion import FAR, outer_limit
+from switchrr.regression.fit import Fit
+from switchrr.regression.newton import Peak, Pin
+from switchrr.regression.search import highest
+
+
+class Profile:
+    """The best fit at each value of a contrast.
+
+    With a robust covariance the likelihood ratio is divided by the contrast's design effect
+    (Rao and Scott 1984), so that it has the sandwich's width and the likelihood's shape.
+    """
+
+    def __init__(self, fit: Fit, contrast: Array) -> None:
+        self.fit, self.contrast = fit, contrast
+        self.design_effect = fit.design_effect(contrast[None])
+        self._solved: dict[float, Peak] = {float(contrast @ fit.x): fit.peak}
+
+    def _z(self, peak: Peak) -> float:
+        return float(np.sqrt(2 * max(self.fit.peak.llf - peak.llf, 0) / self.design_effect))
+
+    def near(self, value: float) -> Peak:
+        """The local maximum at `value` that the nearest one so far leads to."""
+        if value not in self._solved:
+            nearest = self._solved[min(self._solved, key=lambda known: abs(known - value))]
+            self._solved[value] = self.fit.search.follow(Pin(self.contrast, value), nearest)
+        return self._solved[value]
+
+    def z(self, value: float) -> float:
+        """The root of the likelihood-ratio statistic for `value`, from a full search."""
+        search, local = self.fit.search, self.near(value)
+        if search.likelihood.cells.shape[1] > 1 or search.may_have_steep_peak:
+            self._solved[value] = highest([local, search.pinned(Pin(self.contrast, value), local)])
+        return self._z(self._solved[value])
+
+    def p_value(self) -> float:
+        """The likelihood-ratio test of zero."""
+        search = self.fit.search
+        if search.likelihood.cells.shape[1] == 1:
+            self._solved.setdefault(0.0, search.null)
+            return float(two_sided_p(self._z(search.null), self.fit.df))
+        return float(two_sided_p(self.z(0.0), self.fit.df))
+
+    def limit(self, direction: int, alpha: float) -> float:
+        """The outermost value, below (−1) or above (+1), that the test accepts."""
+        quantile = critical_value(alpha, self.fit.df)
+        # A second maximum within reach puts the limit beyond itself.
+        accepted = [p for p in [self.fit.peak, *self.fit.search.peaks[1:]] if self._z(p) < quantile]
+        outermost = max(accepted, key=lambda peak: direction * (self.contrast @ peak.x))
+        start = float(self.contrast @ outermost.x)
+        self._solved.setdefault(start, outermost)
+        std_error = np.linalg.norm(self.contrast @ self.fit.model_root)
+        step = np.clip(quantile * std_error * np.sqrt(self.design_effect), 1e-9, 2)
+        if direction * start < -FAR / 2:
+            step = min(abs(start), FAR) - 3
+        while True:
+            limit = outer_limit(lambda t: self._z(self.near(t)) - quantile, start, direction * step)
+            if np.isinf(limit) or limit == start or self.z(limit) > quantile - 1e-5:
+                return limit
+            # The full search found a higher ridge there: walk on along that one.
+            start, step = limit, step / 4
+            self._solved = {t: p for t, p in self._solved.items() if direction * (t - limit) <= 0}

@@ -1,0 +1,288 @@
+"""The results of a regression."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.errors import check_alpha, check_choice, warn
+from switchrr.regression import contrasts
+from switchrr.regression.coefficients import CoefficientResults
+from switchrr.regression.covariance import Covariance
+from switchrr.regression.diagnostics import troubles
+from switchrr.regression.effect_model import reported_effects
+from switchrr.regression.fit import Fit
+from switchrr.regression.hypotheses import likelihood_ratio_tests
+from switchrr.regression.prediction import Patients, predict_risk, predict_theta
+from switchrr.results.base import ThetaResult
+from switchrr.results.effects import effects_table
+from switchrr.results.summary import Summary
+
+if TYPE_CHECKING:
+    from switchrr.regression.model import SwitchGLM
+
+
+class SwitchGLMResults(ThetaResult, CoefficientResults):
+    """A fitted regression: statsmodels results, and θ.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Baseline coefficients, then those of the effect, whose names begin with the treatment's.
+        Effects are on the link scale η: log RR below zero, and −log SR above.
+    llf, llnull, aic, bic, deviance : float
+        Each patient counts as one Bernoulli trial, so rows and grouped counts agree in `llf`.
+    nobs, df_model, df_resid : int
+    fittedvalues, resid_response, resid_pearson, resid_deviance : Series
+    converged : bool
+    search : {"exhaustive", "heuristic"}
+        Whether every pattern of regimes was solved, or the patterns were searched.
+    dropped_columns, warnings : list of str
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+    >>> list(fit.params.index), fit.nobs, fit.search
+    (['Intercept', 'risk', 'indomethacin'], 602, 'exhaustive')
+    """
+
+    _title = "Switch relative risk regression"
+
+    def __init__(
+        self,
+        model: SwitchGLM,
+        fit: Fit,
+        covariance: Covariance,
+        saved_warnings: list[str] | None = None,
+    ) -> None:
+        super().__init__(model, fit)
+        self._covariance, self.cov_type = covariance, covariance.cov_type
+        self.converged = fit.peak.converged
+        self.search = "exhaustive" if fit.search.exhaustive else "heuristic"
+        self.dropped_columns = list(self._problem.dropped)
+        self.warnings = list(saved_warnings or [])
+        for message in troubles(self._problem, fit) if saved_warnings is None else []:
+            warn(message, self.warnings)
+
+    def effects(self, at: Any = None, *, ci: str = "profile", alpha: float = 0.05) -> pd.DataFrame:
+        """Return θ for each active arm and each level of the modifiers.
+
+        Parameters
+        ----------
+        at : dict or DataFrame, optional
+            Values of the modifiers. By default the levels that occur, with continuous modifiers
+            at their quartiles. A dict is crossed; a table is taken row by row.
+        ci : {"profile", "delta"}
+            Both are robust when the covariance is. Where the delta method breaks down, as at
+            θ = ±1, the profile steps in, and the ``method`` column says so.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            See `ThetaResult.effects`.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm(
+        ...     "pancreatitis ~ age + risk + sex", trial, treatment="indomethacin", modifiers="sex"
+        ... ).fit()
+        >>> fit.effects()[["sex", "theta", "regime"]].round(3)
+              sex  theta    regime
+        0  female -0.508  decrease
+        1    male -0.334  decrease
+        """
+        check_choice("ci", ci, ["profile", "delta"])
+        check_alpha(alpha)
+        if at is None and (ci, alpha) == ("profile", self.alpha):
+            return self._default_effects.copy()
+        return self._effects(at, ci, alpha)
+
+    def _effects(self, at: Any, ci: str, alpha: float) -> pd.DataFrame:
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        return effects_table(labels, *contrasts.estimates(self._fit, rows, ci, alpha))
+
+    @cached_property
+    def _default_effects(self) -> pd.DataFrame:
+        return self._effects(None, "profile", self.alpha)
+
+    def _control_risks(self, at: Any = None) -> Array:
+        rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
+        return contrasts.mean_baselines(self._fit, rows, self._fit.x)[0]
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "risk",
+        arm: Any = None,
+        ci: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the risk, or θ, for rows of patients.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            New rows; by default the fitted ones. A row with a missing value gives NaN. For a
+            model from arrays, unnamed columns are called x1, x2, ..., v1, v2, ... and treatment.
+        which : {"risk", "theta"}
+        arm : optional
+            Predict as if every row were in this arm; the control gives the baseline risk. By
+            default each row's own arm is used, and for θ the active arm if there is only one.
+        ci : {"profile", "delta"}, optional
+            Add limits, built on this interval for θ. "delta" is much faster when a continuous
+            modifier gives each row its own θ.
+        alpha : float
+
+        Returns
+        -------
+        Series or DataFrame
+            With the rows' index. With `ci`, a table that adds ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> fit.predict({"risk": [2, 4]}, arm=1).round(3).tolist()
+        [0.075, 0.154]
+        """
+        check_choice("which", which, ["risk", "theta"])
+        if ci is not None:
+            check_choice("ci", ci, ["profile", "delta"])
+            check_alpha(alpha)
+        active = self._problem.sample.arms.active
+        if which == "theta" and arm is None and len(active) == 1:
+            arm = active[0]
+        patients = Patients(self._problem, exog)
+        predict = predict_theta if which == "theta" else predict_risk
+        columns = predict(self._fit, patients, patients.arm(arm), ci, alpha)
+        table = pd.DataFrame(columns, index=patients.index)
+        return table if ci else table[which]
+
+    def lr_tests(self) -> pd.DataFrame:
+        """Test for no effect, and for no modification, by the likelihood ratio.
+
+        With a robust covariance the statistic is divided by its design effect.
+
+        Returns
+        -------
+        DataFrame
+            The row "no effect"; and "no modification" if the modifiers extend one θ for each arm.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm(
+        ...     "pancreatitis ~ age + risk + sex", trial, treatment="indomethacin", modifiers="sex"
+        ... ).fit()
+        >>> fit.lr_tests().p_value.round(3).to_dict()
+        {'no effect': 0.009, 'no modification': 0.571}
+        """
+        return likelihood_ratio_tests(self._problem, self._fit)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Lay the fit out for reading: the data, θ, the coefficients and the tests.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> fit.summary().facts["Event"]
+        'pancreatitis = 1'
+        """
+        limits = self.conf_int(alpha)
+        coefficients = pd.DataFrame(
+            {
+                "coef": self.params,
+                "std_error": self.bse,
+                "conf_low": limits[0],
+                "conf_high": limits[1],
+            }
+        )
+        tables = {"Coefficients": coefficients, "Tests": self.lr_tests()}
+        return self._summary(self.effects(alpha=alpha), alpha, tables)
+
+    def _facts(self) -> dict[str, str]:
+        problem = self._problem
+        baseline = {0: "logistic", -1: "log link", 1: "log link for no event"}[
+            self._fit.matched_side
+        ]
+        if problem.known_baseline is not None:
+            baseline = f"known, from {problem.known_baseline}"
+        how = (
+            "every pattern of regimes solved"
+            if self.search == "exhaustive"
+            else "patterns of regimes searched"
+        )
+        return {
+            "Formula": problem.baseline.formula.text,
+            "Modifiers": problem.modifiers.formula.text,
+            **problem.sample.facts(),
+            "Baseline risk": baseline,
+            "Covariance": self._covariance.describe(),
+            "Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f}; {how})",
+        }
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "Effect coefficients are log RR below zero and −log SR above, with profile limits."
+        ]
+        if self._fit.matched_side:
+            scale = "log RR" if self._fit.matched_side < 0 else "−log SR"
+            return [
+                f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
+            ]
+        if not np.all(self._fit.values(self._fit.padded(self._fit.likelihood.cells))):
+            notes.append(
+                "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
+            )
+        return notes
+
+    def save(self, fname: str | os.PathLike[str]) -> None:
+        """Write the fit to a file, which `load` reads in this and any later version.
+
+        The file is a pickle, and holds the columns of the data that the model used.
+
+        Parameters
+        ----------
+        fname : path
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> fit.save("fit.pickle")
+        >>> srr.load("fit.pickle").params.equals(fit.params)
+        True
+        """
+        from switchrr.regression import storage  # storage builds results, so it imports this module
+
+        storage.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str]) -> SwitchGLMResults:
+        """Read a saved fit. The same as `switchrr.load`."""
+        from switchrr.regression import storage
+
+        return storage.load(fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from switchrr.regression import storage
+
+        return storage.restore, (storage.results_state(self),)

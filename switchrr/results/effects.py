@@ -1,0 +1,45 @@
+"""The table that every ``effects()`` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.delta import Estimate
+from switchrr.core.measures import regime_of
+from switchrr.errors import show
+
+EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
+
+
+def effects_table(labels: pd.DataFrame | None, estimate: Estimate, method: Any) -> pd.DataFrame:
+    """Lay estimates out behind their identifying columns."""
+    columns: dict[str, Any] = {
+        name: np.atleast_1d(values).astype(float) for name, values in estimate._asdict().items()
+    }
+    theta = columns["theta"]
+    columns |= {"regime": regime_of(theta), "ratio": 1 - np.abs(theta), "method": method}
+    return with_labels(labels, columns)
+
+
+def with_labels(labels: pd.DataFrame | None, columns: dict[str, Any]) -> pd.DataFrame:
+    """Put identifying columns in front. One that is named like a result gets "_level" added."""
+    if labels is None:
+        return pd.DataFrame(columns)
+    taken: Collection[str] = {*columns, *EFFECT_COLUMNS}
+    front = {f"{name}_level" if name in taken else name: labels[name].array for name in labels}
+    return pd.DataFrame(front | columns, index=labels.index)
+
+
+def labels_of(effects: pd.DataFrame) -> pd.DataFrame:
+    """The identifying columns of an effects table."""
+    return effects.iloc[:, : list(effects.columns).index("theta")]
+
+
+def describe_rows(labels: pd.DataFrame) -> list[str]:
+    """Name each row of identifying columns, for a message."""
+    columns = [[f"{name} = {show(value)}" for value in labels[name].tolist()] for name in labels]
+    return [" and ".join(parts) for parts in zip(*columns, strict=True)] or ["all"] * len(labels)

@@ -1,0 +1,122 @@
+"""Summaries as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 96
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with its significant digits: 0.000027 is not 0.000."""
+    if not np.isfinite(value):
+        return str(float(value))
+    if value != 0 and not 1e-7 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}e}"
+    digits = max(digits, len(f"{abs(value):.0f}"))
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage, never rounding a part to all."""
+    digits = 3 if share < 0.999 or share >= 1 else 2 - int(np.floor(np.log10(1 - share)))
+    return f"{number(100 * share, digits)}%"
+
+
+def meaning(theta: float) -> str:
+    """What one θ says, in a plain sentence."""
+    if theta < 0:
+        reading = f"prevents the event in {percent(-theta)} of those who would otherwise have it"
+    elif theta > 0:
+        reading = (
+            f"brings the event about in {percent(theta)} of those who would otherwise not have it"
+        )
+    else:
+        return "θ = 0: treatment is estimated to leave the risk of the event as it is."
+    return f"θ = {number(theta, 3)}: on balance, treatment {reading}."
+
+
+GENERAL_MEANING = (
+    "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "
+    "the share of would-be non-events that it turns into events."
+)
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(name: Any, value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        if name == "p_value":
+            return f"{value:.3g}"
+        near_one = name == "ratio" and 0.999 < value < 1
+        return number(value, 2 - int(np.floor(np.log10(1 - value))) if near_one else 4)
+
+    cells = {name: [cell(name, value) for value in table[name].tolist()] for name in table.columns}
+    return pd.DataFrame(cells, index=table.index)
+
+
+def _has_labels(table: pd.DataFrame) -> bool:
+    return not pd.api.types.is_integer_dtype(table.index)
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A result laid out for reading. Print it, or let a notebook show it.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict of str
+    tables : dict of DataFrame
+    notes, warnings : list of str
+
+    Examples
+    --------
+    >>> list(srr.two_by_two(27, 295, 52, 307).summary().tables)
+    ['Effect', 'Counts']
+    """
+
+    title: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*self.notes, *(f"Warning: {text}" for text in self.warnings)]
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        width = max(map(len, self.facts), default=0) + 2
+        facts = [
+            textwrap.fill(f"{name + ':':{width}}{text}", _WIDTH, subsequent_indent=" " * width)
+            for name, text in self.facts.items()
+        ]
+        parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
+        for name, table in self.tables.items():
+            text = _as_text(table).to_string(index=_has_labels(table), max_rows=200)
+            parts.append(f"{name}\n{text}" if name else text)
+        parts += [textwrap.fill(remark, _WIDTH) for remark in self._remarks]
+        return "\n\n".join(parts)
+
+    def as_html(self) -> str:
+        """Return the summary as HTML, with all labels escaped."""
+        parts = [f"<h4>{html.escape(self.title)}</h4>"]
+        facts = [f"<b>{html.escape(k)}:</b> {html.escape(v)}" for k, v in self.facts.items()]
+        parts.append(f"<p>{'<br>'.join(facts)}</p>")
+        for name, table in self.tables.items():
+            parts.append(f"<h5>{html.escape(name)}</h5>")
+            parts.append(_as_text(table).to_html(index=_has_labels(table), max_rows=200, border=0))
+        parts += [f"<p>{html.escape(remark)}</p>" for remark in self._remarks]
+        # These classes keep a notebook from typesetting a label such as "$5 to $10".
+        return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+    __repr__ = __str__ = as_text
+    _repr_html_ = as_html

@@ -1,0 +1,102 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import switchrr as srr
+from switchrr.regression import storage
+from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, quietly
+
+
+def saved_example():
+    trial = dataset("indomethacin")
+    trial["band"] = pd.cut(trial.age, [0, 45, 100])
+    trial["ward"] = np.arange(len(trial)) % 40
+    trial.loc[5, "risk"] = np.nan
+    trial.index = [f"patient {i}" for i in trial.index]
+    formula = "pancreatitis ~ bs(age, df=4) + np.log(risk) + sex"
+    return trial, fit_trial(trial, formula, "cluster", {"groups": "ward"}, modifiers="band")
+
+
+def assert_same_fit(loaded, fit, data):
+    assert_allclose(loaded.params, fit.params, atol=1e-7)
+    finite = fit.bse < 1e4  # the others belong to infinite coefficients
+    assert_allclose(loaded.bse[finite], fit.bse[finite], rtol=1e-6)
+    assert_allclose(loaded.effects()[INTERVAL], fit.effects()[INTERVAL], atol=1e-6)
+    assert_allclose(loaded.predict(data), fit.predict(data), atol=1e-7)
+    assert list(loaded.fittedvalues.index) == list(fit.fittedvalues.index)
+    assert loaded.summary().facts == fit.summary().facts
+    assert loaded.warnings == fit.warnings
+
+
+def test_format_1_opens_whole():
+    data, fit = saved_example()
+    assert_same_fit(srr.load(REFERENCE / "fit_format_1.pickle"), fit, data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("pancreatitis ~ site", {}),
+        ("pancreatitis ~ risk", {"baseline_link": "matched"}),
+        ("pancreatitis ~ 1", {"baseline": "p", "modifiers": "sex"}),
+        ("pancreatitis ~ risk", {"weights": "age", "event": 0}),
+    ],
+)
+def test_round_trip(trial, formula, options):
+    trial = trial.assign(p=trial.risk / 15).set_index(["site", "age"], drop=False)
+    with quietly():
+        fit = fit_trial(trial, formula, **options)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.params.equals(fit.params)
+    assert_same_fit(loaded, fit, trial)
+    with quietly():
+        assert pickle.loads(pickle.dumps(fit.model)).fit().llf == pytest.approx(fit.llf)
+
+
+def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
+    knots = [40, 55]  # noqa: F841 (the formula reads it)
+
+    def halved(values):
+        return values / 2
+
+    formula = "pancreatitis ~ halved(risk) + bs(age, knots=knots)"
+    fit = srr.glm(formula, trial, treatment="indomethacin").fit()
+    fit.save(tmp_path / "fit.pickle")
+    script = (
+        "import pickle, sys; fit = pickle.load(open(sys.argv[1], 'rb'));"
+        "print(fit.predict({'age': 50, 'risk': 3}, arm=1).item())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.pickle"])
+    assert float(printed) == pytest.approx(fit.predict({"age": 50, "risk": 3}, arm=1).item())
+
+    state = storage.results_state(fit)
+    state["names"]["halved"]["python"] = [3, 0]
+    with pytest.raises(srr.InputError, match="names="):
+        storage.restore(state)
+    assert srr.load(tmp_path / "fit.pickle", names={"halved": halved}).llf == fit.llf
+    with pytest.raises(srr.InputError, match="other values"):
+        srr.load(tmp_path / "fit.pickle", names={"halved": np.sqrt})
+
+
+def test_the_state_names_no_class():
+    class BuiltInsOnly(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert (module, name) == ("switchrr.regression.storage", "restore")
+            return dict
+
+    with (REFERENCE / "fit_format_1.pickle").open("rb") as file:
+        assert BuiltInsOnly(file).load()["format_version"] == 1
+
+
+def test_a_newer_format_or_another_file_is_refused(trial, tmp_path):
+    state = storage.results_state(fit_trial(trial)) | {"format_version": 99}
+    with pytest.raises(srr.InputError, match="Upgrade"):
+        storage.restore(state)
+    (tmp_path / "cut").write_bytes(pickle.dumps(fit_trial(trial))[:500])
+    with pytest.raises(srr.InputError, match="not a whole saved fit"):
+        srr.load(tmp_path / "cut")

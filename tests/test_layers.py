@@ -1,0 +1,51 @@
+"""Imports point down the layers, and public names are documented."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import switchrr as srr
+
+PACKAGE = Path(srr.__file__).parent
+LAYERS = [
+    {"errors"},
+    {"core"},
+    {"data", "datasets"},
+    {"results"},
+    {"regression", "tables", "meta", "mechanisms"},
+    {"plots"},
+    {"cli", "__main__", "__init__"},
+]
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+
+
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.name)
+def test_imports_point_down(path):
+    own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    assert not any(node.level for node in imports)
+    for node in imports:
+        parts = node.module.split(".")
+        if parts[0] == "statsmodels":
+            assert not any(name.startswith("_") for name in parts + [a.name for a in node.names])
+        if parts[0] != "switchrr" or len(parts) == 1 or parts[1] == own:
+            continue
+        drawn_on_call = parts[1] == "plots" and node.col_offset > 0
+        assert HEIGHT[parts[1]] < HEIGHT[own] or drawn_on_call or own == "__main__", node.module
+
+
+def public_objects():
+    for name in srr.__all__:
+        found = getattr(srr, name)
+        if inspect.ismodule(found):
+            yield from (getattr(found, inner) for inner in found.__all__)
+        else:
+            yield found
+
+
+@pytest.mark.parametrize("public", list(public_objects()), ids=lambda public: public.__name__)
+def test_public_names_have_an_example(public):
+    assert ">>>" in public.__doc__
