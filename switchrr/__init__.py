@@ -24,9 +24,15 @@ if TYPE_CHECKING:
     from switchrr.regression.links import RegimeLink, SwitchLink
     from switchrr.regression.model import SwitchGLM, glm
     from switchrr.regression.results import SwitchGLMResults
+    from switchrr.regression.robust import DoublyRobust, DoublyRobustResults, doubly_robust
     from switchrr.regression.storage import load
     from switchrr.results.base import ThetaResult
+    from switchrr.results.marginal import MarginalEffect
     from switchrr.results.summary import Summary
+    from switchrr.tables.collapse import marginalize
+    from switchrr.tables.pooled import PooledResult
+    from switchrr.tables.single import TableResult, paired, two_by_two
+    from switchrr.tables.stratified import StratifiedResult, stratified
 
 # Names load on first use, so that a command that needs no statsmodels does not wait for it.
 _MODULES = {
@@ -36,28 +42,45 @@ _MODULES = {
     "regression.links": ["RegimeLink", "SwitchLink"],
     "regression.model": ["SwitchGLM", "glm"],
     "regression.results": ["SwitchGLMResults"],
+    "regression.robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
     "regression.storage": ["load"],
     "results.base": ["ThetaResult"],
+    "results.marginal": ["MarginalEffect"],
     "results.summary": ["Summary"],
+    "tables.collapse": ["marginalize"],
+    "tables.pooled": ["PooledResult"],
+    "tables.single": ["TableResult", "paired", "two_by_two"],
+    "tables.stratified": ["StratifiedResult", "stratified"],
 }
 _SUBMODULES = ["datasets"]
 
 __all__ = [
+    "DoublyRobust",
+    "DoublyRobustResults",
     "InputError",
+    "MarginalEffect",
+    "PooledResult",
     "RegimeLink",
+    "StratifiedResult",
     "Summary",
     "SwitchBinomial",
     "SwitchGLM",
     "SwitchGLMResults",
     "SwitchLink",
     "SwitchWarning",
+    "TableResult",
     "ThetaResult",
     "convert",
     "datasets",
+    "doubly_robust",
     "effect",
     "glm",
     "load",
+    "marginalize",
+    "paired",
+    "stratified",
     "treated_risk",
+    "two_by_two",
 ]
 
 

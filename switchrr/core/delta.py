@@ -46,6 +46,11 @@ class TwoRisks(NamedTuple):
     var0: Any
     cov: Any = 0.0
 
+    @classmethod
+    def of(cls, risks: Any, matrix: Array) -> TwoRisks:
+        """From risk1 and risk0, and their 2×2 covariance matrix."""
+        return cls(risks[0], risks[1], matrix[0, 0], matrix[1, 1], matrix[0, 1])
+
     def complement(self) -> TwoRisks:
         """Count the living instead of the dead."""
         return self._replace(risk1=1 - self.risk1, risk0=1 - self.risk0)

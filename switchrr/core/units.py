@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.core.arrays import Array, divide, group_rows
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Units:
     def of(
         cls,
         row: Array,
+        n_rows: int,
         events: Array,
         nonevents: Array,
         weights: Array | None = None,
@@ -34,7 +37,6 @@ class Units:
         stratum: Array | None = None,
     ) -> Units:
         """Gather records, each of which adds its events and non-events to the row `row`."""
-        n_rows = int(row.max()) + 1
         people = np.concatenate([events, nonevents])
         present = np.flatnonzero(people)
         record, people = present % len(row), people[present]
@@ -72,3 +74,29 @@ class Units:
         """The sandwich covariance of statistics, from their slopes in each total (in rows)."""
         by_unit = self.contribution @ influence
         return self.small_sample_factor * (by_unit.T * self.count) @ by_unit
+
+    def moment(self, influence: Any, power: int) -> Array:
+        """Sum a power of the units' influence on each statistic. `influence` is sparse."""
+        return (self.contribution @ influence).power(power).T @ self.count
+
+    def acceleration(self, influence: Any) -> Array:
+        """The skewness term of a BCa interval, from the infinitesimal jackknife."""
+        return divide(self.moment(influence, 3), 6 * self.moment(influence, 2) ** 1.5)
+
+    @cached_property
+    def _strata_by_size(self) -> list[Array]:
+        """The units of each stratum as a row, strata with equally many in one matrix."""
+        order = np.argsort(self.stratum, kind="stable")
+        size = np.bincount(self.stratum)[self.stratum[order]]
+        return [order[size == each].reshape(-1, each) for each in np.unique(size)]
+
+    def resample(self, rng: np.random.Generator, n_resamples: int) -> Array:
+        """The totals of resamples, one a row. Counts are drawn, not people, within each stratum."""
+        drawn = np.empty((n_resamples, len(self.count)))
+        for members in self._strata_by_size:
+            count = self.count[members]
+            people = count.sum(axis=1)
+            drawn[:, members] = rng.multinomial(
+                people.astype(np.int64), count / people[:, None], size=(n_resamples, len(members))
+            )
+        return np.ascontiguousarray((self.contribution.T @ drawn.T).T)

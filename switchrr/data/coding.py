@@ -25,7 +25,8 @@ def level_key(level: Any) -> str:
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
 
 
-def _merged_levels(values: pd.Series) -> tuple[Array, dict[str, Any]]:
+def merged_levels(values: pd.Series) -> tuple[Array, dict[str, Any]]:
+    """Codes, and the levels by their `level_key`."""
     codes, levels = levels_of(values)
     keys = [level_key(level) for level in levels]
     by_key: dict[str, Any] = {}
@@ -44,7 +45,7 @@ def _no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
 def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
     """Mark the events in a complete column. Returns the marks and the event's level."""
     name = show(values.name)
-    codes, levels = _merged_levels(values)
+    codes, levels = merged_levels(values)
     found = listing(levels.values())
     if len(levels) > 2:
         raise InputError(
@@ -107,7 +108,7 @@ def code_arms(
 ) -> tuple[Array, Arms]:
     """Number the arms of a complete column, from 0 for the control."""
     name = show(values.name)
-    codes, levels = _merged_levels(values)
+    codes, levels = merged_levels(values)
     found = listing(levels.values())
     pair = _no_and_yes(levels)
     if not needs_control and control is None and pair is not None and list(levels) == [pair[1]]:

@@ -13,7 +13,7 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array
-from switchrr.data.columns import column, refuse_infinite
+from switchrr.data.columns import column, refuse_infinite, whole_if_possible
 from switchrr.data.factors import (
     MOST_DISCRETE_VALUES,
     Columns,
@@ -83,18 +83,23 @@ class Design:
         )
 
     def labels(self, rows: Array, variables: Iterable[Variable] | None = None) -> pd.DataFrame:
-        """Name some fitted rows by their values of discrete variables."""
-        table = {}
-        for variable in self.factors if variables is None else variables:
-            factor = self.factors[variable]
+        """Name some fitted rows by their values of some variables."""
+        wanted = self.factors if variables is None else variables
+        return self.describe({variable: self.factors[variable].take(rows) for variable in wanted})
+
+    def describe(self, factors: Factors) -> pd.DataFrame:
+        """Lay factors out as a table, under their columns' names where they are just columns."""
+        table: dict[Any, Any] = {}
+        for variable, factor in factors.items():
             is_column = variable.code is None or variable.code.startswith(("C(_0)", "C(_0,"))
             name = variable.columns[0] if is_column else variable.name
             if factor.levels is not None:
-                table[name] = pd.Series(factor.levels).iloc[factor.values[rows]].array
+                table[name] = pd.Series(factor.levels).iloc[factor.values].array
+            elif factor.values.ndim == 1:
+                table[name] = whole_if_possible(pd.Series(factor.values))
             else:
-                source = self.columns[name].to_numpy() if is_column else factor.values
-                table[name] = source[rows]
-        return pd.DataFrame(table, index=range(len(rows)))
+                table |= {f"{name}[{i}]": each for i, each in enumerate(factor.columns())}
+        return pd.DataFrame(table, index=None if table else range(1))
 
     def check_text(self) -> None:
         """Refuse a number column that has come as text."""

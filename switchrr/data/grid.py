@@ -55,7 +55,7 @@ def modifier_grid(design: Design, at: Any = None) -> tuple[pd.DataFrame, Factors
         {name: design.columns[name].iloc[rows].array for name in design.formula.columns},
         index=range(len(rows)),
     )
-    labels = design.labels(rows, discrete).join(values[others])
+    labels = pd.concat([design.labels(rows, discrete), values[others]], axis=1)
     if not overridden:
         return labels, design.take(rows)
     for name in continuous:

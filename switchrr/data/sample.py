@@ -119,9 +119,11 @@ class Sample:
         """Apply the sampling weights."""
         return counts if self.weights is None else counts * self.weights
 
-    def units(self, row: Array, stratum: Array | None = None) -> Units:
+    def units(self, row: Array, n_rows: int, stratum: Array | None = None) -> Units:
         """The people or clusters, as they add to the rows `row` of an analysis."""
-        return Units.of(row, self.events, self.nonevents, self.weights, self.cluster, stratum)
+        return Units.of(
+            row, n_rows, self.events, self.nonevents, self.weights, self.cluster, stratum
+        )
 
     def facts(self) -> dict[str, str]:
         """What a summary says about the data."""

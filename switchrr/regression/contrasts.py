@@ -8,23 +8,32 @@ from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.measures import theta_from_link, theta_from_scale
 from switchrr.regression.fit import Fit
+from switchrr.regression.likelihood import Likelihood, MatchedLikelihood
 from switchrr.regression.profile import Profile
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
 _EDGE = 1e-7
 
 
-def own_cell(fit: Fit, effect_rows: Array) -> Array:
+def own_cell(likelihood: Likelihood, effect_rows: Array) -> Array:
     """The cell that each contrast is the η of, where cells have their own parameters; else −1."""
     nearest = np.argmax(effect_rows, axis=1)
     is_cell = np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < 1e-9
-    return np.where(is_cell & fit.likelihood.saturated, nearest, -1)
+    return np.where(is_cell & likelihood.saturated, nearest, -1)
 
 
-def mean_baselines(fit: Fit, effect_rows: Array, x: Array) -> tuple[Array, Array]:
+def sides_of(fit: Fit, effect_rows: Array, eta: Array) -> Array:
+    """The regime whose derivatives serve for each contrast."""
+    if fit.matched_side:
+        return np.full(len(eta), fit.matched_side)
+    return np.where(
+        eta == 0, fit.sides[np.maximum(own_cell(fit.likelihood, effect_rows), 0)], np.sign(eta)
+    )
+
+
+def mean_baselines(likelihood: Likelihood, effect_rows: Array, x: Array) -> tuple[Array, Array]:
     """The mean baseline risk of the treated in each contrast's cell, and its gradient in γ."""
-    likelihood = fit.likelihood
-    cells, which = np.unique(own_cell(fit, effect_rows), return_inverse=True)
+    cells, which = np.unique(own_cell(likelihood, effect_rows), return_inverse=True)
     linear, people = likelihood.linear_base(x), likelihood.events + likelihood.nonevents
     risk, slope = likelihood.risk(linear, 0.0), likelihood.risk_slopes(linear, 0.0, -1)[0]
     means, gradients = np.empty(len(cells)), np.empty((len(cells), likelihood.n_base))
@@ -35,17 +44,17 @@ def mean_baselines(fit: Fit, effect_rows: Array, x: Array) -> tuple[Array, Array
     return means[which], gradients[which]
 
 
-def to_theta(fit: Fit, effect_rows: Array, etas: Array, x: Array | None = None) -> Array:
+def to_theta(likelihood: Likelihood, effect_rows: Array, etas: Array, x: Array) -> Array:
     """θ from η. The matched link has no θ past the null, and converts at the mean baseline."""
-    if not fit.matched_side:
+    if not isinstance(likelihood, MatchedLikelihood):
         return theta_from_link(etas)
-    baseline = mean_baselines(fit, effect_rows, fit.x if x is None else x)[0]
-    return theta_from_scale(etas, fit.matched_side, np.clip(baseline, 0, 1))
+    baseline = mean_baselines(likelihood, effect_rows, x)[0]
+    return theta_from_scale(etas, likelihood.side, np.clip(baseline, 0, 1))
 
 
 def thetas(fit: Fit, effect_rows: Array) -> Array:
     """The point estimates."""
-    return to_theta(fit, effect_rows, fit.values(fit.padded(effect_rows)))
+    return to_theta(fit.likelihood, effect_rows, fit.values(fit.padded(effect_rows)), fit.x)
 
 
 def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Estimate, Array]:
@@ -73,8 +82,8 @@ def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, f
     p_value, limits = profile.p_value(), []
     for direction in (-1, 1):
         eta = profile.limit(direction, alpha)
-        x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else None
-        limits.append(to_theta(fit, rows, np.array([eta]), x)[0])
+        x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else fit.x
+        limits.append(to_theta(fit.likelihood, rows, np.array([eta]), x)[0])
     return limits[0], limits[1], p_value
 
 
@@ -82,12 +91,11 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
     eta, theta = fit.values(rows), thetas(fit, effect_rows)
-    cell = own_cell(fit, effect_rows)
-    baseline, gradient = mean_baselines(fit, effect_rows, fit.x)
+    cell = own_cell(fit.likelihood, effect_rows)
+    baseline, gradient = mean_baselines(fit.likelihood, effect_rows, fit.x)
     degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
     eta, baseline = np.where(degenerate, eta.clip(-1, 1), eta), baseline.clip(_EDGE, 1 - _EDGE)
-    side = np.where(eta == 0, np.where(cell >= 0, fit.sides[cell], fit.sides[0]), np.sign(eta))
-    side = np.full(len(eta), fit.matched_side) if fit.matched_side else side
+    side = sides_of(fit, effect_rows, eta)
     ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
     slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
     slope1 = ratio[:, None] * (slope0 + share[:, None] * rows)

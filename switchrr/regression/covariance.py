@@ -59,7 +59,13 @@ class Covariance:
         """The people or clusters of the sample."""
         sample = problem.sample
         return Units.of(
-            problem.row, sample.events, sample.nonevents, sample.weights, self.cluster, stratum
+            problem.row,
+            problem.likelihood.n_rows,
+            sample.events,
+            sample.nonevents,
+            sample.weights,
+            self.cluster,
+            stratum,
         )
 
     def sandwich(self, problem: Problem) -> tuple[Units | None, float]:

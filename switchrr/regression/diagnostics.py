@@ -13,25 +13,12 @@ from switchrr.regression.fit import Fit
 from switchrr.regression.problem import Problem
 from switchrr.results.effects import describe_rows
 
-FEW_CLUSTERS = 20
-
-
-def few_clusters(n_clusters: int) -> Iterator[str]:
-    """Warn where a variance rests on few clusters."""
-    if n_clusters < FEW_CLUSTERS:
-        yield (
-            f"With {n_clusters} clusters, cluster-robust intervals can be too narrow. "
-            "Compare them with the model-based ones."
-        )
-
 
 def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
     yield from problem.notes
     if not fit.peak.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
-    if fit.units is not None and fit.units.clustered:
-        yield from few_clusters(len(fit.units.count))
     if fit.matched_side:
         yield from _matched_troubles(fit)
     if fit.search.is_flat(fit.peak):

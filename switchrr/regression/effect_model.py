@@ -11,7 +11,7 @@ from switchrr.core.arrays import Array
 from switchrr.data.grid import modifier_grid
 from switchrr.errors import listing, warn
 from switchrr.regression.problem import Problem
-from switchrr.results.effects import describe_rows
+from switchrr.results.effects import arm_labels, describe_rows
 
 
 def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.DataFrame, Array]:
@@ -22,8 +22,7 @@ def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.D
     rows = np.vstack(
         [problem.effect_rows(factors, np.full(n_levels, arm + 1)) for arm in range(n_active)]
     )
-    if n_active > 1:
-        labels = pd.DataFrame({arms.column: arms.active}).merge(labels, how="cross")
+    labels = arm_labels(arms, labels)
     unknown = np.isnan(rows).any(axis=1)
     if unknown.any():
         where = listing(describe_rows(labels[unknown]), quote=False)

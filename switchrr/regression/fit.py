@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,16 @@ def matched(likelihood: Likelihood, side: int) -> MatchedLikelihood:
         raise InputError(
             'baseline_link="matched" needs an intercept. Take "0 +" out of the formula.'
         )
-    shared = {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)}
-    return MatchedLikelihood(**shared, side=side)
+    return MatchedLikelihood(**_rows_of(likelihood), side=side)
+
+
+def with_logit_baseline(likelihood: Likelihood) -> Likelihood:
+    """Undo `matched`."""
+    return Likelihood(**_rows_of(likelihood))
+
+
+def _rows_of(likelihood: Likelihood) -> dict[str, Any]:
+    return {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)}
 
 
 def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = None) -> Search:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,8 @@ from switchrr.regression.likelihood import Likelihood, blocks
 class Problem:
     """A regression in the solver's coordinates, and the way back to the user's.
 
+    Rows are merged when they agree in the arm, both designs and any `other_keys`.
+
     Attributes
     ----------
     likelihood : Likelihood
@@ -33,7 +35,7 @@ class Problem:
         Turns the solver's parameters into the reported ones.
     """
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, other_keys: Sequence[Array] = ()) -> None:
         self.sample = sample
         self.baseline, self.modifiers = sample.designs["formula"], sample.designs["modifiers"]
         self.known_baseline = sample.request.baseline
@@ -47,7 +49,7 @@ class Problem:
                 f'Write "{self.baseline.formula.text.split("~")[0]}~ 1".'
             )
         events, nonevents = sample.weighted(sample.events), sample.weighted(sample.nonevents)
-        keys = [sample.arm, *self.baseline.keys(), *self.modifiers.keys()]
+        keys = [sample.arm, *self.baseline.keys(), *self.modifiers.keys(), *other_keys]
         keys += [] if offset is None else [offset]
         self.member: Any = slice(None)
         n_rows = sample.n_rows
@@ -167,11 +169,6 @@ class Problem:
         base = self._all_base_columns(self.baseline.factors, self.sample.n_rows)
         effect = self.all_effect_columns(self.modifiers.factors, self.sample.arm)
         return np.hstack([base[:, self.base_rank.kept], effect[:, self.effect_rank.kept]])
-
-    def with_counts(self, likelihood: Likelihood, totals: Array) -> Likelihood:
-        """The likelihood of a resample."""
-        events, nonevents = np.split(totals, 2)
-        return replace(likelihood, events=events, nonevents=nonevents)
 
 
 def _repeats(key: Array) -> bool:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
+from switchrr.core.arrays import Array, group_rows
 from switchrr.errors import check_alpha, check_choice, warn
 from switchrr.regression import contrasts
+from switchrr.regression.bootstrap import bootstrap_estimates
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.covariance import Covariance
 from switchrr.regression.diagnostics import troubles
@@ -19,8 +20,11 @@ from switchrr.regression.effect_model import reported_effects
 from switchrr.regression.fit import Fit
 from switchrr.regression.hypotheses import likelihood_ratio_tests
 from switchrr.regression.prediction import Patients, predict_risk, predict_theta
+from switchrr.regression.standardise import Standardiser
 from switchrr.results.base import ThetaResult
 from switchrr.results.effects import effects_table
+from switchrr.results.marginal import MarginalEffect
+from switchrr.results.resampling import Resampling, warn_if_few_clusters
 from switchrr.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -67,10 +71,21 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         self.search = "exhaustive" if fit.search.exhaustive else "heuristic"
         self.dropped_columns = list(self._problem.dropped)
         self.warnings = list(saved_warnings or [])
-        for message in troubles(self._problem, fit) if saved_warnings is None else []:
-            warn(message, self.warnings)
+        if saved_warnings is None:
+            warn_if_few_clusters(fit.df + 1, self.warnings)
+            for message in troubles(self._problem, fit):
+                warn(message, self.warnings)
 
-    def effects(self, at: Any = None, *, ci: str = "profile", alpha: float = 0.05) -> pd.DataFrame:
+    def effects(
+        self,
+        at: Any = None,
+        *,
+        ci: str = "profile",
+        alpha: float = 0.05,
+        n_resamples: int = 2000,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
         """Return θ for each active arm and each level of the modifiers.
 
         Parameters
@@ -78,10 +93,16 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         at : dict or DataFrame, optional
             Values of the modifiers. By default the levels that occur, with continuous modifiers
             at their quartiles. A dict is crossed; a table is taken row by row.
-        ci : {"profile", "delta"}
-            Both are robust when the covariance is. Where the delta method breaks down, as at
+        ci : {"profile", "delta", "bootstrap"}
+            The first two are robust when the covariance is. The percentile bootstrap draws
+            within arm and modifier level, or whole clusters. Where a method breaks down, as at
             θ = ±1, the profile steps in, and the ``method`` column says so.
         alpha : float
+        n_resamples : int
+        rng : int or Generator, optional
+            The seed. One seed gives one answer, whatever the workers.
+        n_jobs : int, optional
+            joblib workers. Under ``joblib.parallel_config(backend="dask")`` they are Dask's.
 
         Returns
         -------
@@ -99,23 +120,33 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         0  female -0.508  decrease
         1    male -0.334  decrease
         """
-        check_choice("ci", ci, ["profile", "delta"])
+        check_choice("ci", ci, ["profile", "delta", "bootstrap"])
         check_alpha(alpha)
         if at is None and (ci, alpha) == ("profile", self.alpha):
             return self._default_effects.copy()
-        return self._effects(at, ci, alpha)
+        if ci != "bootstrap":
+            return self._analytic_effects(at, ci, alpha)
+        resampling, problem = Resampling(n_resamples, rng, n_jobs), self._problem
+        labels, rows = reported_effects(problem, at, self.warnings)
+        keys = [
+            problem.sample.arm,
+            *(problem.modifiers.keys() if problem.likelihood.saturated else []),
+        ]
+        units = self._covariance.units(problem, group_rows(keys, problem.sample.n_rows)[0])
+        found = bootstrap_estimates(self._fit, rows, units, alpha, resampling, self.warnings)
+        return effects_table(labels, *found)
 
-    def _effects(self, at: Any, ci: str, alpha: float) -> pd.DataFrame:
+    def _analytic_effects(self, at: Any, ci: str, alpha: float) -> pd.DataFrame:
         labels, rows = reported_effects(self._problem, at, self.warnings)
         return effects_table(labels, *contrasts.estimates(self._fit, rows, ci, alpha))
 
     @cached_property
     def _default_effects(self) -> pd.DataFrame:
-        return self._effects(None, "profile", self.alpha)
+        return self._analytic_effects(None, "profile", self.alpha)
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
-        return contrasts.mean_baselines(self._fit, rows, self._fit.x)[0]
+        return contrasts.mean_baselines(self._fit.likelihood, rows, self._fit.x)[0]
 
     def predict(
         self,
@@ -166,6 +197,48 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         columns = predict(self._fit, patients, patients.arm(arm), ci, alpha)
         table = pd.DataFrame(columns, index=patients.index)
         return table if ci else table[which]
+
+    def marginalize(
+        self,
+        target: Any = None,
+        *,
+        ci: str = "delta",
+        alpha: float = 0.05,
+        n_resamples: int = 2000,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> MarginalEffect:
+        """Average the fit over the study's patients, or over another population.
+
+        Parameters
+        ----------
+        target : DataFrame, optional
+            People, with the model's covariates and modifiers. A column ``baseline`` gives their
+            own risks without treatment, and then the modifiers are enough. A column ``share``
+            weights the rows, so that they can stand for strata.
+        ci : {"delta", "bootstrap"}
+        alpha, n_resamples, rng, n_jobs
+            As in `effects`.
+
+        Returns
+        -------
+        MarginalEffect
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.glm("pancreatitis ~ sex", trial, treatment="indomethacin", modifiers="sex")
+        >>> round(model.fit().marginalize().theta, 3)
+        -0.46
+        """
+        check_choice("ci", ci, ["delta", "bootstrap"])
+        check_alpha(alpha)
+        resampling = Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
+        warnings = list(self.warnings)
+        standardiser = Standardiser(self._problem, self._fit, target, alpha, warnings)
+        by_arm = list(standardiser.by_arm(self._covariance, resampling))
+        facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
+        return MarginalEffect(by_arm, self._problem.sample.arms, facts, alpha, warnings)
 
     def lr_tests(self) -> pd.DataFrame:
         """Test for no effect, and for no modification, by the likelihood ratio.

@@ -32,8 +32,8 @@ class ThetaResult(ABC):
     warnings: list[str]
     alpha: float = 0.05
     _title: str
+    _effects: pd.DataFrame
 
-    @abstractmethod
     def effects(self) -> pd.DataFrame:
         """Return θ with its interval.
 
@@ -50,6 +50,7 @@ class ThetaResult(ABC):
            theta  conf_low  conf_high
         0  -0.46    -0.651     -0.168
         """
+        return self._effects.copy()
 
     @abstractmethod
     def _control_risks(self) -> Array:

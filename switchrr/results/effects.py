@@ -10,6 +10,7 @@ import pandas as pd
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of
+from switchrr.data.coding import Arms
 from switchrr.errors import show
 
 EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
@@ -32,6 +33,14 @@ def with_labels(labels: pd.DataFrame | None, columns: dict[str, Any]) -> pd.Data
     taken: Collection[str] = {*columns, *EFFECT_COLUMNS}
     front = {f"{name}_level" if name in taken else name: labels[name].array for name in labels}
     return pd.DataFrame(front | columns, index=labels.index)
+
+
+def arm_labels(arms: Arms | None, labels: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Cross labels with the active arms, if there are several."""
+    labels = pd.DataFrame(index=range(1)) if labels is None else labels
+    if arms is None or len(arms.active) == 1:
+        return labels
+    return pd.DataFrame({arms.column: arms.active}).merge(labels, how="cross")
 
 
 def labels_of(effects: pd.DataFrame) -> pd.DataFrame:

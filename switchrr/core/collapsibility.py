@@ -1,0 +1,43 @@
+"""The marginal θ as a weighted mean of the strata's."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.core.measures import switch
+
+
+def marginal_risks(theta: Array, baseline: Array, share: Array) -> tuple[Array, Array]:
+    """The population's risks with and without treatment. Strata lie along the last axis."""
+    risk1, risk0 = switch(baseline, theta), baseline
+    return np.sum(share * risk1, axis=-1).clip(0, 1), np.sum(share * risk0, axis=-1).clip(0, 1)
+
+
+def collapse(theta: Array, baseline: Array, share: Array) -> tuple[float, Array]:
+    """The marginal θ, and weights that are non-negative, sum to 1 and reproduce it.
+
+    If θ has no room to act in any stratum, the marginal θ is 0. Weights then reproduce it only
+    if the strata are not all on one side of 0.
+    """
+    at_risk, spared = share * baseline, share * (1 - baseline)
+    falls = theta < 0
+    room = np.where(falls, at_risk, spared)
+    # Summing the changes, not the risks, keeps the digits of a tiny θ.
+    change = room @ theta
+    marginal = float(change / (at_risk if change < 0 else spared).sum()) if change else 0.0
+    down, up = (_within(side, room, share, theta) for side in (falls, ~falls))
+    if not down.any() or not up.any():
+        return marginal, down + up
+    low, high = down @ theta, up @ theta
+    upper_part = np.clip((marginal - low) / (high - low), 0, 1) if high > low else 1.0
+    return marginal, (1 - upper_part) * down + upper_part * up
+
+
+def _within(side: Array, room: Array, share: Array, theta: Array) -> Array:
+    """One regime's weights. Where it has no room to act, its weakest strata stand for it."""
+    weights = side * room
+    if not weights.any():
+        weakest = np.abs(theta).min(where=side & (share > 0), initial=1)
+        weights = side * share * (np.abs(theta) == weakest)
+    return weights / (weights.sum() or 1)

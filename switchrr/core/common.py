@@ -1,0 +1,132 @@
+"""One θ for many tables: Mantel–Haenszel, and maximum likelihood."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.counts import Counts
+from switchrr.core.delta import Estimate, LogRatio, critical_value, join_scales, two_sided_p
+from switchrr.core.inversion import FAR, outer_limit
+from switchrr.core.measures import link_from_theta, theta_from_link
+
+
+class Homogeneity(NamedTuple):
+    """A chi-squared test that several estimates share one value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+    @classmethod
+    def of(cls, statistic: float, df: int) -> Homogeneity:
+        """With no degrees of freedom there is nothing to reject."""
+        statistic = max(float(statistic), 0.0)
+        return cls(statistic, max(df, 0), float(special.chdtrc(df, statistic)) if df > 0 else 1.0)
+
+    def __str__(self) -> str:
+        if not self.df:
+            return "not testable"
+        return f"{self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+
+
+def mantel_haenszel_sums(tables: Counts) -> tuple[Array, Array]:
+    """Each table's part in the numerator and in the denominator of the pooled RR."""
+    total = tables.n1 + tables.n0
+    return tables.events1 * tables.n0 / total, tables.events0 * tables.n1 / total
+
+
+def _mantel_haenszel_ratio(tables: Counts) -> LogRatio:
+    """Log RR with the variance of Greenland and Robins (1985)."""
+    top, bottom = (part.sum() for part in mantel_haenszel_sums(tables))
+    events1, n1, events0, n0 = tables
+    total = n1 + n0
+    spread = np.sum((n1 * n0 * (events1 + events0) - events1 * events0 * total) / total**2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return LogRatio(np.log(divide(top, bottom, 1)), np.sqrt(spread / (top * bottom)))
+
+
+def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
+    """The Mantel–Haenszel θ, and the name of its interval's method."""
+    rr, sr = _mantel_haenszel_ratio(tables), _mantel_haenszel_ratio(tables.complement())
+    side = np.sign(rr.value) * (abs(rr.value) > 1e-14 or abs(sr.value) > 1e-14)
+    if all(0 < ratio.std_error < np.inf for ratio in (rr, sr)):
+        return join_scales(side, rr, sr, alpha, df), "delta"
+    # An arm has no events at all, or nothing else, so there is no Wald interval.
+    theta = theta_from_link(rr.value if side <= 0 else -sr.value)
+    return maximum_likelihood(tables, alpha, df).around(theta), "profile"
+
+
+def _best_fall(tables: Counts) -> float:
+    """The most likely θ at or below zero. The profile is concave in log RR."""
+
+    def score(eta: float) -> float:
+        theta = np.expm1(eta)
+        risk = tables.baseline_given(theta) * np.exp(eta)
+        return float(np.sum(tables.events1 - divide((tables.n1 - tables.events1) * risk, 1 - risk)))
+
+    if not tables.events1.any():
+        return -1.0 if tables.events0.any() else 0.0
+    # Just short of the kink, where a table with nothing but events has a one-sided score.
+    if score(-1e-12) >= 0:
+        return 0.0
+    return float(np.expm1(optimize.brentq(score, -2 * FAR, -1e-12, xtol=1e-15, rtol=1e-14)))
+
+
+def likely_thetas(tables: Counts) -> list[float]:
+    """The best θ on each side of the kink, the better one first."""
+    sides = [_best_fall(tables), -_best_fall(tables.complement()) + 0.0]
+    return sorted(sides, key=lambda theta: tables.deviance_at(theta).sum())
+
+
+def information(tables: Counts, theta: float, side: float) -> Array:
+    """What each table tells about η on one side, its baseline being unknown."""
+    share = tables.complement(side > 0).baseline_given(-abs(theta))
+    treated = share * (1 - abs(theta))
+    return divide(
+        1, divide(1 - treated, tables.n1 * treated) + divide(1 - share, tables.n0 * share)
+    )
+
+
+def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Estimate:
+    """The common θ under the exact binomial likelihood, with its profile interval."""
+    peaks, quantile = likely_thetas(tables), critical_value(alpha, df)
+    theta, least = peaks[0], tables.deviance_at(peaks[0]).sum()
+
+    def z(value: float) -> float:
+        return float(np.sqrt(max(tables.deviance_at(value).sum() - least, 0)))
+
+    sides = [np.sign(theta)] if theta else [-1, 1]
+    link_error = float(np.sqrt(divide(1, min(information(tables, theta, s).sum() for s in sides))))
+    accepted = [peak for peak in peaks if z(peak) < quantile]
+    limits = [
+        outer_limit(
+            lambda eta: z(float(theta_from_link(eta))) - quantile,
+            float(link_from_theta(start)),
+            direction * float(np.clip(quantile * link_error, 1e-9, 2)),
+        )
+        for direction, start in [(-1, min(accepted)), (1, max(accepted))]
+    ]
+    std_error = (1 - abs(theta)) * link_error if np.isfinite(link_error) else np.nan
+    low, high = theta_from_link(np.array(limits))
+    return Estimate(theta, std_error, low, high, two_sided_p(z(0.0), df))
+
+
+def homogeneity(tables: Counts) -> Homogeneity:
+    """The deviance of one θ for all, against one for each table.
+
+    A table without any of the outcome that the regime scales fits every θ, and is not counted.
+    """
+    theta = likely_thetas(tables)[0]
+    scaled = tables.complement(theta > 0)
+    informative = int(np.count_nonzero(scaled.events1 + scaled.events0))
+    return Homogeneity.of(tables.deviance_at(theta).sum(), informative - 1)
+
+
+def sparse_share(tables: Counts) -> float:
+    """The share of tables in which some cell expects fewer than 5 patients."""
+    pooled = (tables.events1 + tables.events0) / (tables.n1 + tables.n0)
+    return float(np.mean(np.minimum(pooled, 1 - pooled) * np.minimum(tables.n1, tables.n0) < 5))

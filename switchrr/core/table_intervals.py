@@ -1,0 +1,41 @@
+"""Score and delta intervals, for many tables at once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.core.counts import Counts, Pairs
+from switchrr.core.delta import Estimate, critical_value, delta_estimate, two_sided_p
+
+# Halvings that take the width 2 below 1e-13.
+_BISECTIONS = 45
+
+
+def table_delta(tables: Counts | Pairs, alpha: float, df: float = np.inf) -> Estimate:
+    """Delta intervals. A zero cell is corrected for the limits alone."""
+    return delta_estimate(tables.corrected().risks(), alpha, df).around(tables.theta())
+
+
+def table_score(tables: Counts | Pairs, alpha: float, df: float = np.inf) -> Estimate:
+    """Score intervals: every θ that the score test accepts."""
+    theta, quantile = tables.theta(), critical_value(alpha, df)
+    direction = np.reshape([-1.0, 1.0], (2,) + (1,) * np.ndim(theta))
+    accepted, rejected = np.broadcast_arrays(theta, direction)
+    for _ in range(_BISECTIONS):
+        middle = (accepted + rejected) / 2
+        inside = -direction * tables.score_z(middle) <= quantile
+        accepted, rejected = np.where(inside, middle, accepted), np.where(inside, rejected, middle)
+    low, high = np.where(rejected == direction, direction, accepted)
+    p_value = two_sided_p(tables.score_z(np.zeros_like(theta)), df)
+    return Estimate(theta, table_delta(tables, alpha).std_error, low, high, p_value)
+
+
+def wilson(risk: Any, n: Any, quantile: float) -> tuple[Array, Array]:
+    """The score limits of one risk."""
+    weight = quantile**2 / n
+    centre = (risk + weight / 2) / (1 + weight)
+    reach = np.sqrt(weight * risk * (1 - risk) + weight**2 / 4) / (1 + weight)
+    return np.clip(centre - reach, 0, risk), np.clip(centre + reach, risk, 1)

@@ -1,0 +1,236 @@
+"""Marginal effects from a regression, in the study's population or in another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array, divide, group_rows
+from switchrr.core.delta import TwoRisks, critical_value
+from switchrr.core.measures import impossible, switch, theta_of
+from switchrr.data.design import Factors
+from switchrr.data.target import Target
+from switchrr.errors import InputError, listing, warn
+from switchrr.regression import contrasts
+from switchrr.regression.bootstrap import Refits, smallest_cells
+from switchrr.regression.covariance import Covariance
+from switchrr.regression.fit import Fit
+from switchrr.regression.likelihood import Likelihood, MatchedLikelihood
+from switchrr.regression.prediction import Patients
+from switchrr.regression.problem import Problem
+from switchrr.results import marginal
+from switchrr.results.effects import describe_rows
+from switchrr.results.marginal import Inference, Strata
+from switchrr.results.resampling import Resampling, warn_if_few
+
+
+@dataclass(frozen=True)
+class Population:
+    """People, grouped into strata by their modifiers.
+
+    Attributes
+    ----------
+    effect_rows : list of arrays
+        For each active arm, the effect design of each stratum.
+    base, offset : array
+        The baseline design, and the logit of any known baseline that the model has.
+    known : array or None
+        Baseline risks that replace the model's.
+    share : array or None
+        None for the study's own rows, whose shares are in the likelihood.
+    """
+
+    labels: pd.DataFrame
+    stratum: Array
+    effect_rows: list[Array]
+    base: Array
+    offset: Any
+    known: Array | None = None
+    share: Array | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, target: Any) -> Population:
+        """The study's rows, or a target."""
+        likelihood = problem.likelihood
+        if target is None:
+            grouped = stratify(problem, problem.modifiers.take(problem.member), likelihood.n_rows)
+            return cls(*grouped, likelihood.base.T, likelihood.offset)
+        table = Target(target, needs_both=False)
+        n_rows, factors = len(table.share), problem.modifiers.new(table.frame)
+        for factor in factors.values():
+            table.refuse_missing(factor.missing())
+        grouped, base, offset = (
+            stratify(problem, factors, n_rows),
+            np.zeros((n_rows, likelihood.n_base)),
+            None,
+        )
+        if table.baseline is None:
+            patients = Patients(problem, table.frame)
+            base, offset = patients.base, patients.linear_base(np.zeros(likelihood.n_params))
+            table.refuse_missing(np.isnan(offset))
+        return cls(*grouped, base, offset, table.baseline, table.share)
+
+    def linear(self, x: Array) -> Array:
+        """The baseline's linear predictor."""
+        return self.base @ x[: self.base.shape[1]] + (0 if self.offset is None else self.offset)
+
+    def shares(self, likelihood: Likelihood) -> Array:
+        """Each row's part of the population."""
+        people = likelihood.events + likelihood.nonevents if self.share is None else self.share
+        return people / people.sum()
+
+    def risks(self, likelihood: Likelihood, x: Array) -> Array:
+        """Each row's risk under each arm, the control first."""
+        etas = [
+            np.zeros(len(self.labels)),
+            *(rows @ x[likelihood.n_base :] for rows in self.effect_rows),
+        ]
+        if self.known is None:
+            linear = self.linear(x)
+            return np.array([likelihood.risk(linear, eta[self.stratum]) for eta in etas])
+        pairs = zip(self.effect_rows, etas[1:], strict=True)
+        thetas = [contrasts.to_theta(likelihood, rows, eta, x) for rows, eta in pairs]
+        return np.array(
+            [self.known, *(switch(self.known, theta[self.stratum]) for theta in thetas)]
+        )
+
+    def marginal_risks(self, likelihood: Likelihood, x: Array) -> Array:
+        """The population's risk under each arm."""
+        return (self.risks(likelihood, x) @ self.shares(likelihood)).clip(0, 1)
+
+
+def stratify(
+    problem: Problem, factors: Factors, n_rows: int
+) -> tuple[pd.DataFrame, Array, list[Array]]:
+    """Group rows by their modifiers: the labels, each row's stratum, and each arm's design."""
+    stratum, member = group_rows(
+        [key for each in factors.values() for key in each.columns()], n_rows
+    )
+    distinct = {variable: factor.take(member) for variable, factor in factors.items()}
+    labels = problem.modifiers.describe(distinct)
+    arms = range(1, len(problem.sample.arms.levels))
+    effect_rows = [problem.effect_rows(distinct, np.full(len(member), arm)) for arm in arms]
+    unknown = np.isnan(effect_rows).any(axis=(0, 2))
+    if unknown.any():
+        raise InputError(
+            f"θ is not estimable where {listing(describe_rows(labels[unknown]), quote=False)}: the "
+            "study does not hold both arms there. Merge levels, or leave those people out."
+        )
+    return labels, stratum, effect_rows
+
+
+class Standardiser:
+    """A fit, averaged over a population."""
+
+    def __init__(
+        self, problem: Problem, fit: Fit, target: Any, alpha: float, record: list[str]
+    ) -> None:
+        self.problem, self.fit, self.alpha, self.record = problem, fit, alpha, record
+        self.population = Population.of(problem, target)
+        self.share = self.population.shares(fit.likelihood)
+        self.risks = self.population.risks(fit.likelihood, fit.x)
+        if impossible(np.round(self.risks, 9)).any():
+            raise InputError(
+                "The matched link predicts a risk outside [0, 1] for some of this population. "
+                'Refit with baseline_link="logit".'
+            )
+
+    def by_arm(
+        self, covariance: Covariance, resampling: Resampling | None
+    ) -> Iterator[tuple[Strata, Inference]]:
+        """Each active arm's strata and intervals: by the bootstrap if `resampling` is given."""
+        fit, population, replicates = self.fit, self.population, None
+        own = population.share is None
+        if resampling is not None:
+            units = covariance.units(self.problem, self.problem.sample.arm)
+            refits = Refits(fit.search, units, population.marginal_risks, len(self.risks))
+            replicates = refits.run(resampling, self.record)
+        for arm, rows in enumerate(population.effect_rows, start=1):
+            strata = self._strata(arm)
+            # In a target each θ must stand by itself, so one zero cell is too many to resample.
+            degenerate = marginal.at_edge(*strata.risks()) or (
+                not own and fit.uninformed(fit.padded(rows)).any()
+            )
+            if replicates is not None and not degenerate:
+                warn_if_few(
+                    smallest_cells(fit, 0 * rows[:1] if own else rows), self.record, "delta"
+                )
+                pair = replicates[:, [arm, 0]]
+                yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
+                continue
+            if replicates is not None:
+                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
+            smooth = own or (fit.matched_side and population.known is None)
+            yield strata, self._tangent(strata, arm) if smooth else self._carried(strata, arm)
+
+    def _by_stratum(self, values: Array) -> Array:
+        return np.bincount(self.population.stratum, self.share * values)
+
+    def _strata(self, arm: int) -> Strata:
+        population, share = self.population, self._by_stratum(np.ones(len(self.share)))
+        risk1, risk0 = (
+            (self._by_stratum(self.risks[each]) / share).clip(0, 1) for each in (arm, 0)
+        )
+        theta = contrasts.thetas(self.fit, population.effect_rows[arm - 1])
+        if isinstance(self.fit.likelihood, MatchedLikelihood):
+            theta = theta_of(risk1, risk0)
+        return Strata(population.labels, theta, risk0, share)
+
+    def _gradients(self, arm: int) -> tuple[Array, Array]:
+        """The slopes of risk1 and risk0, in rows: through the baseline, and through the effects."""
+        fit, population = self.fit, self.population
+        rows = population.effect_rows[arm - 1]
+        eta, linear = fit.values(fit.padded(rows)), population.linear(fit.x)
+        side = contrasts.sides_of(fit, rows, eta)[population.stratum]
+        by_base, by_effect = fit.likelihood.risk_slopes(linear, eta[population.stratum], side)
+        untreated = fit.likelihood.risk_slopes(linear, 0.0, side)[0]
+        base, effect = np.zeros((2, 2, len(fit.x)))
+        split = population.base.shape[1]
+        base[:, :split] = (self.share * np.array([by_base, untreated])) @ population.base
+        effect[0, split:] = self._by_stratum(by_effect) @ rows
+        return base, effect
+
+    def _tangent(self, strata: Strata, arm: int) -> Inference:
+        fit, gradient = self.fit, np.add(*self._gradients(arm))
+        people = fit.likelihood.events + fit.likelihood.nonevents
+        # The study's own covariates are a sample too; a target's are taken as given.
+        by_person = np.zeros((len(people), 2))
+        if self.population.share is None:
+            by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
+        if fit.units is None:
+            spread = gradient @ fit.root
+            matrix = spread @ spread.T + (by_person.T * people) @ by_person
+        else:
+            influence = fit.whitened_scores() @ (gradient @ fit.bread_root).T + np.tile(
+                by_person, (2, 1)
+            )
+            matrix = fit.correction * fit.units.covariance(influence)
+        sizes = np.bincount(self.problem.sample.arm[self.problem.member], people)[[arm, 0]]
+        two = TwoRisks.of(strata.risks(), matrix)
+        return marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
+
+    def _carried(self, strata: Strata, arm: int) -> Inference:
+        fit, rows = self.fit, self.population.effect_rows[arm - 1]
+        few = len(rows) <= (50 if fit.likelihood.saturated else 8)
+        limits = contrasts.estimates(fit, rows, "profile" if few else "delta", self.alpha)[0]
+        base1, base0 = critical_value(self.alpha, fit.df) * self._gradients(arm)[0] @ fit.root
+        spread = fit.padded(rows) @ fit.root
+        direction_of = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))
+        # An unbounded θ has no covariance with the rest, so its reach is added by itself.
+        alone = fit.uninformed(fit.padded(rows))
+
+        def reach(ratio: float, direction: int) -> float:
+            limit = limits.conf_low if direction < 0 else limits.conf_high
+            move = strata.share * np.abs(
+                switch(strata.baseline, limit) - switch(strata.baseline, strata.theta)
+            )
+            joint = base1 - ratio * base0 + move[~alone] @ direction_of[~alone]
+            return float(np.sqrt(joint @ joint + move[alone] @ move[alone]))
+
+        return marginal.transport_inference(
+            *strata.risks(), reach, float(np.linalg.norm(base0)), self.alpha
+        )

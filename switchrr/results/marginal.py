@@ -1,0 +1,205 @@
+"""The effect in a whole population."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.collapsibility import collapse, marginal_risks
+from switchrr.core.counts import Counts
+from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
+from switchrr.core.measures import theta_of
+from switchrr.core.percentiles import bootstrap_estimate
+from switchrr.core.table_intervals import table_score, wilson
+from switchrr.data.coding import Arms
+from switchrr.errors import warn
+from switchrr.results.base import ThetaResult
+from switchrr.results.effects import arm_labels, effects_table, with_labels
+
+_QUANTITIES = ["risk1", "risk0", "rr", "rd"]
+# A marginal risk this near 0 or 1 has no delta or bootstrap interval.
+_EDGE = 1e-8
+
+
+class Strata(NamedTuple):
+    """A population's strata under one active arm. Shares sum to 1."""
+
+    labels: pd.DataFrame
+    theta: Array
+    baseline: Array
+    share: Array
+
+    def risks(self) -> tuple[float, float]:
+        """The population's risks with and without treatment."""
+        risk1, risk0 = marginal_risks(self.theta, self.baseline, self.share)
+        return float(risk1), float(risk0)
+
+
+class Inference(NamedTuple):
+    """θ's interval, and the limits of risk1, risk0, RR and RD in the rows of `limits`."""
+
+    theta: Estimate
+    limits: Array
+    method: str
+
+
+def _quantities(risk1: Any, risk0: Any) -> Array:
+    return np.array([risk1, risk0, divide(risk1, risk0, 1), risk1 - risk0])
+
+
+def at_edge(risk1: float, risk0: float) -> bool:
+    """Whether a risk is 0 or 1."""
+    return min(risk1, risk0, 1 - risk1, 1 - risk0) < _EDGE
+
+
+def no_inference() -> Inference:
+    """For figures that come without their sampling error."""
+    return Inference(Estimate(*[np.nan] * 5), np.full((4, 2), np.nan), "none")
+
+
+def delta_inference(
+    risks: TwoRisks, sizes: Array, alpha: float, df: float, record: list[str]
+) -> Inference:
+    """Intervals from two risks and their covariance. `sizes` are those of the two arms."""
+    quantile, pair = critical_value(alpha, df), np.array(risks[:2])
+    if at_edge(*pair):
+        warn(
+            "A marginal risk is 0 or 1, which leaves no variance to work with. The limits are "
+            "those of one 2×2 table with these risks.",
+            record,
+        )
+        events = np.round(pair * sizes, 6)
+        table = Counts(events[0], sizes[0], events[1], sizes[1])
+        theta, method, n = table_score(table, alpha, df), "score", np.array(sizes)
+        risks = table.corrected().risks()
+    else:
+        theta, method = delta_estimate(risks, alpha, df), "delta"
+        n = divide(pair * (1 - pair), np.array([risks.var1, risks.var0]))
+    signs, log_rr = np.array([-quantile, quantile]), risks.log_ratio()
+    rr = np.exp(log_rr.value + signs * log_rr.std_error)
+    rd = np.clip(risks.risk1 - risks.risk0 + signs * risks.std_error(1, -1), -1, 1)
+    return Inference(theta, np.vstack([np.transpose(wilson(pair, n, quantile)), rr, rd]), method)
+
+
+def transport_inference(
+    risk1: float, risk0: float, reach: Callable[[float, int], float], reach0: float, alpha: float
+) -> Inference:
+    """Intervals in another population, built from the limits of each θ (Zou and Donner 2008).
+
+    At another baseline the kink no longer cancels, so a tangent at the estimate would mislead.
+    ``reach(ratio, direction)`` is how far risk1 − ratio · risk0 may lie below (−1) or above (+1)
+    its estimate, and `reach0` is that for risk0.
+    """
+
+    def risk1_limits(ratio: Any) -> Array:
+        return risk1 + np.array([-reach(ratio, -1), reach(ratio, 1)])
+
+    theta, quantile = theta_of(risk1, risk0), critical_value(alpha)
+    beside = risk1_limits(1 - abs(theta)).clip(0, 1)
+    low, high = theta_of(beside, risk0)
+    towards_null = abs(beside[int(risk1 < risk0)] - risk1)
+    p_value = two_sided_p(divide(risk1 - risk0, towards_null / quantile))
+    std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
+    limits = [
+        risk1_limits(0).clip(0, 1),
+        np.clip([risk0 - reach0, risk0 + reach0], 0, 1),
+        divide(np.maximum(risk1_limits(risk1 / risk0 if risk0 else 0), 0), risk0, 1),
+        np.clip(risk1_limits(1) - risk0, -1, 1),
+    ]
+    return Inference(Estimate(theta, std_error, low, high, p_value), np.array(limits), "delta")
+
+
+def bootstrap_inference(risk1: float, risk0: float, replicates: Array, alpha: float) -> Inference:
+    """Percentile intervals from replicates of risk1 and risk0, in two columns."""
+
+    def statistics(one: Any, zero: Any) -> Array:
+        return np.array([theta_of(one, zero), *_quantities(one, zero)]).T
+
+    every = np.array(bootstrap_estimate(statistics(risk1, risk0), statistics(*replicates.T), alpha))
+    return Inference(Estimate(*every[:, 0]), every[2:4, 1:].T, "bootstrap")
+
+
+class MarginalEffect(ThetaResult):
+    """θ in a whole population, with the weights that make it a mean of the strata's.
+
+    Attributes
+    ----------
+    theta : float
+        With several active arms, a Series.
+    weights : array
+        The collapsibility weights, in the order of `strata`.
+    strata : DataFrame
+        Each stratum's ``share``, ``baseline``, ``theta`` and ``weight``.
+    risks : DataFrame
+        The ``estimate`` and limits of ``risk1``, ``risk0``, ``rr`` and ``rd``, named in the
+        column ``quantity``.
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> whole = srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin").marginalize()
+    >>> whole.strata.round(3)
+          sex  share  baseline  theta  weight
+    0  female  0.791     0.174 -0.498   0.814
+    1    male  0.209     0.150 -0.293   0.186
+    """
+
+    _title = "Marginal switch relative risk"
+
+    def __init__(
+        self,
+        by_arm: Sequence[tuple[Strata, Inference]],
+        arms: Arms | None,
+        facts: dict[str, str],
+        alpha: float,
+        warnings: list[str],
+    ) -> None:
+        self._about, self.alpha, self.warnings = facts, alpha, warnings
+        strata_tables, risk_tables, estimates = [], [], []
+        for strata, inference in by_arm:
+            theta, weights = collapse(strata.theta, strata.baseline, strata.share)
+            if abs(weights @ strata.theta - theta) > 1e-9:
+                warn(
+                    "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
+                    "nothing. The marginal θ is 0, which no weights reproduce.",
+                    warnings,
+                )
+            columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}
+            strata_tables.append(with_labels(strata.labels, columns | {"weight": weights}))
+            values, (low, high) = _quantities(*strata.risks()), inference.limits.T
+            limits = {"conf_low": np.minimum(low, values), "conf_high": np.maximum(high, values)}
+            risk_tables.append(pd.DataFrame({"quantity": _QUANTITIES, "estimate": values} | limits))
+            estimates.append(inference.theta.around(theta))
+        methods = [inference.method for _, inference in by_arm]
+        self._effects = effects_table(arm_labels(arms), Estimate(*np.array(estimates).T), methods)
+        self.strata, self.risks = _stacked(strata_tables, arms), _stacked(risk_tables, arms)
+        self.weights = self.strata["weight"].to_numpy()
+        thetas = self._effects["theta"]
+        self.theta = (
+            thetas.item() if len(thetas) == 1 else thetas.set_axis(self._effects.iloc[:, 0])
+        )
+
+    def _control_risks(self) -> Array:
+        return self.risks["estimate"][self.risks["quantity"] == "risk0"].to_numpy()
+
+    def _facts(self) -> dict[str, str]:
+        return self._about
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Risks": self.risks, "Strata": self.strata}
+
+    def _notes(self) -> list[str]:
+        if set(self._effects["method"]) == {"none"}:
+            return ["There are no limits, since the figures came without their sampling error."]
+        return []
+
+
+def _stacked(tables: list[pd.DataFrame], arms: Arms | None) -> pd.DataFrame:
+    if len(tables) == 1:
+        return tables[0]
+    labels = arm_labels(arms, pd.DataFrame(index=tables[0].index))
+    return with_labels(labels, dict(pd.concat(tables, ignore_index=True).items()))

@@ -1,0 +1,122 @@
+"""Comparisons of two risks that are ratios of a sample's totals, and their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.counts import Counts, Pairs
+from switchrr.core.delta import Estimate
+from switchrr.core.measures import theta_of
+from switchrr.core.percentiles import bootstrap_estimate
+from switchrr.core.table_intervals import table_delta, table_score
+from switchrr.core.units import Units
+from switchrr.errors import check_alpha, check_choice, warn
+from switchrr.results.resampling import Resampling, warn_if_few
+
+BOOTSTRAPS = ("bootstrap", "bca")
+# Totals that one batch of resamples holds.
+BATCH_ENTRIES = 1_000_000
+
+
+def check_options(ci: str, alpha: float) -> None:
+    """Check the interval that a table analysis is asked for."""
+    check_choice("ci", ci, ["score", "delta", *BOOTSTRAPS])
+    check_alpha(alpha)
+
+
+def selector(n_totals: int, *positions: Array) -> sparse.csr_matrix:
+    """A matrix whose column j adds up the totals at the j-th of each of `positions`."""
+    n = len(positions[0])
+    entries = np.concatenate(positions), np.tile(np.arange(n), len(positions))
+    return sparse.csr_matrix((np.ones(n * len(positions)), entries), (n_totals, n))
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """Which totals make up each table. `parts` holds a `selector` for each of the four counts."""
+
+    units: Units
+    parts: Counts
+
+    @classmethod
+    def between(cls, units: Units, treated: Array, control: Array) -> Comparisons:
+        """Compare the rows `treated` of an analysis with the rows `control`."""
+        n_totals = units.contribution.shape[1]
+        parts = [
+            selector(n_totals, *positions)
+            for row in (treated, control)
+            for positions in ([row], [row, row + n_totals // 2])
+        ]
+        return cls(units, Counts(*parts))
+
+    def counts(self, totals: Array) -> Counts:
+        """The tables, from the observed totals or from resamples in rows."""
+        return Counts(*((part.T @ totals.T).T for part in self.parts))
+
+    def influence(self, ratio: Any = None) -> sparse.csr_matrix:
+        """How risk1 − ratio · risk0 moves with each total. By default, that is how θ moves."""
+        tables = self.counts(self.units.totals())
+        ratio = 1 - np.abs(tables.theta()) if ratio is None else ratio
+        risks = tables.risks()
+        slope1, slope0 = 1 / tables.n1, -ratio / tables.n0
+        slopes = [slope1, -risks.risk1 * slope1, slope0, -risks.risk0 * slope0]
+        return sum(
+            part @ sparse.diags(slope) for part, slope in zip(self.parts, slopes, strict=True)
+        )
+
+    def effective(self) -> Counts:
+        """Independent patients who would be as informative as these weighted or clustered ones."""
+        units = self.units
+        tables = self.counts(units.totals())
+        squares = self.counts(units.contribution.power(2).T @ units.count)
+        # Kish's size, which stands where a zero cell leaves no variance to measure.
+        shrink1, shrink0 = tables.n1 / squares.n1, tables.n0 / squares.n0
+        kish = Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))
+        naive = kish.risks().std_error(1, np.abs(tables.theta()) - 1) ** 2
+        actual = units.small_sample_factor * units.moment(self.influence(), 2)
+        measured = ~tables.has_zero_cell() & (actual > 1e-9 * naive)
+        return Counts(*(np.array(kish) * np.where(measured, divide(naive, actual), 1)))
+
+    def replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
+        """θ in resamples; NaN where an arm came out empty."""
+        tables = self.counts(self.units.resample(rng, n_resamples))
+        return theta_of(
+            divide(tables.events1, tables.n1, np.nan), divide(tables.events0, tables.n0, np.nan)
+        )
+
+
+def table_estimates(
+    tables: Counts | Pairs,
+    comparisons: Callable[[], Comparisons],
+    ci: str,
+    alpha: float,
+    resampling: Resampling,
+    record: list[str],
+    df: float = np.inf,
+) -> tuple[Estimate, Any]:
+    """θ for each table, and each interval's method. `comparisons` makes them, for a bootstrap."""
+    if ci not in BOOTSTRAPS:
+        return (table_score if ci == "score" else table_delta)(tables, alpha, df), ci
+    compared = comparisons()
+    theta, units = tables.theta(), compared.units
+    batch = BATCH_ENTRIES // sum(units.contribution.shape)
+    replicates = resampling.run(compared.replicate, len(theta), batch, record)
+    acceleration = units.acceleration(compared.influence()) if ci == "bca" else None
+    estimate = bootstrap_estimate(theta, replicates, alpha, acceleration)
+    degenerate = tables.has_zero_cell()
+    varying = tables.cells()[1:3] if isinstance(tables, Pairs) else tables.cells()
+    warn_if_few(varying.min(axis=0)[~degenerate], record, "score")
+    if degenerate.any():
+        warn(
+            f"A zero cell leaves nothing to resample in {degenerate.sum():,} of {len(theta):,} "
+            "tables. Those have the score interval; see the method column.",
+            record,
+        )
+        estimate = estimate.replaced(degenerate, table_score(tables, alpha, df))
+    return estimate, np.where(degenerate, "score", ci)

@@ -1,0 +1,118 @@
+"""A sample, counted by stratum and arm."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array, group_rows
+from switchrr.core.counts import Counts
+from switchrr.core.units import Units
+from switchrr.data.design import Design
+from switchrr.data.sample import Sample
+from switchrr.errors import InputError, show
+from switchrr.tables.comparisons import Comparisons
+
+MOST_STRATA = 200_000
+
+
+class StratumCounts:
+    """Totals by outcome, stratum and arm. Tables run through the strata for each active arm."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.design = sample, sample.designs["formula"]
+        self.design.check_text()
+        stratum, self.member = group_rows(self.design.keys(), sample.n_rows)
+        self.n_strata, self.n_arms = len(self.member), len(sample.arms.levels)
+        self.row = stratum * self.n_arms + sample.arm
+        self.people = self._totals(sample.events, sample.nonevents)
+        self.totals = self._totals(
+            sample.weighted(sample.events), sample.weighted(sample.nonevents)
+        )
+        present = self.people.sum(axis=0) > 0
+        self.estimable = (present[:, 1:] & present[:, :1]).T.ravel()
+        _refuse_continuous(self.design, all_estimable=bool(self.estimable.all()))
+        if self.n_strata > MOST_STRATA or not self.estimable.any():
+            problem = (
+                f"the limit is {MOST_STRATA:,}" if self.estimable.any() else "none holds both arms"
+            )
+            raise InputError(
+                f"The formula makes {self.n_strata:,} strata, and {problem}. Leave out "
+                "identifiers, or use coarser strata."
+            )
+        self.labels = self.design.labels(self.member)
+        self.plain = sample.weights is None and sample.cluster is None
+
+    def _totals(self, events: Array, nonevents: Array) -> Array:
+        size = self.n_strata * self.n_arms
+        sums = [np.bincount(self.row, counts, size) for counts in (events, nonevents)]
+        return np.reshape(sums, (2, self.n_strata, self.n_arms))
+
+    def tables(self, totals: Array) -> Counts:
+        """Every table, estimable or not."""
+        events, n = totals[0].T, totals.sum(axis=0).T
+        control = (np.tile(each[0], self.n_arms - 1) for each in (events, n))
+        return Counts(events[1:].ravel(), n[1:].ravel(), *control)
+
+    def _units(self, stratum: Array) -> Units:
+        return self.sample.units(self.row, self.n_strata * self.n_arms, stratum)
+
+    @cached_property
+    def units(self) -> Units:
+        """Resampled within stratum and arm."""
+        return self._units(self.row)
+
+    @cached_property
+    def units_within_arms(self) -> Units:
+        """Resampled within arm, so that the strata's shares vary."""
+        return self._units(self.sample.arm)
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom for a variance."""
+        return np.inf if self.sample.cluster is None else self.units.df
+
+    def comparisons(self, which: Array) -> Comparisons:
+        """Some of the tables, as functions of the totals."""
+        arm, stratum = np.divmod(np.flatnonzero(which), self.n_strata)
+        return Comparisons.between(
+            self.units, stratum * self.n_arms + arm + 1, stratum * self.n_arms
+        )
+
+    def effective(self, which: Array) -> Counts:
+        """Some of the tables, shrunk by the design effect of any weights or clusters."""
+        return (
+            self.tables(self.totals).take(which)
+            if self.plain
+            else self.comparisons(which).effective()
+        )
+
+    def of_arm(self, arm: int) -> Array:
+        """Which tables belong to one active arm, counted from 0."""
+        return np.arange(len(self.estimable)) // self.n_strata == arm
+
+    def facts(self) -> dict[str, str]:
+        """What a summary says about the data."""
+        return {
+            "Formula": self.design.formula.text,
+            **self.sample.facts(),
+            "Strata": f"{self.n_strata:,}",
+        }
+
+
+def _refuse_continuous(design: Design, all_estimable: bool) -> None:
+    for variable, factor in design.factors.items():
+        if design.is_discrete(variable):
+            continue
+        values = factor.values
+        # Many whole numbers that each hold every arm are the numbers of centres or matched sets.
+        if values.ndim == 1 and all_estimable and np.array_equal(values, np.round(values)):
+            continue
+        name = variable.columns[0]
+        raise InputError(
+            f"{show(variable.name)} is continuous, with {len(pd.unique(values.ravel())):,} values. "
+            f"Cut it into bins, as in pd.qcut({name}, 3), or model it with srr.glm. If the numbers "
+            f"are labels, write C({name})."
+        )

@@ -1,0 +1,212 @@
+"""θ within strata."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.delta import Estimate
+from switchrr.data.formula import caller_names
+from switchrr.data.sample import Request, Sample
+from switchrr.errors import check_choice, listing, warn
+from switchrr.results.base import ThetaResult
+from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
+from switchrr.results.marginal import MarginalEffect
+from switchrr.results.resampling import Resampling, warn_if_few_clusters
+from switchrr.tables.comparisons import check_options, table_estimates
+from switchrr.tables.pooled import PooledResult
+from switchrr.tables.standardise import Standardiser
+from switchrr.tables.strata import StratumCounts
+
+
+def stratified(
+    formula: str,
+    data: Any,
+    *,
+    treatment: Hashable,
+    ci: str = "score",
+    control: Any = None,
+    event: Any = None,
+    trials: Hashable = None,
+    freq_weights: Hashable = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    n_resamples: int = 2000,
+    rng: Any = None,
+    n_jobs: int | None = None,
+) -> StratifiedResult:
+    """Estimate θ within each stratum, with no model.
+
+    Parameters
+    ----------
+    formula : str
+        ``"outcome ~ strata"``. Each combination of the right side's values that occurs is a
+        stratum. Cut a continuous variable with ``pd.cut`` or ``pd.qcut``.
+    data, treatment, control, event, trials, freq_weights, weights, missing
+        As in `glm`.
+    ci : {"score", "delta", "bootstrap", "bca"}
+    cluster : str, optional
+        A column of clusters. A bootstrap draws whole clusters; the other intervals are widened
+        by the design effect, as they are for sampling weights.
+    alpha : float
+    n_resamples : int
+    rng : int or Generator, optional
+    n_jobs : int, optional
+        joblib workers for the bootstrap.
+
+    Returns
+    -------
+    StratifiedResult
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> strata = srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin")
+    >>> strata.effects()[["sex", "theta", "conf_low", "conf_high"]].round(2)
+          sex  theta  conf_low  conf_high
+    0  female  -0.50     -0.70      -0.18
+    1    male  -0.29     -0.71       0.09
+    """
+    check_options(ci, alpha)
+    resampling = Resampling(n_resamples, rng, n_jobs)
+    request = Request(
+        {"formula": formula},
+        treatment,
+        control,
+        event,
+        trials,
+        freq_weights,
+        weights,
+        cluster=cluster,
+        missing=missing,
+        names=caller_names(),
+    )
+    return StratifiedResult(StratumCounts(Sample(data, request)), ci, alpha, resampling)
+
+
+class StratifiedResult(ThetaResult):
+    """θ in each stratum, for each active arm.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        ``events1``, ``n1``, ``events0`` and ``n0``, unweighted, in the rows of ``effects()``.
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin").counts
+          sex  events1   n1  events0   n0
+    0  female       20  229       43  247
+    1    male        7   66        9   60
+    """
+
+    _title = "Switch relative risk by stratum"
+
+    def __init__(
+        self, strata: StratumCounts, ci: str, alpha: float, resampling: Resampling
+    ) -> None:
+        self._strata, self.alpha, self.warnings = strata, alpha, []
+        warn_if_few_clusters(strata.df + 1, self.warnings)
+        self._data_warnings = list(self.warnings)
+        labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
+        estimate, methods = table_estimates(
+            strata.effective(known),
+            partial(strata.comparisons, known),
+            ci,
+            alpha,
+            resampling,
+            self.warnings,
+            strata.df,
+        )
+        table, method = (
+            np.full((len(estimate), len(known)), np.nan),
+            np.full(len(known), "none", object),
+        )
+        table[:, known], method[known] = estimate, methods
+        self._effects = effects_table(labels, Estimate(*table), method)
+        people = strata.tables(strata.people.astype(np.int64))
+        self.counts = with_labels(labels, people._asdict())
+        if not known.all():
+            where = listing(describe_rows(labels[~known]), quote=False)
+            warn(f"θ is not estimable where {where}: an arm has no patients there.", self.warnings)
+
+    def pooled(self, method: str = "mh") -> PooledResult:
+        """Estimate one θ for all strata, and test whether they share it.
+
+        Strata that lack an arm carry no information, and are left out.
+
+        Parameters
+        ----------
+        method : {"mh", "ml"}
+            Mantel–Haenszel, which holds however small the strata; or maximum likelihood with a
+            profile interval.
+
+        Returns
+        -------
+        PooledResult
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> strata = srr.stratified("pancreatitis ~ site", trial, treatment="indomethacin")
+        >>> strata.pooled().effects().theta.round(3).item()
+        -0.448
+        """
+        return PooledResult(self._strata, method, self.alpha, list(self._data_warnings))
+
+    def marginalize(
+        self,
+        target: Any = None,
+        *,
+        ci: str = "delta",
+        n_resamples: int = 2000,
+        rng: Any = None,
+        n_jobs: int | None = None,
+    ) -> MarginalEffect:
+        """Combine the strata into the effect in the study's population, or in another.
+
+        Parameters
+        ----------
+        target : DataFrame, optional
+            The other population's strata: the formula's columns, ``share`` (a proportion or a
+            head count) and ``baseline`` (the risk without treatment). Both are taken as known.
+        ci : {"delta", "bootstrap"}
+        n_resamples, rng, n_jobs
+            As in `stratified`.
+
+        Returns
+        -------
+        MarginalEffect
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> strata = srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin")
+        >>> clinic = {"sex": ["female", "male"], "share": [0.4, 0.6], "baseline": [0.08, 0.06]}
+        >>> round(strata.marginalize(clinic).theta, 3)
+        -0.39
+        """
+        check_choice("ci", ci, ["delta", "bootstrap"])
+        resampling = Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
+        warnings = list(self._data_warnings)
+        by_arm = list(Standardiser(self._strata, target, self.alpha, warnings).by_arm(resampling))
+        facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
+        return MarginalEffect(by_arm, self._strata.sample.arms, facts, self.alpha, warnings)
+
+    def _control_risks(self) -> Array:
+        tables = self._strata.tables(self._strata.totals)
+        return divide(tables.events0, tables.n0, np.nan)
+
+    def _facts(self) -> dict[str, str]:
+        return self._strata.facts()
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Counts": self.counts}

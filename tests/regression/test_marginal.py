@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import switchrr as srr
+from tests.helpers import INTERVAL, dataset, fit_trial
+
+
+@pytest.fixture
+def mixed():
+    return srr.glm("y ~ x + v", dataset("mixed_regimes"), treatment="a", modifiers="v").fit()
+
+
+@pytest.mark.parametrize(
+    "options", [{"modifiers": "age"}, {"modifiers": "sex", "baseline_link": "matched"}]
+)
+def test_it_is_the_mean_of_the_predictions(trial, options):
+    fit = fit_trial(trial, **options)
+    for people, target in [(trial, None), (trial.tail(100),) * 2]:
+        whole = fit.marginalize(target)
+        risks = [fit.predict(people, arm=arm).mean() for arm in (1, 0)]
+        assert_allclose(whole.risks.estimate[:2], risks)
+        assert whole.theta == pytest.approx(srr.effect(*risks))
+        assert whole.weights @ whole.strata.theta == pytest.approx(whole.theta)
+
+
+def test_one_theta_collapses_to_itself_in_any_population(trial):
+    fit = fit_trial(trial)
+    assert_allclose(fit.marginalize().effects()[INTERVAL], fit.effects(ci="delta")[INTERVAL])
+    for target in [trial.head(30), {"baseline": [0.01, 0.9]}]:
+        assert_allclose(fit.marginalize(target).effects()[INTERVAL], fit.effects()[INTERVAL])
+
+
+def test_a_target_with_its_own_baselines_needs_the_modifiers_alone(mixed):
+    target = {"v": ["A", "B", "C"], "baseline": [0.3, 0.1, 0.5], "share": [1, 2, 5]}
+    expected = srr.marginalize(mixed.effects().theta, target["baseline"], target["share"])
+    assert mixed.marginalize(target).theta == pytest.approx(expected.theta)
+    with pytest.raises(srr.InputError, match="'D'"):
+        mixed.marginalize({"v": ["A", "D"], "baseline": 0.1})
+    with pytest.raises(srr.InputError, match="lacks a value"):
+        mixed.marginalize({"v": "A", "x": [0, np.nan]})
+
+
+@pytest.mark.parametrize(
+    "target", [None, {"v": ["A", "C"], "x": [1, -1]}, {"v": ["A", "C"], "baseline": 0.4}]
+)
+def test_delta_and_bootstrap_agree(mixed, target):
+    delta = mixed.marginalize(target)
+    resampled = mixed.marginalize(target, ci="bootstrap", n_resamples=300, rng=0)
+    assert resampled.effects().method.item() == "bootstrap"
+    rows = [0, 1, 3]
+    assert_allclose(resampled.risks.iloc[rows, 1:], delta.risks.iloc[rows, 1:], atol=0.02)

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+from statsmodels.tools.numdiff import approx_fprime
+
+import switchrr as srr
+from tests.helpers import INTERVAL, dataset, quietly, simulate
+
+
+def confounded(seed, n, theta):
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(-2, 2, size=(2, n))
+    a = (rng.random(n) < special.expit(0.6 * x**2 - 0.8)).astype(int)
+    risk = srr.treated_risk(special.expit(0.7 * x**2 - 2), a * theta)
+    return pd.DataFrame({"x": x, "z": z, "a": a, "y": (rng.random(n) < risk).astype(int)})
+
+
+def test_vitamin_a_among_those_who_took_it():
+    fit = srr.doubly_robust(
+        "deaths ~ 1",
+        dataset("vitamin_a_compliance"),
+        treatment="took",
+        instrument="assigned",
+        trials="children",
+    ).fit()
+    row = fit.effects().iloc[0]
+    assert row.theta == pytest.approx(12 / (74 / 11588 * 12094 - 34) - 1)
+    assert row.theta == pytest.approx(-0.722, abs=5e-4)
+    assert -1 < row.conf_low < row.theta < row.conf_high < 0
+    whole = fit.marginalize()
+    assert (whole.theta, whole.risks.estimate[0]) == pytest.approx((row.theta, 12 / 9675))
+    assert whole.effects().std_error.item() == pytest.approx(row.std_error)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        (27, 295, 52, 307),
+        (22, 1000, 20, 1000),
+        (0, 400, 6, 400),
+        (38, 55, 17, 52),
+        (6, 400, 0, 400),
+    ],
+)
+def test_one_table_is_close_to_the_score_interval(table):
+    data = {"y": table[::2], "n": table[1::2], "a": [1, 0]}
+    with quietly():
+        ours = srr.doubly_robust("y ~ 1", data, treatment="a", trials="n").fit().effects()
+    assert_allclose(ours[INTERVAL], srr.two_by_two(*table).effects()[INTERVAL], atol=0.01)
+
+
+@pytest.mark.parametrize("theta", [-0.4, 0.2])
+@pytest.mark.parametrize(
+    ("baseline", "propensity"), [("x", "I(x**2)"), ("I(x**2)", "x"), ("x", "x")]
+)
+def test_one_right_model_is_enough(theta, baseline, propensity):
+    fit = srr.doubly_robust(
+        f"y ~ {baseline}", confounded(0, 60_000, theta), treatment="a", propensity=propensity
+    ).fit()
+    for row in (fit.effects().iloc[0], fit.marginalize().effects().iloc[0]):
+        assert (abs(row.theta - theta) < 3 * row.std_error) == (baseline != propensity)
+
+
+def test_sandwich_against_stacked_equations():
+    data = confounded(1, 3000, -0.5)
+    fit = srr.doubly_robust("y ~ x", data, treatment="a", modifiers="z", propensity="I(x**2)").fit()
+    y, a, x, z = (data[name].to_numpy() for name in "yaxz")
+
+    def equations(p):
+        chance, baseline = special.expit(p[0] + p[1] * x**2), special.expit(p[2] + p[3] * x)
+        eta = p[4] + p[5] * z
+        untreated = np.where(eta < 0, y * np.exp(-a * eta), 1 - (1 - y) * np.exp(a * eta))
+        treated = baseline * np.exp(eta)
+        parts = [
+            (a - chance, x**2),
+            ((1 - a) * (y - baseline), x),
+            ((a - chance) * (untreated - baseline), z),
+        ]
+        return np.column_stack(
+            [each for residual, column in parts for each in (residual, residual * column)]
+            + [
+                treated + a * (y - treated) / chance - p[6],
+                baseline + (1 - a) * (y - baseline) / (1 - chance) - p[7],
+            ]
+        )
+
+    start = [*smf.logit("a ~ I(x**2)", data).fit(disp=0).params, -1, 0, -0.5, 0, 0.2, 0.3]
+    root = optimize.fsolve(lambda p: equations(p).sum(axis=0), start, xtol=1e-12)
+    slope = approx_fprime(root, lambda p: equations(p).sum(axis=0), centered=True)
+    influence = np.linalg.solve(slope, equations(root).T)
+    assert_allclose(fit.params, root[4:6], atol=1e-6)
+    assert_allclose(fit.bse, np.linalg.norm(influence[4:6], axis=1), rtol=1e-5)
+    difference = fit.marginalize().risks.iloc[3]
+    assert difference.estimate == pytest.approx(root[6] - root[7])
+    reach = 1.959964 * np.linalg.norm(influence[6] - influence[7])
+    assert difference.conf_high - difference.estimate == pytest.approx(reach, rel=1e-5)
+    effects = fit.effects()
+    assert_allclose(effects.conf_high - effects.conf_low, 2 * 1.96 * effects.std_error, rtol=0.05)
+
+
+def test_strata_take_their_own_regimes_and_recoding_negates():
+    data = dataset("mixed_regimes")
+    one, other = (
+        srr.doubly_robust(
+            "y ~ v", data, treatment="a", modifiers="v", propensity="v", event=event
+        ).fit()
+        for event in (1, 0)
+    )
+    strata = srr.stratified("y ~ v", data, treatment="a")
+    assert_allclose(one.effects().theta, strata.effects().theta, atol=1e-7)
+    assert_allclose(
+        one.effects()[INTERVAL], -other.effects()[["theta", "conf_high", "conf_low"]], atol=1e-6
+    )
+    assert_allclose(
+        one.marginalize().effects()[INTERVAL], strata.marginalize().effects()[INTERVAL], atol=1e-6
+    )
+
+
+def test_poor_overlap_warns():
+    data = simulate(0, n=1000).assign(a=lambda d: (3 * d.x + d.z > 0).astype(int))
+    with pytest.warns(srr.SwitchWarning, match="Poor overlap"):
+        srr.doubly_robust("y ~ x", data, treatment="a", propensity="x").fit()
+
+
+def test_a_weak_instrument_warns_and_gives_a_wide_interval():
+    data = simulate(0, n=1000).assign(coin=lambda d: np.where(d.z > 0, "heads", "tails"))
+    with quietly():
+        fit = srr.doubly_robust("y ~ x", data, treatment="a", instrument="coin").fit()
+    assert "Weak instrument" in fit.warnings[-1]
+    assert (fit.effects().conf_high - fit.effects().conf_low).item() > 1
+
+
+def test_several_arms_are_refused():
+    with pytest.raises(srr.InputError, match="two arms"):
+        srr.doubly_robust("y ~ x", simulate(0), treatment="v", control=0)
