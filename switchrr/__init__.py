@@ -17,9 +17,15 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from switchrr import datasets
+    from switchrr import datasets, mechanisms
     from switchrr.core.measures import convert, effect, treated_risk
     from switchrr.errors import InputError, SwitchWarning
+    from switchrr.mechanisms.correlation import Sensitivity, sensitivity
+    from switchrr.mechanisms.partial import bounds, identify
+    from switchrr.meta.analysis import meta_analysis
+    from switchrr.meta.moderators import MetaRegression
+    from switchrr.meta.results import MetaResult
+    from switchrr.meta.subgroups import SubgroupResult
     from switchrr.regression.family import SwitchBinomial
     from switchrr.regression.links import RegimeLink, SwitchLink
     from switchrr.regression.model import SwitchGLM, glm
@@ -27,7 +33,9 @@ if TYPE_CHECKING:
     from switchrr.regression.robust import DoublyRobust, DoublyRobustResults, doubly_robust
     from switchrr.regression.storage import load
     from switchrr.results.base import ThetaResult
+    from switchrr.results.decision import NetBenefit, net_benefit
     from switchrr.results.marginal import MarginalEffect
+    from switchrr.results.published import PublishedEffect, published
     from switchrr.results.summary import Summary
     from switchrr.tables.collapse import marginalize
     from switchrr.tables.pooled import PooledResult
@@ -38,6 +46,12 @@ if TYPE_CHECKING:
 _MODULES = {
     "core.measures": ["convert", "effect", "treated_risk"],
     "errors": ["InputError", "SwitchWarning"],
+    "mechanisms.correlation": ["Sensitivity", "sensitivity"],
+    "mechanisms.partial": ["bounds", "identify"],
+    "meta.analysis": ["meta_analysis"],
+    "meta.moderators": ["MetaRegression"],
+    "meta.results": ["MetaResult"],
+    "meta.subgroups": ["SubgroupResult"],
     "regression.family": ["SwitchBinomial"],
     "regression.links": ["RegimeLink", "SwitchLink"],
     "regression.model": ["SwitchGLM", "glm"],
@@ -45,23 +59,31 @@ _MODULES = {
     "regression.robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
     "regression.storage": ["load"],
     "results.base": ["ThetaResult"],
+    "results.decision": ["NetBenefit", "net_benefit"],
     "results.marginal": ["MarginalEffect"],
+    "results.published": ["PublishedEffect", "published"],
     "results.summary": ["Summary"],
     "tables.collapse": ["marginalize"],
     "tables.pooled": ["PooledResult"],
     "tables.single": ["TableResult", "paired", "two_by_two"],
     "tables.stratified": ["StratifiedResult", "stratified"],
 }
-_SUBMODULES = ["datasets"]
+_SUBMODULES = ["datasets", "mechanisms"]
 
 __all__ = [
     "DoublyRobust",
     "DoublyRobustResults",
     "InputError",
     "MarginalEffect",
+    "MetaRegression",
+    "MetaResult",
+    "NetBenefit",
     "PooledResult",
+    "PublishedEffect",
     "RegimeLink",
+    "Sensitivity",
     "StratifiedResult",
+    "SubgroupResult",
     "Summary",
     "SwitchBinomial",
     "SwitchGLM",
@@ -70,14 +92,21 @@ __all__ = [
     "SwitchWarning",
     "TableResult",
     "ThetaResult",
+    "bounds",
     "convert",
     "datasets",
     "doubly_robust",
     "effect",
     "glm",
+    "identify",
     "load",
     "marginalize",
+    "mechanisms",
+    "meta_analysis",
+    "net_benefit",
     "paired",
+    "published",
+    "sensitivity",
     "stratified",
     "treated_risk",
     "two_by_two",

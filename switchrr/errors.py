@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import inspect
 import numbers
 import os
@@ -69,6 +70,17 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     if nearest:
         return f"Did you mean {show(by_lower_case[nearest[0]])}?"
     return f"Choose from {listing(by_lower_case.values(), most=20)}."
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"This needs {module}. Install it with: pip install {module}, or install switchrr "
+            f"with its {extra!r} extra."
+        ) from None
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,11 @@ def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
     """Divide, giving `otherwise` for 0/0 and infinity for any other division by zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where((top == 0) & (bottom == 0), otherwise, np.divide(top, bottom))
+
+
+def blocks(n_rows: int, size: int = 8192) -> Iterator[slice]:
+    """Cut rows into blocks whose temporaries fit the cache."""
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def any_in_row(marks: Array) -> Array:

@@ -26,6 +26,7 @@ def collapse(theta: Array, baseline: Array, share: Array) -> tuple[float, Array]
     # Summing the changes, not the risks, keeps the digits of a tiny θ.
     change = room @ theta
     marginal = float(change / (at_risk if change < 0 else spared).sum()) if change else 0.0
+    marginal = min(max(marginal, -1.0), 1.0)
     down, up = (_within(side, room, share, theta) for side in (falls, ~falls))
     if not down.any() or not up.any():
         return marginal, down + up

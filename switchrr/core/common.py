@@ -27,6 +27,11 @@ class Homogeneity(NamedTuple):
         statistic = max(float(statistic), 0.0)
         return cls(statistic, max(df, 0), float(special.chdtrc(df, statistic)) if df > 0 else 1.0)
 
+    @property
+    def i2(self) -> float:
+        """The share of the statistic that exceeds chance."""
+        return 1 - self.df / self.statistic if self.statistic > self.df > 0 else 0.0
+
     def __str__(self) -> str:
         if not self.df:
             return "not testable"
@@ -39,7 +44,7 @@ def mantel_haenszel_sums(tables: Counts) -> tuple[Array, Array]:
     return tables.events1 * tables.n0 / total, tables.events0 * tables.n1 / total
 
 
-def _mantel_haenszel_ratio(tables: Counts) -> LogRatio:
+def mantel_haenszel_ratio(tables: Counts) -> LogRatio:
     """Log RR with the variance of Greenland and Robins (1985)."""
     top, bottom = (part.sum() for part in mantel_haenszel_sums(tables))
     events1, n1, events0, n0 = tables
@@ -51,7 +56,7 @@ def _mantel_haenszel_ratio(tables: Counts) -> LogRatio:
 
 def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
     """The Mantel–Haenszel θ, and the name of its interval's method."""
-    rr, sr = _mantel_haenszel_ratio(tables), _mantel_haenszel_ratio(tables.complement())
+    rr, sr = mantel_haenszel_ratio(tables), mantel_haenszel_ratio(tables.complement())
     side = np.sign(rr.value) * (abs(rr.value) > 1e-14 or abs(sr.value) > 1e-14)
     if all(0 < ratio.std_error < np.inf for ratio in (rr, sr)):
         return join_scales(side, rr, sr, alpha, df), "delta"

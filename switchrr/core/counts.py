@@ -12,6 +12,12 @@ from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import switch, theta_of
 
 
+def binomial_deviance(events: Any, n: Any, risk: Any) -> Array:
+    """Twice the log-likelihood that a risk loses against the observed share."""
+    expected = n * np.clip(risk, 0, 1)
+    return 2 * (special.rel_entr(events, expected) + special.rel_entr(n - events, n - expected))
+
+
 class Counts(NamedTuple):
     """Events and patients in the treated arm, then in the control arm, of one or many tables."""
 
@@ -78,11 +84,12 @@ class Counts(NamedTuple):
         return np.where(theta > 0, -z, z)
 
     def deviance(self, risk1: Any, risk0: Any) -> Array:
-        """Twice the log-likelihood that these risks lose against the observed ones."""
-        fitted = Counts(self.n1 * risk1, self.n1, self.n0 * risk0, self.n0)
-        return 2 * special.rel_entr(self.cells(), np.maximum(fitted.cells(), 0)).sum(axis=0)
+        """The deviance of both arms at these risks."""
+        return binomial_deviance(self.events1, self.n1, risk1) + binomial_deviance(
+            self.events0, self.n0, risk0
+        )
 
-    def deviance_at(self, theta: float) -> Array:
+    def deviance_at(self, theta: Any) -> Array:
         """The deviance at a given θ, with each baseline at its best."""
         baseline = self.baseline_given(theta)
         return self.deviance(switch(baseline, theta), baseline)

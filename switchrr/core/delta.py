@@ -78,6 +78,13 @@ def two_sided_p(statistic: Any, df: float = np.inf) -> Array:
     return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
 
 
+def joint_p(statistic: float, n_restrictions: int, df: float = np.inf) -> float:
+    """The p-value of a chi-squared statistic, read as an F test with finite `df`."""
+    if np.isinf(df):
+        return float(special.chdtrc(n_restrictions, statistic))
+    return float(special.fdtrc(n_restrictions, df, statistic / n_restrictions))
+
+
 def join_scales(
     side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: float = np.inf
 ) -> Estimate:

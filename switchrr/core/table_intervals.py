@@ -33,9 +33,8 @@ def table_score(tables: Counts | Pairs, alpha: float, df: float = np.inf) -> Est
     return Estimate(theta, table_delta(tables, alpha).std_error, low, high, p_value)
 
 
-def wilson(risk: Any, n: Any, quantile: float) -> tuple[Array, Array]:
-    """The score limits of one risk."""
-    weight = quantile**2 / n
-    centre = (risk + weight / 2) / (1 + weight)
-    reach = np.sqrt(weight * risk * (1 - risk) + weight**2 / 4) / (1 + weight)
-    return np.clip(centre - reach, 0, risk), np.clip(centre + reach, risk, 1)
+def risk_at_score(risk: Any, n: Any, z: Any) -> Array:
+    """The true risk that lies z of its own standard errors from an observed one (Wilson)."""
+    weight = z**2 / n
+    reach = np.sign(z) * np.sqrt(weight * risk * (1 - risk) + weight**2 / 4)
+    return np.clip((risk + weight / 2 + reach) / (1 + weight), 0, 1)

@@ -41,6 +41,11 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy()
 
 
+def by_plain_name(frame: pd.DataFrame) -> dict[str, Hashable]:
+    """The columns, by their names in lower case without spaces or punctuation."""
+    return {"".join(filter(str.isalnum, str(name))).lower(): name for name in frame.columns}
+
+
 def column(frame: pd.DataFrame, name: Hashable, role: str = "the formula") -> pd.Series:
     """Fetch a column and clean it, naming the nearest one if it is not there."""
     if not isinstance(name, Hashable):

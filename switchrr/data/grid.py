@@ -19,16 +19,18 @@ _MOST_VALUES = 10
 
 def continuous_columns(design: Design) -> list[Any]:
     """The number columns that enter a design with many values."""
+    # In a review of a few studies, a column that differs for most of them is continuous too.
+    most = min(_MOST_VALUES, max(design.n_rows // 2, 2))
     names = [
         name
         for variable in design.factors
-        if not design.is_discrete(variable, _MOST_VALUES)
+        if not design.is_discrete(variable, most)
         for name in variable.columns
     ]
     return [
         name
         for name in dict.fromkeys(names)
-        if design.columns[name].dtype.kind in "if" and design.columns[name].nunique() > _MOST_VALUES
+        if design.columns[name].dtype.kind in "if" and design.columns[name].nunique() > most
     ]
 
 
@@ -63,6 +65,21 @@ def modifier_grid(design: Design, at: Any = None) -> tuple[pd.DataFrame, Factors
         given = given.merge(pd.DataFrame({name: quartiles}), how="cross")
     values = values.drop(columns=list(overridden)).merge(given, how="cross")
     return labels.merge(given, how="cross"), design.new(values)
+
+
+def sweep(
+    design: Design, along: Any, at: Mapping[Any, Any] | None, n_points: int
+) -> tuple[Any, dict[Any, Any]]:
+    """Values that run along one continuous modifier, with any others at their medians."""
+    continuous = continuous_columns(design)
+    along = continuous[0] if along is None else along
+    if along not in continuous:
+        raise InputError(
+            f"along={show(along)} is no continuous modifier. {suggestion(along, continuous)}"
+        )
+    values: dict[Any, Any] = {name: design.columns[name].median() for name in continuous}
+    values[along] = np.linspace(design.columns[along].min(), design.columns[along].max(), n_points)
+    return along, values | dict(at or {})
 
 
 def _given_values(design: Design, at: Any) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from switchrr.core.arrays import Array, divide
+from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.errors import InputError, check_alpha
 from switchrr.regression.fit import Fit
@@ -222,11 +223,8 @@ class CoefficientResults(LikelihoodModelResults):
 
     @cached_property
     def resid_deviance(self) -> pd.Series:
-        events, trials, risk = self._row_counts()
-        half = special.rel_entr(events, trials * risk) + special.rel_entr(
-            trials - events, trials * (1 - risk)
-        )
-        return np.sign(self.resid_response) * np.sqrt(2 * np.maximum(half, 0))
+        deviance = np.maximum(binomial_deviance(*self._row_counts()), 0)
+        return np.sign(self.resid_response) * np.sqrt(deviance)
 
     @cached_property
     def deviance(self) -> float:

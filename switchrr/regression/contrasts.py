@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
-from switchrr.core.measures import theta_from_link, theta_from_scale
+from switchrr.core.inversion import FAR
+from switchrr.core.measures import link_from_theta, theta_from_link, theta_from_scale
 from switchrr.regression.fit import Fit
 from switchrr.regression.likelihood import Likelihood, MatchedLikelihood
 from switchrr.regression.profile import Profile
@@ -85,6 +88,24 @@ def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, f
         x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else fit.x
         limits.append(to_theta(fit.likelihood, rows, np.array([eta]), x)[0])
     return limits[0], limits[1], p_value
+
+
+def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Array]:
+    """Values of θ around a contrast's interval, and the likelihood-ratio statistic at each."""
+    rows = effect_row[None]
+    profile = Profile(fit, fit.padded(rows)[0])
+    ends = theta_from_link(
+        np.array([profile.limit(direction, alpha / 20) for direction in (-1, 1)])
+    )
+    # Each side of the kink gets its own points, however narrow it is.
+    knots = np.unique([*ends, np.clip(0, *ends)])
+    grid = np.unique([np.linspace(*pair, 40) for pair in itertools.pairwise(knots)])
+    etas = np.clip(link_from_theta(grid), -FAR, FAR)
+    statistic = np.array([profile.z(eta) ** 2 for eta in etas])
+    theta = [
+        to_theta(fit.likelihood, rows, np.array([eta]), profile.near(eta).x)[0] for eta in etas
+    ]
+    return np.array(theta), statistic
 
 
 def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
 from switchrr.core.arrays import Array
+from switchrr.core.delta import joint_p
 from switchrr.regression.fit import Fit
 from switchrr.regression.problem import Problem
 from switchrr.regression.search import Search
@@ -49,9 +50,6 @@ def likelihood_ratio_tests(problem: Problem, fit: Fit) -> pd.DataFrame:
 def _test(fit: Fit, llf: float, restrictions: Array) -> dict[str, Any]:
     df = len(restrictions)
     statistic = 2 * max(fit.peak.llf - llf, 0) / fit.design_effect(fit.padded(restrictions))
-    if np.isinf(fit.df):
-        p_value = special.chdtrc(df, statistic)
-    else:
-        p_value = special.fdtrc(df, fit.df, statistic / df)
+    p_value = joint_p(statistic, df, fit.df)
     method = "likelihood ratio" if fit.units is None else "Rao-Scott likelihood ratio"
     return {"statistic": statistic, "df": df, "p_value": p_value, "method": method}

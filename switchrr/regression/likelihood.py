@@ -10,18 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array
+from switchrr.core.arrays import Array, blocks
 from switchrr.core.measures import switch, theta_from_link
 from switchrr.regression.rows import RowTerms, hits_and_misses, matched_rows, switch_rows
 
-BLOCK = 8192
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11
-
-
-def blocks(n_rows: int) -> Iterator[slice]:
-    """Cut rows into blocks."""
-    return (slice(start, start + BLOCK) for start in range(0, n_rows, BLOCK))
 
 
 class Point(NamedTuple):

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.core.arrays import Array, blocks, group_rows
+from switchrr.core.basis import Rank, orthonormalise, triangle, upper_factor
 from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.design import Factors, check_size
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing, show
-from switchrr.regression.basis import Rank, orthonormalise, triangle, upper_factor
-from switchrr.regression.likelihood import Likelihood, blocks
+from switchrr.regression.likelihood import Likelihood
 
 
 class Problem:
@@ -154,12 +154,12 @@ class Problem:
         """Baseline design rows in the solver's coordinates; NaN where not estimable."""
         split = self.likelihood.n_base
         rows = self._all_base_columns(factors, n_rows)
-        return _estimable(rows, self.base_rank) @ self.to_user[:split, :split]
+        return self.base_rank.reduced(rows) @ self.to_user[:split, :split]
 
     def effect_rows(self, factors: Factors, arm: Array) -> Array:
         """Effect design rows in the solver's coordinates; NaN where not estimable."""
         split = self.likelihood.n_base
-        rows = _estimable(self.all_effect_columns(factors, arm), self.effect_rank)
+        rows = self.effect_rank.reduced(self.all_effect_columns(factors, arm))
         rows = rows @ self.to_user[split:, split:]
         rows[np.abs(rows) < 1e-12] = 0
         return rows
@@ -175,12 +175,6 @@ def _repeats(key: Array) -> bool:
     """Whether a column's values repeat enough for merging rows to pay."""
     probe = key[:: max(1, len(key) // 1000)]
     return key.dtype.kind != "f" or len(pd.unique(probe)) <= max(20, len(probe) // 4)
-
-
-def _estimable(rows: Array, rank: Rank) -> Array:
-    if rank.kept.all():
-        return rows
-    return np.where(rank.estimable(rows)[:, None], rows[:, rank.kept], np.nan)
 
 
 def _triangle_beyond(base: Array, cells: Array, cell: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
+from switchrr.core.delta import critical_value
+from switchrr.data.grid import continuous_columns, sweep
 from switchrr.errors import check_alpha, check_choice, warn
 from switchrr.regression import contrasts
 from switchrr.regression.bootstrap import bootstrap_estimates
@@ -22,12 +25,14 @@ from switchrr.regression.hypotheses import likelihood_ratio_tests
 from switchrr.regression.prediction import Patients, predict_risk, predict_theta
 from switchrr.regression.standardise import Standardiser
 from switchrr.results.base import ThetaResult
-from switchrr.results.effects import effects_table
+from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling, warn_if_few_clusters
 from switchrr.results.summary import Summary
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from switchrr.regression.model import SwitchGLM
 
 
@@ -261,12 +266,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         """
         return likelihood_ratio_tests(self._problem, self._fit)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, **options: Any) -> Summary:
         """Lay the fit out for reading: the data, θ, the coefficients and the tests.
 
         Parameters
         ----------
         alpha : float
+        **options
+            Passed to `effects`.
 
         Returns
         -------
@@ -289,7 +296,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             }
         )
         tables = {"Coefficients": coefficients, "Tests": self.lr_tests()}
-        return self._summary(self.effects(alpha=alpha), alpha, tables)
+        return self._summary(self.effects(alpha=alpha, **options), alpha, tables)
 
     def _facts(self) -> dict[str, str]:
         problem = self._problem
@@ -326,6 +333,34 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
                 "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
             )
         return notes
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        along = (
+            {"modifier": self._plot_modifier} if continuous_columns(self._problem.modifiers) else {}
+        )
+        return along | super()._plot_kinds() | {"profile": self._plot_profile}
+
+    def _plot_modifier(self, ax: Axes | None, along: Any = None, **options: Any) -> Axes:
+        from switchrr.plots.curves import plot_along
+
+        along, at = sweep(self._problem.modifiers, along, options.pop("at", None), n_points=15)
+        return plot_along(self.effects(at, **options), along, options.get("alpha", self.alpha), ax)
+
+    def _plot_profile(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
+        from switchrr.plots.curves import plot_profile
+
+        effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
+        row = chosen_row(effects, row)
+        contrast = reported_effects(self._problem, options.get("at"), self.warnings)[1][row]
+        theta, statistic = contrasts.profile_curve(self._fit, contrast, alpha)
+        return plot_profile(
+            theta,
+            statistic,
+            critical_value(alpha, self._fit.df) ** 2,
+            effects.iloc[[row]],
+            alpha,
+            ax,
+        )
 
     def save(self, fname: str | os.PathLike[str]) -> None:
         """Write the fit to a file, which `load` reads in this and any later version.

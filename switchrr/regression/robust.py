@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, divide
+from switchrr.core.basis import Rank, orthonormalise, triangle
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.core.measures import theta_from_link
@@ -17,7 +18,6 @@ from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
 from switchrr.regression.augmented import augmented_marginal
-from switchrr.regression.basis import Rank, orthonormalise, triangle
 from switchrr.regression.effect_model import reported_effects
 from switchrr.regression.equation import Equation, Nuisance
 from switchrr.regression.newton import Pin

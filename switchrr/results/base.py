@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import Any
+import os
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
+from switchrr.core.counts import Counts
+from switchrr.data.files import write_atomically
+from switchrr.errors import check_choice
+from switchrr.results.curves import Curves, compare_measures
 from switchrr.results.individual import individualize
-from switchrr.results.summary import GENERAL_MEANING, Summary, meaning
+from switchrr.results.summary import GENERAL_MEANING, Shown, Summary, meaning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class ThetaResult(ABC):
+class ThetaResult(Shown):
     """What every result that estimates θ can do.
 
     Attributes
@@ -117,11 +126,113 @@ class ThetaResult(ABC):
         """
         return individualize(self.effects(**options), baseline)
 
+    def compare_measures(self, baseline: ArrayLike, **options: Any) -> pd.DataFrame:
+        """Predict the risk if treated under each of the five measures.
+
+        All five agree at the study's control risk, and part ways elsewhere.
+
+        Parameters
+        ----------
+        baseline, **options
+            As in `individualize`.
+
+        Returns
+        -------
+        DataFrame
+            ``risk_theta``, ``risk_rr``, ``risk_sr``, ``risk_rd`` and ``risk_or``, never clipped.
+            ``impossible`` names the measures whose prediction is outside [0, 1].
+
+        Examples
+        --------
+        >>> srr.two_by_two(40, 1000, 20, 1000).compare_measures(0.6).round(3).iloc[0, 1:].to_dict()
+        {'risk_theta': 0.608, 'risk_rr': 1.2, 'risk_sr': 0.608, 'risk_rd': 0.62, 'risk_or': 0.754,
+         'impossible': 'rr'}
+        """
+        return compare_measures(
+            self.effects(**options), self._known_control_risks(options), baseline
+        )
+
+    def _known_control_risks(self, options: dict[str, Any]) -> Array:
+        return self._control_risks(*([options["at"]] if "at" in options else []))
+
+    def _tables_of_counts(self) -> Counts | None:
+        """The tables behind `effects`, if their arms are plain independent samples."""
+        return None
+
+    def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Every result has "effects", θ with its interval in each row, and "measures", the
+            risk if treated against the baseline risk under all five measures (``row=`` picks a
+            row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
+            and "profile", the profile likelihood. A meta-analysis adds "forest", "labbe" and
+            "funnel". By default the one that suits the result.
+        ax : matplotlib Axes, optional
+        **options
+            Passed to ``effects``.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).plot("measures").figure.savefig("measures.png")
+        """
+        kinds = self._plot_kinds()
+        kind = next(iter(kinds)) if kind is None else kind
+        check_choice("kind", kind, kinds)
+        return kinds[kind](ax, **options)
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        """The plots on offer, the default first."""
+        return {"effects": self._plot_effects, "measures": self._plot_measures}
+
+    def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
+        from switchrr.plots.forest import plot_effects
+
+        return plot_effects(self.effects(**options), options.get("alpha", self.alpha), ax)
+
+    def _curves(self, row: int | None, options: dict[str, Any]) -> Curves:
+        effects, control_risks = self.effects(**options), self._known_control_risks(options)
+        return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
+
+    def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
+        from switchrr.plots.risks import plot_measures
+
+        return plot_measures(self._curves(row, options), ax)
+
+    def write_page(
+        self,
+        path: str | os.PathLike[str],
+        baseline: float | None = None,
+        row: int | None = None,
+        **options: Any,
+    ) -> None:
+        """Write a page on which the reader moves the baseline risk and sees five predictions.
+
+        It is one HTML file, and works offline.
+
+        Parameters
+        ----------
+        path : path
+        baseline : float, optional
+            Where the slider starts; by default at the study's control risk.
+        row : int, optional
+            The row of ``effects()``, if there are several.
+        **options
+            Passed to ``effects``.
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).write_page("risk.html", baseline=0.05)
+        """
+        from switchrr.plots.page import render_page
+
+        write_atomically(path, render_page(self._curves(row, options), baseline).encode())
+
     def _brief(self) -> Summary:
         return Summary(self._title, {}, {"": self.effects()}, [], list(self.warnings))
-
-    def __repr__(self) -> str:
-        return self._brief().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._brief().as_html()

@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of
 from switchrr.data.coding import Arms
-from switchrr.errors import show
+from switchrr.errors import InputError, listing, show
 
 EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
 
@@ -48,7 +48,22 @@ def labels_of(effects: pd.DataFrame) -> pd.DataFrame:
     return effects.iloc[:, : list(effects.columns).index("theta")]
 
 
+def chosen_row(effects: pd.DataFrame, row: int | None) -> int:
+    """The position of the one θ that a picture or a calculation is about."""
+    names = describe_rows(labels_of(effects))
+    if (row is None and len(effects) > 1) or (row is not None and row not in range(len(effects))):
+        choices = listing([f"{i} for {name}" for i, name in enumerate(names)], quote=False)
+        raise InputError(
+            f"This result has {len(effects):,} values of θ. Pick one with row=: {choices}."
+        )
+    if np.isnan(effects["theta"].iloc[row or 0]):
+        raise InputError(f"θ is not estimable where {names[row or 0]}. Pick another row.")
+    return row or 0
+
+
 def describe_rows(labels: pd.DataFrame) -> list[str]:
     """Name each row of identifying columns, for a message."""
     columns = [[f"{name} = {show(value)}" for value in labels[name].tolist()] for name in labels]
-    return [" and ".join(parts) for parts in zip(*columns, strict=True)] or ["all"] * len(labels)
+    return [" and ".join(parts) for parts in zip(*columns, strict=True)] or [
+        f"row {show(name)}" for name in labels.index
+    ]

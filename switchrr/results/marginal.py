@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.measures import theta_of
 from switchrr.core.percentiles import bootstrap_estimate
-from switchrr.core.table_intervals import table_score, wilson
+from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.data.coding import Arms
 from switchrr.errors import warn
 from switchrr.results.base import ThetaResult
@@ -82,7 +82,9 @@ def delta_inference(
     signs, log_rr = np.array([-quantile, quantile]), risks.log_ratio()
     rr = np.exp(log_rr.value + signs * log_rr.std_error)
     rd = np.clip(risks.risk1 - risks.risk0 + signs * risks.std_error(1, -1), -1, 1)
-    return Inference(theta, np.vstack([np.transpose(wilson(pair, n, quantile)), rr, rd]), method)
+    return Inference(
+        theta, np.vstack([risk_at_score(pair[:, None], n[:, None], signs), rr, rd]), method
+    )
 
 
 def transport_inference(

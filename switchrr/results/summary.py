@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +16,20 @@ _WIDTH = 96
 
 def number(value: float, digits: int = 4) -> str:
     """Write a number with its significant digits: 0.000027 is not 0.000."""
+    value = float(value)
     if not np.isfinite(value):
-        return str(float(value))
+        return str(value)
     if value != 0 and not 1e-7 <= abs(value) < 1e9:
         return f"{value:.{digits - 1}e}"
     digits = max(digits, len(f"{abs(value):.0f}"))
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+
+
+def ratio_text(ratio: float, digits: int = 4) -> str:
+    """Write a ratio with the digits that tell it from 1."""
+    if 1e-12 < abs(ratio - 1) < 0.01:
+        digits = max(digits, 1 + (ratio > 1) - int(np.floor(np.log10(abs(ratio - 1)))))
+    return number(ratio, digits)
 
 
 def percent(share: float) -> str:
@@ -54,8 +63,7 @@ def _as_text(table: pd.DataFrame) -> pd.DataFrame:
             return str(value)
         if name == "p_value":
             return f"{value:.3g}"
-        near_one = name == "ratio" and 0.999 < value < 1
-        return number(value, 2 - int(np.floor(np.log10(1 - value))) if near_one else 4)
+        return ratio_text(value) if name == "ratio" else number(value)
 
     cells = {name: [cell(name, value) for value in table[name].tolist()] for name in table.columns}
     return pd.DataFrame(cells, index=table.index)
@@ -120,3 +128,16 @@ class Summary:
 
     __repr__ = __str__ = as_text
     _repr_html_ = as_html
+
+
+class Shown(ABC):
+    """Prints as a short summary, and renders as a table in a notebook."""
+
+    @abstractmethod
+    def _brief(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self._brief().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._brief().as_html()

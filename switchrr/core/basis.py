@@ -1,4 +1,4 @@
-"""Orthonormal design columns, so that no covariate's scale or origin matters to the solver."""
+"""Orthonormal design columns, so that no covariate's scale or origin matters to a fit."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from switchrr.core.arrays import Array
-from switchrr.regression.likelihood import blocks
+from switchrr.core.arrays import Array, blocks
 
 # A column is redundant when the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-9
@@ -67,6 +66,12 @@ class Rank:
         gap = np.abs(rows[:, self.kept] @ self.aliases - rows[:, ~self.kept])
         size = np.abs(rows[:, self.kept]) @ np.abs(self.aliases) + np.abs(rows[:, ~self.kept])
         return ~np.any(gap > 1e-6 * size, axis=1)
+
+    def reduced(self, rows: Array) -> Array:
+        """Design rows in the kept columns; NaN where they are not estimable."""
+        if self.kept.all():
+            return rows
+        return np.where(self.estimable(rows)[:, None], rows[:, self.kept], np.nan)
 
 
 def orthonormalise(matrix: Array, upper: Array, kept: Array) -> tuple[Array, Array]:

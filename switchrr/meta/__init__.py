@@ -1,0 +1,1 @@
+"""Meta-analysis on the switch scale."""

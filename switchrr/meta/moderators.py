@@ -1,0 +1,217 @@
+"""Meta-regression."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from switchrr.core.arrays import Array, check_risk, divide
+from switchrr.core.basis import Rank, orthonormalise, triangle
+from switchrr.core.common import Homogeneity
+from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
+from switchrr.core.measures import theta_from_scale
+from switchrr.data.columns import column, refuse_infinite
+from switchrr.data.design import Design
+from switchrr.data.formula import parse
+from switchrr.data.grid import continuous_columns, modifier_grid, sweep
+from switchrr.data.studies import Studies
+from switchrr.errors import InputError, listing, warn
+from switchrr.meta.pooling import SCALE_NAMES, Pool, link_scale
+from switchrr.meta.random_effects import ScaleFit
+from switchrr.results.base import ThetaResult
+from switchrr.results.effects import effects_table
+from switchrr.results.summary import number, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MetaRegression(ThetaResult):
+    """The studies' effects, regressed on their characteristics.
+
+    Attributes
+    ----------
+    params, bse : Series
+        On the regime's `scale`: log RR, or −log SR. On both, above zero means more events.
+    coefficients : DataFrame
+        Those with their limits and p-values.
+    tau2, i2, q
+        The heterogeneity that is left, as in `MetaResult`.
+    modification : tuple
+        The test that no modifier matters: ``statistic``, ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> fit = srr.meta_analysis(srr.datasets.load("bcg")).regress("latitude")
+    >>> fit.effects({"latitude": [15, 50]}).theta.round(2).tolist()
+    [-0.17, -0.7]
+    """
+
+    _title = "Meta-regression of the switch relative risk"
+
+    def __init__(
+        self, studies: Studies, pool: Pool, modifiers: str, names: Mapping[str, Any]
+    ) -> None:
+        options = self._options = pool.options
+        if not pool.two_stage:
+            raise InputError(
+                'A meta-regression needs events, and method="reml", "dl", "pm" or "common". For '
+                "the binomial likelihood, fit srr.glm to one row an arm with modifiers=."
+            )
+        self.alpha, self.warnings = options.alpha, []
+        self._side, self.scale = pool.side, SCALE_NAMES[pool.side]
+        self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
+        matrix = self._design.matrix(self._design.factors, len(self._studies))
+        upper = triangle(matrix)
+        self._rank, labels = Rank.of(upper), np.array(self._design.names, dtype=object)
+        if not self._rank.kept.all():
+            warn(
+                f"Dropped empty or collinear columns: {listing(labels[~self._rank.kept])}.",
+                self.warnings,
+            )
+        columns, self._to_user = orthonormalise(matrix, upper, self._rank.kept)
+        scale = replace(
+            link_scale(self._studies.tables, pool.side, options.correction), design=columns.T
+        )
+        if scale.df < 1 or not len(columns):
+            raise InputError(
+                f"{modifiers!r} has {len(labels)} coefficients for {len(self._studies)} studies. "
+                "A meta-regression needs at least one, and more studies than coefficients."
+            )
+        self._fit = ScaleFit.of(scale, options.method, options.knapp_hartung)
+        self.tau2, self.q = self._fit.tau2, scale.cochran()
+        self.i2 = scale.i2(self.tau2) if options.random else self.q.i2
+        table = Estimate(*self._linear(self._to_user))._asdict()
+        self.coefficients = pd.DataFrame(table, labels[self._rank.kept]).rename(
+            columns={"theta": "coef"}
+        )
+        self.params, self.bse = self.coefficients["coef"], self.coefficients["std_error"]
+        self.modification = self._test_modification(columns.mean(axis=1))
+
+    def _linear(self, rows: Array) -> Estimate:
+        """Wald inference for contrasts, on the regime's scale."""
+        fit = self._fit
+        value = rows @ fit.weighted.coefficients
+        error = np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.covariance, rows))
+        reach = critical_value(self.alpha, fit.df) * error
+        return Estimate(
+            value, error, value - reach, value + reach, two_sided_p(divide(value, error), fit.df)
+        )
+
+    def _test_modification(self, constant: Array) -> Homogeneity:
+        """Against one effect for all if the design can express that, and else against none."""
+        has_intercept = abs(constant @ constant - 1) < 1e-8
+        rows = linalg.null_space(constant[None]).T if has_intercept else np.eye(len(constant))
+        if not len(rows):
+            return Homogeneity.of(0, 0)
+        value = rows @ self._fit.weighted.coefficients
+        statistic = float(value @ np.linalg.solve(rows @ self._fit.covariance @ rows.T, value))
+        return Homogeneity(statistic, len(rows), joint_p(statistic, len(rows), self._fit.df))
+
+    def effects(self, at: Any = None, *, baseline: float | None = None) -> pd.DataFrame:
+        """Return θ at values of the modifiers.
+
+        Parameters
+        ----------
+        at : dict or DataFrame, optional
+            As in `SwitchGLMResults.effects`.
+        baseline : float, optional
+            An estimate or limit past the null has no θ by itself. It is converted at this
+            baseline risk, by default the pooled control risk, and marked in ``converted``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit = srr.meta_analysis(srr.datasets.load("bcg")).regress("latitude")
+        >>> fit.effects({"latitude": [0, 50]}).converted.tolist()
+        [True, False]
+        """
+        risk = self._studies.control_risk if baseline is None else baseline
+        check_risk("baseline", np.array(risk))
+        labels, factors = modifier_grid(self._design, at)
+        rows = self._rank.reduced(self._design.matrix(factors, len(labels))) @ self._to_user
+        if np.isnan(rows).any():
+            warn(
+                "θ is not estimable where no study has those values of the modifiers.",
+                self.warnings,
+            )
+        eta, side = self._linear(rows), self._side
+        theta, low, high = (
+            theta_from_scale(each, side, risk) for each in (eta.theta, eta.conf_low, eta.conf_high)
+        )
+        share = risk if side < 0 else 1 - risk
+        slope = np.exp(-side * eta.theta) * np.where(
+            side * eta.theta < 0, divide(share, 1 - share), 1
+        )
+        table = effects_table(
+            labels, Estimate(theta, slope * eta.std_error, low, high, eta.p_value), "delta"
+        )
+        return table.assign(converted=np.minimum(side * eta.conf_low, side * eta.conf_high) < 0)
+
+    def _control_risks(self, at: Any = None) -> Array:
+        return np.full(len(modifier_grid(self._design, at)[0]), self._studies.control_risk)
+
+    def _facts(self) -> dict[str, str]:
+        return self._studies.facts | {
+            "Modifiers": self._design.formula.text,
+            "Method": f"{self._options.describe()}, on {self.scale}",
+            "Studies": f"{len(self._studies):,}",
+            "Modification": str(self.modification),
+            "Left over": f"τ² = {number(self.tau2)}; I² = {percent(self.i2)}; Q = {self.q}",
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Coefficients": self.coefficients}
+
+    def _notes(self) -> list[str]:
+        risk = percent(self._studies.control_risk)
+        return [
+            f"Where marked converted, what lies past the null holds at a baseline risk of {risk}."
+        ]
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        along = {"modifier": self._plot_modifier} if continuous_columns(self._design) else {}
+        return along | super()._plot_kinds()
+
+    def _plot_modifier(self, ax: Axes | None, along: Any = None, **options: Any) -> Axes:
+        from switchrr.plots.curves import plot_along
+
+        along, at = sweep(self._design, along, options.pop("at", None), n_points=200)
+        weights = self._fit.weighted.weights
+        points = (
+            self._design.columns[along].to_numpy(),
+            self._studies.tables.theta(),
+            weights / weights.max(),
+        )
+        return plot_along(self.effects(at, **options), along, self.alpha, ax, points)
+
+
+def _complete(
+    studies: Studies, text: str, names: Mapping[str, Any], record: list[str]
+) -> tuple[Studies, Design]:
+    """The studies that have every modifier, and their design."""
+    formula = parse(text, studies.frame.columns, names, "modifiers")
+    while len(studies):
+        columns = {
+            name: column(studies.frame, name).reset_index(drop=True) for name in formula.columns
+        }
+        marks = [values.isna().to_numpy() for values in columns.values()]
+        if not np.any(marks):
+            design = Design(formula, columns, len(studies))
+            for variable, factor in design.factors.items():
+                refuse_infinite(variable.name, factor.values, studies.labels)
+            marks = [factor.missing() for factor in design.factors.values()]
+            if not np.any(marks):
+                return studies, design
+        missing = np.any(marks, axis=0)
+        warn(f"Left out for a missing modifier: {listing(studies.labels[missing])}.", record)
+        studies = studies.take(~missing)
+    raise InputError(f"No study has every value that {text!r} needs.")

@@ -1,0 +1,1 @@
+"""Plots and pages. They show results, and compute no statistics."""

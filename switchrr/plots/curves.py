@@ -1,0 +1,129 @@
+"""θ along a modifier, the profile likelihood, and sensitivity."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from switchrr.core.arrays import Array
+from switchrr.plots.forest import interval_text
+from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
+from switchrr.plots.style import LINES, axes, level, literal, theta_axis
+from switchrr.results.effects import describe_rows, labels_of
+from switchrr.results.summary import number, percent
+
+_LIMITS = ["theta", "conf_low", "conf_high"]
+
+
+def plot_along(
+    effects: pd.DataFrame,
+    along: Any,
+    alpha: float,
+    ax: Axes | None,
+    points: tuple[Array, Array, Array] | None = None,
+) -> Axes:
+    """θ with its band along one modifier: a line for each value of the others."""
+    ax, labels = axes(ax), labels_of(effects)
+    along = along if along in labels else f"{along}_level"
+    others = labels.drop(columns=along)
+    names = np.array(describe_rows(others) if len(others.columns) else [""] * len(others))
+    for name, (colour, dashes) in zip(dict.fromkeys(names), itertools.cycle(LINES), strict=False):
+        part = effects[names == name]
+        x, *ys = _with_crossings(part[along].to_numpy(float), part[_LIMITS].to_numpy().T)
+        ax.fill_between(x, ys[1], ys[2], color=colour, alpha=0.16, linewidth=0)
+        ax.plot(x, ys[0], color=colour, linestyle=dashes, label=literal(name))
+    shown = effects[_LIMITS].to_numpy().ravel()
+    if points is not None:
+        ax.scatter(
+            *points[:2],
+            10 + 200 * points[2],
+            facecolors="none",
+            edgecolors=INK,
+            linewidths=0.9,
+            clip_on=False,
+        )
+        shown = np.append(shown, points[1])
+    theta_axis(ax, "y", shown, f"θ, with its {level(alpha)}")
+    ax.set_xlabel(literal(along))
+    if len(others.columns):
+        ax.legend(frameon=False, fontsize=9)
+    return ax
+
+
+def _with_crossings(x: Array, curves: Array) -> list[Array]:
+    """Add the points where a curve crosses zero, at which an uneven axis bends it."""
+    crossings = [
+        x[i] + (x[i + 1] - x[i]) * curve[i] / (curve[i] - curve[i + 1])
+        for curve in curves
+        for i in np.flatnonzero(curve[:-1] * curve[1:] < 0)
+    ]
+    order, finer = np.argsort(x), np.union1d(x, crossings)
+    return [finer, *(np.interp(finer, x[order], curve[order]) for curve in curves)]
+
+
+def plot_profile(
+    theta: Array,
+    statistic: Array,
+    cutoff: float,
+    effect: pd.DataFrame,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """The profile log-likelihood, with the level that marks the interval."""
+    ax, labels = axes(ax), labels_of(effect)
+    estimate, low, high = effect[_LIMITS].iloc[0]
+    ax.plot(theta, -statistic / 2, color=BLUE)
+    ax.axhline(-cutoff / 2, color=GREY, linestyle=":", linewidth=1)
+    ax.plot(
+        [low, high],
+        [-cutoff / 2] * 2,
+        color=VERMILION,
+        linewidth=2.5,
+        solid_capstyle="butt",
+        label=level(alpha),
+    )
+    ax.plot(estimate, 0, "o", color=INK, label="estimate")
+    theta_axis(ax, "x", theta)
+    where = f", {describe_rows(labels)[0]}" if len(labels.columns) else ""
+    ax.set_title(literal(f"θ = {interval_text(estimate, low, high)}{where}"), fontsize=10)
+    ax.set_ylabel("Profile log-likelihood, from its maximum")
+    ax.legend(frameon=False, fontsize=9, loc="lower center")
+    return ax
+
+
+def plot_sensitivity(
+    table: pd.DataFrame, threshold: float | None, tipping_point: float | None, ax: Axes | None
+) -> Axes:
+    """The risk if treated, as the switch is more or less common than in the study."""
+    ax = axes(ax)
+    ax.plot(table["k"], table["risk"], color=BLUE, label="risk with treatment")
+    if table["risk_low"].notna().all():
+        ax.fill_between(
+            table["k"], table["risk_low"], table["risk_high"], color=BLUE, alpha=0.16, linewidth=0
+        )
+    ax.axhline(table["baseline"].iloc[0], color=GREY, linewidth=0.8, label="risk without")
+    ax.axvline(1, color=GREY, linewidth=0.8, linestyle=":", label="as in the study")
+    if threshold is not None:
+        ax.axhline(
+            threshold, color=VERMILION, linestyle="--", label=f"threshold, {percent(threshold)}"
+        )
+    if threshold is not None and tipping_point is not None:
+        ax.plot(
+            tipping_point,
+            threshold,
+            "o",
+            color=INK,
+            label=f"tipping point, k = {number(tipping_point, 3)}",
+        )
+    if table["k"].min() > 0:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda k, _: f"{k:,g}"))
+    ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda risk, _: f"{100 * risk:g}%"))
+    ax.set(xlabel="k: how many times as common the switch is as in the study", ylabel="Risk")
+    ax.legend(frameon=False, fontsize=9)
+    return ax

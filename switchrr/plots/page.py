@@ -1,0 +1,45 @@
+"""The interactive page: one file, with no outside resources."""
+
+from __future__ import annotations
+
+import json
+from importlib import resources
+
+import numpy as np
+
+from switchrr.core.arrays import check_risk
+from switchrr.core.measures import MEASURES
+from switchrr.plots.palette import COLOURS
+from switchrr.results.curves import Curves
+from switchrr.results.summary import meaning
+
+_DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
+
+
+def render_page(curves: Curves, baseline: float | None) -> str:
+    """Fill the template with one study's result."""
+    start = curves.control_risk if baseline is None else baseline
+    check_risk("baseline", np.array(start))
+    measures = [
+        # As text, because JSON has no infinity.
+        {
+            "name": name,
+            "label": curves.describe(name),
+            "value": str(curves.values[name]),
+            "colour": colour,
+            "dashes": dashes,
+        }
+        for name, colour, dashes in zip(MEASURES, COLOURS, _DASHES, strict=False)
+    ]
+    study = {
+        "label": curves.label,
+        "meaning": meaning(curves.values["theta"]),
+        "measures": measures,
+        "limits": None if np.isnan(curves.limits[0]) else list(map(float, curves.limits)),
+        "level": f"{100 * (1 - curves.alpha):g}%",
+        "controlRisk": curves.control_risk,
+        "baseline": float(start),
+    }
+    template = resources.files("switchrr.plots").joinpath("page.html").read_text(encoding="utf-8")
+    # No label may close the script element that holds it.
+    return template.replace("STUDY_AS_JSON", json.dumps(study).replace("<", "\\u003c"))

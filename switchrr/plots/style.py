@@ -1,0 +1,78 @@
+"""What all plots share: line styles, labels, and an axis for θ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from switchrr.core.arrays import Array
+from switchrr.plots.palette import COLOURS, GREY
+from switchrr.results.summary import number
+
+# A dash pattern goes with each colour, so that a plot also reads in greyscale.
+_DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3))]
+LINES = list(zip(COLOURS, _DASHES, strict=True))
+# Sides that differ by more than this factor each get a scale of their own.
+_UNEVEN = 4
+
+
+def literal(text: Any) -> str:
+    """Keep matplotlib from reading a user's label as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def signed(value: float, digits: int = 3) -> str:
+    """A number with a true minus sign."""
+    return number(value, digits).replace("-", "−")
+
+
+def level(alpha: float) -> str:
+    """Name an interval."""
+    return f"{100 * (1 - alpha):g}% interval"
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
+    """The user's axes, or new ones."""
+    if ax is None:
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
+    """Scale an axis to hold `values` and zero, with both sides readable however uneven.
+
+    A rare outcome makes the `increase` side 50 times narrower. That side then gets a third of
+    the axis, with a linear scale of its own, and the label says so.
+    """
+    values = values[np.isfinite(values)]
+    extents = np.array([-values.min(initial=0), values.max(initial=0)])
+    extents = 1.04 * (extents if extents.any() else np.ones(2))
+    uneven = extents.min() > 0 and extents.max() > _UNEVEN * extents.min()
+    stretch = np.maximum(extents.max() / 2 / extents, 1) if uneven else np.ones(2)
+    extents = np.maximum(extents, 0.05 * extents.max() / stretch)
+
+    def forward(theta: Array) -> Array:
+        return theta * np.where(theta < 0, *stretch)
+
+    def inverse(position: Array) -> Array:
+        return position / np.where(position < 0, *stretch)
+
+    ticks = [0.0]
+    for sign, extent, length in zip((-1, 1), extents, extents * stretch, strict=True):
+        bins = round(6 * length / (extents @ stretch))
+        if bins:
+            found = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2).tick_values(
+                0, min(extent, 1)
+            )
+            ticks += [sign * tick for tick in found if 0 < tick <= min(extent, 1) + 1e-12]
+    getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
+    axis = getattr(ax, f"{which}axis")
+    axis.set_ticks(sorted(ticks), [signed(tick) for tick in sorted(ticks)])
+    axis.set_label_text(label + "\n(each side of 0 has its own scale)" * bool(uneven))
+    getattr(ax, f"set_{which}lim")(-extents[0], extents[1])
+    (ax.axvline if which == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
