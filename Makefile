@@ -14,7 +14,7 @@ $(VENV)/installed-%: $(VENV)/installed
 	touch $@
 
 demo: $(VENV)/installed
-	$(BIN)/python -c "import switchrr as srr; print(srr.glm('pancreatitis ~ age + risk + sex', srr.datasets.load('indomethacin'), treatment='indomethacin').fit().summary())"
+	$(BIN)/switchrr fit datasets/indomethacin.csv "pancreatitis ~ age + risk + sex" --treatment indomethacin
 
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4

@@ -19,6 +19,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from switchrr import datasets, mechanisms
     from switchrr.core.measures import convert, effect, treated_risk
+    from switchrr.data.reading import read_table
     from switchrr.errors import InputError, SwitchWarning
     from switchrr.mechanisms.correlation import Sensitivity, sensitivity
     from switchrr.mechanisms.partial import bounds, identify
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 # Names load on first use, so that a command that needs no statsmodels does not wait for it.
 _MODULES = {
     "core.measures": ["convert", "effect", "treated_risk"],
+    "data.reading": ["read_table"],
     "errors": ["InputError", "SwitchWarning"],
     "mechanisms.correlation": ["Sensitivity", "sensitivity"],
     "mechanisms.partial": ["bounds", "identify"],
@@ -106,6 +108,7 @@ __all__ = [
     "net_benefit",
     "paired",
     "published",
+    "read_table",
     "sensitivity",
     "stratified",
     "treated_risk",

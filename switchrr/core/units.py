@@ -66,9 +66,9 @@ class Units:
         """The usual G / (G − 1) for G clusters."""
         return 1 + 1 / self.df
 
-    def totals(self) -> Array:
-        """The observed totals."""
-        return self.contribution.T @ self.count
+    def totals(self, power: int = 1) -> Array:
+        """The observed totals, or the sums of a power of what the units add to them."""
+        return self.contribution.power(power).T @ self.count
 
     def covariance(self, influence: Array) -> Array:
         """The sandwich covariance of statistics, from their slopes in each total (in rows)."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import unicodedata
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +21,25 @@ MOST_ARMS = 50
 
 def level_key(level: Any) -> str:
     """What a level is matched by: case, stray spaces, and 1 against 1.0 or True do not count."""
-    text = " ".join(str(level).split()).casefold()
+    text = " ".join(unicodedata.normalize("NFKC", str(level)).split()).casefold()
     text = {"false": "0", "true": "1"}.get(text, text)
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
+
+
+def lookalikes(name: Hashable, levels: list[Any]) -> Iterator[str]:
+    """Warn of a covariate's levels that differ only in how they were typed.
+
+    They are not merged: genotypes such as AA and Aa differ in no other way.
+    """
+    alike: dict[str, list[Any]] = {}
+    for level in levels:
+        if isinstance(level, str):
+            alike.setdefault(level_key(level).rstrip("."), []).append(level)
+    if pairs := [" and ".join(map(show, each)) for each in alike.values() if len(each) > 1]:
+        yield (
+            f"{show(name)} has levels that look alike, and count as different: "
+            f"{listing(pairs, 3, quote=False)}. If they mean the same, spell them the same."
+        )
 
 
 def merged_levels(values: pd.Series) -> tuple[Array, dict[str, Any]]:

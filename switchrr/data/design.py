@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array
+from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, refuse_infinite, whole_if_possible
 from switchrr.data.factors import (
     MOST_DISCRETE_VALUES,
@@ -100,6 +101,11 @@ class Design:
             else:
                 table |= {f"{name}[{i}]": each for i, each in enumerate(factor.columns())}
         return pd.DataFrame(table, index=None if table else range(1))
+
+    def lookalikes(self) -> Iterator[str]:
+        """Warnings about levels that may be one level."""
+        for variable, factor in self.factors.items():
+            yield from lookalikes(variable.name, factor.levels or [])
 
     def check_text(self) -> None:
         """Refuse a number column that has come as text."""

@@ -66,6 +66,8 @@ class MetaRegression(ThetaResult):
         self.alpha, self.warnings = options.alpha, []
         self._side, self.scale = pool.side, SCALE_NAMES[pool.side]
         self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
+        for message in self._design.lookalikes():
+            warn(message, self.warnings)
         matrix = self._design.matrix(self._design.factors, len(self._studies))
         upper = triangle(matrix)
         self._rank, labels = Rank.of(upper), np.array(self._design.names, dtype=object)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.common import Homogeneity, likely_thetas
+from switchrr.data.coding import lookalikes
 from switchrr.data.columns import by_plain_name, column, levels_of
 from switchrr.data.studies import Studies
 from switchrr.errors import InputError, listing, show, warn
@@ -52,6 +53,8 @@ class SubgroupResult(ThetaResult):
         self._codes, levels = levels_of(values)
         if not levels:
             raise InputError(f"No study has a value of {show(by)}. Name another column.")
+        for message in lookalikes(by, levels):
+            warn(message, self.warnings)
         if (self._codes < 0).any():
             unplaced = listing(studies.labels[self._codes < 0])
             warn(f"In no subgroup, as {show(by)} is missing: {unplaced}.", self.warnings)

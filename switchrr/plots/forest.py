@@ -90,7 +90,7 @@ def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None)
     ax.tick_params(labelsize=_FONT - 1)
     ax.xaxis.label.set_fontsize(_FONT)
     limits = np.array([[row.theta, row.low, row.high] for row in rows])
-    theta_axis(ax, "x", limits, "← fewer events      θ      more events →")
+    theta_axis(ax, "x", limits, "θ: fewer events below 0, more above")
     for y, row in enumerate(rows):
         bold = "bold" if row.mark in ("", "diamond") else "normal"
         _write(ax, y, row.left, left, -sum(left), 0, bold)

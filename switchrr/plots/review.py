@@ -91,7 +91,9 @@ def plot_funnel(
     low, high = ax.get_xlim()
     steps = [1.0] if high > 300 * low else [1.0, 2.0, 5.0]
     ax.xaxis.set_major_locator(
-        ticker.LogLocator(subs=steps) if high > 5 * low else ticker.MaxNLocator(6)
+        ticker.LogLocator(subs=steps)
+        if high > 5 * low
+        else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
     )
     ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())

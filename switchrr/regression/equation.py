@@ -153,8 +153,7 @@ class Equation:
     @cached_property
     def _weight_moments(self) -> list[Array]:
         """Each row's sums of squared and of cubed sampling weights."""
-        sums = [self.units.contribution.power(power).T @ self.units.count for power in (2, 3)]
-        return [np.add(*np.split(each, 2)) for each in sums]
+        return [np.add(*np.split(self.units.totals(power), 2)) for power in (2, 3)]
 
     def _skew(self, beta: Array, terms: Array) -> float:
         """How the variance changes as outcomes are shifted until the tested value fits.

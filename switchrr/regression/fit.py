@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -156,6 +156,23 @@ class Fit:
             values[far] *= np.where(self.uninformed(rows[far]), np.inf, 1)
         return values
 
+    def _least_design_effect(self, rows: Array) -> float:
+        """What unequal weights cost if the model is right.
+
+        With few events the sandwich falls below this by chance, and intervals then miss.
+        """
+        assert self.units is not None
+        if self.units.clustered or np.ptp(self.units.contribution.data) == 0:
+            return 0.0
+        events, nonevents = np.split(self.units.totals(power=2), 2)
+        squared = replace(self.likelihood, events=events, nonevents=nonevents)
+        spread = rows @ self.model_root
+        moved = spread @ self.model_root.T
+        meat = squared.evaluate(self.x, self.sides, expected=not self.on_boundary).information
+        return float(
+            np.trace(np.linalg.solve(spread @ spread.T, moved @ meat @ moved.T)) / len(rows)
+        )
+
     def design_effect(self, rows: Array) -> float:
         """How many times the likelihood understates the contrasts' variance, on average."""
         if self.units is None:
@@ -165,7 +182,7 @@ class Fit:
             robust, naive = (spread @ spread.T for spread in spreads)
             ratio = np.trace(np.linalg.solve(naive, robust)) / len(rows)
             if ratio > 1e-6:
-                return float(ratio)
+                return max(float(ratio), self._least_design_effect(rows))
         # Without events the sandwich is empty, so borrow the design effect of the overall risk.
         likelihood = self.likelihood
         risk = likelihood.risk(likelihood.linear_base(self.search.null.x), 0.0)

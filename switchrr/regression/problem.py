@@ -39,7 +39,7 @@ class Problem:
         self.sample = sample
         self.baseline, self.modifiers = sample.designs["formula"], sample.designs["modifiers"]
         self.known_baseline = sample.request.baseline
-        self.notes: list[str] = []
+        self.notes = [note for design in sample.designs.values() for note in design.lookalikes()]
         offset = None
         if self.known_baseline is not None:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 _WIDTH = 96
+_MOST_ROWS = 200
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -25,17 +26,23 @@ def number(value: float, digits: int = 4) -> str:
     return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
 
 
+def beside(value: float, other: float, digits: int = 4) -> str:
+    """Write a number with enough digits to show how it differs from another."""
+    if value and 1e-12 < abs(value - other) < np.inf:
+        digits = max(
+            digits, 2 + int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(value - other))))
+        )
+    return number(value, digits)
+
+
 def ratio_text(ratio: float, digits: int = 4) -> str:
     """Write a ratio with the digits that tell it from 1."""
-    if 1e-12 < abs(ratio - 1) < 0.01:
-        digits = max(digits, 1 + (ratio > 1) - int(np.floor(np.log10(abs(ratio - 1)))))
-    return number(ratio, digits)
+    return beside(ratio, 1, digits)
 
 
 def percent(share: float) -> str:
     """Write a share as a percentage, never rounding a part to all."""
-    digits = 3 if share < 0.999 or share >= 1 else 2 - int(np.floor(np.log10(1 - share)))
-    return f"{number(100 * share, digits)}%"
+    return f"{beside(100 * share, 100, 3)}%"
 
 
 def meaning(theta: float) -> str:
@@ -58,14 +65,23 @@ GENERAL_MEANING = (
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    def cell(name: Any, value: Any) -> str:
+    def cell(name: Any, value: Any, baseline: float | None) -> str:
         if not isinstance(value, float):
             return str(value)
         if name == "p_value":
             return f"{value:.3g}"
+        if str(name).startswith("risk") and isinstance(baseline, float):
+            return beside(value, baseline)
         return ratio_text(value) if name == "ratio" else number(value)
 
-    cells = {name: [cell(name, value) for value in table[name].tolist()] for name in table.columns}
+    # Rows in the middle of a long table are not shown, so they are not formatted.
+    if len(table) > _MOST_ROWS:
+        table = table.iloc[np.r_[: _MOST_ROWS // 2 + 1, -_MOST_ROWS // 2 : 0]]
+    baselines = table["baseline"].tolist() if "baseline" in table else [None] * len(table)
+    cells = {
+        name: [cell(name, *pair) for pair in zip(table[name].tolist(), baselines, strict=True)]
+        for name in table.columns
+    }
     return pd.DataFrame(cells, index=table.index)
 
 
@@ -109,7 +125,7 @@ class Summary:
         ]
         parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
         for name, table in self.tables.items():
-            text = _as_text(table).to_string(index=_has_labels(table), max_rows=200)
+            text = _as_text(table).to_string(index=_has_labels(table), max_rows=_MOST_ROWS)
             parts.append(f"{name}\n{text}" if name else text)
         parts += [textwrap.fill(remark, _WIDTH) for remark in self._remarks]
         return "\n\n".join(parts)
@@ -121,7 +137,9 @@ class Summary:
         parts.append(f"<p>{'<br>'.join(facts)}</p>")
         for name, table in self.tables.items():
             parts.append(f"<h5>{html.escape(name)}</h5>")
-            parts.append(_as_text(table).to_html(index=_has_labels(table), max_rows=200, border=0))
+            parts.append(
+                _as_text(table).to_html(index=_has_labels(table), max_rows=_MOST_ROWS, border=0)
+            )
         parts += [f"<p>{html.escape(remark)}</p>" for remark in self._remarks]
         # These classes keep a notebook from typesetting a label such as "$5 to $10".
         return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"

@@ -74,7 +74,7 @@ class Comparisons:
         """Independent patients who would be as informative as these weighted or clustered ones."""
         units = self.units
         tables = self.counts(units.totals())
-        squares = self.counts(units.contribution.power(2).T @ units.count)
+        squares = self.counts(units.totals(power=2))
         # Kish's size, which stands where a zero cell leaves no variance to measure.
         shrink1, shrink0 = tables.n1 / squares.n1, tables.n0 / squares.n0
         kish = Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))

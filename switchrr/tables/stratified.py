@@ -115,6 +115,8 @@ class StratifiedResult(ThetaResult):
     ) -> None:
         self._strata, self.alpha, self.warnings = strata, alpha, []
         warn_if_few_clusters(strata.df + 1, self.warnings)
+        for message in strata.design.lookalikes():
+            warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
         estimate, methods = table_estimates(

@@ -1,0 +1,182 @@
+"""The commands and their options. Nothing heavy is imported here, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from switchrr import __version__
+
+MEASURE_OPTIONS = {
+    "theta": "switch relative risk",
+    "rr": "risk ratio",
+    "sr": "survival ratio",
+    "rd": "risk difference",
+    "or": "odds ratio",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"switchrr: error: {message}. See {self.prog} --help.\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Build the parser."""
+    top = _Parser(prog="switchrr", description="Estimate the switch relative risk, and apply it.")
+    top.add_argument("--version", action="version", version=f"switchrr {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, purpose, add_options, example in [
+        ("fit", "regression on patients' data", _fit, 'trial.csv "death ~ age" --treatment arm'),
+        (
+            "stratify",
+            "the effect within strata",
+            _stratify,
+            'trial.csv "death ~ site" --treatment arm',
+        ),
+        ("meta", "meta-analysis of a table of trials", _meta, "studies.csv --plot forest.png"),
+        (
+            "risk",
+            "from a published effect to a patient",
+            _risk,
+            "--rr 2 --control-risk 0.02 --baseline 0.03",
+        ),
+    ]:
+        command = commands.add_parser(
+            name, help=purpose, epilog=f"example: switchrr {name} {example}"
+        )
+        add_options(command)
+        _output(command)
+    return top
+
+
+def _columns(command: Any, **meanings: str) -> None:
+    for name, meaning in meanings.items():
+        command.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN", help=meaning)
+
+
+def _file(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", help="CSV, TSV, xlsx, Stata, SPSS or SAS")
+    command.add_argument(
+        "--missing", choices=["drop", "raise"], help="incomplete rows (default: drop)"
+    )
+    command.add_argument("--control", metavar="LEVEL", help="the reference arm")
+    group = command.add_argument_group("reading the file (found from the file unless given)")
+    group.add_argument("--sheet", metavar="NAME")
+    group.add_argument("--encoding", metavar="NAME")
+    group.add_argument("--delimiter", metavar="CHARACTER")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK")
+    group.add_argument("--missing-values", nargs="+", metavar="TEXT")
+
+
+def _patients(command: argparse.ArgumentParser, intervals: list[str]) -> None:
+    _file(command)
+    command.add_argument("formula", help='"outcome ~ columns"; it runs as Python code')
+    command.add_argument("--treatment", required=True, metavar="COLUMN", help="the arms")
+    command.add_argument("--event", metavar="LEVEL", help="the outcome's level that is the event")
+    _columns(
+        command,
+        trials="group sizes; the outcome is then a count",
+        freq_weights="how many times each row occurs",
+        weights="sampling weights",
+        cluster="clusters of patients",
+    )
+    command.add_argument("--ci", choices=intervals, help=f"the interval (default: {intervals[0]})")
+    command.add_argument(
+        "--n-resamples", type=int, metavar="N", help="for a bootstrap (default: 2000)"
+    )
+    command.add_argument("--rng", type=int, default=0, metavar="SEED", help="its seed (default: 0)")
+    command.add_argument("--n-jobs", type=int, metavar="N", help="its workers")
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    _patients(command, ["profile", "delta", "bootstrap"])
+    command.add_argument("--modifiers", metavar="TERMS", help="what the effect depends on")
+    _columns(command, baseline="known baseline risks")
+    command.add_argument("--baseline-link", choices=["logit", "matched"])
+    command.add_argument("--cov-type", choices=["nonrobust", "HC0", "cluster"])
+
+
+def _stratify(command: argparse.ArgumentParser) -> None:
+    _patients(command, ["score", "delta", "bootstrap", "bca"])
+    combined = command.add_mutually_exclusive_group()
+    combined.add_argument(
+        "--pooled", nargs="?", const="mh", choices=["mh", "ml"], help="one effect for all strata"
+    )
+    combined.add_argument(
+        "--marginalize", action="store_true", help="the effect in the whole study"
+    )
+
+
+def _meta(command: argparse.ArgumentParser) -> None:
+    _file(command)
+    command.add_argument(
+        "--method", choices=["reml", "dl", "pm", "common", "mh", "ml"], help="(default: reml)"
+    )
+    command.add_argument("--knapp-hartung", action="store_true")
+    command.add_argument(
+        "--correction", type=float, metavar="AMOUNT", help="for zero cells (default: 0.5)"
+    )
+    command.add_argument("--outcome", help="a number or name in a Cochrane export")
+    split = command.add_mutually_exclusive_group()
+    _columns(split, subgroups="pool within its levels")
+    split.add_argument("--modifiers", metavar="TERMS", help="fit a meta-regression")
+    _columns(
+        command.add_argument_group("columns (the usual names are recognised)"),
+        study="labels",
+        events1="events, treated",
+        n1="patients, treated",
+        events0="events, control",
+        n0="patients, control",
+        nonevents1="in place of --n1",
+        nonevents0="in place of --n0",
+        treatment="with one row an arm: the arms",
+        events="with one row an arm: events",
+        trials="with one row an arm: patients",
+        nonevents="in place of --trials",
+    )
+
+
+def _risk(command: argparse.ArgumentParser) -> None:
+    effect = command.add_mutually_exclusive_group(required=True)
+    for name, meaning in MEASURE_OPTIONS.items():
+        effect.add_argument(f"--{name}", type=float, metavar="VALUE", help=f"the {meaning}")
+    command.add_argument("--conf-low", type=float, metavar="VALUE", help="its lower limit")
+    command.add_argument("--conf-high", type=float, metavar="VALUE", help="its upper limit")
+    command.add_argument(
+        "--control-risk", type=float, metavar="RISK", help="in the study, from 0 to 1"
+    )
+    command.add_argument(
+        "--baseline",
+        type=float,
+        nargs="+",
+        metavar="RISK",
+        help="the patients' risks without treatment",
+    )
+
+
+def _output(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("output")
+    group.add_argument(
+        "--alpha", type=float, default=0.05, help="1 - the intervals' level (default: 0.05)"
+    )
+    group.add_argument(
+        "--format",
+        choices=["text", "csv", "json"],
+        default="text",
+        help="a summary, or the table of effects",
+    )
+    group.add_argument("--plot", metavar="FILE", help="save a plot as .png, .pdf or .svg")
+    group.add_argument(
+        "--plot-kind",
+        metavar="KIND",
+        help="effects, measures, modifier, profile, forest, labbe or funnel",
+    )
+    group.add_argument("--page", metavar="FILE", help="save the interactive page as .html")
+    group.add_argument(
+        "--row", type=int, metavar="N", help="the effect that the page or plot shows, from 0"
+    )

@@ -1,0 +1,114 @@
+"""From the bytes of a text file to rows of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+from switchrr.errors import InputError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# Where two fit equally well, the one that is rarer within text wins.
+_DELIMITERS = "\t;|,"
+_SAMPLE_ROWS = 300
+# What other code pages look like when read as Windows-1252: runs of accented letters, UTF-8
+# sequences, and signs or accented capitals inside a lower-case word.
+_NOT_WESTERN = re.compile(
+    "[À-ÿ]{4}|[ÂÃ][\x80-\xbf]|â€|[a-z][ƒ„†‡ˆ‰‹˜›¡-¬¯±³¶¸¹¼-¾ŠŽŸŒ][a-z]|[^\x00-\x7f]{6}"
+)
+
+
+def read_delimited(
+    content: bytes, encoding: str | None, delimiter: str | None
+) -> tuple[list[tuple[int, list[str]]], str]:
+    """Each row's line number and cells, and the delimiter."""
+    text = unicodedata.normalize("NFC", _decode(content, encoding))
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\x00")
+    if "\x00" in text:
+        line = text[: text.index("\x00")].count("\n") + 1
+        raise InputError(
+            f"Line {line} holds a NUL character, so this is not a text file. Save it as CSV."
+        )
+    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.I):  # a line that Excel understands
+        delimiter, text = delimiter or hint[1], text[hint.end() :]
+    delimiter = {"\\t": "\t", "tab": "\t", None: ""}.get(delimiter, delimiter) or _find_delimiter(
+        text
+    )
+    if len(delimiter) != 1:
+        raise InputError(f"delimiter={delimiter!r} must be one character.")
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
+    _refuse_open_quote(text, delimiter)
+    reader = _reader(text, delimiter)
+    try:
+        return [(reader.line_num, cells) for cells in reader], delimiter
+    except csv.Error as error:
+        raise InputError(
+            f"Cannot read line {reader.line_num}: {error}. Check its quotation marks."
+        ) from None
+
+
+def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
+    return csv.reader(
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+
+
+def _refuse_open_quote(text: str, delimiter: str) -> None:
+    """A quotation that never closes would swallow the rows after it."""
+    if text.count('"') % 2 == 0:
+        return
+    reader, line = _reader(text, delimiter, strict=True), 0
+    try:
+        for _ in reader:
+            line = reader.line_num
+    except csv.Error:
+        raise InputError(
+            f"A quotation mark in line {line + 1} is not closed. Close or remove it."
+        ) from None
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    known = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    start = content[:400]
+    if known is None and start.count(0) > len(start) / 4:  # UTF-16 without its mark
+        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f'encoding={encoding!r} is not known. Try "utf-8" or "cp1252".') from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        text = content.decode("cp1252", errors="replace")
+        if known is None and "\ufffd" not in text and not _NOT_WESTERN.search(text):
+            return text
+        raise InputError(
+            f"Line {line} is not {known or 'UTF-8 or Windows-1252'} text. Save the file as UTF-8, "
+            'or name its encoding, as in encoding="cp1250".'
+        ) from None
+
+
+def _find_delimiter(text: str) -> str:
+    def fit(delimiter: str) -> int:
+        """How many of the first rows it cuts into the same number of cells."""
+        try:
+            rows = list(itertools.islice(_reader(text[:500_000], delimiter), _SAMPLE_ROWS))
+        except csv.Error:
+            return 0
+        widths = Counter(len(cells) for cells in rows if any(cells))
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    best = max(_DELIMITERS, key=fit)
+    n_lines = sum(bool(line.strip()) for line in text[:500_000].splitlines()[:_SAMPLE_ROWS])
+    return " " if not fit(best) and fit(" ") >= n_lines - 1 > 0 else best if fit(best) else ","
