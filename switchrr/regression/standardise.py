@@ -159,6 +159,9 @@ class Standardiser:
                 warn_if_few(
                     smallest_cells(fit, 0 * rows[:1] if own else rows), self.record, "delta"
                 )
+                if not own:
+                    limits = contrasts.estimates(fit, rows, "delta", self.alpha)[0]
+                    marginal.warn_if_biased(limits, self.record)
                 pair = replicates[:, [arm, 0]]
                 yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
                 continue
@@ -218,6 +221,7 @@ class Standardiser:
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
         limits = contrasts.estimates(fit, rows, "profile" if few else "delta", self.alpha)[0]
         base1, base0 = critical_value(self.alpha, fit.df) * self._gradients(arm)[0] @ fit.root
+        study_baseline = contrasts.mean_baselines(fit.likelihood, rows, fit.x)[0].clip(0, 1)
         spread = fit.padded(rows) @ fit.root
         direction_of = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))
         # An unbounded θ has no covariance with the rest, so its reach is added by itself.
@@ -225,11 +229,9 @@ class Standardiser:
 
         def reach(ratio: float, direction: int) -> float:
             limit = limits.conf_low if direction < 0 else limits.conf_high
-            move = strata.share * np.abs(
-                switch(strata.baseline, limit) - switch(strata.baseline, strata.theta)
-            )
+            move, bias = marginal.moves_to_limits(strata, limit, study_baseline)
             joint = base1 - ratio * base0 + move[~alone] @ direction_of[~alone]
-            return float(np.sqrt(joint @ joint + move[alone] @ move[alone]))
+            return bias + float(np.sqrt(joint @ joint + move[alone] @ move[alone]))
 
         return marginal.transport_inference(
             *strata.risks(), reach, float(np.linalg.norm(base0)), self.alpha

@@ -12,7 +12,7 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.collapsibility import collapse, marginal_risks
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
-from switchrr.core.measures import theta_of
+from switchrr.core.measures import MEASURES, switch, theta_of
 from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.data.coding import Arms
@@ -85,6 +85,31 @@ def delta_inference(
     return Inference(
         theta, np.vstack([risk_at_score(pair[:, None], n[:, None], signs), rr, rd]), method
     )
+
+
+def moves_to_limits(strata: Strata, limit: Array, study_baseline: Array) -> tuple[Array, float]:
+    """How far each stratum moves the target's risk, on its way to one limit of its θ.
+
+    At another baseline, chance falls and chance rises no longer cancel between strata: one
+    kind is magnified. That part of the moves is a bias. It is returned apart, as a sum.
+    """
+    theta, baseline = strata.theta, strata.baseline
+    risk = switch(baseline, theta)
+    move = strata.share * np.abs(switch(baseline, limit) - risk)
+    odds_ratio = MEASURES["or"].of(baseline, study_baseline)
+    magnified = np.maximum(1 - np.where(theta < 0, divide(1, odds_ratio), odds_ratio), 0)
+    bias = (theta * limit <= 0) * magnified * strata.share * np.abs(risk - baseline)
+    return move - bias, float(bias.sum())
+
+
+def warn_if_biased(limits: Estimate, record: list[str]) -> None:
+    """A bootstrap repeats the bias of `moves_to_limits`, and cannot allow for it."""
+    if np.count_nonzero(limits.conf_low * limits.conf_high <= 0) > 1:
+        warn(
+            "Several strata may have no effect. Carried to other baselines, the bootstrap interval "
+            'then misses too often. Use ci="delta".',
+            record,
+        )
 
 
 def transport_inference(

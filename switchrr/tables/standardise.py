@@ -10,7 +10,7 @@ import numpy as np
 from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.collapsibility import marginal_risks
 from switchrr.core.delta import TwoRisks
-from switchrr.core.measures import switch, theta_of
+from switchrr.core.measures import theta_of
 from switchrr.core.table_intervals import table_score
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
@@ -68,6 +68,8 @@ class Standardiser:
                 warn_if_few(
                     people.cells() if carried else people.cells().sum(axis=1), self.record, "delta"
                 )
+                if carried:
+                    marginal.warn_if_biased(table_score(tables, self.alpha), self.record)
                 pair = replicates[:, [arm, 0]]
                 yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
                 continue
@@ -90,18 +92,17 @@ class Standardiser:
 
     def _carried(self, strata: Strata, which: Array) -> Inference:
         counts = self.counts
-        limits = table_score(counts.effective(which), self.alpha, counts.df)
+        tables = counts.effective(which)
+        limits = table_score(tables, self.alpha, counts.df)
         influence, units = counts.comparisons(which).influence(), counts.units
         size = np.sqrt(units.moment(influence, 2))
 
         def reach(_: float, direction: int) -> float:
             limit = limits.conf_low if direction < 0 else limits.conf_high
-            move = strata.share * (
-                switch(strata.baseline, limit) - switch(strata.baseline, strata.theta)
-            )
+            move, bias = marginal.moves_to_limits(strata, limit, tables.risks().risk0)
             # Strata are correlated only through clusters; one with a zero cell shows none.
             by_unit = units.contribution @ (influence @ (move / np.where(size > 0, size, 1)))
-            return float(np.sqrt(units.count @ by_unit**2 + np.sum(move[size == 0] ** 2)))
+            return bias + float(np.sqrt(units.count @ by_unit**2 + np.sum(move[size == 0] ** 2)))
 
         return marginal.transport_inference(*strata.risks(), reach, 0.0, self.alpha)
 
