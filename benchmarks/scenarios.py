@@ -119,6 +119,16 @@ def non_compliance(rng, baseline, theta):
     ).fit().effects(), theta
 
 
+def review(rng, baseline, theta, method, knapp_hartung=False, spread=0.0):
+    """15 trials. Their effects on the link scale differ by `spread` times the mean effect."""
+    n = rng.integers(50, 500, size=15)
+    risk = special.expit(special.logit(baseline) + rng.normal(0, 0.5, 15))
+    size = -np.log1p(-abs(theta)) * (1 + spread * rng.normal(size=15)).clip(0)
+    events = rng.binomial(n, [srr.treated_risk(risk, np.sign(theta) * -np.expm1(-size)), risk])
+    studies = {"events1": events[0], "n1": n, "events0": events[1], "n0": n}
+    return srr.meta_analysis(studies, method, knapp_hartung).effects(), theta
+
+
 SCENARIOS = {
     "glm, profile": regression,
     "glm, delta": partial(regression, ci="delta"),
@@ -142,4 +152,9 @@ SCENARIOS = {
     "doubly robust, wrong baseline model": doubly_robust,
     "doubly robust, marginal": partial(doubly_robust, whole=True),
     "doubly robust, instrument": non_compliance,
+    "meta, Mantel–Haenszel": partial(review, method="mh"),
+    "meta, maximum likelihood": partial(review, method="ml"),
+    "meta, inverse variance": partial(review, method="common"),
+    "meta, REML": partial(review, method="reml", spread=0.3),
+    "meta, REML, Knapp–Hartung": partial(review, method="reml", knapp_hartung=True, spread=0.3),
 }

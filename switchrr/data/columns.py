@@ -47,7 +47,12 @@ def by_plain_name(frame: pd.DataFrame) -> dict[str, Hashable]:
 
 
 def column(frame: pd.DataFrame, name: Hashable, role: str = "the formula") -> pd.Series:
-    """Fetch a column and clean it, naming the nearest one if it is not there."""
+    """Fetch a column and clean it."""
+    return clean(raw_column(frame, name, role))
+
+
+def raw_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
+    """Fetch a column, naming the nearest one if it is not there."""
     if not isinstance(name, Hashable):
         raise InputError(f"{role} takes the name of a column. Add these values to the data first.")
     if name not in frame.columns:
@@ -58,7 +63,7 @@ def column(frame: pd.DataFrame, name: Hashable, role: str = "the formula") -> pd
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have several columns called {show(name)}. Rename or drop one.")
-    return clean(values)
+    return values
 
 
 def clean(values: pd.Series) -> pd.Series:
@@ -144,6 +149,8 @@ def numbers_in(values: pd.Series, rows: Any) -> Array:
 
 def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
     """Read a column that must hold whole numbers from zero up."""
+    if values.dtype == np.int64 and (whole := values.to_numpy()).min(initial=0) >= 0:
+        return whole.astype(float)
     array = numbers_in(values, rows)
     refuse_rows(array < 0, rows, f"Column {show(values.name)} has a negative count", array)
     refuse_rows(

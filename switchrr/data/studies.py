@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,14 @@ from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.data.cochrane import one_outcome
 from switchrr.data.coding import code_arms
-from switchrr.data.columns import as_frame, by_plain_name, column, counts_in, refuse_rows
+from switchrr.data.columns import (
+    as_frame,
+    by_plain_name,
+    column,
+    counts_in,
+    raw_column,
+    refuse_rows,
+)
 from switchrr.data.counts import check_tables
 from switchrr.errors import InputError, check_choice, listing, show, warn
 
@@ -41,13 +48,19 @@ _LABELS = ("study", "studlab", "slab", "studyid", "author", "name", "trial", "so
 
 @dataclass(frozen=True)
 class Studies:
-    """The studies that have counts. `left_out` holds the rows of the others."""
+    """The studies that have counts: the rows `rows` of `source`. Others are `absent`."""
 
     tables: Counts
     labels: Array
-    frame: pd.DataFrame
-    left_out: pd.DataFrame
+    source: pd.DataFrame
+    rows: Array
+    absent: Array
     facts: dict[str, str]
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The studies' own rows."""
+        return self.source.iloc[self.rows]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -59,9 +72,8 @@ class Studies:
 
     def take(self, which: Any) -> Studies:
         """Some of the studies."""
-        frame = self.frame.iloc[which]
-        return Studies(
-            self.tables.take(which), self.labels[which], frame, self.left_out, self.facts
+        return replace(
+            self, tables=self.tables.take(which), labels=self.labels[which], rows=self.rows[which]
         )
 
 
@@ -81,7 +93,7 @@ def read_studies(
     label = _label_column(frame) if label is None else label
     if named.keys() & {"treatment", "events", "trials", "nonevents"}:
         frame, named, facts["Treatment"] = _one_row_a_study(frame, label, named, control)
-    labels = frame.index if label is None else column(frame, label, "study=")
+    labels = frame.index if label is None else raw_column(frame, label, "study=")
     labels = np.array(labels.tolist(), dtype=object)
     is_total = np.array(
         [isinstance(each, str) and bool(_TOTAL.match(each)) for each in labels], dtype=bool
@@ -122,18 +134,16 @@ def read_studies(
             f"Several rows are called {listing(repeated)}. Check that no patient counts twice.",
             record,
         )
-    kept_frame, left_out = (
-        (frame[~absent], frame[absent]) if absent.any() else (frame.copy(), frame[:0])
-    )
-    return Studies(tables, kept, kept_frame, left_out, facts)
+    return Studies(tables, kept, frame.copy(), np.flatnonzero(~absent), absent, facts)
 
 
 def _label_column(frame: pd.DataFrame) -> Hashable:
     """The usual name for the labels, preferring words to serial numbers."""
     columns = by_plain_name(frame)
     found = [columns[name] for name in _LABELS if name in columns]
-    worded = (name for name in found if not pd.api.types.is_numeric_dtype(frame[name]))
-    return next(worded, found[0] if found else None)
+    if len(found) > 1:
+        found.sort(key=lambda name: pd.api.types.is_numeric_dtype(frame[name]))
+    return found[0] if found else None
 
 
 def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, Hashable]]:

@@ -75,8 +75,8 @@ class MetaResult(ThetaResult):
         for message in troubles(self._pool):
             warn(message, warnings)
 
-    @cached_property
-    def _effects(self) -> pd.DataFrame:
+    def effects(self) -> pd.DataFrame:
+        """Return the pooled θ, in the columns of `ThetaResult.effects`."""
         return effects_table(None, self._pool.estimate, self._pool.interval)
 
     @cached_property
@@ -197,7 +197,7 @@ class MetaResult(ThetaResult):
             raise InputError("Leaving one study out needs at least two.")
         pools = (Pool(studies.tables.take(everyone != i), self._options) for i in everyone)
         table = pools_table(pd.DataFrame({"omitted": studies.labels}), pools)
-        return table.assign(flips=table["regime"] != self._effects["regime"].item())
+        return table.assign(flips=table["regime"] != self.effects()["regime"].item())
 
     def cumulative(self, by: Hashable = None) -> pd.DataFrame:
         """Pool again as each study is added.
@@ -307,7 +307,7 @@ class MetaResult(ThetaResult):
         studies, tables = self._studies, self._studies.tables
         facts = studies.facts | {
             "Method": self._options.describe(),
-            "Studies": f"{len(studies):,}; {len(studies.left_out):,} left out for missing counts",
+            "Studies": f"{len(studies):,}; {studies.absent.sum():,} left out for missing counts",
             "Treated": f"{tables.events1.sum():,.0f} events in {tables.n1.sum():,.0f} patients",
             "Control": f"{tables.events0.sum():,.0f} events in {tables.n0.sum():,.0f} patients",
         }
@@ -350,7 +350,7 @@ class MetaResult(ThetaResult):
             )
         prediction = self.prediction_interval() if self._can_predict else None
         return plot_review(
-            self.studies, self._effects, prediction, groups, [*notes, footnote], self.alpha, ax
+            self.studies, self.effects(), prediction, groups, [*notes, footnote], self.alpha, ax
         )
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:

@@ -60,7 +60,7 @@ class SubgroupResult(ThetaResult):
             warn(f"In no subgroup, as {show(by)} is missing: {unplaced}.", self.warnings)
         declared = [
             *getattr(values.array, "categories", []),
-            *levels_of(column(studies.left_out, by))[1],
+            *levels_of(column(studies.source[studies.absent], by))[1],
         ]
         if empty := [level for level in dict.fromkeys(declared) if level not in levels]:
             warn(f"No study with counts is in the subgroup {listing(empty)}.", self.warnings)

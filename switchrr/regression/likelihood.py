@@ -128,8 +128,13 @@ class Likelihood:
             linear = self.linear_base(x, rows)
             yield rows, self.row_terms(linear, etas.take(cell), side, *counts, expected)
 
-    def evaluate(self, x: Array, sides: Array, expected: bool = False) -> Point:
-        """The log-likelihood, score and observed (or expected) information, in one pass."""
+    def evaluate(
+        self, x: Array, sides: Array, expected: bool = False, known: Array | None = None
+    ) -> Point:
+        """The log-likelihood, score and observed (or expected) information, in one pass.
+
+        The information is half the work. A `known` matrix that is close enough stands in for it.
+        """
         split, llf = self.n_base, 0.0
         score, information = np.zeros(self.n_params), np.zeros((self.n_params, self.n_params))
         for rows, terms in self._terms(x, sides, expected):
@@ -137,11 +142,13 @@ class Likelihood:
             llf += terms.llf.sum()
             score[:split] += base @ terms.score_base
             score[split:] += effect @ terms.score_effect
+            if known is not None:
+                continue
             information[:split, :split] += (base * terms.info_base) @ base.T
             information[split:, :split] += (effect * terms.info_cross) @ base.T
             information[split:, split:] += (effect * terms.info_effect) @ effect.T
         information[:split, split:] = information[split:, :split].T
-        return Point(llf, score, information)
+        return Point(llf, score, information if known is None else known)
 
     def outcome_scores(self, x: Array, sides: Array) -> Array:
         """The score of one event in each row, followed by that of one non-event in each row."""

@@ -13,6 +13,8 @@ from switchrr.regression.likelihood import KINK, Likelihood, Point
 # Converged when a full step promises less than this in log-likelihood.
 TOLERANCE = 5e-10
 MOST_ITERATIONS = 200
+# From this many rows, passes over the data are all that the time goes to.
+LARGE = 131_072
 _LONGEST_STEP = 100.0
 
 
@@ -135,38 +137,50 @@ def solve_pattern(
         if np.any(walls[~movable] @ (x + forced)[last] < -KINK):
             return None
         walls = walls[movable]
-    if pin is not None or np.any(walls @ x[last] < -KINK):
-        level = Point(0.0, np.zeros(len(x)), np.eye(len(x)) if guide is None else guide)
-        entry = newton_step(level, x, basis, walls, forced)
-        if entry is None:
-            return None
-        x = likelihood.settle(x, entry.move)
-    return climb(likelihood, x, sides, basis, walls)
+    if pin is None and np.all(walls @ x[last] >= -KINK):
+        return climb(likelihood, x, sides, basis, walls, guide)
+    level = Point(0.0, np.zeros(len(x)), np.eye(len(x)) if guide is None else guide)
+    entry = newton_step(level, x, basis, walls, forced)
+    if entry is None:
+        return None
+    return climb(likelihood, likelihood.settle(x, entry.move), sides, basis, walls)
 
 
 def climb(
-    likelihood: Likelihood, x: Array, sides: Array, basis: Array, walls: Array | None
+    likelihood: Likelihood,
+    x: Array,
+    sides: Array,
+    basis: Array,
+    walls: Array | None,
+    guide: Array | None = None,
 ) -> Peak:
-    """Newton's method with step halving, from a start that is within the walls."""
-    point = likelihood.evaluate(x, sides)
+    """Newton's method with step halving, from a start that is within the walls.
+
+    In large data the curvature hardly changes, so the first step takes it from `guide`, and the
+    last from the step before.
+    """
+    large = likelihood.n_rows >= LARGE
+    point, last_gain = likelihood.evaluate(x, sides, known=guide if large else None), 0.0
     for _ in range(MOST_ITERATIONS):
         step = newton_step(point, x, basis, walls)
         if step is None:  # the walls leave room for this point alone
             return Peak(x, sides, point.llf, point.information, True)
         share = likelihood.safe_share(x, step.move)
-        if step.gain < TOLERANCE:
+        # Once each gain is about the square of the last, the next need not be looked at.
+        if step.gain < TOLERANCE or (step.gain < min(1e-6, 1e-4 * last_gain) and share == 1):
             if share == 1:
                 x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
             return Peak(x, sides, point.llf, point.information, True)
         rounding = 1e-14 * abs(point.llf)
+        known = point.information if large and step.gain < min(1, last_gain / 100) else None
         while share > 1e-10:
-            trial = likelihood.evaluate(x + share * step.move, sides)
+            trial = likelihood.evaluate(x + share * step.move, sides, known=known)
             if trial.llf >= point.llf + 1e-4 * share * step.gain - rounding:
                 break
             share /= 2
         else:
             return Peak(x, sides, point.llf, point.information, step.gain < 1e-6)
-        x, point = x + share * step.move, trial
+        x, point, last_gain = x + share * step.move, trial, step.gain
     return Peak(x, sides, point.llf, point.information, False)
 
 

@@ -183,14 +183,14 @@ def _triangle_beyond(base: Array, cells: Array, cell: Array) -> Array:
     sizes = np.bincount(cell + 1, minlength=len(cells) + 1)[1:]
     upper = triangle(cells * np.sqrt(sizes)[:, None])
     rank = Rank.of(upper)
-    padded = np.vstack([cells, np.zeros(cells.shape[1])])
+    padded = np.append(cells.T, np.zeros((cells.shape[1], 1)), axis=1)
     overlap = np.zeros((len(base), cells.shape[1]))
     for rows in blocks(n_rows):
-        overlap += base[:, rows] @ padded.take(cell[rows], axis=0) / n_rows
+        overlap += base[:, rows] @ padded.take(cell[rows], axis=1).T / n_rows
     whitened = np.linalg.solve(upper_factor(upper[:, rank.kept]).T, overlap.T[rank.kept])
     if whitened.size == 0 or n_rows * np.linalg.norm(whitened, 2) ** 2 < 1 - 1e-6:
         return upper
-    rest = padded[cell] - base.T @ overlap
+    rest = padded.T[cell] - base.T @ overlap
     rest[:, np.linalg.norm(rest, axis=0) < 1e-7 * np.linalg.norm(upper, axis=0)] = 0
     return triangle(rest)
 

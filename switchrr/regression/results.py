@@ -343,7 +343,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def _plot_modifier(self, ax: Axes | None, along: Any = None, **options: Any) -> Axes:
         from switchrr.plots.curves import plot_along
 
-        along, at = sweep(self._problem.modifiers, along, options.pop("at", None), n_points=15)
+        along, at = sweep(self._problem.modifiers, along, options.pop("at", None), n_points=13)
         return plot_along(self.effects(at, **options), along, options.get("alpha", self.alpha), ax)
 
     def _plot_profile(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:

@@ -12,6 +12,7 @@ import numpy as np
 from switchrr.core.arrays import Array
 from switchrr.regression.likelihood import KINK, Likelihood, MatchedLikelihood
 from switchrr.regression.newton import (
+    LARGE,
     Peak,
     Pin,
     can_move,
@@ -27,7 +28,7 @@ TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
 # Rows times starts that one search may spend.
 _EFFORT = 100_000
-_PILOT_ROWS = 32_768
+_PILOT_ROWS = LARGE // 4
 
 
 def highest(peaks: Iterable[Peak | None]) -> Peak:
@@ -59,21 +60,29 @@ class Search:
     def _pilot(self) -> Search | None:
         """The same search in a subsample, whose answers are good starts in large data."""
         n_rows = self.likelihood.n_rows
-        if n_rows < 4 * _PILOT_ROWS or self.concave:
+        if n_rows < LARGE or self.concave:
             return None
         rows = np.sort(np.random.default_rng(0).integers(n_rows, size=_PILOT_ROWS))
-        pilot = Search(self.likelihood.take(rows), self.likelihood.origin())
+        pilot = Search(self.likelihood.take(rows))
         return None if pilot.is_flat(pilot.null) else pilot
+
+    def _scaled_up(self, peak: Peak) -> Peak:
+        """A peak of the pilot, with the information that all rows would give."""
+        return peak._replace(information=peak.information * self.likelihood.n_rows / _PILOT_ROWS)
 
     @cached_property
     def null(self) -> Peak:
         """The fit with no effect, which lies in every pattern."""
         likelihood = self.likelihood
-        x = likelihood.origin() if self._start is None else self._start
-        x = x if self._pilot is None else self._pilot.null.x
+        x, guide = self._start, None
+        if self._pilot is not None:
+            x, guide = self._pilot.null.x, self._scaled_up(self._pilot.null).information
+        x = likelihood.origin() if x is None else x
         sides = likelihood.sides_at(x)
         basis = np.eye(len(x))[:, : likelihood.n_base]
-        null = climb(likelihood, x, sides, basis, likelihood.walls(sides) if self.concave else None)
+        null = climb(
+            likelihood, x, sides, basis, likelihood.walls(sides) if self.concave else None, guide
+        )
         information = np.eye(len(x)) * likelihood.n_rows
         base = slice(likelihood.n_base)
         information[base, base] = null.information[base, base]
@@ -184,9 +193,7 @@ class Search:
             peak = self._pilot.best
             inside = np.all(sides * self.likelihood.etas(peak.x) > 0)
             if inside and not self._pilot.is_flat(peak):
-                return peak._replace(
-                    information=peak.information * self.likelihood.n_rows / _PILOT_ROWS
-                )
+                return self._scaled_up(peak)
         return self.null
 
     def _starts(self, pin: Pin | None, near: Peak) -> Iterator[Peak | None]:
@@ -201,15 +208,13 @@ class Search:
             yield self._solve(self._nearest(sides), sides, pin)
         elif self._pilot is not None and not self._pilot.is_flat(self._pilot.best):
             yield self._roam_from(self._pilot.best.x, pin)
-        if likelihood.saturated and self.n_starts < 8:
+        if likelihood.saturated:
             return
         for side in (-1.0, 1.0):
             yield self._solve(self.null, np.full(len(likelihood.cells), side), pin)
-        if likelihood.saturated:
-            return
         n_effects = likelihood.cells.shape[1]
         rng = np.random.default_rng(0)
-        for _ in range(min(self.n_starts // 8, 4 * n_effects)):
+        for _ in range(min(self.n_starts // 8, 4 * n_effects if pin is None else n_effects - 1)):
             direction = rng.standard_normal(n_effects)
             # In pairs, so that recoding the outcome mirrors the search.
             for size in (-0.1, 0.1):
@@ -291,7 +296,8 @@ class Search:
             return
         distance = np.where(movable, np.abs(etas) / np.sqrt(variance), np.inf)
         within_reach = np.argsort(distance)[: np.count_nonzero(distance < 3)]
-        n_tries = min(len(within_reach), self.n_starts // 4, 12 * likelihood.cells.shape[1])
+        per_effect = 12 if pin is None else 2  # a pin is searched at every limit
+        n_tries = min(len(within_reach), self.n_starts // 4, per_effect * likelihood.cells.shape[1])
         if n_tries:
             ranks = np.geomspace(1, len(within_reach), 2 * n_tries).round().astype(int) - 1
             for cell in within_reach[np.unique(ranks)]:

@@ -22,7 +22,8 @@ def effects_table(labels: pd.DataFrame | None, estimate: Estimate, method: Any) 
         name: np.atleast_1d(values).astype(float) for name, values in estimate._asdict().items()
     }
     theta = columns["theta"]
-    columns |= {"regime": regime_of(theta), "ratio": 1 - np.abs(theta), "method": method}
+    methods = np.full(len(theta), method, dtype=object)
+    columns |= {"regime": regime_of(theta), "ratio": 1 - np.abs(theta), "method": methods}
     return with_labels(labels, columns)
 
 

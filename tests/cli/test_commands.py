@@ -1,0 +1,124 @@
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import switchrr as srr
+from switchrr.cli.main import main
+from tests.helpers import ADJUSTED, dataset
+
+TRIAL = ["trial.csv", ADJUSTED, "--treatment", "indomethacin"]
+BY_SEX = ["trial.csv", "pancreatitis ~ sex", "--treatment", "indomethacin"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, trial):
+    monkeypatch.chdir(tmp_path)
+    trial.to_csv("trial.csv", index=False)
+    dataset("bcg").to_csv("bcg.csv", index=False, sep=";", encoding="utf-16")
+
+    def runner(*arguments):
+        try:
+            status = main(arguments)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return runner
+
+
+@pytest.mark.parametrize(
+    ("arguments", "theta"),
+    [
+        (["fit", *TRIAL], -0.473799),
+        (["fit", *TRIAL, "--event", "0", "--ci", "bootstrap", "--n-resamples", "200"], 0.473799),
+        (["fit", *TRIAL, "--modifiers", "sex", "--cluster", "age"], -0.507594),
+        (["stratify", *BY_SEX], 20 / 229 * 247 / 43 - 1),
+        (["stratify", "trial.csv", "pancreatitis ~ 1", *BY_SEX[2:], "--pooled"], -0.459648),
+        (
+            [
+                "stratify",
+                "trial.csv",
+                "pancreatitis ~ 1",
+                *BY_SEX[2:],
+                "--marginalize",
+                "--ci",
+                "bootstrap",
+            ],
+            -0.459648,
+        ),
+        (["meta", "bcg.csv"], -0.510579),
+        (["meta", "bcg.csv", "--method", "mh"], -0.364733),
+        (["risk", "--rr", "2", "--control-risk", "0.02", "--baseline", "0.03"], 0.020408),
+        (["risk", "--theta", "-0.5"], -0.5),
+    ],
+)
+def test_each_command_in_each_format(run, arguments, theta):
+    status, text, errors = run(*arguments, "--plot", "plot.png")
+    assert (status, errors) == (0, "")
+    assert f"{theta:.4g}" in text
+    with open("plot.png", "rb") as image:
+        assert image.read(4) == b"\x89PNG"
+    assert json.loads(run(*arguments, "--format", "json")[1])[0]["theta"] == pytest.approx(
+        theta, abs=1e-5
+    )
+    assert pd.read_csv(io.StringIO(run(*arguments, "--format", "csv")[1])).theta[
+        0
+    ] == pytest.approx(theta, abs=1e-5)
+
+
+def test_subgroups_regression_and_page(run, tmp_path):
+    assert "Difference" in run("meta", "bcg.csv", "--subgroups", "allocation")[1]
+    assert "-0.0291" in run("meta", "bcg.csv", "--modifiers", "latitude")[1]
+    arguments = ["risk", "--rr", "3.2", "--control-risk", "0.0000123", "--baseline", "0.01"]
+    assert "0.010027" in run(*arguments, "--page", "risk.html")[1]
+    assert '"baseline": 0.01' in (tmp_path / "risk.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv", *TRIAL[1:]], "no file absent.csv"),
+        (["fit", "trial.csv", "sex ~ age", *TRIAL[2:]], "--event 'female' or --event 'male'"),
+        (["fit", "trial.csv", "pancreatitis ~ (", *TRIAL[2:]], "Cannot read the formula"),
+        (["fit", "trial.csv", ADJUSTED], "--treatment"),
+        (["fit", *TRIAL, "--plot", "trial.csv"], "must end in"),
+        (["fit", *TRIAL, "--plot", "nowhere/plot.png"], "no folder"),
+        (["meta", "trial.csv"], "--events1"),
+        (["risk", "--or", "2", "--baseline", "0.1"], "--control-risk"),
+        (["risk", "--theta", "0.1", "--baseline", "5"], "Write 5% as 0.05"),
+    ],
+)
+def test_an_error_is_one_line_and_the_data_are_untouched(run, trial, arguments, message):
+    status, text, errors = run(*arguments)
+    assert status != 0
+    assert (text, errors.count("\n")) == ("", 1)
+    assert message in errors
+    pd.testing.assert_frame_equal(srr.read_table("trial.csv"), trial)
+
+
+def test_warnings_go_beside_a_table_and_not_into_it(run):
+    _, text, errors = run("fit", "trial.csv", "pancreatitis ~ site", *TRIAL[2:], "--format", "json")
+    assert len(json.loads(text)) == 1
+    assert "warning: The baseline risk is estimated as 0 where site = 'Case'" in errors
+
+
+def test_labels_stay_text_in_a_spreadsheet(run, trial):
+    labels = {"UM": "=1+1", "IU": "+ve", "UK": "-ve", "Case": "@home"}
+    trial.assign(site=trial.site.map(labels)).rename(columns={"site": "=site"}).to_csv("trial.csv")
+    text = run("stratify", "trial.csv", 'pancreatitis ~ Q("=site")', *TRIAL[2:], "--format", "csv")[
+        1
+    ]
+    table = pd.read_csv(io.StringIO(text))
+    assert set(table["'=site"]) == {f"'{label}" for label in labels.values()}
+    assert table.theta.min() < 0
+
+
+def test_help_loads_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "switchrr", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--treatment" in done.stdout
+    assert "numpy" not in done.stderr
