@@ -1,8 +1,9 @@
 PYTHON ?= python3
+PYTHON_OLDEST ?= python3.10
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint docs
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -18,6 +19,12 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+test-oldest:
+	PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test VENV=.venv-oldest PYTHON=$(PYTHON_OLDEST)
+
+docs: $(VENV)/installed-test
+	$(BIN)/python docs/build.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -114,7 +114,7 @@ def test_awkward_names_work_through_q_and_the_error_says_so(trial, name):
     )
     fit = srr.glm(f'Q("post.ERCP") ~ Q("{name}") + risk + sex', data, treatment="Arm given").fit()
     assert_allclose(fit.params, EXPECTED)
-    if name != "µg":  # that one is a plain name too
+    if name not in ("µg", "class"):  # those work as they are, too
         with pytest.raises(srr.InputError) as caught:
             srr.glm(f'Q("post.ERCP") ~ {name}', data, treatment="Arm given")
         assert f"Q({name!r})" in str(caught.value)

@@ -21,7 +21,7 @@ def svg_text(ax):
 def test_labels_stay_text(trial):
     trial["sex"] = trial.sex.replace("male", LABEL)
     strata = srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin")
-    review = srr.meta_analysis(dataset("hine1989").assign(study=lambda d: d.study + LABEL))
+    review = srr.meta_analysis(dataset("bcg").assign(study=lambda d: d.study + LABEL))
     for result in (strata, review):
         assert r"&lt;b&gt;$5 to $\bad{" in svg_text(result.plot())
         assert "&lt;b&gt;$5" in result.summary().as_html()
@@ -32,7 +32,7 @@ def test_labels_stay_text(trial):
 @pytest.mark.parametrize("kind", ["forest", "labbe", "funnel", "effects", "measures"])
 def test_each_plot_draws_on_the_axes_given(kind):
     ax = plt.subplots()[1]
-    assert srr.meta_analysis(dataset("hine1989")).plot(kind, ax=ax) is ax
+    assert srr.meta_analysis(dataset("bcg")).plot(kind, ax=ax) is ax
     assert ax.lines
     assert len(plt.get_fignums()) == 1
 

@@ -1,0 +1,39 @@
+"""The README, the docs and the vignettes run, and show what they print."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from docs import build
+from switchrr.cli.main import main
+
+pages = pytest.mark.parametrize("path", build.PAGES, ids=lambda path: path.name)
+
+
+@pages
+def test_examples_print_what_the_page_shows(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "figures").mkdir()
+    page = path.read_text(encoding="utf-8")
+    assert build.with_outputs(page).split() == page.split(), "run make docs"
+    drawn = {f"figures/{each.name}" for each in (tmp_path / "figures").iterdir()}
+    assert drawn == set(re.findall(r"\]\((figures/.*?)\)", page))
+
+
+@pages
+def test_commands_run_and_links_lead_somewhere(path, tmp_path, monkeypatch):
+    shutil.copytree(build.ROOT / "datasets", tmp_path / "datasets")
+    monkeypatch.chdir(tmp_path)
+    page = path.read_text(encoding="utf-8")
+    for command in re.findall(r"(?m)^switchrr ((?:fit|stratify|meta|risk) .*)$", page):
+        assert main(shlex.split(command)) == 0, command
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page):
+        assert (path.parent / target).exists(), target
+
+
+def test_the_api_reference_is_current():
+    assert build.api_reference().split() == build.API.read_text(encoding="utf-8").split(), (
+        "run make docs"
+    )
