@@ -99,6 +99,13 @@ def marginal(rng, baseline, theta, ci="delta", target=None, model=False):
     return found.effects(), srr.marginalize(theta * MULTIPLE, *population).theta
 
 
+def adjusted_marginal(rng, baseline, theta):
+    """Two levels of a modifier that share one θ, and a strong covariate."""
+    data = trial(rng, baseline, theta)
+    fit = srr.glm("y ~ x", data, treatment="a", modifiers="I(v > 0)").fit()
+    return fit.marginalize().effects(), theta
+
+
 def doubly_robust(rng, baseline, theta, whole=False):
     data = patients(rng).assign(x=rng.uniform(-2, 2, PATIENTS).round(1))
     bend = data.x**2 - 4 / 3
@@ -146,6 +153,7 @@ SCENARIOS = {
     "marginal, strata, delta": marginal,
     "marginal, strata, bootstrap": partial(marginal, ci="bootstrap"),
     "marginal, glm, delta": partial(marginal, model=True),
+    "marginal, glm with a covariate, delta": adjusted_marginal,
     "transported, strata, delta": partial(marginal, target=TARGET),
     "transported, strata, bootstrap": partial(marginal, target=TARGET, ci="bootstrap"),
     "transported, glm, delta": partial(marginal, target=TARGET, model=True),

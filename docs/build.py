@@ -88,9 +88,10 @@ def _entries(prefix: str, module: object) -> list[str]:
 def api_reference() -> str:
     """Every public name, with its docstring."""
     head = (
-        "# API reference\n\nThese names are public, and keep working in later versions. Every "
-        "other module is internal.\nExamples assume `import switchrr as srr`, `import numpy as np` and "
-        "`import pandas as pd`.\n`make docs` writes this page from the docstrings.\n"
+        "# API reference\n\n"
+        "These names are public, and keep working in later versions. All else is internal.\n"
+        "Examples assume `import switchrr as srr`, `import numpy as np`, `import pandas as pd`.\n"
+        "`make docs` writes this page from the docstrings.\n"
     )
     modules = {"": srr, "datasets.": srr.datasets, "mechanisms.": srr.mechanisms}
     return "\n".join([head, *(entry for pair in modules.items() for entry in _entries(*pair))])

@@ -22,6 +22,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
+        if "~" in message:
+            message += ". Put the formula in quotation marks"
         self.exit(2, f"switchrr: error: {message}. See {self.prog} --help.\n")
 
 
@@ -70,7 +72,12 @@ def _file(command: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME")
     group.add_argument("--delimiter", metavar="CHARACTER")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK")
-    group.add_argument("--missing-values", nargs="+", metavar="TEXT")
+    group.add_argument(
+        "--missing-values", nargs="+", metavar="TEXT", help="beside NA, NR and the like"
+    )
+    group.add_argument(
+        "--keep-values", nargs="+", metavar="TEXT", help="labels that look missing, such as NA"
+    )
 
 
 def _patients(command: argparse.ArgumentParser, intervals: list[str]) -> None:
@@ -123,7 +130,13 @@ def _meta(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--outcome", help="a number or name in a Cochrane export")
     split = command.add_mutually_exclusive_group()
-    _columns(split, subgroups="pool within its levels")
+    split.add_argument(
+        "--subgroups",
+        nargs="?",
+        const="",
+        metavar="COLUMN",
+        help="pool within its levels, or within those of a Cochrane export",
+    )
     split.add_argument("--modifiers", metavar="TERMS", help="fit a meta-regression")
     _columns(
         command.add_argument_group("columns (the usual names are recognised)"),

@@ -90,7 +90,7 @@ def stratify(arguments: Namespace) -> Report:
 def meta(arguments: Namespace) -> Report:
     review = srr.meta_analysis(_data(arguments), **_given(srr.meta_analysis, arguments))
     if arguments.subgroups is not None:
-        return Report(review.subgroups(arguments.subgroups))
+        return Report(review.subgroups(arguments.subgroups or None))
     return Report(review if arguments.modifiers is None else review.regress(arguments.modifiers))
 
 

@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from switchrr.cli.arguments import parser
-from switchrr.errors import InputError, SwitchWarning
+from switchrr.errors import InputError, SwitchWarning, warn
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,6 +49,8 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
     if arguments.format == "text":
         summary = report.summary()
         return summary.as_text(), summary.warnings
+    for name, text in report.result._losses().items():
+        warn(f"{name}: {text}.")
     return (output.as_csv if arguments.format == "csv" else output.as_json)(report.table()), []
 
 
@@ -60,5 +62,5 @@ def _complain(kind: str, message: str, arguments: Namespace) -> None:
             return match[0]
         return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
 
-    line = re.sub(r"""\b([a-z_0-9]+)=(['"\w-]?)""", as_option, " ".join(message.split()))
+    line = re.sub(r"""\b([a-z_0-9]+)=(?:True\b)?(['"\w-]?)""", as_option, " ".join(message.split()))
     print(f"switchrr: {kind}: {line}", file=sys.stderr)

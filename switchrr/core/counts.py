@@ -63,10 +63,10 @@ class Counts(NamedTuple):
 
     def _baseline_given_ratio(self, ratio: Any) -> Array:
         """The smaller root of the likelihood equation, in a form that does not cancel."""
-        events = self.events1 + self.events0
-        middle = ratio * (self.n1 + self.events0) + self.n0 + self.events1
-        root = np.sqrt(np.maximum(middle**2 - 4 * ratio * (self.n1 + self.n0) * events, 0))
-        return np.minimum(2 * events / (middle + root), 1)
+        treated, control = ratio * (self.n1 + self.events0), self.n0 + self.events1
+        spared = (self.n1 - self.events1) * (self.n0 - self.events0)
+        root = np.sqrt((treated - control) ** 2 + 4 * ratio * np.maximum(spared, 0))
+        return np.minimum(2 * (self.events1 + self.events0) / (treated + control + root), 1)
 
     def baseline_given(self, theta: Any) -> Array:
         """The most likely baseline risk if θ is known."""
@@ -80,7 +80,7 @@ class Counts(NamedTuple):
         risk1, total = ratio * risk0, self.n1 + self.n0
         variance = risk1 * (1 - risk1) / self.n1 + ratio**2 * risk0 * (1 - risk0) / self.n0
         gap = table.events1 / self.n1 - ratio * table.events0 / self.n0
-        z = divide(gap, np.sqrt(variance * total / np.maximum(total - 1, total / 2)))
+        z = divide(gap, np.sqrt(np.maximum(variance, 0) * total / np.maximum(total - 1, total / 2)))
         return np.where(theta > 0, -z, z)
 
     def deviance(self, risk1: Any, risk0: Any) -> Array:

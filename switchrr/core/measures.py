@@ -41,7 +41,9 @@ def theta_from_scale(eta: Any, side: int, baseline: Any) -> Array:
     A ratio so large that it implies an impossible risk gives ±1.
     """
     share = baseline if side < 0 else 1 - baseline
-    past_null = -side * np.minimum(divide(share * np.expm1(np.abs(eta)), 1 - share), 1)
+    past_null = -side * np.minimum(
+        divide(share * np.expm1(np.minimum(np.abs(eta), 700)), 1 - share), 1
+    )
     return np.where(side * eta >= 0, theta_from_link(eta), past_null)
 
 

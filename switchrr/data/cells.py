@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from switchrr.core.arrays import Array
 from switchrr.data.columns import whole_if_possible
 from switchrr.errors import InputError, listing, show, warn
 
@@ -41,10 +42,34 @@ def _as_number(text: str, decimal: str) -> float:
     return float(digits.replace(",", ".")) / (100 if text.endswith("%") else 1)
 
 
+class MissingRule:
+    """The values that mean missing: the usual ones but `kept`, and the user's `added`."""
+
+    def __init__(self, added: Any, kept: Any) -> None:
+        self.added, self.kept = (
+            {
+                _matched_as(each)
+                for each in np.ravel(np.array(values, dtype=object))
+                if each is not None
+            }
+            for values in (added, kept)
+        )
+
+    def marks(self, cells: Iterable[Any], usual: set[str]) -> Array:
+        """Which cells are missing."""
+        blank = {""} | self.added | (usual - self.kept)
+        return np.array([_matched_as(cell) in blank for cell in cells], dtype=bool)
+
+
+def _matched_as(cell: Any) -> str:
+    """Case does not count, and −99.0 is −99."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", str(cell).strip().lower())
+
+
 class _Column:
     """A column's distinct cells, and the decimal marks under which each is a number."""
 
-    def __init__(self, cells: pd.Series, missing: Collection[str] | None) -> None:
+    def __init__(self, cells: pd.Series, missing: MissingRule) -> None:
         self.name, self.lines = cells.name, cells.index
         self.codes, distinct = pd.factorize(cells.to_numpy())
         self.cells = [
@@ -61,19 +86,12 @@ class _Column:
             [isinstance(cell, int | float) and not isinstance(cell, bool) for cell in self.cells]
         )
         self.is_number = stored | np.array(self.marks).astype(bool)
-        lower = [str(cell).lower() for cell in self.cells]
-        if missing is None:
-            blank = MISSING - ({"nr"} if _RESPONSES.intersection(lower) else set())
-            blank |= (
-                _MISSING_NUMBER
-                if self.is_number.sum() > 1 and self._share(self.is_number) > 0.5
-                else set()
-            )
-        else:
-            blank = {
-                str(each).lower() for each in ([missing] if isinstance(missing, str) else missing)
-            }
-        self.is_missing = np.array([not text or text in blank for text in lower])
+        usual = set(MISSING)
+        if _RESPONSES.intersection(str(cell).lower() for cell in self.cells):
+            usual.remove("nr")
+        if self.is_number.sum() > 1 and self._share(self.is_number) > 0.5:
+            usual |= _MISSING_NUMBER
+        self.is_missing = missing.marks(self.cells, usual)
         self.is_number &= ~self.is_missing
         self.is_word = ~self.is_number & ~self.is_missing
 
@@ -114,7 +132,7 @@ class CellReader:
         cells: pd.DataFrame,
         delimiter: str | None,
         decimal: str | None,
-        missing: Collection[str] | None,
+        missing: MissingRule,
     ) -> None:
         self.columns = [_Column(values, missing) for _, values in cells.items()]
         self.delimiter, self.decimal = delimiter, decimal

@@ -12,7 +12,16 @@ from switchrr.data.columns import by_plain_name, column, numbers_in
 from switchrr.errors import InputError, listing, show
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
-_FIVE = {"comparisonnumber", "outcomenumber", "subgroupnumber", "name", "total1", "total2"}
+_FIVE = {
+    "comparisonnumber",
+    "outcomenumber",
+    "subgroupnumber",
+    "name",
+    "events1",
+    "events2",
+    "total1",
+    "total2",
+}
 
 
 def one_outcome(frame: pd.DataFrame, outcome: Any) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -27,6 +36,10 @@ def one_outcome(frame: pd.DataFrame, outcome: Any) -> tuple[pd.DataFrame, dict[s
     else:
         raise InputError("outcome= picks from a Cochrane export. Filter this table yourself.")
     titles = {number: f"{number} {names.get(number, '')}".strip() for number in numbers.unique()}
+    if isinstance(outcome, float) and f"{outcome}0" in titles:
+        raise InputError(
+            f'As a number, {outcome} is also {outcome}0. Write it as text: "{outcome}".'
+        )
     wanted = level_key(outcome)
     chosen = [
         number
@@ -79,11 +92,16 @@ def _revman_five(
         return np.nan_to_num(numbers_in(column(rows, columns[name]), rows.index))
 
     outcome, subgroup = numbers("outcomenumber"), numbers("subgroupnumber")
-    sizes = np.column_stack([numbers("total1"), numbers("total2")])
+    counts = np.column_stack([numbers(each) for each in ("events1", "events2", "total1", "total2")])
     numbered = _numbered(pd.Series(numbers("comparisonnumber")), pd.Series(outcome))
     name, titles = rows[columns["name"]], {}
     is_study, subgroups = outcome > 0, pd.Series(None, index=rows.index, dtype=object)
-    headed = not is_study.all()  # a comparison's own row shows that the headings were kept
+    # Only headings have a data type; DIC is dichotomous.
+    kind = (
+        rows[columns["datatype"]].fillna("").astype(str)
+        if "datatype" in columns
+        else pd.Series("", rows.index)
+    )
     for number, members in (
         numbered[is_study].groupby(numbered[is_study], sort=False).groups.items()
     ):
@@ -92,31 +110,29 @@ def _revman_five(
             block = members[subgroup[members] == level]
             # The outcome's own row stands alone when its studies are in subgroups.
             alone = divided and level == 0 and len(block) == 1
-            heading = block[0] if alone else _heading(block, sizes, name, headed)
+            heading = block[0] if alone else _heading(block, counts, name, kind != "")
             is_study[heading] = False
             if level:
                 subgroups[block] = name[heading]
             else:
                 titles[number] = name[heading]
-        events = rows.loc[
-            members, [columns[each] for each in ("events1", "events2") if each in columns]
-        ]
-        if not events.fillna(0).astype(bool).any(axis=None) and "mean1" in columns:
-            is_study[members] = False  # a continuous outcome
-    return rows.assign(subgroup=subgroups)[is_study], numbered[is_study], titles
+        has_means = "mean1" in columns and numbers("mean1")[members].any()
+        if has_means or not all(each.upper().startswith("DIC") for each in kind[members] if each):
+            is_study[members] = False
+    return rows.assign(Subgroup=subgroups)[is_study], numbered[is_study], titles
 
 
-def _heading(block: pd.Index, sizes: Any, name: pd.Series, headed: bool) -> Any:
-    """The row that adds the others up. RevMan puts it first, and may leave its totals at 0."""
-    adds_up = (2 * sizes[block] == sizes[block].sum(axis=0)).all(axis=1)
-    first = block[0]
-    if adds_up[0] or not sizes[first].any():
+def _heading(block: pd.Index, counts: Any, name: pd.Series, is_marked: Any) -> Any:
+    """The row that adds the others up. RevMan puts it first, and may leave its counts at 0."""
+    first, own = block[0], counts[block]
+    estimable = own * own[:, :2].any(axis=1, keepdims=True)
+    is_sum = (2 * own == own.sum(axis=0)) | (2 * own == estimable.sum(axis=0))
+    # Some exports give a heading its patients, but not its events.
+    adds_up = is_sum[:, 2:].all(axis=1) & (is_sum[:, :2].all(axis=1) | ~own[:, :2].any(axis=1))
+    if adds_up[0] or not own[0].any() or (is_marked[first] and not is_marked[block[1:]].any()):
         return first
     if adds_up.any():
         return block[adds_up][0]
-    # Totals that leave out the studies without an estimate still exceed every other row's.
-    if headed and (sizes[first] >= sizes[block]).all():
-        return first
     raise InputError(
         f"{show(name[first])} stands where RevMan 5 puts a heading, but its totals are not those "
         "of the rows below it. If rows were edited, delete the heading rows and the three "

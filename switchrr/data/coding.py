@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from switchrr.errors import InputError, listing, show
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
 _CONTROL_NAMES = {"placebo", "control"}
 MOST_ARMS = 50
+# "Total (95% CI)" is a sum; "TOTAL 2015" is a trial.
+_TOTAL = re.compile(r"\s*((sub|grand )?totals?|sum|overall|all studies)\s*(:|\(.*CI\))?\s*$", re.I)
 
 
 def level_key(level: Any) -> str:
@@ -26,11 +29,18 @@ def level_key(level: Any) -> str:
     return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
 
 
+def is_total(label: Any) -> bool:
+    """Whether a label reads like that of a row of sums."""
+    return isinstance(label, str) and bool(_TOTAL.match(label))
+
+
 def lookalikes(name: Hashable, levels: list[Any]) -> Iterator[str]:
-    """Warn of a covariate's levels that differ only in how they were typed.
+    """Warn of a covariate's levels that differ only in how they were typed, or read like sums.
 
     They are not merged: genotypes such as AA and Aa differ in no other way.
     """
+    for level in filter(is_total, levels):
+        yield f"{show(name)} has the level {show(level)}. Drop rows that are sums of others."
     alike: dict[str, list[Any]] = {}
     for level in levels:
         if isinstance(level, str):
@@ -67,8 +77,8 @@ def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
     if len(levels) > 2:
         raise InputError(
             f"The outcome {name} must have two levels, but has {found}. Set any that mean "
-            "'not known' to missing, or recode it to two, and name the event with event=. "
-            "If it counts events, name the column of group sizes with trials=."
+            "'not known' to missing (missing_values= when the file is read), or recode it to two, "
+            "and name the event with event=. If it counts events, give group sizes in trials=."
         )
     if len(levels) == 1:
         raise InputError(
@@ -120,9 +130,7 @@ class Arms:
         return f"{self.column} = {listing(self.active)} against the control {show(self.levels[0])}"
 
 
-def code_arms(
-    values: pd.Series, control: Any, argument: str = "control", needs_control: bool = True
-) -> tuple[Array, Arms]:
+def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tuple[Array, Arms]:
     """Number the arms of a complete column, from 0 for the control."""
     name = show(values.name)
     codes, levels = merged_levels(values)
@@ -142,15 +150,13 @@ def code_arms(
     if control is None:
         recognised = [pair[0]] if pair else [key for key in levels if key in _CONTROL_NAMES]
         if len(recognised) != 1:
+            options = " or ".join(f"control={show(level)}" for level in list(levels.values())[:8])
             raise InputError(
-                f"{name} has the levels {found}. Say which is the reference with {argument}=, "
-                f"for example {argument}={show(next(iter(levels.values())))}."
+                f"{name} has the levels {found}. Say which is the reference: {options}."
             )
         control = recognised[0]
     if (key := level_key(control)) not in levels:
-        raise InputError(
-            f"{argument}={show(control)} is not a level of {name}. Choose from {found}."
-        )
+        raise InputError(f"control={show(control)} is not a level of {name}. Choose from {found}.")
     order = [key, *(other for other in levels if other != key)]
     renumbered = np.array([order.index(each) for each in levels])
     return renumbered[codes], Arms(values.name, [levels[each] for each in order])

@@ -118,7 +118,8 @@ class Design:
         self.check_text()
         for term in self.formula.terms:
             width = math.prod(len(self.factors[each].levels or [0]) for each in term)
-            check_size(1, width, "The term " + ":".join(each.name for each in term))
+            if width > MOST_COLUMNS:  # patsy would first make a square matrix of that size
+                check_size(self.n_rows, width, "The term " + ":".join(each.name for each in term))
         stand_ins = {each.name: _stand_in(factor) for each, factor in self.factors.items()}
         terms = [
             patsy.Term([patsy.LookupFactor(variable.name) for variable in term])

@@ -48,9 +48,11 @@ class Expression:
             with np.errstate(all="ignore"):  # NaN and infinity are reported by the caller
                 return function(*arguments)
         except Exception as error:
-            cause = error.__cause__ or error
+            cause = str(error.__cause__ or error).partition("\n")[0]
+            if "outermost knots" in cause:
+                cause = "a value lies outside the range that the spline was fitted on"
             raise InputError(
-                f"Cannot compute {self.variable.name}: {str(cause).splitlines()[0]}. "
+                f"Cannot compute {self.variable.name}: {cause}. "
                 f"Check the term, and the values of {listing(self.variable.columns)}."
             ) from error
 
@@ -133,12 +135,20 @@ def refuse_numbers_as_text(name: Hashable, levels: list[Any]) -> None:
         return
     labels = pd.Series(levels, dtype=object)
     is_word = pd.to_numeric(labels, errors="coerce").isna()
-    if is_word.mean() <= 0.1 or not is_text.all():
-        cause = f"beside {listing(labels[is_word], most=3)}" if is_word.any() else "as text"
-        raise InputError(
-            f"Column {show(name)} holds numbers {cause}. Convert it with pd.to_numeric, setting "
-            f"any words to missing; or, if these are labels, write C({name})."
+    if not is_word.any():
+        problem = "numbers as text. Convert it with pd.to_numeric"
+    elif is_word.mean() <= 0.1 or not is_text.all():
+        problem = (
+            f"numbers beside {listing(labels[is_word], most=3)}. Correct those cells, or name them "
+            "in missing_values= when the file is read"
         )
+    elif labels.str.match(r"[\d.,]+ ?[^\W\d]+$|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}").mean() >= 0.9:
+        problem = f"dates, or numbers with units, such as {show(levels[0])}. Make it plain numbers"
+    else:
+        return
+    raise InputError(
+        f"Column {show(name)} holds {problem}; or, if these are labels, write C({name})."
+    )
 
 
 def evaluate_new(

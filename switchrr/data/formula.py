@@ -22,6 +22,19 @@ from switchrr.errors import InputError, show, suggestion
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
+_SIDES = re.compile(r"""((?:[^~'"]|'[^']*'|"[^"]*")*)~(.*)""", re.DOTALL)
+_R_FUNCTIONS = {
+    "factor": "Write C(...).",
+    "strata": "Write C(...), or use srr.stratified.",
+    "log": "Write np.log(...).",
+    "sqrt": "Write np.sqrt(...).",
+    "cut": "Write pd.cut(...).",
+    "ns": 'Write cr(x, df=3, constraints="center").',
+    "poly": "Write x + I(x**2).",
+    "offset": "Give known baseline risks with baseline=.",
+}
+
+
 class Categories(NamedTuple):
     """What ``C(...)`` gives: values to be treated as levels."""
 
@@ -88,21 +101,17 @@ def parse(
     if text == "1" and argument != "formula":
         return Formula(text, [], [()], {})
     resolver = _Resolver(text, columns, names)
+    sides = _SIDES.fullmatch(text)
+    left, right = (sides[1].strip(), sides[2]) if sides else ("", text)
+    if argument == "formula" and not left:
+        raise InputError(f'The formula needs an outcome on its left: "outcome ~ {right.strip()}".')
+    if argument != "formula" and left:
+        raise InputError(f'{argument} takes a right side only: "{right.strip()}".')
     try:
-        description = patsy.ModelDesc.from_formula(text)
+        description = patsy.ModelDesc.from_formula(f"~{right}")
     except (patsy.PatsyError, SyntaxError) as error:
         raise resolver.error(f"{str(error).splitlines()[0]}.") from None
-    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
-    if argument == "formula" and not left:
-        raise InputError(
-            f'The formula needs an outcome on its left: "outcome ~ {text.strip("~ ")}".'
-        )
-    if argument != "formula" and left:
-        raise InputError(f'{argument} takes a right side only: "{text.split("~")[1].strip()}".')
-    if len(left) == 1 and left[0].startswith("cbind("):  # as R writes two columns
-        call = resolver.tree(left[0])
-        left = [ast.unparse(part) for part in getattr(call, "args", [])]
-    outcome = [resolver.variable(code) for code in left]
+    outcome = [resolver.variable(code) for code in resolver.outcomes(left)]
     terms = [
         tuple(resolver.variable(factor.code) for factor in term.factors)
         for term in description.rhs_termlist
@@ -137,6 +146,19 @@ class _Resolver(ast.NodeTransformer):
         except SyntaxError:
             raise self.error(f"{code!r} is not a column or a Python expression.") from None
 
+    def outcomes(self, left: str) -> list[str]:
+        """The left side's columns. It is arithmetic, as in R, but for one + between two counts."""
+        if not left or (left in self.columns and left.isidentifier()):
+            return [left] if left else []
+        tree, parts = self.tree(left), None
+        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "cbind":
+            parts = tree.args
+        elif isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
+            parts = [tree.left, tree.right]
+            if isinstance(tree.left, ast.BinOp) and isinstance(tree.left.op, ast.Add):
+                raise self.error("put a sum of events inside I(), as in I(a + b) + nonevents.")
+        return [left] if parts is None else [ast.unparse(part) for part in parts]
+
     def variable(self, code: str) -> Variable:
         if code in self.columns and code.isidentifier():
             return Variable(code, (code,))
@@ -144,6 +166,12 @@ class _Resolver(ast.NodeTransformer):
         nodes = list(ast.walk(tree))
         if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
             raise self.error(f"in Python ^ is not a power. Write I({code.replace('^', '**')}).")
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+            group = ast.unparse(tree.right)
+            raise self.error(
+                f"random effects are not offered. Write C({group}) for a baseline in each group, "
+                "or use it as the clusters."
+            )
         if any(isinstance(node, ast.BitXor) for node in nodes):
             raise self.error("in Python ^ is not a power. Write ** instead.")
         self.used = []
@@ -172,10 +200,8 @@ class _Resolver(ast.NodeTransformer):
         if name not in ("C", "I") and callable(self.names.get(name)):
             self.own_names[name] = self.names[name]
         elif name not in _STANDARD and not hasattr(builtins, name):
-            hints = {"factor": "Write C(...).", "log": "Write np.log(...).", "ns": "Write cr(...)."}
-            raise self.error(
-                f"there is no function {name!r}. {hints.get(name, 'Define it first.')}"
-            )
+            mend = _R_FUNCTIONS.get(name, "Define it first.")
+            raise self.error(f"there is no function {name!r}. {mend}")
         node.args = [self.visit(each) for each in node.args]
         node.keywords = [self.visit(each) for each in node.keywords]
         return node

@@ -8,13 +8,14 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from switchrr.data.cells import CellReader
+from switchrr.data.cells import MISSING, CellReader, MissingRule
 from switchrr.data.columns import is_categorical, whole_if_possible
 from switchrr.data.delimited import read_delimited
 from switchrr.data.layout import find_table
-from switchrr.errors import InputError, check_choice, listing, require
+from switchrr.errors import InputError, check_choice, listing, require, show, warn
 
 _BY_FIRST_BYTES = {
     b"PK\x03\x04": ".xlsx",
@@ -39,7 +40,8 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    missing_values: Collection[str] | None = None,
+    missing_values: Collection[Any] | None = None,
+    keep_values: Collection[str] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Stata, SPSS or SAS file, however it was saved.
 
@@ -54,8 +56,11 @@ def read_table(
         The sheet of a workbook that has several.
     encoding, delimiter : str, optional
     decimal : {".", ","}, optional
-    missing_values : list of str, optional
-        The texts that mean missing, in place of NA, N/A, NaN, NULL, NR and a full stop.
+    missing_values : list, optional
+        Words, codes or value labels that mean missing, in every column. NA, N/A, NaN, NULL, NR
+        and a full stop already do.
+    keep_values : list of str, optional
+        Those of the usual ones that are labels in this file, such as NA for North America.
 
     Returns
     -------
@@ -77,7 +82,7 @@ def read_table(
         raise InputError(f"There is no file {path}. Check its name and folder.")
     if decimal is not None:
         check_choice("decimal", decimal, [".", ","])
-    content = file.read_bytes()
+    missing, content = MissingRule(missing_values, keep_values), file.read_bytes()
     kind = next(
         (kind for start, kind in _BY_FIRST_BYTES.items() if content.startswith(start)), None
     )
@@ -90,12 +95,15 @@ def read_table(
     if sheet is not None and kind != ".xlsx":
         raise InputError(f"{file.name} is not a workbook, so leave sheet= out.")
     if kind == ".dta" or kind in _PYREADSTAT:
-        return _tidied(_guarded(_read_statistical, file, kind))
+        stored, labelled = _guarded(_read_statistical, file, kind)
+        return pd.DataFrame(
+            {name: _tidied(stored[name], labelled[name], missing) for name in stored}
+        )
     if kind == ".xlsx":
         rows, delimiter = _read_sheet(file, sheet), None
     else:
         rows, delimiter = read_delimited(content, encoding, delimiter)
-    return CellReader(find_table(rows), delimiter, decimal, missing_values).table()
+    return CellReader(find_table(rows), delimiter, decimal, missing).table()
 
 
 def _guarded(reader: Any, file: Path, *arguments: Any, **options: Any) -> Any:
@@ -126,25 +134,31 @@ def _read_sheet(file: Path, sheet: str | None) -> list[tuple[int, list[Any]]]:
     return list(enumerate(cells.where(cells.notna(), "").to_numpy().tolist(), start=1))
 
 
-def _read_statistical(file: Path, kind: str) -> pd.DataFrame:
-    """Values come back as their labels, where they have any."""
+def _read_statistical(file: Path, kind: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table as it is stored, and with its value labels."""
     if kind == ".dta":
-        return pd.read_stata(file)
-    reader = getattr(require("pyreadstat", "files"), _PYREADSTAT[kind])
-    labelled = {"apply_value_formats": True} if kind in (".sav", ".por") else {}
-    return reader(str(file), **labelled)[0]
+        return pd.read_stata(file, convert_categoricals=False), pd.read_stata(file)
+    pyreadstat = require("pyreadstat", "files")
+    stored, about = getattr(pyreadstat, _PYREADSTAT[kind])(str(file))
+    return stored, pyreadstat.set_value_labels(stored, about, formats_as_category=True)
 
 
-def _tidied(table: pd.DataFrame) -> pd.DataFrame:
-    """Undo what these formats do to a column: padded text, and whole numbers as floats."""
-    for name, values in table.items():
-        # A label for a missing code alone does not make a number column categorical.
-        if is_categorical(values) and not any(
-            isinstance(each, str) for each in values.dropna().unique()
-        ):
-            values = values.astype(float)
-        if values.dtype.kind in "if":
-            table[name] = whole_if_possible(values.astype(float))
-        elif pd.api.types.infer_dtype(values) == "string":
-            table[name] = values.str.strip().mask(values.str.strip() == "")
-    return table
+def _tidied(stored: pd.Series, labelled: pd.Series, missing: MissingRule) -> pd.Series:
+    """A column by its labels if every value has one, and else as it is stored."""
+    for values in (stored, labelled):
+        codes, distinct = pd.factorize(values)
+        usual = MISSING - {"nr"} if values is stored else set()
+        stored = stored.mask(np.append(missing.marks(distinct, usual), False)[codes])
+    if is_categorical(labelled):
+        labelled = labelled.mask(stored.isna()).cat.remove_unused_categories()
+        labels = [each for each in labelled.cat.categories if isinstance(each, str)]
+        if labels and len(labels) == len(labelled.cat.categories):
+            return labelled
+        if labels:
+            warn(
+                f"Column {show(stored.name)} is read as numbers, as only some have labels "
+                f"({listing(labels, 3)}). Name any that mean 'not known' in missing_values=."
+            )
+    if stored.dtype.kind in "if":
+        return whole_if_possible(stored.astype(float))
+    return stored.str.strip() if pd.api.types.infer_dtype(stored) == "string" else stored

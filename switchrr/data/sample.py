@@ -90,12 +90,17 @@ class Sample:
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty = 0
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
-        # A row that a term or a zero count removes must not shape the knots or the levels.
-        while self._evaluate():
-            pass
-        self.arm, self.arms = code_arms(
-            self.columns[request.treatment], request.control, needs_control=request.baseline is None
-        )
+        try:
+            # A row that a term or a zero count removes must not shape the knots or the levels.
+            while self._evaluate():
+                pass
+            self.arm, self.arms = code_arms(
+                self.columns[request.treatment], request.control, request.baseline is None
+            )
+        except InputError as error:
+            if self.missing:
+                error.args = (f"{error} Rows dropped before this: {self._dropped()}.",)
+            raise
         self.cluster = None
         if request.cluster is not None:
             self.cluster = cluster_codes(self.columns[request.cluster])
@@ -125,19 +130,21 @@ class Sample:
             row, n_rows, self.events, self.nonevents, self.weights, self.cluster, stratum
         )
 
+    def _dropped(self) -> str:
+        n_missing = np.count_nonzero(~self.kept) - self.n_empty
+        parts = [f"{n_missing:,} with missing values ({_counts_by_column(self.missing)})"] * bool(
+            n_missing
+        )
+        parts += [f"{self.n_empty:,} with a count or weight of zero"] * bool(self.n_empty)
+        return "; ".join(parts) or "0"
+
     def facts(self) -> dict[str, str]:
         """What a summary says about the data."""
-        n_missing = len(self.kept) - self.n_rows - self.n_empty
-        dropped = f"{n_missing:,} with missing values"
-        if self.missing:
-            dropped += f" ({_counts_by_column(self.missing)})"
-        if self.n_empty:
-            dropped += f"; {self.n_empty:,} with a count or weight of zero"
         return {
             "Event": self.event,
             "Treatment": self.arms.describe(),
             "Patients": f"{self.n_people:,}, with {round(self.events.sum()):,} events",
-            "Rows dropped": dropped,
+            "Rows dropped": self._dropped(),
         }
 
     def _read_columns(self, frame: pd.DataFrame) -> None:
@@ -200,8 +207,7 @@ class Sample:
     def _evaluate(self) -> bool:
         """Compute everything in the rows kept so far. Says if more rows had to go."""
         if not self.kept.any():
-            cause = f" (missing: {_counts_by_column(self.missing)})" if self.missing else ""
-            raise InputError(f"No rows are left to analyse{cause}. Check the data and any filter.")
+            raise InputError("No rows are left to analyse. Check the data and any filter.")
         self.rows, self.columns = self.index, self.source
         if not self.kept.all():
             self.rows = self.index[self.kept]

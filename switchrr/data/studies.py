@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.data.cochrane import one_outcome
-from switchrr.data.coding import code_arms
+from switchrr.data.coding import code_arms, is_total
 from switchrr.data.columns import (
     as_frame,
     by_plain_name,
@@ -41,8 +40,6 @@ _LAYOUTS = [
         (_TOTALS, ("events1", "total1", "events2", "total2")),
     ]
 ]
-# "Total (95% CI)" is a sum; "TOTAL 2015" is a trial.
-_TOTAL = re.compile(r"\s*((sub|grand )?totals?|sum|overall|all studies)\s*(:|\(.*CI\))?\s*$", re.I)
 _LABELS = ("study", "studlab", "slab", "studyid", "author", "name", "trial", "source")
 
 
@@ -95,12 +92,6 @@ def read_studies(
         frame, named, facts["Treatment"] = _one_row_a_study(frame, label, named, control)
     labels = frame.index if label is None else raw_column(frame, label, "study=")
     labels = np.array(labels.tolist(), dtype=object)
-    is_total = np.array(
-        [isinstance(each, str) and bool(_TOTAL.match(each)) for each in labels], dtype=bool
-    )
-    if is_total.any():
-        warn(f"Left out as sums of other rows: {listing(labels[is_total])}.", record)
-        frame, labels = frame[~is_total], labels[~is_total]
     layouts = _layouts(frame, named)
     cells, *others = (_cells(frame, layout, labels) for layout in layouts)
     for other, layout in zip(others, layouts[1:], strict=True):
@@ -109,6 +100,14 @@ def read_studies(
         )
         mend = "Name the ones to use with events1=, n1=, events0= and n0=."
         refuse_rows((np.abs(cells - other) > 0).any(axis=0), labels, problem, mend=mend)
+    is_sum = np.array([is_total(each) for each in labels], dtype=bool)
+    if len(labels) > 2:
+        is_sum |= (2 * cells == np.nansum(cells, axis=1, keepdims=True)).all(axis=0) & (
+            cells[1] > 0
+        )
+    if is_sum.any():
+        warn(f"Left out as sums of other rows: {listing(labels[is_sum])}.", record)
+        frame, labels, cells = frame[~is_sum], labels[~is_sum], cells[:, ~is_sum]
     used = {role: str(name) for role, name in layouts[0].items()}
     if any(role != name for role, name in used.items()) and "Treatment" not in facts:
         facts["Columns"] = ", ".join(f"{role} = {name}" for role, name in used.items())
@@ -201,7 +200,12 @@ def _one_row_a_study(
         )
     number, names = pd.factorize(study.to_numpy())
     twice = pd.Index(2 * number + arm).duplicated()
-    refuse_rows(twice, study.to_numpy(), "An arm occurs twice", mend="Add those rows up first.")
+    refuse_rows(
+        twice,
+        study.to_numpy(),
+        "An arm occurs twice",
+        mend="Keep one outcome, and add up any arm that is split.",
+    )
     by_study = frame.drop(columns=list(named.values())).reset_index(drop=True).groupby(number)
     wide = by_study.first().loc[:, by_study.nunique().max() <= 1]
     roles = {"events": "events", size: "n" if size == "trials" else size}

@@ -99,7 +99,8 @@ def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
         if np.ptp(smallness) < 1e-9 * smallness.max():
             warn(f"The studies are all of one size, so {name}'s test is left out.", record)
             continue
-        design = np.column_stack([np.ones(len(smallness)), smallness])
+        centred = smallness - np.average(smallness, weights=1 / variances)
+        design = np.column_stack([np.ones(len(centred)), centred / np.ptp(centred)])
         fit = ScaleFit.of(Scale(scale.estimates, variances, design), "common", knapp_hartung=True)
         statistic = fit.weighted.coefficients[1] / np.sqrt(fit.covariance[1, 1])
         rows[name] = [statistic, fit.scale.df, float(two_sided_p(statistic, fit.df))]

@@ -49,7 +49,7 @@ class SubgroupResult(ThetaResult):
             raise InputError(
                 f"Name the column of subgroups, from {listing(studies.frame.columns, 20)}."
             )
-        values = column(studies.frame, by, "by=")
+        values = column(studies.frame, by, "the subgroup analysis")
         self._codes, levels = levels_of(values)
         if not levels:
             raise InputError(f"No study has a value of {show(by)}. Name another column.")

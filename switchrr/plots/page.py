@@ -13,10 +13,13 @@ from switchrr.plots.palette import COLOURS
 from switchrr.results.curves import Curves
 from switchrr.results.summary import meaning
 
+_SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}
 _DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
 
 
-def render_page(curves: Curves, baseline: float | None) -> str:
+def render_page(
+    curves: Curves, baseline: float | None, facts: dict[str, str], warnings: list[str]
+) -> str:
     """Fill the template with one study's result."""
     start = curves.control_risk if baseline is None else baseline
     check_risk("baseline", np.array(start))
@@ -34,6 +37,8 @@ def render_page(curves: Curves, baseline: float | None) -> str:
     study = {
         "label": curves.label,
         "meaning": meaning(curves.values["theta"]),
+        "facts": [f"{name}: {text}" for name, text in facts.items() if name in _SOURCE_FACTS],
+        "warnings": warnings,
         "measures": measures,
         "limits": None if np.isnan(curves.limits[0]) else list(map(float, curves.limits)),
         "level": f"{100 * (1 - curves.alpha):g}%",

@@ -28,12 +28,14 @@ def refit_many(search: Search, totals: Array) -> Array:
     everyone = np.arange(len(totals))
     null, best_llf = batch.climb(everyone, np.tile(search.null.x, (len(totals), 1)), side=0)
     best = null.copy()
+    baselines = []
+    if search.may_have_steep_peak:
+        controls = _Batch(search.likelihood, totals * np.tile(1 - batch.treated, 2))
+        baselines = [3 * null[:, :-1], controls.climb(everyone, null, side=0)[0][:, :-1]]
     for side in (-1, 1):
         starts = [(np.flatnonzero(side * batch.pull(null, side) > 0), null)]
-        if search.may_have_steep_peak:
-            starts.append(
-                (everyone, np.column_stack([3 * null[:, :-1], np.full(len(null), 0.2 * side)]))
-            )
+        effect = np.full(len(null), 0.2 * side)
+        starts += [(everyone, np.column_stack([baseline, effect])) for baseline in baselines]
         for which, start in starts:
             x, llf = batch.climb(which, start[which], side)
             better = (llf > best_llf[which] + TIE) | np.isnan(llf)

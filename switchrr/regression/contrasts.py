@@ -57,7 +57,7 @@ def to_theta(likelihood: Likelihood, effect_rows: Array, etas: Array, x: Array) 
 
 def thetas(fit: Fit, effect_rows: Array) -> Array:
     """The point estimates."""
-    return to_theta(fit.likelihood, effect_rows, fit.values(fit.padded(effect_rows)), fit.x)
+    return to_theta(fit.likelihood, effect_rows, fit.etas(effect_rows), fit.x)
 
 
 def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Estimate, Array]:
@@ -73,10 +73,12 @@ def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Esti
         profiled = (degenerate | fit.on_boundary | (ci == "profile")) & rows.any(axis=1)
         for i in np.flatnonzero(profiled):
             distinct[2:, i] = _profile(fit, rows[i], alpha)
+        for i in np.flatnonzero(~profiled & (estimate.conf_low * estimate.conf_high <= 0)):
+            distinct[2:4, i] = _with_far_limit(fit, rows[i], distinct[:, i], alpha)
         prefix = "" if fit.units is None else "robust "
         table[:, known] = distinct[:, group]
         methods[known] = np.where(profiled, prefix + "profile", prefix + "delta")[group]
-    return Estimate(*table), methods
+    return Estimate(*table).around(table[0]), methods
 
 
 def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, float]:
@@ -88,6 +90,28 @@ def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, f
         x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else fit.x
         limits.append(to_theta(fit.likelihood, rows, np.array([eta]), x)[0])
     return limits[0], limits[1], p_value
+
+
+def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> Array:
+    """The limits of a delta interval that crosses the null.
+
+    Where baselines differ, the two regimes weigh patients differently, and no one baseline
+    converts between them. The far limit then comes from fitting the other regime.
+    """
+    likelihood, limits = fit.likelihood, delta[2:4].copy()
+    cell = own_cell(likelihood, effect_row[None])[0]
+    if (
+        cell < 0
+        or fit.matched_side
+        or np.ptp(likelihood.linear_base(fit.x)[likelihood.cell == cell]) < 1e-9
+    ):
+        return limits
+    profile = Profile(fit, fit.padded(effect_row[None])[0])
+    for i, direction in enumerate((-1, 1)):
+        if direction * delta[0] <= 0:
+            limit = float(theta_from_link(profile.limit(direction, alpha)))
+            limits[i] = direction * max(direction * limit, 0)
+    return limits + 0.0
 
 
 def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Array]:
@@ -111,16 +135,17 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
 def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]:
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
-    eta, theta = fit.values(rows), thetas(fit, effect_rows)
+    eta, theta = fit.etas(effect_rows), thetas(fit, effect_rows)
     cell = own_cell(fit.likelihood, effect_rows)
     baseline, gradient = mean_baselines(fit.likelihood, effect_rows, fit.x)
     degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
+    degenerate |= (eta == 0) & fit.is_flat
     eta, baseline = np.where(degenerate, eta.clip(-1, 1), eta), baseline.clip(_EDGE, 1 - _EDGE)
     side = sides_of(fit, effect_rows, eta)
     ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
     slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
     slope1 = ratio[:, None] * (slope0 + share[:, None] * rows)
-    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-300, 1 - 1e-16)
+    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
     variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
     risks = TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
     estimate = delta_estimate(risks, alpha, fit.df).around(theta)

@@ -19,9 +19,16 @@ def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     yield from problem.notes
     if not fit.peak.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+    rarer = min(problem.sample.events.sum(), problem.sample.nonevents.sum())
+    if fit.likelihood.n_base > max(10, rarer / 3):
+        yield (
+            f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} patients "
+            "with the rarer outcome. With so many, θ is biased and its interval too narrow. Merge "
+            "levels, or use srr.stratified(...).pooled()."
+        )
     if fit.matched_side:
         yield from _matched_troubles(fit)
-    if fit.search.is_flat(fit.peak):
+    if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)
 
@@ -54,14 +61,14 @@ def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
             yield (
                 f"The baseline risk is estimated as {risk} {_where(problem.baseline, separated)}. "
                 "Some baseline coefficients are infinite, and their standard errors mean nothing; "
-                "θ and its profile interval still hold. Merging levels would remove this."
+                "θ is still estimable. Merging levels would remove this."
             )
 
 
 def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
     likelihood, sample = fit.likelihood, problem.sample
     rows = fit.padded(likelihood.cells)
-    etas = fit.values(rows)
+    etas = fit.etas(likelihood.cells)
     cases = {
         "θ = -1, as no treated patient has the event,": etas == -np.inf,
         "θ = 1, as every treated patient has the event,": etas == np.inf,

@@ -16,6 +16,9 @@ from switchrr.regression.likelihood import Likelihood
 from switchrr.regression.newton import Pin, free_directions, inverse_root
 from switchrr.regression.search import Search
 
+# What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.
+_RESIDUE = 1e-7
+
 
 @dataclass(frozen=True)
 class Nuisance:
@@ -123,7 +126,7 @@ class Equation:
             (moved * self.outcome) @ self.modifiers,
             (moved * (1 - self.outcome)) @ self.modifiers,
         )
-        gap[np.abs(gap) < 1e-8] = 0  # both models converge to about this
+        gap[np.abs(gap) < _RESIDUE] = 0
         theta = divide(sign * gap, np.maximum(sign * room, 0) + np.abs(gap))
         return np.clip(link_from_theta(theta), -FAR, FAR), True
 
@@ -145,9 +148,11 @@ class Equation:
             slope = basis.T @ self.jacobian(beta)
             along = along - basis @ np.linalg.lstsq(slope @ basis, slope @ along, rcond=None)[0]
         total = self.value(beta) @ along
+        if abs(total) < _RESIDUE:
+            return 0.0
         terms = self.terms(beta, along[:, None])[:, 0]
         variance = self.units.covariance(terms[:, None]).item()
-        restricted = variance - total * self._skew(beta, terms)
+        restricted = variance - total * self._skew(beta, along, terms)
         return float(divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance))))
 
     @cached_property
@@ -155,14 +160,21 @@ class Equation:
         """Each row's sums of squared and of cubed sampling weights."""
         return [np.add(*np.split(self.units.totals(power), 2)) for power in (2, 3)]
 
-    def _skew(self, beta: Array, terms: Array) -> float:
+    def _skew(self, beta: Array, along: Array, terms: Array) -> float:
         """How the variance changes as outcomes are shifted until the tested value fits.
 
         The variance as observed is too small when events are few. With this shift, a single
         table gets close to the score interval.
         """
         (with_event, without), (squares, cubes) = np.split(terms, 2), self._weight_moments
-        baseline = self.baseline.fitted.clip(1e-6, 1 - 1e-6)
+        # Under the tested value the treated tell of the baseline too; the controls may be empty.
+        weight = (
+            self.totals
+            * np.abs(self.modifiers @ along)
+            * np.exp(-np.abs(self.eta(beta)) * self.treated)
+        )
+        shift = divide(weight @ (self.untreated(beta)[0] - self.baseline.fitted), weight.sum())
+        baseline = (self.baseline.fitted + shift).clip(1e-12, 1 - 1e-12)
         risk = switch(baseline, self.treated * theta_from_link(self.eta(beta)))[: len(without)]
         leverage = risk * (1 - risk) * (with_event - without) ** 2
         return float(divide(cubes @ (leverage * (with_event + without)), squares @ leverage))

@@ -156,6 +156,18 @@ class Fit:
             values[far] *= np.where(self.uninformed(rows[far]), np.inf, 1)
         return values
 
+    def etas(self, effect_rows: Array) -> Array:
+        """`values` of contrasts in the effects."""
+        rows = self.padded(effect_rows)
+        etas = self.values(rows)
+        # A matched ratio that runs off past the null only makes up for a baseline of 0.
+        return np.where(self.matched_side * np.sign(etas) < 0, rows @ self.x, etas)
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether some parameters may have run off to infinity."""
+        return self.search.is_flat(self.peak)
+
     def _least_design_effect(self, rows: Array) -> float:
         """What unequal weights cost if the model is right.
 
@@ -181,7 +193,7 @@ class Fit:
             spreads = rows @ self.root, rows @ self.bread_root
             robust, naive = (spread @ spread.T for spread in spreads)
             ratio = np.trace(np.linalg.solve(naive, robust)) / len(rows)
-            if ratio > 1e-6:
+            if ratio > 0.01:
                 return max(float(ratio), self._least_design_effect(rows))
         # Without events the sandwich is empty, so borrow the design effect of the overall risk.
         likelihood = self.likelihood

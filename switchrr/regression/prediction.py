@@ -101,7 +101,7 @@ def predict_risk(
     """The risk for each row, with limits if `ci` names a method."""
     likelihood = fit.likelihood
     linear, effect = patients.linear_base(fit.x), patients.effect(arm)
-    eta = fit.values(fit.padded(effect))
+    eta = fit.etas(effect)
     risk = likelihood.risk(linear, eta)
     if impossible(risk).any():
         warn(
@@ -111,12 +111,19 @@ def predict_risk(
     if ci is None:
         return {"risk": risk}
     if fit.matched_side:
-        error = fit.std_error(np.hstack([patients.base, effect]))
-        reach = np.minimum(critical_value(alpha, fit.df) * error, 100)
-        low, high = (likelihood.risk(linear + step, eta).clip(0, 1) for step in (-reach, reach))
+        rows = np.hstack([patients.base, effect])
+        reach = np.minimum(critical_value(alpha, fit.df) * _error(fit, rows), 300)
+        low, high = (
+            likelihood.risk(rows @ fit.x + step, 0.0).clip(0, 1) for step in (-reach, reach)
+        )
     else:
         low, high = _risk_limits(fit, patients.base, linear, effect, ci, alpha)
     return {"risk": risk, "conf_low": np.minimum(low, risk), "conf_high": np.maximum(high, risk)}
+
+
+def _error(fit: Fit, rows: Array) -> Array:
+    """Standard errors, kept huge in a level without events, where a sandwich shrinks to 0."""
+    return np.where(fit.uninformed(rows), 1e6, fit.std_error(rows))
 
 
 def _risk_limits(
@@ -129,7 +136,7 @@ def _risk_limits(
     quantile, likelihood = critical_value(alpha, fit.df), fit.likelihood
     theta = estimates(fit, effect, ci, alpha)[0]
     base, effect = np.hstack([base, np.zeros_like(effect)]), fit.padded(effect)
-    base_error, effect_error = fit.std_error(base), fit.std_error(effect)
+    base_error, effect_error = _error(fit, base), fit.std_error(effect)
     covariance = fit.covariance(base, effect)
     correlation = divide(covariance, base_error * effect_error)
 

@@ -120,8 +120,9 @@ class Problem:
         self.effect_rank = Rank.of(_triangle_beyond(base, cells, cell))
         if not self.effect_rank.kept.any():
             raise InputError(
-                f"The covariates determine {show(self.sample.arms.column)}, so its effect cannot "
-                "be told from theirs. Take the one that repeats the treatment out of the formula."
+                f"{listing(self.baseline.formula.columns)} determine the treatment, "
+                "so its effect cannot be told from theirs. Take out of the formula any identifier, "
+                "and whatever repeats the treatment."
             )
         base_names = [] if self.known_baseline is not None else self.baseline.names
         base_terms = self.baseline.term_of_column[: len(base_names)]

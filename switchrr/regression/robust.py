@@ -217,6 +217,12 @@ class DoublyRobustResults(ThetaResult):
             )
         if self._instrument is not None:
             yield from self._weak_instrument()
+            cells = zip(np.eye(len(self._beta)), self._beta, strict=True)
+            if any(equation.z(Pin(*cell), self._beta) > 2 for cell in cells):
+                yield (
+                    "No θ explains the data: the assigned arms differ by more than the treatment "
+                    "taken can account for. Assignment may act in some other way."
+                )
 
     def _weak_instrument(self) -> Iterator[str]:
         equation = self._equation
@@ -275,9 +281,11 @@ class DoublyRobustResults(ThetaResult):
 
         def limit(direction: int) -> float:
             # With a weak instrument the test may reject nearby values and accept far ones.
-            if self._instrument is not None and excess(direction * FAR) < 0:
+            # If it rejects the estimate itself, the model fails and bounds nothing.
+            if excess(eta) > 0 or (self._instrument is not None and excess(direction * FAR) < 0):
                 return direction * np.inf
-            return outer_limit(excess, eta, direction * np.fmin(quantile * link_error + 1e-6, 2))
+            start = 0.0 if direction * eta < 0 and excess(0.0) < 0 else eta
+            return outer_limit(excess, start, direction * np.fmin(quantile * link_error + 1e-6, 2))
 
         infinite = eta * np.inf if np.isnan(link_error) else eta
         theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -178,14 +179,27 @@ class Search:
         likelihood, split = self.likelihood, self.likelihood.n_base
         if not self.may_have_steep_peak:
             return
-        for peak in sorted(peaks, key=lambda peak: -peak.llf)[:2]:
+        best_two = sorted(peaks, key=lambda peak: -peak.llf)[:2]
+        for peak, baseline in itertools.product(best_two, self._other_baselines):
             x = self._warm(peak)[0].copy()
-            x[:split] = 3 * self.null.x[:split]
+            x[:split] = baseline
             if likelihood.saturated:
                 x[split:] += 0.2 * peak.sides
             if pin is not None:
                 x = x + pin.move_from(x)
             yield solve_pattern(likelihood, x, peak.sides, pin)
+
+    @cached_property
+    def _other_baselines(self) -> list[Array]:
+        """Starts for γ: three times as steep as the null fit, and what the controls alone say."""
+        likelihood, split = self.likelihood, self.likelihood.n_base
+        untouched = likelihood.cell < 0
+        controls = replace(
+            likelihood,
+            events=likelihood.events * untouched,
+            nonevents=likelihood.nonevents * untouched,
+        )
+        return [3 * self.null.x[:split], Search(controls, self.null.x).null.x[:split]]
 
     def _nearest(self, sides: Array) -> Peak:
         """Where to start a pattern: at the pilot's maximum if that is inside it, else the null."""

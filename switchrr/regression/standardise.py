@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, divide, group_rows
-from switchrr.core.delta import TwoRisks, critical_value
+from switchrr.core.delta import Estimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible, switch, theta_of
 from switchrr.data.design import Factors
 from switchrr.data.target import Target
@@ -187,7 +187,7 @@ class Standardiser:
         """The slopes of risk1 and risk0, in rows: through the baseline, and through the effects."""
         fit, population = self.fit, self.population
         rows = population.effect_rows[arm - 1]
-        eta, linear = fit.values(fit.padded(rows)), population.linear(fit.x)
+        eta, linear = fit.etas(rows), population.linear(fit.x)
         side = contrasts.sides_of(fit, rows, eta)[population.stratum]
         by_base, by_effect = fit.likelihood.risk_slopes(linear, eta[population.stratum], side)
         untreated = fit.likelihood.risk_slopes(linear, 0.0, side)[0]
@@ -213,8 +213,18 @@ class Standardiser:
             )
             matrix = fit.correction * fit.units.covariance(influence)
         sizes = np.bincount(self.problem.sample.arm[self.problem.member], people)[[arm, 0]]
+        if fit.matched_side and (fit.on_boundary or fit.is_flat):
+            matrix = np.zeros((2, 2))  # the curvature says nothing of the variance there
         two = TwoRisks.of(strata.risks(), matrix)
-        return marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
+        found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
+        rows = self.population.effect_rows[arm - 1]
+        if len(rows) > 1 or (fit.matched_side and fit.matched_side * strata.theta[0] < 0):
+            return found
+        # One θ for everyone is the marginal θ, and has an interval of its own.
+        estimate, methods = contrasts.estimates(fit, rows, "delta", self.alpha)
+        return found._replace(
+            theta=Estimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
+        )
 
     def _carried(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]

@@ -232,7 +232,16 @@ class ThetaResult(Shown):
         """
         from switchrr.plots.page import render_page
 
-        write_atomically(path, render_page(self._curves(row, options), baseline).encode())
+        page = render_page(self._curves(row, options), baseline, self._facts(), self.warnings)
+        write_atomically(path, page.encode())
 
     def _brief(self) -> Summary:
-        return Summary(self._title, {}, {"": self.effects()}, [], list(self.warnings))
+        return Summary(self._title, self._losses(), {"": self.effects()}, [], list(self.warnings))
+
+    def _losses(self) -> dict[str, str]:
+        """The rows that were dropped, if any: even the shortest output says so."""
+        return {
+            name: text
+            for name, text in self._facts().items()
+            if name == "Rows dropped" and text != "0"
+        }

@@ -66,21 +66,22 @@ def delta_inference(
 ) -> Inference:
     """Intervals from two risks and their covariance. `sizes` are those of the two arms."""
     quantile, pair = critical_value(alpha, df), np.array(risks[:2])
-    if at_edge(*pair):
+    events = pair.round(8) * sizes
+    table = Counts(events[0], sizes[0], events[1], sizes[1])
+    if at_edge(*pair) or risks.std_error(1, -1) < 0.01 * table.risks().std_error(1, -1):
         warn(
-            "A marginal risk is 0 or 1, which leaves no variance to work with. The limits are "
-            "those of one 2×2 table with these risks.",
+            "Risks of 0 or 1 leave no variance to work with. The limits are those of one 2×2 "
+            "table with these marginal risks, and ignore any adjustment.",
             record,
         )
-        events = np.round(pair * sizes, 6)
-        table = Counts(events[0], sizes[0], events[1], sizes[1])
         theta, method, n = table_score(table, alpha, df), "score", np.array(sizes)
         risks = table.corrected().risks()
     else:
         theta, method = delta_estimate(risks, alpha, df), "delta"
         n = divide(pair * (1 - pair), np.array([risks.var1, risks.var0]))
     signs, log_rr = np.array([-quantile, quantile]), risks.log_ratio()
-    rr = np.exp(log_rr.value + signs * log_rr.std_error)
+    with np.errstate(over="ignore"):
+        rr = np.exp(log_rr.value + signs * log_rr.std_error)
     rd = np.clip(risks.risk1 - risks.risk0 + signs * risks.std_error(1, -1), -1, 1)
     return Inference(
         theta, np.vstack([risk_at_score(pair[:, None], n[:, None], signs), rr, rd]), method

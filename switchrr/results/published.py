@@ -115,8 +115,8 @@ class PublishedEffect(ThetaResult):
     def _control_risks(self) -> Array:
         if self._control_risk is None:
             raise InputError(
-                "One measure converts to another only at a baseline risk. Pass the risk in the "
-                "study's control arm as control_risk=."
+                "To convert this effect, or to show it under the other measures, pass the risk in "
+                "the study's control arm as control_risk=."
             )
         return np.array([self._control_risk])
 

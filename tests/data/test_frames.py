@@ -207,3 +207,34 @@ def test_an_identifier_is_refused_before_memory_is_spent(terms):
     }
     with pytest.raises(srr.InputError, match="2,000 columns"):
         srr.glm(f"y ~ {terms}", data, treatment="a")
+
+
+def test_the_left_side_is_arithmetic(trial):
+    counts = {"arm": [1, 0], "deaths": [30, 60], "n": 100}
+    fit = srr.glm("deaths + (n - deaths) ~ 1", counts, treatment="arm").fit()
+    assert (fit.nobs, fit.effects().theta.item()) == pytest.approx((200, -0.5))
+    assert_allclose(fit_trial(trial, "1 - " + ADJUSTED).params, -EXPECTED, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [("age + (1|ward)", r"random effects.*C\(ward\)"), ("date", "dates"), ("mass", "with units")],
+)
+def test_terms_that_would_fit_but_mean_something_else(trial, terms, message):
+    dates = pd.date_range("2020-01-01", periods=len(trial)).strftime("%d/%m/%Y")
+    data = trial.assign(ward=trial.age % 4, date=dates, mass=trial.age.astype(str) + " kg")
+    with pytest.raises(srr.InputError, match=message):
+        fit_trial(data, f"pancreatitis ~ {terms}")
+
+
+def test_dropped_rows_show_in_the_shortest_output(trial):
+    assert "dropped" not in repr(fit_trial(trial))
+    assert "Rows dropped: 3 with missing values (age: 3)" in repr(
+        fit_trial(trial.assign(age=trial.age.shift(3)))
+    )
+
+
+def test_a_level_called_total_warns():
+    data = {"site": ["A", "A", "Total", "Total"], "a": [1, 0] * 2, "y": [5, 9] * 2, "n": 50}
+    with pytest.warns(srr.SwitchWarning, match="sums of others"):
+        srr.stratified("y ~ site", data, treatment="a", trials="n")

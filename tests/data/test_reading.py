@@ -75,7 +75,7 @@ def test_labels_stay_labels(read):
         "response": ["CR", "NR"],
         "ill": [True, False],
     }
-    assert read("region,n\nNA,1\nEU,-9\n", missing_values=["-9"]).region.tolist() == ["NA", "EU"]
+    assert read("region,n\nNA,1\nEU,-9\n", keep_values=["NA"]).region.tolist() == ["NA", "EU"]
 
 
 def test_rs_row_names(read):
@@ -218,3 +218,41 @@ def test_a_total_row_is_not_a_study(read):
         )
     assert review.studies.study.tolist() == ["A", "TOTAL 2015"]
     assert "'Total'" in review.warnings[0]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "dta", "sav"])
+def test_a_missing_code_works_in_every_format(tmp_path, suffix):
+    data, path = (
+        pd.DataFrame({"age": [40.5, -99.0, 50.0], "n": 1.0}),
+        str(tmp_path / f"trial.{suffix}"),
+    )
+    writer = {
+        "csv": lambda d, p: d.to_csv(p, index=False),
+        "dta": pyreadstat.write_dta,
+        "sav": pyreadstat.write_sav,
+    }
+    writer[suffix](data, path)
+    np.testing.assert_array_equal(
+        srr.read_table(path, missing_values=["-99"]).age, [40.5, np.nan, 50]
+    )
+
+
+def test_a_partly_labelled_score_keeps_its_numbers(tmp_path):
+    data = pd.DataFrame({"pain": [0, 4, 10], "died": [0, 1, 9]})
+    labels = {"pain": {0: "none", 10: "worst"}, "died": {0: "No", 1: "Yes", 9: "Not known"}}
+    data.to_stata(tmp_path / "trial.dta", value_labels=labels, write_index=False)
+    with pytest.warns(srr.SwitchWarning, match="'pain' is read as numbers"):
+        table = srr.read_table(tmp_path / "trial.dta", missing_values=["Not known"])
+    assert table.pain.tolist() == [0, 4, 10]
+    assert table.died.dropna().tolist() == ["No", "Yes"]
+
+
+def test_revman_outcomes_that_must_not_be_mistaken(read):
+    lines = FIVE.splitlines()
+    with pytest.raises(srr.InputError, match="'Trial B' stands where"):
+        srr.meta_analysis(read("\n".join([*lines[:2], lines[-1], lines[-2]])))
+    table = read(FIVE)
+    table["Data Type"] = table.Name.map({"Death": "DIC", "Rash": "CON"})
+    assert srr.meta_analysis(table, "mh").summary().facts["Outcome"] == "1.1 Death"
+    with pytest.raises(srr.InputError, match="as text"):
+        srr.meta_analysis(read(WEB.replace("1,2,Rash", "1,10,Rash")), outcome=1.10)

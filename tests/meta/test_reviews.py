@@ -196,3 +196,19 @@ def test_a_study_without_its_moderator_is_left_out(bcg):
     assert_allclose(fit.params, srr.meta_analysis(bcg.dropna()).regress("latitude").params)
     with pytest.raises(srr.InputError, match="more studies than coefficients"):
         srr.meta_analysis(bcg).regress("study")
+
+
+def test_asymmetry_with_weights_of_very_different_size():
+    review = review_of(
+        [(99222, 99222, 7, 93650), (98318, 98318, 8, 62915), (97984, 97984, 0, 3982)], "common"
+    )
+    with quietly():
+        assert review.asymmetry().notna().all(axis=None)
+
+
+def test_a_row_of_sums_is_left_out_whatever_its_label(bcg):
+    with pytest.warns(srr.SwitchWarning, match="sums of other rows: 'Pooled'"):
+        review = srr.meta_analysis(
+            pd.concat([bcg, bcg[COUNTS].sum().to_frame().T.assign(study="Pooled")])
+        )
+    assert review.effects().equals(srr.meta_analysis(bcg).effects())

@@ -110,3 +110,46 @@ def test_a_level_with_one_arm_does_not_borrow_another_levels_theta(trial, level,
 def test_errors_say_what_to_write(trial, change, formula, options, message):
     with pytest.raises(srr.InputError, match=message):
         fit_trial(trial.assign(**change), formula, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "HC0"}, {"baseline_link": "matched"}])
+def test_a_risk_in_a_level_without_events_is_not_claimed_as_known(trial, options):
+    with quietly():
+        fit = fit_trial(trial, "pancreatitis ~ site", **options)
+    assert fit.predict({"site": "Case"}, arm=0, ci="profile").conf_high.item() == 1
+
+
+@pytest.mark.parametrize("table", [(6, 200, 0, 50), (0, 40, 8, 40)])
+def test_the_matched_link_with_an_empty_cell(table):
+    data = {
+        "v": [0, 0, 1, 1],
+        "y": [20, 30, *table[::2]],
+        "n": [100, 100, *table[1::2]],
+        "a": [1, 0] * 2,
+    }
+    with quietly():
+        fit = srr.glm(
+            "y ~ C(v)", data, treatment="a", trials="n", modifiers="C(v)", baseline_link="matched"
+        ).fit()
+        whole, strata = fit.marginalize(), srr.stratified("y ~ v", data, treatment="a", trials="n")
+    np.testing.assert_allclose(fit.effects().theta, strata.effects().theta, atol=1e-6)
+    predicted = fit.predict(data, ci="delta")
+    np.testing.assert_allclose(predicted.risk, np.divide(data["y"], data["n"]), atol=1e-6)
+    assert (predicted.conf_high - predicted.conf_low).min() > 0.01
+    assert whole.theta == pytest.approx(strata.marginalize().theta, abs=1e-6)
+    assert whole.risks.notna().all(axis=None)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_complete_separation_gives_no_empty_interval(cov_type):
+    data = {"x": np.arange(20), "a": [0, 1] * 10, "y": np.arange(20) >= 10}
+    with quietly():
+        fit = srr.glm("y ~ x", data, treatment="a").fit(cov_type)
+        for effects in (fit.effects(ci="delta"), fit.marginalize().effects()):
+            assert effects.conf_low.item() < -0.3 < 0.3 < effects.conf_high.item()
+
+
+def test_too_many_coefficients_warn(trial):
+    with quietly():
+        fit = fit_trial(trial, "pancreatitis ~ C(age)")
+    assert any("coefficients for 79 patients" in text for text in fit.warnings)

@@ -136,3 +136,55 @@ def test_a_weak_instrument_warns_and_gives_a_wide_interval():
 def test_several_arms_are_refused():
     with pytest.raises(srr.InputError, match="two arms"):
         srr.doubly_robust("y ~ x", simulate(0), treatment="v", control=0)
+
+
+@pytest.mark.parametrize(
+    "table", [(0, 40, 0, 20), (6, 200, 0, 50), (30, 1000, 0, 100), (4, 100, 0, 100)]
+)
+def test_a_level_with_empty_cells_is_close_to_the_score_interval(table):
+    data = {
+        "v": [0, 0, 1, 1],
+        "y": [20, 30, *table[::2]],
+        "n": [100, 100, *table[1::2]],
+        "a": [1, 0] * 2,
+    }
+    terms = {"modifiers": "C(v)", "propensity": "C(v)"}
+    with quietly():
+        ours = (
+            srr.doubly_robust("y ~ C(v)", data, treatment="a", trials="n", **terms).fit().effects()
+        )
+    expected = srr.two_by_two(*table).effects()
+    assert_allclose(
+        ours.loc[[1], [*INTERVAL, "p_value"]], expected[[*INTERVAL, "p_value"]], atol=0.02
+    )
+
+
+def test_a_level_with_nothing_but_events_is_close_to_the_score_interval():
+    model = srr.doubly_robust(
+        "improved ~ condition",
+        dataset("streptomycin"),
+        treatment="streptomycin",
+        modifiers="condition",
+    )
+    row = model.fit().effects().set_index("condition").loc["Good"]
+    assert (row.theta, row.conf_high, row.p_value) == (0, 1, 1)
+    assert row.conf_low == pytest.approx(
+        srr.two_by_two(8, 8, 8, 8).effects().conf_low.item(), abs=0.01
+    )
+
+
+def test_a_site_without_events_claims_nothing(trial):
+    fit = srr.doubly_robust(
+        "pancreatitis ~ site", trial, treatment="indomethacin", modifiers="site"
+    ).fit()
+    row = fit.effects().iloc[0]
+    assert (row.site, row.theta, row.conf_low, row.p_value) == ("Case", 0, -1, 1)
+    assert row.conf_high > 0.3
+
+
+def test_data_that_contradict_the_instrument_say_so():
+    data = {"z": [0, 0, 1, 1], "a": [0, 1, 0, 1], "y": [24, 9, 0, 0], "n": [29, 11, 5, 23]}
+    with quietly():
+        fit = srr.doubly_robust("y ~ 1", data, treatment="a", trials="n", instrument="z").fit()
+    assert "No θ explains the data" in fit.warnings[-1]
+    assert fit.effects().conf_high.item() == 1

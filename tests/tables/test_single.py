@@ -155,3 +155,12 @@ def test_a_small_theta_is_printed_with_its_digits():
 def test_bad_input(counts, options, message):
     with pytest.raises(srr.InputError, match=message):
         srr.two_by_two(*counts, **options)
+
+
+def test_a_very_rare_increase_keeps_its_digits():
+    def scaled(n):
+        data = {"y": [30, 10], "n": n, "a": [1, 0]}
+        strata = srr.stratified("y ~ 1", data, treatment="a", trials="n")
+        return n * pd.concat([strata.effects(), strata.pooled("ml").effects()])[INTERVAL]
+
+    assert_allclose(scaled(10**9), scaled(10**6), rtol=1e-3)
