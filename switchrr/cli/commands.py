@@ -63,7 +63,8 @@ def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]
 
 
 def _data(arguments: Namespace) -> pd.DataFrame:
-    return srr.read_table(arguments.file, **_given(srr.read_table, arguments))
+    data = srr.read_table(arguments.file, **_given(srr.read_table, arguments))
+    return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
 
 
 def fit(arguments: Namespace) -> Report:

@@ -109,5 +109,10 @@ def bootstrap_estimates(
         resampling, record
     )
     table = np.array(estimate)
-    table[:, usable] = bootstrap_estimate(estimate.theta[usable], replicates, alpha)
+    resampled = bootstrap_estimate(estimate.theta[usable], replicates, alpha)
+    varied = resampled.conf_high - resampled.conf_low > 1e-9
+    if not varied.all():
+        warn("The resamples do not vary, or all failed; see the method column.", record)
+    usable[usable] = varied
+    table[:, usable] = np.array(resampled)[:, varied]
     return Estimate(*table), np.where(usable, "bootstrap", methods)

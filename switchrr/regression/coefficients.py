@@ -28,11 +28,11 @@ class CoefficientResults(LikelihoodModelResults):
     """What a user of statsmodels expects of any fit. Costly parts are computed on first use."""
 
     scale = 1.0
-    _use_t = False
 
     def __init__(self, model: SwitchGLM, fit: Fit) -> None:
         self.model, self._problem, self._fit = model, model._problem, fit
         self.params = self._named(self._problem.to_user @ fit.x)
+        self.use_t = bool(np.isfinite(fit.df))
         self.nobs = self._problem.sample.n_people
         self.df_resid = self.nobs - len(self.params)
         self.df_model = len(self.params) - (self._problem.known_baseline is None)
@@ -83,7 +83,7 @@ class CoefficientResults(LikelihoodModelResults):
         """The same estimates as bare arrays, which statsmodels' tests need."""
         covariance = self.normalized_cov_params.to_numpy()
         plain = LikelihoodModelResults(self.model, self.params.to_numpy(), covariance)
-        plain.use_t = bool(np.isfinite(self._fit.df))
+        plain.use_t = self.use_t
         plain.df_resid = self._fit.df if plain.use_t else self.df_resid
         return plain
 
@@ -194,9 +194,9 @@ class CoefficientResults(LikelihoodModelResults):
                 rows[term] = [test.statistic, test.pvalue, len(restrictions)]
         columns = ["statistic", "pvalue", "df_constraint"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
-        if self._plain.use_t:
+        if self.use_t:
             table["df_denom"] = self._fit.df
-        return WaldTestResults(None, "F" if self._plain.use_t else "chi2", None, table=table)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
@@ -230,6 +230,10 @@ class CoefficientResults(LikelihoodModelResults):
     def deviance(self) -> float:
         sample = self._problem.sample
         return float(sample.weighted(sample.frequency * self.resid_deviance.to_numpy() ** 2).sum())
+
+    def t_test_pairwise(self, *arguments: Any, **options: Any) -> None:
+        """Refuse: name the contrasts in `t_test` instead."""
+        raise InputError("Pairwise tests are not offered. Name the contrasts in t_test.")
 
     def remove_data(self) -> None:
         """Refuse: profile intervals and predictions are computed from the data."""

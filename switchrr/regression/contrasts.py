@@ -87,8 +87,10 @@ def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, f
     p_value, limits = profile.p_value(), []
     for direction in (-1, 1):
         eta = profile.limit(direction, alpha)
-        x = profile.near(eta).x if fit.matched_side and np.isfinite(eta) else fit.x
-        limits.append(to_theta(fit.likelihood, rows, np.array([eta]), x)[0])
+        # A matched ratio past the null converts at the estimate's baseline, or at its own.
+        fits = [fit.x, *([profile.near(eta).x] if fit.matched_side and np.isfinite(eta) else [])]
+        converted = [to_theta(fit.likelihood, rows, np.array([eta]), x)[0] for x in fits]
+        limits.append(min(converted) if direction < 0 else max(converted))
     return limits[0], limits[1], p_value
 
 

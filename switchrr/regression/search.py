@@ -144,10 +144,10 @@ class Search:
         """A start and a guide from a peak. A baseline at 0 or 1 could not come back from there."""
         if peak is self.null:
             return peak.x, None
-        if self.concave and self.is_flat(peak):
-            return self.null.x, None
         if not self.is_flat(peak):
             return peak.x, peak.information
+        if self.concave:
+            return self.null.x, None
         likelihood, x = self.likelihood, self.null.x.copy()
         effects = peak.x[likelihood.n_base :]
         if likelihood.saturated:

@@ -153,3 +153,17 @@ def test_too_many_coefficients_warn(trial):
     with quietly():
         fit = fit_trial(trial, "pancreatitis ~ C(age)")
     assert any("coefficients for 79 patients" in text for text in fit.warnings)
+
+
+def test_an_arm_against_the_matched_regime_keeps_an_interval():
+    data = {"a": [0, 1, 2], "y": [26, 380, 0], "n": [59, 490, 42]}
+    with quietly():
+        matched, logit = (
+            srr.glm("y ~ 1", data, treatment="a", control=0, trials="n", baseline_link=link)
+            .fit()
+            .effects()
+            .iloc[1]
+            for link in ("matched", "logit")
+        )
+    assert matched.theta == pytest.approx(-1)
+    assert logit.conf_high <= matched.conf_high < 0
