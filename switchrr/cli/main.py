@@ -29,7 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    for message in dict.fromkeys(str(each.message) for each in caught):
+    for message in dict.fromkeys(
+        str(each.message) for each in caught if each.category is SwitchWarning
+    ):
         if message not in shown:
             _complain("warning", message, arguments)
     try:

@@ -85,7 +85,7 @@ class _Column:
         stored = np.array(
             [isinstance(cell, int | float) and not isinstance(cell, bool) for cell in self.cells]
         )
-        self.is_number = stored | np.array(self.marks).astype(bool)
+        self.is_number = stored | (np.array(self.marks) != "")
         usual = set(MISSING)
         if _RESPONSES.intersection(str(cell).lower() for cell in self.cells):
             usual.remove("nr")

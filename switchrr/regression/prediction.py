@@ -159,7 +159,7 @@ def _risk_limits(
             np.maximum(by_base**2 + by_theta**2 + 2 * correlation * by_base * by_theta, 0)
         )
         limit = special.expit(centre + direction * np.maximum(joint, delta))
-        # At θ = ±1 there is no covariance to combine, so take both limits at once.
+        # An infinite estimate has no covariance to combine, so take both limits at once.
         corner = switch(special.expit(base_limit), theta_limit)
-        limits.append(np.where(np.isnan(theta.std_error), corner, limit))
+        limits.append(np.where(np.isnan(theta.std_error) | fit.uninformed(base), corner, limit))
     return limits[0], limits[1]

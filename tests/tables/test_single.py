@@ -100,6 +100,7 @@ def test_a_zero_cell_falls_back_to_the_score_interval_and_says_so():
     assert result.effects().conf_high[0] == pytest.approx(-0.38908786)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # scipy's, in the check
 @pytest.mark.parametrize("cells", [(20, 5, 20, 55), (1, 7, 1, 12), (9, 4, 3, 30)])
 def test_paired_score_limits_against_a_constrained_fit(cells):
     row, n = srr.paired(*cells).effects().iloc[0], sum(cells)
