@@ -41,7 +41,14 @@ def trial(rng, baseline, theta):
 
 def regression(rng, baseline, theta, ci="profile", cov_type=None):
     fit = srr.glm("y ~ x", trial(rng, baseline, theta), treatment="a").fit(cov_type)
-    return fit.effects(ci=ci, n_resamples=RESAMPLES, rng=rng), theta
+    return fit.effects(ci=ci), theta
+
+
+def regression_bootstrap(rng, baseline, theta):
+    """The covariate is in whole numbers, so that ten million refits take minutes."""
+    data = patients(rng).assign(x=lambda d: d.x.round())
+    fit = srr.glm("y ~ x", with_outcome(rng, data, baseline, data.x, theta), treatment="a").fit()
+    return fit.effects(ci="bootstrap", n_resamples=RESAMPLES, rng=rng), theta
 
 
 def weighted(rng, baseline, theta):
@@ -139,7 +146,7 @@ def review(rng, baseline, theta, method, knapp_hartung=False, spread=0.0):
 SCENARIOS = {
     "glm, profile": regression,
     "glm, delta": partial(regression, ci="delta"),
-    "glm, bootstrap": partial(regression, ci="bootstrap"),
+    "glm, bootstrap": regression_bootstrap,
     "glm, robust: HC0": partial(regression, cov_type="HC0"),
     "glm, robust: sampling weights": weighted,
     "glm, robust: 40 clusters": clustered,
