@@ -331,6 +331,13 @@ class MetaResult(ThetaResult):
                 )
         return facts
 
+    def _notes(self) -> list[str]:
+        if self.tau2 > 0 and not self._options.knapp_hartung:
+            return [
+                "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
+            ]
+        return []
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]
         return {"Studies": self.studies.drop(columns=hidden)}

@@ -218,6 +218,13 @@ class Standardiser:
         two = TwoRisks.of(strata.risks(), matrix)
         found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
         rows = self.population.effect_rows[arm - 1]
+        adjusted = not np.allclose(self.risks[0], strata.baseline[self.population.stratum])
+        if len(rows) > 1 and adjusted and found.theta.conf_low <= 0 <= found.theta.conf_high:
+            warn(
+                "With covariates and several θ, a delta interval that crosses the null can be a "
+                'little too narrow. Compare it with ci="bootstrap".',
+                self.record,
+            )
         if len(rows) > 1 or (fit.matched_side and fit.matched_side * strata.theta[0] < 0):
             return found
         # One θ for everyone is the marginal θ, and has an interval of its own.
@@ -228,6 +235,12 @@ class Standardiser:
 
     def _carried(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
+        if len(rows) > 1 and smallest_cells(fit, rows).min() < 10:
+            warn(
+                "Some θ rests on fewer than 10 events, or non-events, so the interval in the "
+                "target can be a little too narrow. Merge levels of the modifiers.",
+                self.record,
+            )
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
         limits = contrasts.estimates(fit, rows, "profile" if few else "delta", self.alpha)[0]
         base1, base0 = critical_value(self.alpha, fit.df) * self._gradients(arm)[0] @ fit.root

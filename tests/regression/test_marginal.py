@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, fit_trial
+from tests.helpers import INTERVAL, dataset, fit_trial, simulate
 
 
 @pytest.fixture
@@ -44,9 +44,19 @@ def test_a_target_with_its_own_baselines_needs_the_modifiers_alone(mixed):
 @pytest.mark.parametrize(
     "target", [None, {"v": ["A", "C"], "x": [1, -1]}, {"v": ["A", "C"], "baseline": 0.4}]
 )
+@pytest.mark.filterwarnings("ignore:With covariates and several")
 def test_delta_and_bootstrap_agree(mixed, target):
     delta = mixed.marginalize(target)
     resampled = mixed.marginalize(target, ci="bootstrap", n_resamples=300, rng=0)
     assert resampled.effects().method.item() == "bootstrap"
     rows = [0, 1, 3]
     assert_allclose(resampled.risks.iloc[rows, 1:], delta.risks.iloc[rows, 1:], atol=0.02)
+
+
+def test_intervals_that_are_known_to_be_narrow_warn():
+    fit = srr.glm("y ~ x", simulate(1), treatment="a", modifiers="C(v)").fit()
+    with pytest.warns(srr.SwitchWarning, match="crosses the null"):
+        fit.marginalize()
+    rare = srr.glm("y ~ 1", simulate(1, intercept=-3), treatment="a", modifiers="C(v)").fit()
+    with pytest.warns(srr.SwitchWarning, match="fewer than 10 events"):
+        rare.marginalize({"v": [0, 1], "baseline": 0.3})
