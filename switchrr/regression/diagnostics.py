@@ -28,9 +28,22 @@ def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
         )
     if fit.matched_side:
         yield from _matched_troubles(fit)
+    elif not fit.likelihood.saturated and rarer < problem.sample.n_people / 10:
+        yield from _shared_near_kink(fit)
     if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)
+
+
+def _shared_near_kink(fit: Fit) -> Iterator[str]:
+    """With a rare outcome the kink is sharp, and cells that share parameters can straddle it."""
+    rows = fit.padded(fit.likelihood.cells)
+    if np.any(np.abs(rows @ fit.x) < 2 * fit.std_error(rows)):
+        yield (
+            "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
+            "continuous or additive modifiers, 95% intervals then cover only about 90%. Give each "
+            "group its own θ instead, cutting continuous modifiers with pd.cut."
+        )
 
 
 def _matched_troubles(fit: Fit) -> Iterator[str]:

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, slow_maximum
+from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate, slow_maximum
 
 
 def test_a_site_without_events_adds_a_warning_and_nothing_else(trial):
@@ -167,3 +167,8 @@ def test_an_arm_against_the_matched_regime_keeps_an_interval():
         )
     assert matched.theta == pytest.approx(-1)
     assert logit.conf_high <= matched.conf_high < 0
+
+
+def test_a_continuous_modifier_near_the_null_warns_when_the_outcome_is_rare():
+    with pytest.warns(srr.SwitchWarning, match="cover only about 90%"):
+        srr.glm("y ~ x", simulate(0, n=1000, intercept=-4), treatment="a", modifiers="z").fit()
