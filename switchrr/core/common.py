@@ -5,11 +5,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, LogRatio, critical_value, join_scales, two_sided_p
+from switchrr.core.delta import (
+    Estimate,
+    LogRatio,
+    critical_value,
+    join_scales,
+    joint_p,
+    two_sided_p,
+)
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.core.measures import link_from_theta, theta_from_link
 
@@ -25,7 +32,7 @@ class Homogeneity(NamedTuple):
     def of(cls, statistic: float, df: int) -> Homogeneity:
         """With no degrees of freedom there is nothing to reject."""
         statistic = max(float(statistic), 0.0)
-        return cls(statistic, max(df, 0), float(special.chdtrc(df, statistic)) if df > 0 else 1.0)
+        return cls(statistic, max(df, 0), joint_p(statistic, df) if df > 0 else 1.0)
 
     @property
     def i2(self) -> float:

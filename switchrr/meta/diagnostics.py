@@ -84,7 +84,7 @@ def _disagreement(pool: Pool) -> Iterator[str]:
 
 def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
     """Regress each study's effect on a measure of its smallness."""
-    scale, tables = pool.fit.scale, pool.tables.corrected(pool.options.correction or 0.5)
+    scale, tables = pool.fit.scale, pool.tables.corrected(pool.options.ratio_correction)
     if scale.df < 2:
         raise InputError("A test of asymmetry needs at least 3 studies, and 10 to mean much.")
     if scale.df < 9:

@@ -46,6 +46,11 @@ class Options:
         """Whether the studies' effects may differ."""
         return self.two_stage and self.method != "common"
 
+    @property
+    def ratio_correction(self) -> float:
+        """The correction for a study's own ratio, which needs one even where pooling does not."""
+        return self.correction or 0.5
+
     def describe(self) -> str:
         """Name the method."""
         return METHODS[self.method] + ", Knapp–Hartung" * self.knapp_hartung
@@ -94,7 +99,7 @@ class Pool:
         """The inverse-variance fit on one scale."""
         if side not in self._fits:
             options = self.options
-            scale = link_scale(self.tables, side, options.correction or 0.5)
+            scale = link_scale(self.tables, side, options.ratio_correction)
             method = options.method if self.two_stage else "common"
             self._fits[side] = ScaleFit.of(scale, method, options.knapp_hartung)
         return self._fits[side]

@@ -298,7 +298,7 @@ class MetaResult(ThetaResult):
         >>> table.set_index("measure").impossible.to_dict()
         {'theta': 0, 'rr': 0, 'sr': 0, 'rd': 0, 'or': 0}
         """
-        return stability_table(self._studies.tables, self._options.correction or 0.5)
+        return stability_table(self._studies.tables, self._options.ratio_correction)
 
     def _control_risks(self) -> Array:
         return np.array([self._studies.control_risk])

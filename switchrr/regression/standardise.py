@@ -19,7 +19,7 @@ from switchrr.regression import contrasts
 from switchrr.regression.bootstrap import Refits, smallest_cells
 from switchrr.regression.covariance import Covariance
 from switchrr.regression.fit import Fit
-from switchrr.regression.likelihood import Likelihood, MatchedLikelihood
+from switchrr.regression.likelihood import Likelihood
 from switchrr.regression.prediction import Patients
 from switchrr.regression.problem import Problem
 from switchrr.results import marginal
@@ -178,9 +178,10 @@ class Standardiser:
         risk1, risk0 = (
             (self._by_stratum(self.risks[each]) / share).clip(0, 1) for each in (arm, 0)
         )
-        theta = contrasts.thetas(self.fit, population.effect_rows[arm - 1])
-        if isinstance(self.fit.likelihood, MatchedLikelihood):
-            theta = theta_of(risk1, risk0)
+        rows = population.effect_rows[arm - 1]
+        theta = (
+            theta_of(risk1, risk0) if self.fit.matched_side else contrasts.thetas(self.fit, rows)
+        )
         return Strata(population.labels, theta, risk0, share)
 
     def _gradients(self, arm: int) -> tuple[Array, Array]:
@@ -197,25 +198,27 @@ class Standardiser:
         effect[0, split:] = self._by_stratum(by_effect) @ rows
         return base, effect
 
-    def _tangent(self, strata: Strata, arm: int) -> Inference:
-        fit, gradient = self.fit, np.add(*self._gradients(arm))
-        people = fit.likelihood.events + fit.likelihood.nonevents
+    def _covariance(self, strata: Strata, arm: int, people: Array) -> Array:
+        """The 2×2 covariance of risk1 and risk0."""
+        fit = self.fit
+        if fit.matched_side and (fit.on_boundary or fit.is_flat):
+            return np.zeros((2, 2))  # the curvature says nothing of the variance there
+        gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
         if self.population.share is None:
             by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
         if fit.units is None:
             spread = gradient @ fit.root
-            matrix = spread @ spread.T + (by_person.T * people) @ by_person
-        else:
-            influence = fit.whitened_scores() @ (gradient @ fit.bread_root).T + np.tile(
-                by_person, (2, 1)
-            )
-            matrix = fit.correction * fit.units.covariance(influence)
+            return spread @ spread.T + (by_person.T * people) @ by_person
+        by_parameters = fit.whitened_scores() @ (gradient @ fit.bread_root).T
+        return fit.correction * fit.units.covariance(by_parameters + np.tile(by_person, (2, 1)))
+
+    def _tangent(self, strata: Strata, arm: int) -> Inference:
+        fit = self.fit
+        people = fit.likelihood.events + fit.likelihood.nonevents
         sizes = np.bincount(self.problem.sample.arm[self.problem.member], people)[[arm, 0]]
-        if fit.matched_side and (fit.on_boundary or fit.is_flat):
-            matrix = np.zeros((2, 2))  # the curvature says nothing of the variance there
-        two = TwoRisks.of(strata.risks(), matrix)
+        two = TwoRisks.of(strata.risks(), self._covariance(strata, arm, people))
         found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
         rows = self.population.effect_rows[arm - 1]
         adjusted = not np.allclose(self.risks[0], strata.baseline[self.population.stratum])
