@@ -27,11 +27,11 @@ if TYPE_CHECKING:
     from switchrr.meta.moderators import MetaRegression
     from switchrr.meta.results import MetaResult
     from switchrr.meta.subgroups import SubgroupResult
+    from switchrr.regression.doubly_robust import DoublyRobust, DoublyRobustResults, doubly_robust
     from switchrr.regression.family import SwitchBinomial
     from switchrr.regression.links import RegimeLink, SwitchLink
     from switchrr.regression.model import SwitchGLM, glm
     from switchrr.regression.results import SwitchGLMResults
-    from switchrr.regression.robust import DoublyRobust, DoublyRobustResults, doubly_robust
     from switchrr.regression.storage import load
     from switchrr.results.base import ThetaResult
     from switchrr.results.decision import NetBenefit, net_benefit
@@ -58,7 +58,7 @@ _MODULES = {
     "regression.links": ["RegimeLink", "SwitchLink"],
     "regression.model": ["SwitchGLM", "glm"],
     "regression.results": ["SwitchGLMResults"],
-    "regression.robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
+    "regression.doubly_robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
     "regression.storage": ["load"],
     "results.base": ["ThetaResult"],
     "results.decision": ["NetBenefit", "net_benefit"],

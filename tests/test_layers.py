@@ -13,6 +13,7 @@ LAYERS = [
     {"errors"},
     {"core"},
     {"data", "datasets"},
+    {"solvers"},
     {"results"},
     {"regression", "tables", "meta", "mechanisms"},
     {"plots"},

@@ -14,11 +14,11 @@ from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.regression import contrasts
-from switchrr.regression.batch import can_batch, refit_many
 from switchrr.regression.fit import Fit, maximise, with_logit_baseline
-from switchrr.regression.likelihood import Likelihood
-from switchrr.regression.search import Search
 from switchrr.results.resampling import Resampling, warn_if_few
+from switchrr.solvers.batch import can_batch, refit_many
+from switchrr.solvers.likelihood import Likelihood
+from switchrr.solvers.search import Search
 
 # Rows times resamples in one batch: few enough to stay in the cache.
 _BATCH_ENTRIES = 32_000

@@ -11,8 +11,8 @@ from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estima
 from switchrr.core.inversion import FAR
 from switchrr.core.measures import link_from_theta, theta_from_link, theta_from_scale
 from switchrr.regression.fit import Fit
-from switchrr.regression.likelihood import Likelihood, MatchedLikelihood
 from switchrr.regression.profile import Profile
+from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
 _EDGE = 1e-7

@@ -12,9 +12,9 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.inversion import FAR
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.units import Units
-from switchrr.regression.likelihood import Likelihood
-from switchrr.regression.newton import Pin, free_directions, inverse_root
-from switchrr.regression.search import Search
+from switchrr.solvers.likelihood import Likelihood
+from switchrr.solvers.newton import Pin, free_directions, inverse_root
+from switchrr.solvers.search import Search
 
 # What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.
 _RESIDUE = 1e-7

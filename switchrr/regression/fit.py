@@ -11,9 +11,9 @@ import numpy as np
 from switchrr.core.arrays import Array
 from switchrr.core.units import Units
 from switchrr.errors import InputError
-from switchrr.regression.likelihood import KINK, Likelihood, MatchedLikelihood
-from switchrr.regression.newton import Peak, inverse_root
-from switchrr.regression.search import TIE, Search
+from switchrr.solvers.likelihood import KINK, Likelihood, MatchedLikelihood
+from switchrr.solvers.newton import Peak, inverse_root
+from switchrr.solvers.search import TIE, Search
 
 # A linear predictor with this standard error, this far out, is on its way to infinity.
 _UNBOUNDED_ERROR = 100.0

@@ -15,7 +15,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.delta import joint_p
 from switchrr.regression.fit import Fit
 from switchrr.regression.problem import Problem
-from switchrr.regression.search import Search
+from switchrr.solvers.search import Search
 
 
 class ProfiledContrasts(ContrastResults):

@@ -16,7 +16,7 @@ from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.design import Factors, check_size
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing, show
-from switchrr.regression.likelihood import Likelihood
+from switchrr.solvers.likelihood import Likelihood
 
 
 class Problem:

@@ -8,8 +8,8 @@ from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.regression.fit import Fit
-from switchrr.regression.newton import Peak, Pin
-from switchrr.regression.search import highest
+from switchrr.solvers.newton import Peak, Pin
+from switchrr.solvers.search import highest
 
 
 class Profile:

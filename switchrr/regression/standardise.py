@@ -19,13 +19,13 @@ from switchrr.regression import contrasts
 from switchrr.regression.bootstrap import Refits, smallest_cells
 from switchrr.regression.covariance import Covariance
 from switchrr.regression.fit import Fit
-from switchrr.regression.likelihood import Likelihood
 from switchrr.regression.prediction import Patients
 from switchrr.regression.problem import Problem
 from switchrr.results import marginal
 from switchrr.results.effects import describe_rows
 from switchrr.results.marginal import Inference, Strata
 from switchrr.results.resampling import Resampling, warn_if_few
+from switchrr.solvers.likelihood import Likelihood
 
 
 @dataclass(frozen=True)

@@ -28,11 +28,11 @@ from switchrr.data.sample import Request
 from switchrr.errors import InputError
 from switchrr.regression.covariance import Covariance
 from switchrr.regression.fit import Fit, matched
-from switchrr.regression.likelihood import KINK
 from switchrr.regression.model import SwitchGLM
-from switchrr.regression.newton import Peak
 from switchrr.regression.results import SwitchGLMResults
-from switchrr.regression.search import Search
+from switchrr.solvers.likelihood import KINK
+from switchrr.solvers.newton import Peak
+from switchrr.solvers.search import Search
 
 FORMAT_VERSION = 1
 

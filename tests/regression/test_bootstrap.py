@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from switchrr.regression.batch import refit_many
-from switchrr.regression.search import Search
+from switchrr.solvers.batch import refit_many
+from switchrr.solvers.search import Search
 from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
 
 

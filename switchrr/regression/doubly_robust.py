@@ -20,12 +20,12 @@ from switchrr.errors import InputError, check_alpha, listing, show, warn
 from switchrr.regression.augmented import augmented_marginal
 from switchrr.regression.effect_model import reported_effects
 from switchrr.regression.equation import Equation, Nuisance
-from switchrr.regression.newton import Pin
 from switchrr.regression.problem import Problem
 from switchrr.regression.standardise import stratify
 from switchrr.results.base import ThetaResult
 from switchrr.results.effects import describe_rows, effects_table
 from switchrr.results.marginal import MarginalEffect
+from switchrr.solvers.newton import Pin
 
 _POOR_OVERLAP = 0.02
 _WEAK_INSTRUMENT = 10

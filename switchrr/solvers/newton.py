@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from switchrr.core.arrays import Array
-from switchrr.regression.likelihood import KINK, Likelihood, Point
+from switchrr.solvers.likelihood import KINK, Likelihood, Point
 
 # Converged when a full step promises less than this in log-likelihood.
 TOLERANCE = 5e-10

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.regression.likelihood import KINK, Likelihood, MatchedLikelihood
-from switchrr.regression.newton import (
+from switchrr.solvers.likelihood import KINK, Likelihood, MatchedLikelihood
+from switchrr.solvers.newton import (
     LARGE,
     Peak,
     Pin,

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import switchrr as srr
-from switchrr.regression.newton import solve_pattern
+from switchrr.solvers.newton import solve_pattern
 from tests.helpers import plain_loglike_rows, quietly, simulate, slow_maximum
 
 

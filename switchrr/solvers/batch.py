@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.regression.likelihood import Likelihood
-from switchrr.regression.newton import TOLERANCE
-from switchrr.regression.rows import switch_rows
-from switchrr.regression.search import TIE, Search
+from switchrr.solvers.likelihood import Likelihood
+from switchrr.solvers.newton import TOLERANCE
+from switchrr.solvers.rows import switch_rows
+from switchrr.solvers.search import TIE, Search
 
 _MOST_ITERATIONS = 60
 # Beyond this the table of products of columns costs more than it saves.
