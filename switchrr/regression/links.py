@@ -77,7 +77,8 @@ class RegimeLink(_ScalingLink):
 class SwitchLink(_ScalingLink):
     """The link from known baseline risks: log RR below each baseline, and −log SR above it.
 
-    On the kink, derivatives are those of the side on which the risk moves more slowly.
+    On the kink, derivatives are those of the side on which the risk moves more slowly. A single
+    risk is compared with the mean baseline.
 
     Parameters
     ----------
@@ -97,6 +98,12 @@ class SwitchLink(_ScalingLink):
                 "baseline must hold one risk for each row, strictly between 0 and 1 and with none "
                 "missing. Write 5% as 0.05, and drop incomplete rows first."
             )
+
+    def __call__(self, p: Any) -> Array:
+        if self.baseline.ndim and np.ndim(p) == 0:
+            # statsmodels starts its null model from the link of one risk, the mean.
+            return SwitchLink(self.baseline.mean())(p)
+        return super().__call__(p)
 
     def check_rows(self, values: Any) -> None:
         """Refuse values that are not one for each baseline."""

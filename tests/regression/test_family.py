@@ -112,3 +112,11 @@ def test_a_boolean_outcome_warns_that_statsmodels_reverses_it(trial):
 def test_bad_arguments(options):
     with pytest.raises(srr.InputError):
         srr.SwitchBinomial(**options)
+
+
+def test_the_null_model_of_the_baseline_form_is_one_risk_for_all():
+    data = simulate(0, theta=-0.5)
+    fit = smf.glm("y ~ 0 + a", data, family=srr.SwitchBinomial(baseline=data.p)).fit()
+    constant = smf.glm("y ~ 1", data, family=sm.families.Binomial()).fit()
+    assert (fit.llnull, fit.null_deviance) == pytest.approx((constant.llf, constant.deviance))
+    assert f"{constant.llf:.2f}" in str(fit.summary2())
