@@ -22,7 +22,7 @@ from switchrr.data.columns import (
     refuse_rows,
 )
 from switchrr.data.design import Design
-from switchrr.data.factors import Expression
+from switchrr.data.factors import Columns, Expression
 from switchrr.data.formula import Formula, Variable, parse
 from switchrr.errors import InputError, check_choice, show
 
@@ -120,6 +120,11 @@ class Sample:
         """How many people those rows hold."""
         return round(self.events.sum() + self.nonevents.sum())
 
+    def left_side(self, columns: Columns) -> list[Any]:
+        """The outcome, or the events and the non-events, computed from some columns."""
+        environment = self.formulas["formula"].environment
+        return [Expression(each, environment, columns)(columns) for each in self.outcome]
+
     def weighted(self, counts: Array) -> Array:
         """Apply the sampling weights."""
         return counts if self.weights is None else counts * self.weights
@@ -215,8 +220,7 @@ class Sample:
                 name: values[self.kept].reset_index(drop=True)
                 for name, values in self.source.items()
             }
-        environment = self.formulas["formula"].environment
-        left = [Expression(each, environment, self.columns)(self.columns) for each in self.outcome]
+        left = self.left_side(self.columns)
         if not all(isinstance(values, pd.Series) for values in left) or len(left) > 2:
             raise InputError('Write the left side as "outcome ~", or as "events + nonevents ~".')
         self.designs = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, check_range, check_risk
 from switchrr.data.columns import as_frame, column, numbers_in, refuse_rows
-from switchrr.errors import InputError
+from switchrr.data.sample import Sample
+from switchrr.errors import InputError, listing
 
 
 def normalised(share: Array) -> Array:
@@ -21,19 +23,51 @@ def normalised(share: Array) -> Array:
 
 
 class Target:
-    """A table of strata or of people. Rows with a share of 0 are left out."""
+    """A table of strata or of people. Rows with a share of 0 are left out.
 
-    def __init__(self, table: Any, needs_both: bool) -> None:
+    The columns ``share`` and ``baseline`` have their special meaning unless the analysis already
+    reads them as something else.
+
+    Attributes
+    ----------
+    frame : DataFrame
+    share : array
+    baseline : array or None
+        Known risks without treatment.
+    counted_by : list
+        The columns that the shares came from.
+    """
+
+    def __init__(self, table: Any, sample: Sample, needs_both: bool) -> None:
         frame = as_frame(table, "target")
         if not len(frame):
             raise InputError("target has no rows.")
-        has_share = needs_both or "share" in frame
-        share = normalised(_complete(frame, "share") if has_share else np.ones(len(frame)))
+        taken = {"share", "baseline"} & {
+            name for formula in sample.formulas.values() for name in formula.columns
+        }
+        if needs_both and taken:
+            raise InputError(
+                f"The formula uses {listing(sorted(taken))}, and a target needs that name for a "
+                "column of its own. Rename it in the study's data."
+            )
+        taken |= set(sample.source) - {sample.request.baseline}
+        if needs_both or ("share" in frame and "share" not in taken):
+            self.counted_by, share = ["share"], _complete(frame, "share")
+        else:
+            self.counted_by, share = _head_counts(frame, sample)
+        share = normalised(share)
         self.frame, self.share = frame[share > 0], share[share > 0]
         self.baseline = None
-        if needs_both or "baseline" in frame:
+        if needs_both or ("baseline" in frame and "baseline" not in taken):
             self.baseline = _complete(self.frame, "baseline")
             check_risk("The target's baseline", self.baseline)
+
+    def describe(self) -> str:
+        """Say how the table was read."""
+        weighted = f", weighted by {listing(self.counted_by)}" * bool(self.counted_by)
+        return (
+            "the target" + weighted + ", at the risks in 'baseline'" * (self.baseline is not None)
+        )
 
     def refuse_missing(self, missing: Array) -> None:
         """A target with rows left out would be another population."""
@@ -45,7 +79,24 @@ class Target:
         )
 
 
-def _complete(frame: pd.DataFrame, name: str) -> Array:
+def _head_counts(frame: pd.DataFrame, sample: Sample) -> tuple[list[Any], Array]:
+    """How many people each row stands for, by the study's own columns of counts and weights."""
+    request, people = sample.request, np.ones(len(frame))
+    roles = request.trials, request.freq_weights, request.weights
+    used = [name for name in roles if name is not None and name in frame]
+    for name in used:
+        values = _complete(frame, name)
+        check_range(f"The target's {name}", values, 0, np.inf)
+        people = people * values
+    counts = list(dict.fromkeys(name for each in sample.outcome for name in each.columns))
+    if len(sample.outcome) == 2 and all(name in frame for name in counts):
+        columns = {name: pd.Series(_complete(frame, name)) for name in counts}
+        people = people * np.add(*sample.left_side(columns)).to_numpy(float)
+        used = counts + used
+    return used, people
+
+
+def _complete(frame: pd.DataFrame, name: Hashable) -> Array:
     values = numbers_in(column(frame, name, "target="), frame.index)
     refuse_rows(np.isnan(values), frame.index, f"The target's {name} is missing")
     return values

@@ -220,7 +220,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         target : DataFrame, optional
             People, with the model's covariates and modifiers. A column ``baseline`` gives their
             own risks without treatment, and then the modifiers are enough. A column ``share``
-            weights the rows, so that they can stand for strata.
+            weights the rows, so that they can stand for strata; without it, any columns of counts
+            and weights that the fit used do so. If the model reads a column called ``baseline``
+            or ``share``, it keeps the meaning that it has there.
         ci : {"delta", "bootstrap"}
         alpha, n_resamples, rng, n_jobs
             As in `effects`.
@@ -242,7 +244,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         warnings = list(self.warnings)
         standardiser = Standardiser(self._problem, self._fit, target, alpha, warnings)
         by_arm = list(standardiser.by_arm(self._covariance, resampling))
-        facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
+        facts = self._facts() | {"Population": standardiser.population.name}
         return MarginalEffect(by_arm, self._problem.sample.arms, facts, alpha, warnings)
 
     def lr_tests(self) -> pd.DataFrame:

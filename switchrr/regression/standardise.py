@@ -51,6 +51,7 @@ class Population:
     offset: Any
     known: Array | None = None
     share: Array | None = None
+    name: str = "the study's"
 
     @classmethod
     def of(cls, problem: Problem, target: Any) -> Population:
@@ -59,7 +60,7 @@ class Population:
         if target is None:
             grouped = stratify(problem, problem.modifiers.take(problem.member), likelihood.n_rows)
             return cls(*grouped, likelihood.base.T, likelihood.offset)
-        table = Target(target, needs_both=False)
+        table = Target(target, problem.sample, needs_both=False)
         n_rows, factors = len(table.share), problem.modifiers.new(table.frame)
         for factor in factors.values():
             table.refuse_missing(factor.missing())
@@ -72,7 +73,7 @@ class Population:
             patients = Patients(problem, table.frame)
             base, offset = patients.base, patients.linear_base(np.zeros(likelihood.n_params))
             table.refuse_missing(np.isnan(offset))
-        return cls(*grouped, base, offset, table.baseline, table.share)
+        return cls(*grouped, base, offset, table.baseline, table.share, table.describe())
 
     def linear(self, x: Array) -> Array:
         """The baseline's linear predictor."""

@@ -30,7 +30,8 @@ class Standardiser:
         self.baseline: Array | None = None
         self.share = counts.totals.sum(axis=(0, 2)) / counts.totals.sum()
         if target is not None:
-            self.share, self.baseline = _read_target(counts, Target(target, needs_both=True))
+            table = Target(target, counts.sample, needs_both=True)
+            self.share, self.baseline = _read_target(counts, table)
         self.used = self.share > 0
         lacking = self.used & ~counts.estimable.reshape(-1, counts.n_strata).all(axis=0)
         if lacking.any():

@@ -60,3 +60,41 @@ def test_intervals_that_are_known_to_be_narrow_warn():
     rare = srr.glm("y ~ 1", simulate(1, intercept=-3), treatment="a", modifiers="C(v)").fit()
     with pytest.warns(srr.SwitchWarning, match="fewer than 10 events"):
         rare.marginalize({"v": [0, 1], "baseline": 0.3})
+
+
+@pytest.mark.parametrize("name", ["baseline", "share"])
+def test_a_covariate_named_like_a_targets_own_column_stays_a_covariate(trial, name):
+    data = trial.assign(**{name: trial.risk / 10})
+    fit = fit_trial(data, f"pancreatitis ~ {name}")
+    expected = [fit.predict(data, arm=arm).mean() for arm in (1, 0)]
+    assert_allclose(fit.marginalize(data).risks.estimate[:2], expected)
+    strata = srr.stratified(
+        f"pancreatitis ~ {name}", data.assign(**{name: data.sex}), treatment="indomethacin"
+    )
+    with pytest.raises(srr.InputError, match=f"uses '{name}'.*Rename"):
+        strata.marginalize({"share": [1, 1], "baseline": [0.1, 0.2]})
+
+
+@pytest.mark.parametrize(
+    ("left", "options"),
+    [
+        ("events", {"trials": "n"}),
+        ("events + I(n - events)", {}),
+        ("events", {"trials": "n", "weights": "w"}),
+        ("events", {"trials": "n", "freq_weights": "w"}),
+        ("events", {"trials": "n", "weights": "share"}),
+    ],
+)
+def test_a_target_is_counted_as_the_study_was(left, options):
+    table = {
+        "x": [0, 0, 1, 1],
+        "a": [0, 1] * 2,
+        "events": [10, 5, 450, 230],
+        "n": [100, 100, 900, 900],
+    }
+    table[options.get("weights", "w")] = [1, 1, 2, 2]
+    fit = srr.glm(f"{left} ~ x", table, treatment="a", **options).fit()
+    same = fit.marginalize(table)
+    assert_allclose(same.risks.estimate, fit.marginalize().risks.estimate)
+    assert "weighted by" in same.summary().facts["Population"]
+    assert fit.marginalize({"x": [0, 1]}).risks.estimate[1] == pytest.approx(0.3, abs=0.01)
