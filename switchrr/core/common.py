@@ -18,7 +18,7 @@ from switchrr.core.delta import (
     two_sided_p,
 )
 from switchrr.core.inversion import FAR, outer_limit
-from switchrr.core.measures import link_from_theta, theta_from_link
+from switchrr.core.measures import link_from_theta, switch, theta_from_link
 
 
 class Homogeneity(NamedTuple):
@@ -51,12 +51,17 @@ def mantel_haenszel_sums(tables: Counts) -> tuple[Array, Array]:
     return tables.events1 * tables.n0 / total, tables.events0 * tables.n1 / total
 
 
-def mantel_haenszel_ratio(tables: Counts) -> LogRatio:
-    """Log RR with the variance of Greenland and Robins (1985)."""
-    top, bottom = (part.sum() for part in mantel_haenszel_sums(tables))
+def mantel_haenszel_variance(tables: Counts) -> float:
+    """The variance of numerator − RR · denominator, over RR (Greenland and Robins 1985)."""
     events1, n1, events0, n0 = tables
     total = n1 + n0
-    spread = np.sum((n1 * n0 * (events1 + events0) - events1 * events0 * total) / total**2)
+    return float(np.sum((n1 * n0 * (events1 + events0) - events1 * events0 * total) / total**2))
+
+
+def mantel_haenszel_ratio(tables: Counts) -> LogRatio:
+    """Log RR and its standard error."""
+    top, bottom = (part.sum() for part in mantel_haenszel_sums(tables))
+    spread = mantel_haenszel_variance(tables)
     with np.errstate(divide="ignore", invalid="ignore"):
         return LogRatio(np.log(divide(top, bottom, 1)), np.sqrt(spread / (top * bottom)))
 
@@ -127,15 +132,41 @@ def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Esti
     return Estimate(theta, std_error, low, high, two_sided_p(z(0.0), df))
 
 
+def too_small_for_deviance(tables: Counts) -> bool:
+    """Whether the tables' deviances add up to enough bias to move a 5% test past about 6%.
+
+    Each table's bias is that of Williams (1976), in the cells that one θ leads it to expect. The
+    sum grows with the number of tables faster than the test's own spread does.
+    """
+    tables = tables.take(tables.n1 * tables.n0 > 0)
+    events = tables.events1 + tables.events0
+    tables = tables.take((events > 0) & (events < tables.n1 + tables.n0))
+    if not len(tables.n1):
+        return False
+    theta = likely_thetas(tables)[0]
+    baseline = tables.baseline_given(theta)
+    fitted = tables._replace(
+        events1=tables.n1 * switch(baseline, theta), events0=tables.n0 * baseline
+    )
+    cells = np.maximum(fitted.cells(), 0.5).reshape(2, 2, -1)
+    margins = np.sum(1 / cells.sum(axis=0) + 1 / cells.sum(axis=1))
+    bias = (np.sum(1 / cells) - margins + np.sum(1 / cells.sum(axis=(0, 1)))) / 6
+    return bool(bias > 0.15 * np.sqrt(2 * len(tables.n1)))
+
+
 def homogeneity(tables: Counts) -> Homogeneity:
-    """The deviance of one θ for all, against one for each table.
+    """The deviance of one θ for all against one for each table; or, in small ones, the score test.
 
     A table without any of the outcome that the regime scales fits every θ, and is not counted.
     """
     theta = likely_thetas(tables)[0]
     scaled = tables.complement(theta > 0)
     informative = int(np.count_nonzero(scaled.events1 + scaled.events0))
-    return Homogeneity.of(tables.deviance_at(theta).sum(), informative - 1)
+    statistic = tables.deviance_at(theta).sum()
+    if too_small_for_deviance(tables):
+        # Small tables bias the likelihood's θ too, and not the Mantel–Haenszel one.
+        statistic = np.sum(tables.score_z(mantel_haenszel(tables, 0.05)[0].theta) ** 2)
+    return Homogeneity.of(statistic, informative - 1)
 
 
 def sparse_share(tables: Counts) -> float:
