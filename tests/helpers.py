@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, special
 
 import switchrr as srr
@@ -14,6 +15,11 @@ import switchrr as srr
 REFERENCE = Path(__file__).parent / "reference"
 INTERVAL = ["theta", "conf_low", "conf_high"]
 ADJUSTED = "pancreatitis ~ age + risk + sex"
+
+# For tests of the likelihood's arithmetic, on data that its checks rightly object to.
+model_checks_aside = pytest.mark.filterwarnings(
+    "ignore:The likelihood fit is in doubt", "ignore:The modifiers use"
+)
 
 
 def dataset(name):
@@ -28,8 +34,9 @@ def quietly():
         yield
 
 
-def fit_trial(data, formula=ADJUSTED, cov_type=None, cov_kwds=None, **options):
-    return srr.glm(formula, data, treatment="indomethacin", **options).fit(cov_type, cov_kwds)
+def fit_trial(data, formula=ADJUSTED, cov_type=None, cov_kwds=None, method="ml", **options):
+    model = srr.glm(formula, data, treatment="indomethacin", **options)
+    return model.fit(cov_type, cov_kwds, method=method)
 
 
 def plain_risk(baseline, eta):

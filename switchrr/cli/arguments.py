@@ -80,7 +80,7 @@ def _file(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _patients(command: argparse.ArgumentParser, intervals: list[str]) -> None:
+def _patients(command: argparse.ArgumentParser, intervals: list[str], default: str) -> None:
     _file(command)
     command.add_argument("formula", help='"outcome ~ columns"; it runs as Python code')
     command.add_argument("--treatment", required=True, metavar="COLUMN", help="the arms")
@@ -92,7 +92,7 @@ def _patients(command: argparse.ArgumentParser, intervals: list[str]) -> None:
         weights="sampling weights",
         cluster="clusters of patients",
     )
-    command.add_argument("--ci", choices=intervals, help=f"the interval (default: {intervals[0]})")
+    command.add_argument("--ci", choices=intervals, help=f"the interval (default: {default})")
     command.add_argument(
         "--n-resamples", type=int, metavar="N", help="for a bootstrap (default: 2000)"
     )
@@ -101,15 +101,21 @@ def _patients(command: argparse.ArgumentParser, intervals: list[str]) -> None:
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
-    _patients(command, ["profile", "delta", "bootstrap"])
+    _patients(command, ["profile", "score", "delta", "bootstrap"], "profile, or score if robust")
+    command.add_argument(
+        "--method",
+        choices=["ml", "robust"],
+        default="ml",
+        help="robust holds in a trial even if the model is wrong (default: ml, the likelihood)",
+    )
     command.add_argument("--modifiers", metavar="TERMS", help="what the effect depends on")
     _columns(command, baseline="known baseline risks")
     command.add_argument("--baseline-link", choices=["logit", "matched"])
-    command.add_argument("--cov-type", choices=["nonrobust", "HC0", "cluster"])
+    command.add_argument("--cov-type", choices=["nonrobust", "HC0", "HC2", "cluster"])
 
 
 def _stratify(command: argparse.ArgumentParser) -> None:
-    _patients(command, ["score", "delta", "bootstrap", "bca"])
+    _patients(command, ["score", "delta", "bootstrap", "bca"], "score")
     combined = command.add_mutually_exclusive_group()
     combined.add_argument(
         "--pooled", nargs="?", const="mh", choices=["mh", "ml"], help="one effect for all strata"

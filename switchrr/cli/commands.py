@@ -72,7 +72,8 @@ def fit(arguments: Namespace) -> Report:
     if arguments.cluster is None and arguments.cov_type == "cluster":
         raise InputError("Name the column of clusters with --cluster.")
     clusters = None if arguments.cluster is None else {"groups": arguments.cluster}
-    result = model.fit(arguments.cov_type or ("cluster" if clusters else None), clusters)
+    cov_type = arguments.cov_type or ("cluster" if clusters else None)
+    result = model.fit(cov_type, clusters, method=arguments.method)
     return Report(result, _given(result.effects, arguments))
 
 

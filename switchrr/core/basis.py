@@ -36,6 +36,20 @@ def triangle(matrix: Array) -> Array:
     return upper
 
 
+def whitening(gram: Array) -> Array:
+    """Combinations of columns that are orthonormal, given their inner products, of any rank."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    size, axes = np.linalg.eigh(gram * np.outer(scale, scale))
+    kept = size > 1e-13 * size.max(initial=0)
+    return scale[:, None] * axes[:, kept] / np.sqrt(size[kept])
+
+
+def informative(covariance: Array, least: float) -> Array:
+    """Combinations with variance 1, leaving out the directions whose variance is below `least`."""
+    size, axes = np.linalg.eigh(covariance)
+    return axes[:, size > least] / np.sqrt(size[size > least])
+
+
 @dataclass(frozen=True)
 class Rank:
     """Which columns of a design are kept, and how the dropped ones follow from them."""

@@ -67,27 +67,30 @@ class TwoRisks(NamedTuple):
             return LogRatio(np.log(risk1 / risk0), self.std_error(1 / risk1, -1 / risk0))
 
 
-def critical_value(alpha: float, df: float = np.inf) -> float:
-    """The two-sided normal quantile, or Student's with finite `df`."""
-    return float(-special.ndtri(alpha / 2) if np.isinf(df) else -special.stdtrit(df, alpha / 2))
+def critical_value(alpha: float, df: Any = np.inf) -> Any:
+    """The two-sided normal quantile, or Student's with finite `df`. With 0 df it is NaN."""
+    normal = -float(special.ndtri(alpha / 2))
+    if np.ndim(df) == 0:
+        return normal if np.isinf(df) else -float(special.stdtrit(df, alpha / 2))
+    return np.where(np.isinf(df), normal, -special.stdtrit(np.minimum(df, 1e9), alpha / 2))
 
 
-def two_sided_p(statistic: Any, df: float = np.inf) -> Array:
+def two_sided_p(statistic: Any, df: Any = np.inf) -> Array:
     """The p-value of a z statistic, or of a t statistic with finite `df`."""
     tail = -np.abs(statistic)
-    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+    if np.all(np.isinf(df)):
+        return 2 * special.ndtr(tail)
+    return 2 * special.stdtr(np.minimum(df, 1e9), tail)
 
 
-def joint_p(statistic: float, n_restrictions: int, df: float = np.inf) -> float:
+def joint_p(statistic: float, n_restrictions: float, df: float = np.inf) -> float:
     """The p-value of a chi-squared statistic, read as an F test with finite `df`."""
     if np.isinf(df):
         return float(special.chdtrc(n_restrictions, statistic))
     return float(special.fdtrc(n_restrictions, df, statistic / n_restrictions))
 
 
-def join_scales(
-    side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: float = np.inf
-) -> Estimate:
+def join_scales(side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = np.inf) -> Estimate:
     """Join Wald intervals for log RR and log SR into one for θ, whose sign is `side`."""
     quantile = critical_value(alpha, df)
 
@@ -109,7 +112,7 @@ def join_scales(
     return Estimate(theta, (1 - np.abs(theta)) * std_error, low, high, p_value)
 
 
-def delta_estimate(risks: TwoRisks, alpha: float, df: float = np.inf) -> Estimate:
+def delta_estimate(risks: TwoRisks, alpha: float, df: Any = np.inf) -> Estimate:
     """θ and its delta interval, from two risks and their covariance."""
     theta = theta_of(risks.risk1, risks.risk0)
     rr, sr = risks.log_ratio(), risks.complement().log_ratio()

@@ -14,12 +14,12 @@ from switchrr.core.delta import Estimate, critical_value, delta_estimate, two_si
 _BISECTIONS = 45
 
 
-def table_delta(tables: Counts | Pairs, alpha: float, df: float = np.inf) -> Estimate:
+def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
     """Delta intervals. A zero cell is corrected for the limits alone."""
     return delta_estimate(tables.corrected().risks(), alpha, df).around(tables.theta())
 
 
-def table_score(tables: Counts | Pairs, alpha: float, df: float = np.inf) -> Estimate:
+def table_score(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
     """Score intervals: every θ that the score test accepts."""
     theta, quantile = tables.theta(), critical_value(alpha, df)
     direction = np.reshape([-1.0, 1.0], (2,) + (1,) * np.ndim(theta))

@@ -56,24 +56,14 @@ class Units:
         )
         return cls(matrix, np.bincount(unit, people), within[members], clustered=False)
 
-    @property
-    def df(self) -> float:
-        """Degrees of freedom for a variance estimated from these units."""
-        return len(self.count) - 1 if self.clustered else np.inf
-
-    @property
-    def small_sample_factor(self) -> float:
-        """The usual G / (G − 1) for G clusters."""
-        return 1 + 1 / self.df
-
     def totals(self, power: int = 1) -> Array:
         """The observed totals, or the sums of a power of what the units add to them."""
         return self.contribution.power(power).T @ self.count
 
     def covariance(self, influence: Array) -> Array:
-        """The sandwich covariance of statistics, from their slopes in each total (in rows)."""
+        """The plain sandwich covariance of statistics, from their slopes in each total."""
         by_unit = self.contribution @ influence
-        return self.small_sample_factor * (by_unit.T * self.count) @ by_unit
+        return (by_unit.T * self.count) @ by_unit
 
     def moment(self, influence: Any, power: int) -> Array:
         """Sum a power of the units' influence on each statistic. `influence` is sparse."""

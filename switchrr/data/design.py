@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -172,6 +173,30 @@ class Design:
             if factor.levels is not None and factor.values.min(initial=0) < 0:
                 matrix[factor.missing()] = np.nan
         return matrix
+
+
+class WidenedDesign(Design):
+    """A design's own columns, then an intercept, then the columns of another design."""
+
+    def __init__(self, own: Design, other: Design) -> None:
+        self.own, self.other, self.columns, self.n_rows = own, other, own.columns, own.n_rows
+        terms = list(dict.fromkeys([*own.formula.terms, (), *other.formula.terms]))
+        self.formula = replace(own.formula, terms=terms)
+        self._expressions = own._expressions | other._expressions
+        self.factors = own.factors | other.factors
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.own.names, "Intercept", *self.other.names]
+
+    @property
+    def term_of_column(self) -> list[str]:
+        return [*self.own.term_of_column, "Intercept", *self.other.term_of_column]
+
+    def matrix(self, factors: Factors, n_rows: int) -> Array:
+        check_size(n_rows, len(self.names), "The baseline model, with the modifiers,")
+        own, other = (design.matrix(factors, n_rows).T for design in (self.own, self.other))
+        return np.vstack([own, np.ones(n_rows), other]).T
 
 
 def _stand_in(factor: Factor) -> Any:

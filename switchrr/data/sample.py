@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
+from switchrr.core.arrays import Array, group_rows
 from switchrr.core.units import Units
 from switchrr.data.coding import code_arms, code_outcome
 from switchrr.data.columns import (
@@ -104,6 +104,7 @@ class Sample:
         self.cluster = None
         if request.cluster is not None:
             self.cluster = cluster_codes(self.columns[request.cluster])
+            self.refuse_lone_clusters(self.cluster)
 
     @property
     def outcome(self) -> list[Variable]:
@@ -134,6 +135,21 @@ class Sample:
         return Units.of(
             row, n_rows, self.events, self.nonevents, self.weights, self.cluster, stratum
         )
+
+    def refuse_lone_clusters(self, cluster: Array, arm: Array | None = None) -> None:
+        """Refuse an arm that lies within one cluster. `arm` replaces the treatment's arms."""
+        codes = self.arm if arm is None else arm
+        pairs = group_rows([codes, cluster], self.n_rows)[1]
+        is_lone = np.bincount(codes[pairs]) == 1
+        is_lone[0] &= self.request.baseline is None  # a known baseline needs no controls
+        for lone in np.flatnonzero(is_lone):
+            which = "One assigned arm"
+            if arm is None:
+                which = f"The arm {self.arms.column} = {show(self.arms.levels[lone])}"
+            raise InputError(
+                f"{which} lies within one cluster, so the treatment's effect cannot be told from "
+                "that cluster's. Each arm needs at least two clusters; check the cluster column."
+            )
 
     def _dropped(self) -> str:
         n_missing = np.count_nonzero(~self.kept) - self.n_empty

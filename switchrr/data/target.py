@@ -42,12 +42,11 @@ class Target:
         frame = as_frame(table, "target")
         if not len(frame):
             raise InputError("target has no rows.")
-        taken = {"share", "baseline"} & {
-            name for formula in sample.formulas.values() for name in formula.columns
-        }
-        if needs_both and taken:
+        taken = {name for formula in sample.formulas.values() for name in formula.columns}
+        clash = [name for name in ("baseline", "share") if name in taken]
+        if needs_both and clash:
             raise InputError(
-                f"The formula uses {listing(sorted(taken))}, and a target needs that name for a "
+                f"The formula uses {listing(clash)}, and a target needs that name for a "
                 "column of its own. Rename it in the study's data."
             )
         taken |= set(sample.source) - {sample.request.baseline}

@@ -18,6 +18,11 @@ from switchrr.results.effects import describe_rows, labels_of
 from switchrr.results.summary import number, percent
 
 _LIMITS = ["theta", "conf_low", "conf_high"]
+# For each kind of interval: what multiplies its chi-squared statistic, the label, and the legend.
+_STATISTICS: dict[str, tuple[float, str, Any]] = {
+    "profile": (-0.5, "Profile log-likelihood, from its maximum", "lower center"),
+    "score": (1.0, "Score statistic (chi-squared)", "upper center"),
+}
 
 
 def plot_along(
@@ -70,18 +75,20 @@ def plot_profile(
     theta: Array,
     statistic: Array,
     cutoff: float,
+    interval: str,
     effect: pd.DataFrame,
     alpha: float,
     ax: Axes | None,
 ) -> Axes:
-    """The profile log-likelihood, with the level that marks the interval."""
+    """The profile log-likelihood, or the score statistic, with the level of the interval."""
+    scale, label, legend = _STATISTICS[interval]
     ax, labels = axes(ax), labels_of(effect)
     estimate, low, high = effect[_LIMITS].iloc[0]
-    ax.plot(theta, -statistic / 2, color=BLUE)
-    ax.axhline(-cutoff / 2, color=GREY, linestyle=":", linewidth=1)
+    ax.plot(theta, scale * statistic, color=BLUE)
+    ax.axhline(scale * cutoff, color=GREY, linestyle=":", linewidth=1)
     ax.plot(
         [low, high],
-        [-cutoff / 2] * 2,
+        [scale * cutoff] * 2,
         color=VERMILION,
         linewidth=2.5,
         solid_capstyle="butt",
@@ -91,8 +98,8 @@ def plot_profile(
     theta_axis(ax, "x", theta)
     where = f", {describe_rows(labels)[0]}" if len(labels.columns) else ""
     ax.set_title(literal(f"θ = {interval_text(estimate, low, high)}{where}"), fontsize=10)
-    ax.set_ylabel("Profile log-likelihood, from its maximum")
-    ax.legend(frameon=False, fontsize=9, loc="lower center")
+    ax.set_ylabel(label)
+    ax.legend(frameon=False, fontsize=9, loc=legend)
     return ax
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +16,17 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, two_sided_p
-from switchrr.errors import InputError, check_alpha
-from switchrr.regression.fit import Fit
-from switchrr.regression.hypotheses import ProfiledContrasts
-from switchrr.regression.profile import Profile
+from switchrr.errors import InputError, check_alpha, warn
+from switchrr.regression.hypotheses import (
+    ProfiledContrasts,
+    crosses_kink,
+    hotelling,
+    is_effect,
+    signed_z,
+)
+from switchrr.regression.problem import Problem
+from switchrr.solvers.fit import Fit
+from switchrr.solvers.likelihood_fit import LikelihoodFit
 
 if TYPE_CHECKING:
     from switchrr.regression.model import SwitchGLM
@@ -29,27 +37,32 @@ class CoefficientResults(LikelihoodModelResults):
 
     scale = 1.0
 
-    def __init__(self, model: SwitchGLM, fit: Fit) -> None:
-        self.model, self._problem, self._fit = model, model._problem, fit
+    def __init__(self, model: SwitchGLM, problem: Problem, fit: Fit) -> None:
+        self.model, self._problem, self._fit = model, problem, fit
         self.params = self._named(self._problem.to_user @ fit.x)
-        self.use_t = bool(np.isfinite(fit.df))
+        self.use_t = fit.clustered
         self.nobs = self._problem.sample.n_people
         self.df_resid = self.nobs - len(self.params)
         self.df_model = len(self.params) - (self._problem.known_baseline is None)
+
+    def _check_model(self, alpha: float = 0.05) -> None:
+        """Called before any p-value or interval is handed out."""
 
     def _named(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._problem.names)
 
     @cached_property
     def llf(self) -> float:
-        return float(self._fit.peak.llf)
+        """The maximum of the log-likelihood. A robust fit has none, and gives NaN."""
+        return float(self._fit.peak.llf) if isinstance(self._fit, LikelihoodFit) else np.nan
 
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood of one risk for all, or of the known baseline alone."""
         likelihood = self._fit.likelihood
         if self._problem.known_baseline is not None:
-            return float(self._fit.search.null.llf)
+            origin = likelihood.origin()
+            return float(likelihood.evaluate(origin, likelihood.sides_at(origin)).llf)
         totals = np.array([likelihood.events.sum(), likelihood.nonevents.sum()])
         return float(special.xlogy(totals, totals / totals.sum()).sum())
 
@@ -76,25 +89,34 @@ class CoefficientResults(LikelihoodModelResults):
 
     @cached_property
     def pvalues(self) -> pd.Series:
-        return self._named(two_sided_p(self.tvalues.to_numpy(), self._fit.df))
+        """Wald's, except that an effect which lies across the kink from 0 gets `t_test`'s."""
+        self._check_model()
+        fit, rows, z = self._fit, self._problem.to_user, self.tvalues.to_numpy(copy=True)
+        for i in np.flatnonzero(is_effect(fit, rows)):
+            if crosses_kink(fit, rows[[i]], np.zeros(1)):
+                z[i] = signed_z(fit, rows[i], 0.0)
+        return self._named(two_sided_p(z, fit.df(rows)))
 
-    @cached_property
-    def _plain(self) -> LikelihoodModelResults:
+    def _plain(self, df: float = np.inf, inflation: float = 1.0) -> LikelihoodModelResults:
         """The same estimates as bare arrays, which statsmodels' tests need."""
-        covariance = self.normalized_cov_params.to_numpy()
-        plain = LikelihoodModelResults(self.model, self.params.to_numpy(), covariance)
+        names = self._problem.names
+        model = SimpleNamespace(
+            data=SimpleNamespace(xnames=names, param_names=names, cov_names=names)
+        )
+        covariance = inflation * self.normalized_cov_params.to_numpy()
+        plain = LikelihoodModelResults(model, self.params.to_numpy(), covariance)
         plain.use_t = self.use_t
-        plain.df_resid = self._fit.df if plain.use_t else self.df_resid
+        plain.df_resid = df if self.use_t else self.df_resid
         return plain
 
     def cov_params(self, *arguments: Any, **options: Any) -> Any:
         """Return the covariance of `params`. Arguments are those of statsmodels."""
         if arguments or options:
-            return self._plain.cov_params(*arguments, **options)
+            return self._plain().cov_params(*arguments, **options)
         return self.normalized_cov_params.copy()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return limits for `params`: Wald for the baseline, profile likelihood for effects.
+        """Return limits for `params`: Wald for the baseline, profile or score for effects.
 
         Parameters
         ----------
@@ -116,15 +138,15 @@ class CoefficientResults(LikelihoodModelResults):
 
     def _limits(self, contrasts: Array, alpha: float) -> Array:
         check_alpha(alpha)
+        self._check_model(alpha)
         fit, rows = self._fit, contrasts @ self._problem.to_user
-        reach = critical_value(alpha, fit.df) * fit.std_error(rows)
+        reach = critical_value(alpha, fit.df(rows)) * fit.std_error(rows)
         limits = (rows @ fit.x)[:, None] + np.outer(reach, [-1, 1])
-        is_effect = rows.any(axis=1) & ~rows[:, : fit.likelihood.n_base].any(axis=1)
-        for i in np.flatnonzero(is_effect):
+        for i in np.flatnonzero(is_effect(fit, rows)):
             # A slope has the units of its modifier, so profile it at a size that η has.
             size = np.abs(rows[i]).max()
-            profile = Profile(fit, rows[i] / size)
-            limits[i] = [size * profile.limit(direction, alpha) for direction in (-1, 1)]
+            test = fit.test(rows[i] / size)
+            limits[i] = [size * test.limit(direction, alpha) for direction in (-1, 1)]
         return limits
 
     def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
@@ -143,23 +165,38 @@ class CoefficientResults(LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear hypotheses one by one, as statsmodels does.
 
-        Limits for contrasts in the effects come from the profile likelihood.
+        A contrast in the effects gets the statistic, p-value and limits of the test behind
+        ``effects()``: the likelihood ratio, or the robust fit's score test. Its value is on the
+        link scale; to test a value of θ, use ``margin_test``.
 
         Examples
         --------
         >>> trial = srr.datasets.load("indomethacin")
         >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
         >>> round(float(fit.t_test("indomethacin = 0").pvalue), 3)
-        0.004
+        0.003
         """
-        restrictions = self._restrictions(r_matrix)
-        test = self._plain.t_test(restrictions, cov_p, use_t)
+        self._check_model()
+        coefficients, constants = self._restrictions(r_matrix)
+        fit, rows = self._fit, coefficients @ self._problem.to_user
+        df = fit.df(rows)
+        test = self._plain(df.min()).t_test((coefficients, constants), cov_p, use_t)
         if cov_p is not None:
             return test
-        return ProfiledContrasts(test, lambda alpha: self._limits(restrictions[0], alpha))
+        z, p_value = np.ravel(test.statistic).copy(), np.ravel(test.pvalue).copy()
+        for i in np.flatnonzero(is_effect(fit, rows)):
+            z[i] = signed_z(fit, rows[i], constants[i, 0])
+        own = is_effect(fit, rows) | (self.use_t and use_t is not False)
+        p_value[own] = two_sided_p(z[own], df[own])
+        test.statistic = test.tvalue = z.reshape(np.shape(test.statistic))
+        test.pvalue = p_value.reshape(np.shape(test.pvalue))
+        return ProfiledContrasts(test, lambda alpha: self._limits(coefficients, alpha))
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True, **options: Any) -> ContrastResults:
         """Test linear hypotheses jointly, as statsmodels does.
+
+        A Wald test fails across the kink. One such hypothesis about the effects gets the statistic
+        of `t_test` instead, and several together get a warning.
 
         Examples
         --------
@@ -168,11 +205,25 @@ class CoefficientResults(LikelihoodModelResults):
         >>> int(fit.wald_test("age = 0, risk = 0").df_denom)
         2
         """
+        self._check_model()
         coefficients, constants = self._restrictions(r_matrix)
-        # In units of their standard errors, so that a covariate's scale cannot look like low rank.
-        size = self._fit.std_error(coefficients @ self._problem.to_user)[:, None]
+        fit, rows = self._fit, coefficients @ self._problem.to_user
+        df, inflation = hotelling(fit, rows)
+        if options.get("invcov") is not None or options.get("cov_p") is not None:
+            return self._plain(df).wald_test((coefficients, constants), scalar=scalar, **options)
+        size = fit.std_error(rows)[:, None]
         size[size == 0] = 1
-        return self._plain.wald_test(
+        if crosses_kink(fit, rows, constants[:, 0]):
+            if len(rows) == 1 and is_effect(fit, rows)[0]:
+                z = signed_z(fit, rows[0], constants.item())
+                constants = (rows @ fit.x)[:, None] - z * size
+            else:
+                warn(
+                    "This hypothesis puts some θ on the other side of 0 from its estimate, where a "
+                    "Wald test can be far out. Use lr_tests(), or t_test for each contrast."
+                )
+        # In units of their standard errors, so that a covariate's scale cannot look like low rank.
+        return self._plain(df, inflation).wald_test(
             (coefficients / size, constants / size), scalar=scalar, **options
         )
 
@@ -186,22 +237,22 @@ class CoefficientResults(LikelihoodModelResults):
         >>> list(model.fit().wald_test_terms().table.index)
         ['Intercept', 'sex', 'indomethacin', 'indomethacin:sex']
         """
-        terms, rows = np.array(self._problem.terms), {}
+        terms, rows, df_denom = np.array(self._problem.terms), {}, []
         for term in dict.fromkeys(self._problem.terms):
             restrictions = np.eye(len(terms))[terms == term]
             if len(restrictions) > 1 or not skip_single:
                 test = self.wald_test(restrictions, scalar=scalar)
                 rows[term] = [test.statistic, test.pvalue, len(restrictions)]
+                df_denom.append(test.df_denom)
         columns = ["statistic", "pvalue", "df_constraint"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         if self.use_t:
-            table["df_denom"] = self._fit.df
+            table["df_denom"] = df_denom
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        likelihood, x = self._fit.likelihood, self._fit.x
-        risk = likelihood.risk(likelihood.linear_base(x), likelihood.by_row(likelihood.etas(x)))
+        risk = self._fit.fitted_risks
         return pd.Series(risk.clip(0, 1)[self._problem.row], index=self._problem.sample.rows)
 
     def _row_counts(self) -> tuple[Array, Array, Array]:
@@ -236,5 +287,5 @@ class CoefficientResults(LikelihoodModelResults):
         raise InputError("Pairwise tests are not offered. Name the contrasts in t_test.")
 
     def remove_data(self) -> None:
-        """Refuse: profile intervals and predictions are computed from the data."""
+        """Refuse: intervals and predictions are computed from the data."""
         raise InputError("A fit needs its data. To share results alone, save the effects() table.")

@@ -10,8 +10,7 @@ from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import FAR
 from switchrr.core.measures import link_from_theta, theta_from_link, theta_from_scale
-from switchrr.regression.fit import Fit
-from switchrr.regression.profile import Profile
+from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
@@ -68,27 +67,42 @@ def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Esti
     if len(known):
         group, member = group_rows(list(effect_rows[known].T), len(known))
         rows = effect_rows[known[member]]
-        estimate, degenerate = _delta(fit, rows, alpha)
+        df = _df(fit, rows)
+        estimate, degenerate = _delta(fit, rows, alpha, np.maximum(df, 1))
         distinct = np.array(estimate)
-        profiled = (degenerate | fit.on_boundary | (ci == "profile")) & rows.any(axis=1)
-        for i in np.flatnonzero(profiled):
-            distinct[2:, i] = _profile(fit, rows[i], alpha)
-        for i in np.flatnonzero(~profiled & (estimate.conf_low * estimate.conf_high <= 0)):
+        inverted = (degenerate | fit.on_boundary | (ci != "delta")) & rows.any(axis=1)
+        for i in np.flatnonzero(inverted & (df > 0)):
+            distinct[2:, i] = _inverted(fit, rows[i], alpha)
+        crossing = estimate.conf_low * estimate.conf_high <= 0
+        for i in np.flatnonzero(crossing & ~inverted & (df > 0) & (fit.interval == "profile")):
             distinct[2:4, i] = _with_far_limit(fit, rows[i], distinct[:, i], alpha)
+        # Where the clusters do not show the variance, the data rule no θ out.
+        distinct[1:, df == 0] = np.array([[np.nan, -1, 1, np.nan]]).T
         prefix = "" if fit.units is None else "robust "
-        table[:, known] = distinct[:, group]
-        methods[known] = np.where(profiled, prefix + "profile", prefix + "delta")[group]
+        names = np.where(inverted, prefix + fit.interval, prefix + "delta")
+        table[:, known], methods[known] = distinct[:, group], np.where(df > 0, names, "none")[group]
     return Estimate(*table).around(table[0]), methods
 
 
-def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, float]:
+def _df(fit: Fit, effect_rows: Array) -> Array:
+    """Degrees of freedom. Rows that share parameters can be very many, and share the least."""
+    if fit.likelihood.saturated:
+        return fit.df(fit.padded(effect_rows))
+    return np.full(len(effect_rows), fit.df(fit.padded(np.eye(effect_rows.shape[1]))).min())
+
+
+def _inverted(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, float]:
+    """The limits and p-value of the fit's own test."""
     rows = effect_row[None]
-    profile = Profile(fit, fit.padded(rows)[0])
-    p_value, limits = profile.p_value(), []
+    test = fit.test(fit.padded(rows)[0])
+    p_value, limits = test.p_value(), []
     for direction in (-1, 1):
-        eta = profile.limit(direction, alpha)
+        eta = test.limit(direction, alpha)
         # A matched ratio past the null converts at the estimate's baseline, or at its own.
-        fits = [fit.x, *([profile.near(eta).x] if fit.matched_side and np.isfinite(eta) else [])]
+        fits = [
+            fit.x,
+            *([test.parameters_at(eta)] if fit.matched_side and np.isfinite(eta) else []),
+        ]
         converted = [to_theta(fit.likelihood, rows, np.array([eta]), x)[0] for x in fits]
         limits.append(min(converted) if direction < 0 else max(converted))
     return limits[0], limits[1], p_value
@@ -97,8 +111,8 @@ def _profile(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, f
 def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> Array:
     """The limits of a delta interval that crosses the null.
 
-    Where baselines differ, the two regimes weigh patients differently, and no one baseline
-    converts between them. The far limit then comes from fitting the other regime.
+    Where baselines differ, the likelihood's two regimes weigh patients differently, and no one
+    baseline converts between them. The far limit then comes from fitting the other regime.
     """
     likelihood, limits = fit.likelihood, delta[2:4].copy()
     cell = own_cell(likelihood, effect_row[None])[0]
@@ -108,7 +122,7 @@ def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> 
         or np.ptp(likelihood.linear_base(fit.x)[likelihood.cell == cell]) < 1e-9
     ):
         return limits
-    profile = Profile(fit, fit.padded(effect_row[None])[0])
+    profile = fit.test(fit.padded(effect_row[None])[0])
     for i, direction in enumerate((-1, 1)):
         if direction * delta[0] <= 0:
             limit = float(theta_from_link(profile.limit(direction, alpha)))
@@ -116,10 +130,10 @@ def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> 
     return limits + 0.0
 
 
-def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Array]:
-    """Values of θ around a contrast's interval, and the likelihood-ratio statistic at each."""
+def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Array, float]:
+    """Values of θ around a contrast's interval, the test's statistic at each, and its cut-off."""
     rows = effect_row[None]
-    profile = Profile(fit, fit.padded(rows)[0])
+    profile = fit.test(fit.padded(rows)[0])
     ends = theta_from_link(
         np.array([profile.limit(direction, alpha / 20) for direction in (-1, 1)])
     )
@@ -129,12 +143,13 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     etas = np.clip(link_from_theta(grid), -FAR, FAR)
     statistic = np.array([profile.z(eta) ** 2 for eta in etas])
     theta = [
-        to_theta(fit.likelihood, rows, np.array([eta]), profile.near(eta).x)[0] for eta in etas
+        to_theta(fit.likelihood, rows, np.array([eta]), profile.parameters_at(eta))[0]
+        for eta in etas
     ]
-    return np.array(theta), statistic
+    return np.array(theta), statistic, critical_value(alpha, profile.df) ** 2
 
 
-def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]:
+def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estimate, Array]:
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
     eta, theta = fit.etas(effect_rows), thetas(fit, effect_rows)
@@ -150,11 +165,11 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float) -> tuple[Estimate, Array]
     treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
     variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
     risks = TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
-    estimate = delta_estimate(risks, alpha, fit.df).around(theta)
+    estimate = delta_estimate(risks, alpha, df).around(theta)
 
     if not fit.matched_side:
         # A contrast that borrows from other cells may draw on both regimes. Cover either.
-        reach = critical_value(alpha, fit.df) * fit.std_error(rows)
+        reach = critical_value(alpha, df) * fit.std_error(rows)
         for limit in (eta - reach, eta + reach):
             estimate = estimate.around(np.where(cell < 0, theta_from_link(limit), theta))
     std_error = np.where(

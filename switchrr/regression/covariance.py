@@ -16,7 +16,8 @@ from switchrr.data.sample import Sample, cluster_codes
 from switchrr.errors import InputError, check_choice, listing
 from switchrr.regression.problem import Problem
 
-_TYPES = {"nonrobust": "nonrobust", "hc0": "HC0", "cluster": "cluster"}
+METHODS = ("ml", "robust")
+_TYPES = {"nonrobust": "nonrobust", "hc0": "HC0", "hc2": "HC2", "cluster": "cluster"}
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,22 @@ class Covariance:
 
     @classmethod
     def asked_for(
-        cls, sample: Sample, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
+        cls, sample: Sample, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, method: str
     ) -> Covariance:
         """Check the arguments of ``fit``."""
-        if cov_type is None:
+        if cov_type in METHODS:
+            raise InputError(f"{cov_type!r} is a method. Write fit(method={cov_type!r}).")
+        if cov_type is None and method == "robust":
+            cov_type = "HC2"
+        elif cov_type is None:
             cov_type = "nonrobust" if sample.weights is None else "HC0"
         cov_type = _TYPES.get(str(cov_type).lower(), cov_type)
         check_choice("cov_type", cov_type, _TYPES.values())
+        if cov_type == "nonrobust" and method == "robust":
+            raise InputError(
+                "The robust fit has no likelihood, so its errors are always a sandwich. "
+                "Leave cov_type= out."
+            )
         if cov_type == "nonrobust" and sample.weights is not None:
             raise InputError(
                 'Sampling weights need cov_type="HC0" or "cluster". If the weights count '
@@ -53,6 +63,7 @@ class Covariance:
         if "groups" not in options:
             raise InputError('cov_type="cluster" needs cov_kwds={"groups": "name of a column"}.')
         cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
+        sample.refuse_lone_clusters(cluster)
         return cls(cov_type, cluster, bool(options.get("use_correction", True)))
 
     def units(self, problem: Problem, stratum: Array | None = None) -> Units:
@@ -68,22 +79,20 @@ class Covariance:
             stratum,
         )
 
-    def sandwich(self, problem: Problem) -> tuple[Units | None, float]:
-        """The units that a sandwich sums over, if any, and a factor for it."""
-        if self.cov_type == "nonrobust":
-            return None, 1.0
-        units, n = self.units(problem), problem.sample.n_people
-        if self.cluster is None:
-            return units, 1.0
-        if not self.use_correction:
-            return units, 1 / units.small_sample_factor
-        return units, (n - 1) / max(n - len(problem.names), 1)
+    def sandwich(self, problem: Problem) -> tuple[Units | None, bool]:
+        """The units that a sandwich sums over, if any, and whether its bias is reduced."""
+        return None if self.cov_type == "nonrobust" else self.units(problem), self.reduces_bias
+
+    @property
+    def reduces_bias(self) -> bool:
+        return self.cov_type in ("HC2", "cluster") and self.use_correction
 
     def describe(self) -> str:
         """Name the covariance for a summary."""
         if self.cluster is not None:
-            return f"sandwich over {self.cluster.max() + 1:,} clusters"
-        return "model-based" if self.cov_type == "nonrobust" else "sandwich (HC0)"
+            kind = "CR2" if self.use_correction else "uncorrected"
+            return f"sandwich over {self.cluster.max() + 1:,} clusters ({kind})"
+        return "model-based" if self.cov_type == "nonrobust" else f"sandwich ({self.cov_type})"
 
 
 def _in_analysed_rows(sample: Sample, groups: Any) -> pd.Series:

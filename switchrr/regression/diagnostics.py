@@ -9,30 +9,60 @@ import numpy as np
 from switchrr.core.arrays import Array, group_rows
 from switchrr.data.design import Design
 from switchrr.errors import listing
-from switchrr.regression.fit import Fit
 from switchrr.regression.problem import Problem
 from switchrr.results.effects import describe_rows
+from switchrr.solvers.fit import Fit
+from switchrr.solvers.robust_fit import RobustFit
 
 
 def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
     yield from problem.notes
-    if not fit.peak.converged:
+    if not fit.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+    if isinstance(fit, RobustFit):
+        yield from _overshoot(problem, fit)
+    else:
+        yield from _likelihood_troubles(problem, fit)
+    if fit.is_flat:
+        yield from _separated_baselines(problem, fit)
+        yield from _unbounded_effects(problem, fit)
+
+
+def _likelihood_troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     rarer = min(problem.sample.events.sum(), problem.sample.nonevents.sum())
     if fit.likelihood.n_base > max(10, rarer / 3):
         yield (
             f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} patients "
             "with the rarer outcome. With so many, θ is biased and its interval too narrow. Merge "
-            "levels, or use srr.stratified(...).pooled()."
+            'levels, or refit with method="robust".'
         )
     if fit.matched_side:
         yield from _matched_troubles(fit)
     elif not fit.likelihood.saturated and rarer < problem.sample.n_people / 10:
         yield from _shared_near_kink(fit)
-    if fit.is_flat:
-        yield from _separated_baselines(problem, fit)
-        yield from _unbounded_effects(problem, fit)
+
+
+def _overshooting(fit: Fit) -> Array:
+    """Each row's baseline below 0 or above 1. Only a robust fit has any."""
+    if not isinstance(fit, RobustFit):
+        return np.zeros(fit.likelihood.n_rows)
+    return fit.likelihood.overshoot(fit.likelihood.linear_base(fit.x)).round(6)
+
+
+def _overshoot(problem: Problem, fit: RobustFit) -> Iterator[str]:
+    overshoot = _overshooting(fit)
+    for sign, amount, risk in [(-1, "fewer", 0), (1, "more", 1)]:
+        beyond = sign * overshoot > 0
+        # Less than half an event in all is what rounding to whole patients can do.
+        if np.abs(overshoot[beyond]) @ fit.likelihood.people[beyond] > 0.5:
+            yield (
+                f"There are {amount} events than θ allows at any baseline risk "
+                f"{_where(problem.baseline, beyond[problem.row])}. θ still holds as the average "
+                f"effect, but it may not be the effect there, and the baseline risk of {risk} that "
+                "is predicted there should not be used. Merge small levels; for a large group, "
+                "add a modifier."
+            )
 
 
 def _shared_near_kink(fit: Fit) -> Iterator[str]:
@@ -68,6 +98,7 @@ def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
     rows = np.hstack([likelihood.base[:, far].T, np.zeros((len(far), likelihood.cells.shape[1]))])
     linear = np.zeros(likelihood.n_rows)
     linear[far] = fit.values(rows)
+    linear[_overshooting(fit) != 0] = 0
     for risk, infinity in enumerate([-np.inf, np.inf]):
         separated = (linear == infinity)[problem.row]
         if separated.any():
@@ -93,7 +124,7 @@ def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
             where = _where(problem.modifiers, marked, among=sample.arm == arm)
             yield (
                 f"{finding} {where} of the arm {sample.arms.column} = {sample.arms.levels[arm]!r}. "
-                "There is no standard error; use the profile interval."
+                f"There is no standard error; use the {fit.interval} interval."
             )
 
 

@@ -8,23 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, divide
+from switchrr.core.arrays import Array, any_in_row, divide
 from switchrr.core.basis import Rank, orthonormalise, triangle
-from switchrr.core.delta import Estimate, critical_value, two_sided_p
-from switchrr.core.inversion import FAR, outer_limit
-from switchrr.core.measures import theta_from_link
+from switchrr.core.delta import Estimate
+from switchrr.core.inversion import FAR
+from switchrr.core.sandwich import BiasReduced
+from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
-from switchrr.regression.augmented import augmented_marginal
+from switchrr.regression.augmented import arm_chances, augmented_marginal
 from switchrr.regression.effect_model import reported_effects
 from switchrr.regression.equation import Equation, Nuisance
 from switchrr.regression.problem import Problem
+from switchrr.regression.solution import Solution
 from switchrr.regression.standardise import stratify
 from switchrr.results.base import ThetaResult
 from switchrr.results.effects import describe_rows, effects_table
 from switchrr.results.marginal import MarginalEffect
+from switchrr.results.resampling import warn_if_few_clusters
 from switchrr.solvers.newton import Pin
 
 _POOR_OVERLAP = 0.02
@@ -44,6 +47,7 @@ def doubly_robust(
     trials: Hashable = None,
     freq_weights: Hashable = None,
     weights: Hashable = None,
+    cluster: Hashable = None,
     missing: str = "drop",
 ) -> DoublyRobust:
     """Set up an estimate of θ that holds if either the baseline or the propensity model does.
@@ -54,13 +58,15 @@ def doubly_robust(
     Parameters
     ----------
     formula, data, treatment, modifiers, control, event, trials, freq_weights, weights, missing
-        As in `glm`, with one active arm.
+        As in `glm`. Several active arms are each compared with the control.
     propensity : str
         A patsy right side for the chance of being treated: the confounders.
     instrument : str, optional
         The column of the arm that was assigned, when `treatment` is the one that was taken.
         θ is then the effect among those who took the treatment, and `propensity` models the
-        assignment.
+        assignment. It takes two arms.
+    cluster : str, optional
+        A column of clusters. Intervals then allow for them, also when they are few.
 
     Returns
     -------
@@ -83,6 +89,7 @@ def doubly_robust(
         trials,
         freq_weights,
         weights,
+        cluster=cluster,
         instrument=instrument,
         missing=missing,
         names=caller_names(),
@@ -102,45 +109,58 @@ class DoublyRobust:
     """
 
     def __init__(self, sample: Sample) -> None:
-        if len(sample.arms.active) > 1:
-            raise InputError(
-                f"doubly_robust compares two arms, and {show(sample.arms.column)} has "
-                f"{listing(sample.arms.levels)}. Keep the rows of one active arm and the control."
-            )
         self._assigned = sample.arm if sample.request.instrument is None else _instrument(sample)
         self._problem = Problem(sample, [self._assigned, *sample.designs["propensity"].keys()])
 
     def fit(self) -> DoublyRobustResults:
-        """Solve the estimating equation."""
+        """Solve the estimating equation of each active arm."""
         problem, likelihood = self._problem, self._problem.likelihood
         sample, n_rows = problem.sample, likelihood.n_rows
-        labels, stratum, (rows,) = stratify(problem, problem.modifiers.take(problem.member), n_rows)
+        labels, stratum, designs = stratify(problem, problem.modifiers.take(problem.member), n_rows)
         design = sample.designs["propensity"]
         matrix = design.matrix(design.take(problem.member), n_rows)
         upper = triangle(matrix)
         columns = orthonormalise(matrix, upper, Rank.of(upper).kept)[0]
-        units = sample.units(problem.row, n_rows)
-        totals, outcome = units.totals(), np.repeat([1.0, 0.0], n_rows)
-        treated, assigned = (
+        people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
+        clusters = None if sample.cluster is None else sample.units(problem.row, n_rows)
+        totals, outcome = people.totals(), np.repeat([1.0, 0.0], n_rows)
+        taken, assigned = (
             np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)
         )
-        controls = (treated == 0) & (assigned == 0)
-        equation = Equation(
-            np.tile(rows[stratum], (2, 1)),
-            treated,
-            assigned,
-            outcome,
-            Nuisance.fit(columns, assigned, totals, np.ones(len(totals))),
-            Nuisance.fit(likelihood.base, outcome, totals, controls),
-            units,
-            likelihood.saturated and bool(np.all(np.count_nonzero(rows, axis=1) <= 1)),
-        )
-        return DoublyRobustResults(problem, equation, labels, np.tile(stratum, 2))
+        baseline = Nuisance.fit(likelihood.base, outcome, totals, (taken == 0) & (assigned == 0))
+        equations = []
+        for arm, rows in enumerate(designs, start=1):
+            rows, compared = rows[:, rows.any(axis=0)], np.isin(taken, [0, arm])
+            modifiers, is_assigned = rows[stratum], (assigned == arm).astype(np.intp)
+            sandwich = None
+            if clusters is not None:
+                linear = [likelihood.base.T, columns.T, modifiers * is_assigned[:n_rows, None]]
+                sandwich = BiasReduced.of(clusters, np.hstack(linear), compared[:n_rows])
+            equation = Equation(
+                np.tile(modifiers, (2, 1)),
+                (taken == arm).astype(np.intp),
+                is_assigned,
+                outcome,
+                Nuisance.fit(columns, is_assigned, totals, compared),
+                baseline,
+                people,
+                likelihood.saturated and bool(np.all(np.count_nonzero(rows, axis=1) <= 1)),
+                compared,
+                sandwich,
+            )
+            equations.append(equation)
+        parameters = [any_in_row(rows.T) for rows in designs]
+        return DoublyRobustResults(problem, equations, parameters, labels, np.tile(stratum, 2))
 
 
 def _instrument(sample: Sample) -> Array:
     """Code as 1 the level at which more patients take the treatment."""
     name = sample.request.instrument
+    if len(sample.arms.active) > 1:
+        raise InputError(
+            f"One instrument tells of two arms, and {show(sample.arms.column)} has "
+            f"{listing(sample.arms.levels)}. Code it as having taken one treatment or not."
+        )
     codes, levels = merged_levels(sample.columns[name])
     if len(levels) != 2:
         raise InputError(
@@ -148,6 +168,8 @@ def _instrument(sample: Sample) -> Array:
         )
     if any(name in formula.columns for formula in sample.formulas.values()):
         raise InputError(f"The instrument {show(name)} must not be in a formula. Take it out.")
+    if sample.cluster is not None:
+        sample.refuse_lone_clusters(sample.cluster, codes)
     people = sample.events + sample.nonevents
     uptake = np.bincount(codes, people * sample.arm) / np.bincount(codes, people)
     return (codes == np.argmax(uptake)).astype(np.intp)
@@ -161,7 +183,8 @@ class DoublyRobustResults(ThetaResult):
     params, bse : Series
         The effect's coefficients on the link scale, and their sandwich standard errors.
     propensity : Series
-        Each row's fitted chance of the treatment, or of being assigned to it.
+        Each row's fitted chance of the treatment, or of being assigned to it. With several active
+        arms it is a DataFrame, with a column for each.
 
     Examples
     --------
@@ -177,35 +200,47 @@ class DoublyRobustResults(ThetaResult):
     _title = "Doubly robust switch relative risk"
 
     def __init__(
-        self, problem: Problem, equation: Equation, labels: pd.DataFrame, stratum: Array
+        self,
+        problem: Problem,
+        equations: list[Equation],
+        parameters: list[Array],
+        labels: pd.DataFrame,
+        stratum: Array,
     ) -> None:
-        self._problem, self._equation = problem, equation
-        self._labels, self._stratum = labels, stratum
-        self._beta, self.converged = equation.solve()
-        self._covariance = equation.units.covariance(equation.influence(self._beta))
-        split = problem.likelihood.n_base
+        self._problem, self._labels, self._stratum = problem, labels, stratum
+        self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
+        self.converged = all(arm.converged for arm in self._arms)
+        split, sample = problem.likelihood.n_base, problem.sample
         to_user, names = problem.to_user[split:, split:], problem.names[split:]
-        self.params = pd.Series(to_user @ self._beta, names)
-        self.bse = pd.Series(self._std_error(to_user), names)
-        self.propensity = pd.Series(equation.propensity.fitted[problem.row], problem.sample.rows)
+        self.params = pd.Series(
+            sum(to_user[:, arm.parameters] @ arm.beta for arm in self._arms), names
+        )
+        self.bse = pd.Series([self._arm_of(row).std_error(row) for row in to_user], names)
+        chances = pd.DataFrame(
+            arm_chances(equations)[problem.row, 1:], sample.rows, sample.arms.active
+        )
+        self.propensity = chances.iloc[:, 0].rename(None) if len(equations) == 1 else chances
         self.warnings = []
-        for message in self._troubles():
+        if sample.cluster is not None:
+            df = np.concatenate([arm.df for arm in self._arms])
+            warn_if_few_clusters(df, sample.cluster.max() + 1, self.warnings)
+        troubles = [*problem.notes, *(text for arm in self._arms for text in self._troubles(arm))]
+        for message in dict.fromkeys(troubles):
             warn(message, self.warnings)
+
+    def _arm_of(self, row: Array) -> Solution:
+        """The arm whose parameters a contrast is in."""
+        return max(self._arms, key=lambda arm: np.abs(row[arm.parameters]).max())
 
     @property
     def _instrument(self) -> Hashable:
         return self._problem.sample.request.instrument
 
-    def _std_error(self, rows: Array) -> Array:
-        variance = np.einsum("ij,jk,ik->i", rows, self._covariance, rows)
-        return np.where(np.abs(rows @ self._beta) < FAR - 1e-6, np.sqrt(np.abs(variance)), np.nan)
-
-    def _troubles(self) -> Iterator[str]:
-        equation = self._equation
-        yield from self._problem.notes
-        if not self.converged:
+    def _troubles(self, arm: Solution) -> Iterator[str]:
+        equation = arm.equation
+        if not arm.converged:
             yield "The equation has no root, so do not rely on the result. Use fewer modifiers."
-        if np.abs(equation.eta(self._beta)).max() > FAR - 1e-6:
+        if np.abs(equation.eta(arm.beta)).max() > FAR - 1e-6:
             yield "θ reaches ±1 for some patients. There it has an interval, but no standard error."
         chance = equation.propensity.fitted
         extreme = np.minimum(chance, 1 - chance) < min(_POOR_OVERLAP, np.ptp(chance))
@@ -216,23 +251,24 @@ class DoublyRobustResults(ThetaResult):
                 "models alone; think of leaving such patients out."
             )
         if self._instrument is not None:
-            yield from self._weak_instrument()
-            cells = zip(np.eye(len(self._beta)), self._beta, strict=True)
-            if any(equation.z(Pin(*cell), self._beta) > 2 for cell in cells):
+            yield from self._weak_instrument(arm)
+            cells = zip(np.eye(len(arm.beta)), arm.beta, strict=True)
+            if any(equation.z(Pin(*cell), arm.beta) > 2 for cell in cells):
                 yield (
                     "No θ explains the data: the assigned arms differ by more than the treatment "
                     "taken can account for. Assignment may act in some other way."
                 )
 
-    def _weak_instrument(self) -> Iterator[str]:
-        equation = self._equation
+    def _weak_instrument(self, arm: Solution) -> Iterator[str]:
+        equation = arm.equation
         group = self._stratum if equation.saturated else np.zeros_like(self._stratum)
         # Uptake is centred within each group, so that only its link with assignment counts.
         sizes = np.bincount(group, equation.totals)
         uptake = np.bincount(group, equation.totals * equation.treated) / sizes
         terms = equation.surprise * (equation.treated - uptake[group])
         terms = terms[:, None] * (group[:, None] == np.arange(len(sizes)))
-        strength = divide((equation.totals @ terms) ** 2, np.diag(equation.units.covariance(terms)))
+        units = equation.units if equation.clusters is None else equation.clusters.units
+        strength = divide((equation.totals @ terms) ** 2, np.diag(units.covariance(terms)))
         weak = strength < _WEAK_INSTRUMENT
         if weak.any():
             where = ""
@@ -265,32 +301,9 @@ class DoublyRobustResults(ThetaResult):
         """
         check_alpha(alpha)
         labels, rows = reported_effects(self._problem, at, self.warnings)
-        estimates = [self._estimate(row, alpha) for row in rows]
+        weak = self._instrument is not None
+        estimates = [self._arm_of(row).estimate(row, alpha, weak) for row in rows]
         return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
-
-    def _estimate(self, row: Array, alpha: float) -> Estimate:
-        if np.isnan(row).any():
-            return Estimate(*[np.nan] * 5)
-        if not row.any():
-            return Estimate(0, 0, 0, 0, 1)
-        quantile, eta = critical_value(alpha), float(row @ self._beta)
-        link_error = self._std_error(row[None])[0]
-
-        def excess(value: float) -> float:
-            return self._equation.z(Pin(row, value), self._beta) - quantile
-
-        def limit(direction: int) -> float:
-            # With a weak instrument the test may reject nearby values and accept far ones.
-            # If it rejects the estimate itself, the model fails and bounds nothing.
-            if excess(eta) > 0 or (self._instrument is not None and excess(direction * FAR) < 0):
-                return direction * np.inf
-            start = 0.0 if direction * eta < 0 and excess(0.0) < 0 else eta
-            return outer_limit(excess, start, direction * np.fmin(quantile * link_error + 1e-6, 2))
-
-        infinite = eta * np.inf if np.isnan(link_error) else eta
-        theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))
-        p_value = two_sided_p(excess(0.0) + quantile)
-        return Estimate(theta, (1 - abs(theta)) * link_error, low, high, p_value).around(theta)
 
     def marginalize(self, *, alpha: float = 0.05) -> MarginalEffect:
         """Estimate the effect in the whole study, by augmented inverse-probability weighting.
@@ -314,25 +327,26 @@ class DoublyRobustResults(ThetaResult):
         """
         check_alpha(alpha)
         warnings, among_treated = list(self.warnings), self._instrument is not None
-        found = augmented_marginal(
-            self._equation, self._beta, self._labels, self._stratum, among_treated, alpha, warnings
-        )
+        found = [
+            augmented_marginal(
+                self._arms, arm, self._labels, self._stratum, among_treated, alpha, warnings
+            )
+            for arm in range(1, len(self._arms) + 1)
+        ]
         facts = self._facts() | {"Population": "the treated" if among_treated else "the study's"}
-        return MarginalEffect([found], None, facts, alpha, warnings)
+        return MarginalEffect(found, self._problem.sample.arms, facts, alpha, warnings)
 
     def _control_risks(self, at: Any = None) -> Array:
-        equation = self._equation
         rows = reported_effects(self._problem, at, self.warnings)[1]
-        weight = equation.totals * (equation.treated if self._instrument is not None else 1)
-        untreated, risks = equation.untreated(self._beta)[0], []
-        for row in rows:
-            alike = np.all(np.abs(equation.modifiers - row) < 1e-9, axis=1) & equation.saturated
-            risks.append(np.average(untreated, weights=weight * alike if alike.any() else weight))
-        return np.clip(risks, 0, 1)
+        among_treated = self._instrument is not None
+        return np.array([self._arm_of(row).control_risk(row, among_treated) for row in rows])
 
     def _facts(self) -> dict[str, str]:
         sample = self._problem.sample
         facts = {argument.capitalize(): each.text for argument, each in sample.formulas.items()}
         if self._instrument is not None:
             facts["Instrument"] = f"{self._instrument}; θ is the effect among the treated"
-        return facts | sample.facts()
+        facts |= sample.facts()
+        if sample.cluster is not None:
+            facts["Clusters"] = f"{sample.cluster.max() + 1:,}"
+        return facts

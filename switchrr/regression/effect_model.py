@@ -14,7 +14,7 @@ from switchrr.regression.problem import Problem
 from switchrr.results.effects import arm_labels, describe_rows
 
 
-def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.DataFrame, Array]:
+def effect_grid(problem: Problem, at: Any) -> tuple[pd.DataFrame, Array]:
     """The labels, and the contrast in the effect parameters for each; NaN if not estimable."""
     arms = problem.sample.arms
     labels, factors = modifier_grid(problem.modifiers, at)
@@ -22,7 +22,12 @@ def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.D
     rows = np.vstack(
         [problem.effect_rows(factors, np.full(n_levels, arm + 1)) for arm in range(n_active)]
     )
-    labels = arm_labels(arms, labels)
+    return arm_labels(arms, labels), rows
+
+
+def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.DataFrame, Array]:
+    """`effect_grid`, with a warning for the rows that are not estimable."""
+    labels, rows = effect_grid(problem, at)
     unknown = np.isnan(rows).any(axis=1)
     if unknown.any():
         where = listing(describe_rows(labels[unknown]), quote=False)

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import optimize, special
 
 from switchrr.core.arrays import Array, divide
+from switchrr.core.delta import two_sided_p
 from switchrr.core.inversion import FAR
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
+from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import Pin, free_directions, inverse_root
@@ -55,7 +57,10 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Equation:
-    """Z is the instrument, or else the treatment; H is the outcome with the effect taken out."""
+    """Z is the instrument, or else the treatment; H is the outcome with the effect taken out.
+
+    An equation is about one active arm. `compared` marks that arm and the control.
+    """
 
     modifiers: Array
     treated: Array
@@ -65,14 +70,16 @@ class Equation:
     baseline: Nuisance
     units: Units
     saturated: bool
+    compared: Array
+    clusters: BiasReduced | None
 
     @cached_property
     def totals(self) -> Array:
-        return self.units.totals()
+        return self.units.totals() * self.compared
 
     @cached_property
     def surprise(self) -> Array:
-        return self.assigned - self.propensity.fitted
+        return self.compared * (self.assigned - self.propensity.fitted)
 
     def eta(self, beta: Array) -> Array:
         """Each row's η, were it treated."""
@@ -139,8 +146,26 @@ class Equation:
         )
         return start + basis @ found.x, bool(np.abs(found.fun).max() < 1e-7 * self.totals.sum())
 
+    def design_effects(self, beta: Array, influence: Array) -> tuple[Array, Array]:
+        """How much clusters inflate each statistic's variance, and the df of that.
+
+        Both come from a linear model for H − m, whose small-sample correction is known.
+        """
+        if self.clusters is None:
+            return np.ones(influence.shape[1]), np.full(influence.shape[1], np.inf)
+        sandwich, outcome = self.clusters, self.untreated(beta)[0]
+        slopes = slopes_of(influence) / slopes_of(outcome)[:, None]
+        residual = outcome - self.baseline.fitted
+        design, weight = np.tile(sandwich.design, (2, 1)), np.tile(sandwich.weight, 2)
+        residual -= design @ ((self.units.totals() * weight * residual) @ design)
+        terms = np.tile(slopes, (2, 1)) * residual[:, None]
+        over_clusters = np.sum(sandwich.terms(terms, slopes) ** 2, axis=0)
+        over_people = np.sum(Sandwich(self.units).terms(terms) ** 2, axis=0)
+        effects = divide(over_clusters, over_people, 1)
+        return np.where(effects > 1e-3, effects, 1), sandwich.df(slopes)
+
     def z(self, pin: Pin, near: Array) -> float:
-        """The score statistic of a value of one contrast."""
+        """The score statistic of a value of one contrast, on the normal scale."""
         beta, along = near + pin.move_from(near), pin.contrast
         if len(beta) > 1 and np.count_nonzero(along) + (not self.saturated) > 1:
             basis = free_directions(len(beta), pin)
@@ -153,7 +178,11 @@ class Equation:
         terms = self.terms(beta, along[:, None])[:, 0]
         variance = self.units.covariance(terms[:, None]).item()
         restricted = variance - total * self._skew(beta, along, terms)
-        return float(divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance))))
+        (design_effect,), (df,) = self.design_effects(beta, terms[:, None])
+        z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * design_effect))
+        if np.isinf(df):
+            return float(z)
+        return float(-special.ndtri(np.maximum(two_sided_p(z, df), 1e-300) / 2)) if df else 0.0
 
     @cached_property
     def _weight_moments(self) -> list[Array]:

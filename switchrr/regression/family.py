@@ -25,7 +25,9 @@ class SwitchBinomial(Binomial):
     θ = sign(η)(1 − exp(−|η|)).
 
     statsmodels climbs to the nearest maximum and gives symmetric intervals, and near θ = 0 both
-    can be wrong. `glm` fits the same models without those faults.
+    can be wrong. `glm` fits the same models without those faults. This is also a likelihood fit,
+    which wrong baselines or a θ that varies can bias, and nothing here checks for that. For a
+    trial, use ``glm(...).fit(method="robust")``.
 
     Parameters
     ----------

@@ -15,10 +15,13 @@ from switchrr.data.arrays import arrays_as_table
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_choice
-from switchrr.regression.covariance import Covariance
-from switchrr.regression.fit import Fit, maximise
+from switchrr.regression.checks import fit_robustly, score_as_covariate
+from switchrr.regression.covariance import METHODS, Covariance
+from switchrr.regression.methods import LikelihoodResults, RobustResults
 from switchrr.regression.problem import Problem
 from switchrr.regression.results import SwitchGLMResults
+from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
+from switchrr.solvers.search import Search
 
 
 def glm(
@@ -36,7 +39,7 @@ def glm(
     weights: Hashable = None,
     missing: str = "drop",
 ) -> SwitchGLM:
-    """Set up a regression for θ. Call ``fit()`` on the result.
+    """Set up a regression for θ. Call ``fit(method="robust")`` or ``fit()`` on the result.
 
     The risk without treatment follows a logistic model. Treatment changes it by θ, which may
     depend on the modifiers, in whichever regime fits best.
@@ -183,17 +186,28 @@ class SwitchGLM(LikelihoodModel):
         return self._problem.user_design()
 
     def fit(
-        self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        method: str = "ml",
     ) -> SwitchGLMResults:
-        """Find the maximum likelihood over all regimes. No starting values are needed.
+        """Estimate θ. No starting values are needed.
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
-            By default "nonrobust", or "HC0" with sampling weights.
+        cov_type : {"nonrobust", "HC0", "HC2", "cluster"}, optional
+            By default "HC2" for the robust fit. For the likelihood fit it is "nonrobust", or
+            "HC0" with sampling weights.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column's name or one value for each row, and
-            ``use_correction`` (default True) for statsmodels' small-sample factor.
+            For "cluster": ``groups``, a column's name or one value for each row. The sandwich is
+            bias-reduced, with Satterthwaite's degrees of freedom, unless ``use_correction`` is
+            False.
+        method : {"ml", "robust"}
+            "robust" is the one for a randomised trial: it estimates the average effect even if
+            the model is wrong. It adds the modifiers to the baseline model if they are not there.
+            "ml", maximum likelihood, can be more precise, but only if the baseline model is right
+            and θ is constant. It is checked against the robust fit, and warns if they disagree.
 
         Returns
         -------
@@ -202,19 +216,46 @@ class SwitchGLM(LikelihoodModel):
         Examples
         --------
         >>> trial = srr.datasets.load("indomethacin")
-        >>> model = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin")
-        >>> model.fit(cov_type="HC0").effects().method.item()
-        'robust profile'
+        >>> model = srr.glm("pancreatitis ~ age + risk + sex", trial, treatment="indomethacin")
+        >>> model.fit(method="robust").effects()[["theta", "method"]].round(3)
+           theta        method
+        0 -0.481  robust score
         """
-        covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds)
-        search = maximise(self._problem.likelihood, self.baseline_link)
-        fit = Fit(search, search.best, *covariance.sandwich(self._problem))
-        return SwitchGLMResults(self, fit, covariance)
+        check_choice("method", method, METHODS)
+        covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds, method)
+        if method == "robust":
+            self._refuse_likelihood_options()
+            problem = self._problem.widened
+            return RobustResults(self, problem, fit_robustly(problem, covariance), covariance)
+        search = self._maximise()
+        fit = LikelihoodFit(search, search.best, *covariance.sandwich(self._problem))
+        return LikelihoodResults(self, self._problem, fit, covariance)
+
+    def _refuse_likelihood_options(self) -> None:
+        name = self._problem.known_baseline
+        if name is not None:
+            raise InputError(
+                "The robust fit corrects its baseline from the controls, so it cannot take that "
+                f"risk as known. Leave baseline= out, and {score_as_covariate(name)}."
+            )
+        if self.baseline_link == "matched":
+            raise InputError(
+                "The matched link is a second likelihood, and the robust fit uses none. "
+                "Leave baseline_link= out."
+            )
+
+    def _maximise(self) -> Search:
+        likelihood = self._problem.likelihood
+        if self.baseline_link == "matched" and not likelihood.has_intercept:
+            raise InputError(
+                'baseline_link="matched" needs an intercept. Take "0 +" out of the formula.'
+            )
+        return maximise(likelihood, self.baseline_link)
 
     def _point(self, params: ArrayLike) -> tuple[Any, Array]:
         likelihood = self._problem.likelihood
         if self.baseline_link == "matched":
-            likelihood = maximise(likelihood, "matched").likelihood
+            likelihood = self._maximise().likelihood
         from_user = np.linalg.inv(self._problem.to_user)
         x = from_user @ np.asarray(params, dtype=float)
         return likelihood.evaluate(x, likelihood.sides_at(x)), from_user

@@ -15,8 +15,8 @@ from switchrr.data.columns import as_frame, column
 from switchrr.data.design import Design, Factors
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.regression.contrasts import estimates, thetas
-from switchrr.regression.fit import Fit
 from switchrr.regression.problem import Problem
+from switchrr.solvers.fit import Fit
 
 
 class Patients:
@@ -102,7 +102,7 @@ def predict_risk(
     likelihood = fit.likelihood
     linear, effect = patients.linear_base(fit.x), patients.effect(arm)
     eta = fit.etas(effect)
-    risk = likelihood.risk(linear, eta)
+    risk = fit.risk(linear, eta)
     if impossible(risk).any():
         warn(
             f"The matched link predicts a risk outside [0, 1] for {impossible(risk).sum():,} rows. "
@@ -112,7 +112,9 @@ def predict_risk(
         return {"risk": risk}
     if fit.matched_side:
         rows = np.hstack([patients.base, effect])
-        reach = np.minimum(critical_value(alpha, fit.df) * _error(fit, rows), 300)
+        effect_df = max(fit.df(fit.padded(np.eye(effect.shape[1]))).min(), 1)
+        df = np.where(effect.any(axis=1), min(effect_df, fit.baseline_df), fit.baseline_df)
+        reach = np.minimum(critical_value(alpha, df) * _error(fit, rows), 300)
         low, high = (
             likelihood.risk(rows @ fit.x + step, 0.0).clip(0, 1) for step in (-reach, reach)
         )
@@ -133,7 +135,7 @@ def _risk_limits(
 
     θ's own limits bring the kink in. The result is never narrower than the delta interval.
     """
-    quantile, likelihood = critical_value(alpha, fit.df), fit.likelihood
+    quantile, likelihood = critical_value(alpha, fit.baseline_df), fit.likelihood
     theta = estimates(fit, effect, ci, alpha)[0]
     base, effect = np.hstack([base, np.zeros_like(effect)]), fit.padded(effect)
     base_error, effect_error = _error(fit, base), fit.std_error(effect)

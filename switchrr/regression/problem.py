@@ -13,7 +13,7 @@ from scipy import special
 from switchrr.core.arrays import Array, blocks, group_rows
 from switchrr.core.basis import Rank, orthonormalise, triangle, upper_factor
 from switchrr.data.columns import numbers_in, refuse_rows
-from switchrr.data.design import Factors, check_size
+from switchrr.data.design import Factors, WidenedDesign, check_size
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing, show
 from switchrr.solvers.likelihood import Likelihood
@@ -22,7 +22,8 @@ from switchrr.solvers.likelihood import Likelihood
 class Problem:
     """A regression in the solver's coordinates, and the way back to the user's.
 
-    Rows are merged when they agree in the arm, both designs and any `other_keys`.
+    Rows are merged when they agree in the arm, both designs and any `other_keys`. With `widen`,
+    the baseline gains whatever it lacks of an intercept and the modifiers' own columns.
 
     Attributes
     ----------
@@ -33,11 +34,18 @@ class Problem:
         For each row of the likelihood, one row of the sample.
     to_user : array
         Turns the solver's parameters into the reported ones.
+    dropped, added : list of str
+        The columns that were redundant, and those that `widen` brought in.
     """
 
-    def __init__(self, sample: Sample, other_keys: Sequence[Array] = ()) -> None:
+    def __init__(
+        self, sample: Sample, other_keys: Sequence[Array] = (), widen: bool = False
+    ) -> None:
         self.sample = sample
         self.baseline, self.modifiers = sample.designs["formula"], sample.designs["modifiers"]
+        self._n_given = len(self.baseline.names) if widen else None
+        if widen:
+            self.baseline = WidenedDesign(self.baseline, self.modifiers)
         self.known_baseline = sample.request.baseline
         self.notes = [note for design in sample.designs.values() for note in design.lookalikes()]
         offset = None
@@ -75,6 +83,22 @@ class Problem:
     def row(self) -> Array:
         return np.arange(self.sample.n_rows)
 
+    @cached_property
+    def widened(self) -> Problem:
+        """The same problem, with an intercept and the modifiers' main effects in the baseline."""
+        if {(), *self.modifiers.formula.terms} <= set(self.baseline.formula.terms):
+            return self
+        return Problem(self.sample, widen=True)
+
+    @property
+    def arm(self) -> Array:
+        """The arm of each row of the likelihood."""
+        return self.sample.arm[self.member]
+
+    def arm_design(self) -> Array:
+        """The effect design that one θ for each active arm would have."""
+        return np.eye(len(self.sample.arms.levels))[self.arm, 1:]
+
     def known_logit(self, risks: pd.Series, rows: pd.Index) -> Array:
         """The logit of known baseline risks."""
         risk = numbers_in(risks, rows)
@@ -102,7 +126,7 @@ class Problem:
     def _cells(self, n_rows: int) -> tuple[Array, Array]:
         if not self.modifiers.formula.terms:
             raise InputError('modifiers has no terms. For one common θ write modifiers="1".')
-        arm = self.sample.arm[self.member]
+        arm = self.arm
         if not self.modifiers.factors:
             return np.eye(len(self.sample.arms.active)), arm - 1
         treated = np.flatnonzero(arm)
@@ -131,8 +155,12 @@ class Problem:
         kept = np.append(base_rank.kept, self.effect_rank.kept)
         empty = np.append(base_rank.empty, ~cells.any(axis=0))
         self.names, self.terms = list(names[kept]), list(np.array(terms, dtype=object)[kept])
-        self.dropped = list(names[~kept])
-        for why, which in [("empty", empty), ("collinear with earlier ones", ~kept & ~empty)]:
+        added = np.zeros(len(kept), dtype=bool)
+        added[len(base_names) if self._n_given is None else self._n_given : len(base_names)] = True
+        self.added, dropped = list(names[added & kept]), ~added & ~kept
+        self.dropped = list(names[dropped])
+        reasons = {"empty": dropped & empty, "collinear with earlier ones": dropped & ~empty}
+        for why, which in reasons.items():
             if which.any():
                 self.notes.append(
                     f"Dropped design columns that are {why}: {listing(names[which])}."

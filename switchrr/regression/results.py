@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import numbers
 import os
+from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,24 +14,24 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
-from switchrr.core.delta import critical_value
 from switchrr.data.grid import continuous_columns, sweep
-from switchrr.errors import check_alpha, check_choice, warn
+from switchrr.errors import InputError, check_alpha, check_choice, warn
 from switchrr.regression import contrasts
 from switchrr.regression.bootstrap import bootstrap_estimates
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.covariance import Covariance
 from switchrr.regression.diagnostics import troubles
 from switchrr.regression.effect_model import reported_effects
-from switchrr.regression.fit import Fit
-from switchrr.regression.hypotheses import likelihood_ratio_tests
+from switchrr.regression.hypotheses import joint_tests, margin_tests
 from switchrr.regression.prediction import Patients, predict_risk, predict_theta
+from switchrr.regression.problem import Problem
 from switchrr.regression.standardise import Standardiser
 from switchrr.results.base import ThetaResult
-from switchrr.results.effects import chosen_row, effects_table
+from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling, warn_if_few_clusters
 from switchrr.results.summary import Summary
+from switchrr.solvers.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,11 +49,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         Effects are on the link scale η: log RR below zero, and −log SR above.
     llf, llnull, aic, bic, deviance : float
         Each patient counts as one Bernoulli trial, so rows and grouped counts agree in `llf`.
+        A robust fit maximises no likelihood, so its `llf`, `aic` and `bic` are NaN.
     nobs, df_model, df_resid : int
     fittedvalues, resid_response, resid_pearson, resid_deviance : Series
     converged : bool
-    search : {"exhaustive", "heuristic"}
-        Whether every pattern of regimes was solved, or the patterns were searched.
+    method : {"ml", "robust"}
+    search : {"exhaustive", "heuristic", "none"}
+        Whether every pattern of regimes was solved, or the patterns were searched. The robust fit
+        needs no search.
     dropped_columns, warnings : list of str
 
     Examples
@@ -61,25 +67,42 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     (['Intercept', 'risk', 'indomethacin'], 602, 'exhaustive')
     """
 
-    _title = "Switch relative risk regression"
+    method: str
 
     def __init__(
         self,
         model: SwitchGLM,
+        problem: Problem,
         fit: Fit,
         covariance: Covariance,
         saved_warnings: list[str] | None = None,
     ) -> None:
-        super().__init__(model, fit)
+        super().__init__(model, problem, fit)
         self._covariance, self.cov_type = covariance, covariance.cov_type
-        self.converged = fit.peak.converged
-        self.search = "exhaustive" if fit.search.exhaustive else "heuristic"
-        self.dropped_columns = list(self._problem.dropped)
+        self.converged = fit.converged
+        self.dropped_columns = list(problem.dropped)
         self.warnings = list(saved_warnings or [])
         if saved_warnings is None:
-            warn_if_few_clusters(fit.df + 1, self.warnings)
-            for message in troubles(self._problem, fit):
-                warn(message, self.warnings)
+            self._warn_of_troubles()
+
+    @property
+    @abstractmethod
+    def search(self) -> str: ...
+
+    def _warn_of_troubles(self) -> None:
+        fit = self._fit
+        if fit.units is not None and fit.clustered:
+            df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
+            warn_if_few_clusters(df, len(fit.units.count), self.warnings)
+        for message in troubles(self._problem, fit):
+            warn(message, self.warnings)
+
+    def _interval(self, ci: str | None, *others: str) -> str:
+        """Check a choice of interval. "profile" names a fit's own, whichever test that inverts."""
+        own = self._fit.interval
+        ci = own if ci in (None, "profile") else ci
+        check_choice("ci", ci, [own, *others])
+        return str(ci)
 
     def effects(
         self,
@@ -99,9 +122,11 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             Values of the modifiers. By default the levels that occur, with continuous modifiers
             at their quartiles. A dict is crossed; a table is taken row by row.
         ci : {"profile", "delta", "bootstrap"}
-            The first two are robust when the covariance is. The percentile bootstrap draws
-            within arm and modifier level, or whole clusters. Where a method breaks down, as at
-            θ = ±1, the profile steps in, and the ``method`` column says so.
+            The default inverts the fit's own test: the likelihood ratio, or the score test of a
+            robust fit, which also answers to "score". It and "delta" use the sandwich if the fit
+            has one. The percentile bootstrap draws within arm and modifier level, or whole
+            clusters. Where a method breaks down, as at θ = ±1, the default steps in, and the
+            ``method`` column says so.
         alpha : float
         n_resamples : int
         rng : int or Generator, optional
@@ -125,9 +150,10 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         0  female -0.508  decrease
         1    male -0.334  decrease
         """
-        check_choice("ci", ci, ["profile", "delta", "bootstrap"])
+        ci = self._interval(ci, "delta", "bootstrap")
         check_alpha(alpha)
-        if at is None and (ci, alpha) == ("profile", self.alpha):
+        self._check_model(alpha)
+        if at is None and (ci, alpha) == (self._fit.interval, self.alpha):
             return self._default_effects.copy()
         if ci != "bootstrap":
             return self._analytic_effects(at, ci, alpha)
@@ -147,7 +173,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
 
     @cached_property
     def _default_effects(self) -> pd.DataFrame:
-        return self._analytic_effects(None, "profile", self.alpha)
+        return self._analytic_effects(None, self._fit.interval, self.alpha)
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
@@ -192,8 +218,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         """
         check_choice("which", which, ["risk", "theta"])
         if ci is not None:
-            check_choice("ci", ci, ["profile", "delta"])
+            ci = self._interval(ci, "delta")
             check_alpha(alpha)
+            self._check_model(alpha)
         active = self._problem.sample.arms.active
         if which == "theta" and arm is None and len(active) == 1:
             arm = active[0]
@@ -241,16 +268,23 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         check_choice("ci", ci, ["delta", "bootstrap"])
         check_alpha(alpha)
         resampling = Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
-        warnings = list(self.warnings)
+        warnings = self._marginal_warnings(alpha)
         standardiser = Standardiser(self._problem, self._fit, target, alpha, warnings)
         by_arm = list(standardiser.by_arm(self._covariance, resampling))
         facts = self._facts() | {"Population": standardiser.population.name}
         return MarginalEffect(by_arm, self._problem.sample.arms, facts, alpha, warnings)
 
-    def lr_tests(self) -> pd.DataFrame:
-        """Test for no effect, and for no modification, by the likelihood ratio.
+    @abstractmethod
+    def _marginal_warnings(self, alpha: float) -> list[str]:
+        """The warnings that a marginal effect starts with."""
 
-        With a robust covariance the statistic is divided by its design effect.
+    def lr_tests(self) -> pd.DataFrame:
+        """Test for no effect, and for no modification.
+
+        The likelihood fit gives likelihood-ratio tests, divided by their design effect if its
+        covariance is a sandwich. The robust fit has no likelihood, and gives score tests. So does
+        the likelihood fit if its modifiers have many small levels, in which the likelihood ratio
+        rejects too often.
 
         Returns
         -------
@@ -266,7 +300,50 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> fit.lr_tests().p_value.round(3).to_dict()
         {'no effect': 0.009, 'no modification': 0.571}
         """
-        return likelihood_ratio_tests(self._problem, self._fit)
+        self._check_model()
+        return self._tests.copy()
+
+    @cached_property
+    def _tests(self) -> pd.DataFrame:
+        return joint_tests(self._problem, self._fit)
+
+    def margin_test(self, margin: float, at: Any = None) -> pd.DataFrame:
+        """Test θ against a margin, as for non-inferiority, by the test behind `effects`.
+
+        Parameters
+        ----------
+        margin : float
+            A value of θ. `convert` gives it from a margin for the RR or RD, at a baseline risk.
+        at : dict or DataFrame, optional
+            As in `effects`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each θ. A small ``p_below`` shows that θ is below the margin, which is
+            non-inferiority if the event is bad. If the event is good, read ``p_above``. Both are
+            one-sided, so 0.025 goes with a 95% interval; ``p_value`` is two-sided.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin")
+        >>> model.fit(method="robust").margin_test(-0.1)[["theta", "margin", "p_below"]].round(3)
+           theta  margin  p_below
+        0 -0.475    -0.1    0.006
+        """
+        if not isinstance(margin, numbers.Real) or not -1 < float(margin) < 1:
+            raise InputError(
+                f"margin={margin!r} must be a θ, strictly between -1 and 1. For a margin on "
+                'another scale, use srr.convert(1.25, baseline=0.1, measure="rr").'
+            )
+        if self._fit.matched_side * margin < 0:
+            raise InputError(
+                'The matched link has no θ on that side of 0. Refit with baseline_link="logit".'
+            )
+        self._check_model()
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        return with_labels(labels, margin_tests(self._fit, rows, margin))
 
     def summary(self, alpha: float = 0.05, **options: Any) -> Summary:
         """Lay the fit out for reading: the data, θ, the coefficients and the tests.
@@ -297,44 +374,29 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
                 "conf_high": limits[1],
             }
         )
-        tables = {"Coefficients": coefficients, "Tests": self.lr_tests()}
+        tables = self._beside(options.get("at"), alpha)
+        tables |= {"Coefficients": coefficients, "Tests": self.lr_tests()}
         return self._summary(self.effects(alpha=alpha, **options), alpha, tables)
 
+    def _beside(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
+        """Any tables to show straight under the effects."""
+        return {}
+
+    def _brief(self) -> Summary:
+        brief = super()._brief()
+        return replace(brief, tables=brief.tables | self._beside(None, self.alpha))
+
     def _facts(self) -> dict[str, str]:
-        problem = self._problem
-        baseline = {0: "logistic", -1: "log link", 1: "log link for no event"}[
-            self._fit.matched_side
-        ]
-        if problem.known_baseline is not None:
-            baseline = f"known, from {problem.known_baseline}"
-        how = (
-            "every pattern of regimes solved"
-            if self.search == "exhaustive"
-            else "patterns of regimes searched"
-        )
         return {
-            "Formula": problem.baseline.formula.text,
-            "Modifiers": problem.modifiers.formula.text,
-            **problem.sample.facts(),
-            "Baseline risk": baseline,
+            "Formula": self._problem.baseline.formula.text,
+            "Modifiers": self._problem.modifiers.formula.text,
+            **self._problem.sample.facts(),
+            "Baseline risk": self._describe_baseline(),
             "Covariance": self._covariance.describe(),
-            "Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f}; {how})",
         }
 
-    def _notes(self) -> list[str]:
-        notes = [
-            "Effect coefficients are log RR below zero and −log SR above, with profile limits."
-        ]
-        if self._fit.matched_side:
-            scale = "log RR" if self._fit.matched_side < 0 else "−log SR"
-            return [
-                f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
-            ]
-        if not np.all(self._fit.values(self._fit.padded(self._fit.likelihood.cells))):
-            notes.append(
-                "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
-            )
-        return notes
+    @abstractmethod
+    def _describe_baseline(self) -> str: ...
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         along = (
@@ -354,15 +416,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
         row = chosen_row(effects, row)
         contrast = reported_effects(self._problem, options.get("at"), self.warnings)[1][row]
-        theta, statistic = contrasts.profile_curve(self._fit, contrast, alpha)
-        return plot_profile(
-            theta,
-            statistic,
-            critical_value(alpha, self._fit.df) ** 2,
-            effects.iloc[[row]],
-            alpha,
-            ax,
-        )
+        curve = contrasts.profile_curve(self._fit, contrast, alpha)
+        return plot_profile(*curve, self._fit.interval, effects.iloc[[row]], alpha, ax)
 
     def save(self, fname: str | os.PathLike[str]) -> None:
         """Write the fit to a file, which `load` reads in this and any later version.

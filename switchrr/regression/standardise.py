@@ -18,13 +18,13 @@ from switchrr.errors import InputError, listing, warn
 from switchrr.regression import contrasts
 from switchrr.regression.bootstrap import Refits, smallest_cells
 from switchrr.regression.covariance import Covariance
-from switchrr.regression.fit import Fit
 from switchrr.regression.prediction import Patients
 from switchrr.regression.problem import Problem
 from switchrr.results import marginal
 from switchrr.results.effects import describe_rows
 from switchrr.results.marginal import Inference, Strata
-from switchrr.results.resampling import Resampling, warn_if_few
+from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood
 
 
@@ -134,7 +134,7 @@ class Standardiser:
         self.population = Population.of(problem, target)
         self.share = self.population.shares(fit.likelihood)
         self.risks = self.population.risks(fit.likelihood, fit.x)
-        if impossible(np.round(self.risks, 9)).any():
+        if fit.matched_side and impossible(np.round(self.risks, 9)).any():
             raise InputError(
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
                 'Refit with baseline_link="logit".'
@@ -148,7 +148,7 @@ class Standardiser:
         own = population.share is None
         if resampling is not None:
             units = covariance.units(self.problem, self.problem.sample.arm)
-            refits = Refits(fit.search, units, population.marginal_risks, len(self.risks))
+            refits = Refits.of(fit, units, population.marginal_risks, len(self.risks))
             replicates = refits.run(resampling, self.record)
         for arm, rows in enumerate(population.effect_rows, start=1):
             strata = self._strata(arm)
@@ -160,6 +160,7 @@ class Standardiser:
                 warn_if_few(
                     smallest_cells(fit, 0 * rows[:1] if own else rows), self.record, "delta"
                 )
+                warn_if_few_to_draw(fit.df(fit.padded(rows[:1])), self.record, "delta")
                 if not own:
                     limits = contrasts.estimates(fit, rows, "delta", self.alpha)[0]
                     marginal.warn_if_biased(limits, self.record)
@@ -176,9 +177,11 @@ class Standardiser:
 
     def _strata(self, arm: int) -> Strata:
         population, share = self.population, self._by_stratum(np.ones(len(self.share)))
-        risk1, risk0 = (
-            (self._by_stratum(self.risks[each]) / share).clip(0, 1) for each in (arm, 0)
-        )
+        risks = np.array([self._by_stratum(self.risks[each]) / share for each in (arm, 0)])
+        if population.share is None and impossible(risks.round(7)).any():
+            # Clipping a robust fit's overshoot would move the marginal risks, so report the whole.
+            return Strata.whole(*risks @ share)
+        risk1, risk0 = risks.clip(0, 1)
         rows = population.effect_rows[arm - 1]
         theta = (
             theta_of(risk1, risk0) if self.fit.matched_side else contrasts.thetas(self.fit, rows)
@@ -199,11 +202,11 @@ class Standardiser:
         effect[0, split:] = self._by_stratum(by_effect) @ rows
         return base, effect
 
-    def _covariance(self, strata: Strata, arm: int, people: Array) -> Array:
-        """The 2×2 covariance of risk1 and risk0."""
-        fit = self.fit
+    def _covariance(self, strata: Strata, arm: int, people: Array) -> tuple[Array, Array]:
+        """The 2×2 covariance of risk1 and risk0; and the df of their contrast, and of each."""
+        fit, df = self.fit, np.full(3, np.inf)
         if fit.matched_side and (fit.on_boundary or fit.is_flat):
-            return np.zeros((2, 2))  # the curvature says nothing of the variance there
+            return np.zeros((2, 2)), df  # the curvature says nothing of the variance there
         gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
@@ -211,31 +214,38 @@ class Standardiser:
             by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
         if fit.units is None:
             spread = gradient @ fit.root
-            return spread @ spread.T + (by_person.T * people) @ by_person
-        by_parameters = fit.whitened_scores() @ (gradient @ fit.bread_root).T
-        return fit.correction * fit.units.covariance(by_parameters + np.tile(by_person, (2, 1)))
+            return spread @ spread.T + (by_person.T * people) @ by_person, df
+        # What the modifiers take out of the residuals comes back through `by_person`, so the
+        # correction is that of one θ for each arm.
+        sandwich = fit.sandwich_for(self.problem.arm_design())
+        influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
+        return marginal.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
 
     def _tangent(self, strata: Strata, arm: int) -> Inference:
-        fit = self.fit
+        fit, rows = self.fit, self.population.effect_rows[arm - 1]
         people = fit.likelihood.events + fit.likelihood.nonevents
-        sizes = np.bincount(self.problem.sample.arm[self.problem.member], people)[[arm, 0]]
-        two = TwoRisks.of(strata.risks(), self._covariance(strata, arm, people))
-        found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, fit.df, self.record)
-        rows = self.population.effect_rows[arm - 1]
-        adjusted = not np.allclose(self.risks[0], strata.baseline[self.population.stratum])
-        if len(rows) > 1 and adjusted and found.theta.conf_low <= 0 <= found.theta.conf_high:
+        sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
+        matrix, df = self._covariance(strata, arm, people)
+        two = TwoRisks.of(strata.risks(), matrix)
+        found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
+        stratum = self.population.stratum
+        means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
+        adjusted = not np.allclose(self.risks[0], means[stratum])
+        if len(rows) == 1 and fit.matched_side * strata.theta[0] >= 0:
+            # One θ for everyone is the marginal θ, and has an interval of its own.
+            ci = "score" if adjusted and fit.interval == "score" else "delta"
+            estimate, methods = contrasts.estimates(fit, rows, ci, self.alpha)
+            found = found._replace(
+                theta=Estimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
+            )
+        crosses = found.theta.conf_low <= 0 <= found.theta.conf_high
+        if len(rows) > 1 and adjusted and crosses and fit.interval == "profile":
             warn(
                 "With covariates and several θ, a delta interval that crosses the null can be a "
-                'little too narrow. Compare it with ci="bootstrap".',
+                'little too narrow. Refit with method="robust".',
                 self.record,
             )
-        if len(rows) > 1 or (fit.matched_side and fit.matched_side * strata.theta[0] < 0):
-            return found
-        # One θ for everyone is the marginal θ, and has an interval of its own.
-        estimate, methods = contrasts.estimates(fit, rows, "delta", self.alpha)
-        return found._replace(
-            theta=Estimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
-        )
+        return marginal.following_theta(found, two, sizes) if adjusted else found
 
     def _carried(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
@@ -246,8 +256,10 @@ class Standardiser:
                 self.record,
             )
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
-        limits = contrasts.estimates(fit, rows, "profile" if few else "delta", self.alpha)[0]
-        base1, base0 = critical_value(self.alpha, fit.df) * self._gradients(arm)[0] @ fit.root
+        limits = contrasts.estimates(fit, rows, fit.interval if few else "delta", self.alpha)[0]
+        base1, base0 = (
+            critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.root
+        )
         study_baseline = contrasts.mean_baselines(fit.likelihood, rows, fit.x)[0].clip(0, 1)
         spread = fit.padded(rows) @ fit.root
         direction_of = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))

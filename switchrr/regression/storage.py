@@ -26,15 +26,18 @@ from switchrr.data.files import write_atomically
 from switchrr.data.plain import from_plain, to_plain
 from switchrr.data.sample import Request
 from switchrr.errors import InputError
+from switchrr.regression.checks import fit_robustly
 from switchrr.regression.covariance import Covariance
-from switchrr.regression.fit import Fit, matched
+from switchrr.regression.methods import LikelihoodResults, RobustResults
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
+from switchrr.solvers.equations import Root
 from switchrr.solvers.likelihood import KINK
+from switchrr.solvers.likelihood_fit import LikelihoodFit, matched
 from switchrr.solvers.newton import Peak
 from switchrr.solvers.search import Search
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def model_state(model: SwitchGLM) -> dict[str, Any]:
@@ -57,14 +60,17 @@ def model_state(model: SwitchGLM) -> dict[str, Any]:
 
 def results_state(results: SwitchGLMResults) -> dict[str, Any]:
     """A model's state, and its estimates."""
-    covariance = results._covariance
+    covariance, fit = results._covariance, results._fit
+    # The likelihood at a robust estimate is no maximum, but it checks the data just as well.
+    llf = results.llf if results.method == "ml" else fit.likelihood.evaluate(fit.x, fit.sides).llf
     return model_state(results.model) | {
         "fit": {
             "parameters": list(results.params.index),
             "params": results.params.tolist(),
-            "llf": results.llf,
+            "method": results.method,
+            "llf": float(llf),
             "converged": bool(results.converged),
-            "matched_side": int(results._fit.matched_side),
+            "matched_side": int(fit.matched_side),
             "cov_type": covariance.cov_type,
             "cluster": to_plain(covariance.cluster),
             "use_correction": covariance.use_correction,
@@ -80,7 +86,7 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
             f"This fit was saved in format {state['format_version']}, and this version of switchrr "
             f"reads up to format {FORMAT_VERSION}. Upgrade switchrr."
         )
-    names = dict(names or {})
+    state, names = _migrated(state), dict(names or {})
     names |= {k: _unpack(k, packed) for k, packed in state["names"].items() if k not in names}
     request = Request(**{k: from_plain(v) for k, v in state["request"].items()}, names=names)
     data = pd.DataFrame(from_plain(state["columns"]), index=from_plain(state["index"]))
@@ -88,8 +94,15 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
     return _restore_fit(model, state["fit"]) if "fit" in state else model
 
 
+def _migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Bring the state of an earlier format up to date."""
+    if state["format_version"] == 1 and "fit" in state:
+        return state | {"fit": state["fit"] | {"method": "ml"}}
+    return state
+
+
 def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
-    problem = model._problem
+    problem = model._problem.widened if saved["method"] == "robust" else model._problem
     likelihood = problem.likelihood
     if saved["matched_side"]:
         likelihood = matched(likelihood, saved["matched_side"])
@@ -105,12 +118,17 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
     point = likelihood.evaluate(x, sides)
     if not np.isclose(point.llf, saved["llf"], rtol=1e-9, atol=1e-5):
         raise changed
-    peak = Peak(x, sides, saved["llf"], point.information, saved["converged"])
     covariance = Covariance(
         saved["cov_type"], from_plain(saved["cluster"]), saved["use_correction"]
     )
-    fit = Fit(Search(likelihood), peak, *covariance.sandwich(problem))
-    results = SwitchGLMResults(model, fit, covariance, saved["warnings"])
+    results: SwitchGLMResults
+    if saved["method"] == "robust":
+        robust = fit_robustly(problem, covariance, Root(x, saved["converged"]))
+        results = RobustResults(model, problem, robust, covariance, saved["warnings"])
+    else:
+        peak = Peak(x, sides, saved["llf"], point.information, saved["converged"])
+        fit = LikelihoodFit(Search(likelihood), peak, *covariance.sandwich(problem))
+        results = LikelihoodResults(model, problem, fit, covariance, saved["warnings"])
     results.params[:] = saved["params"]
     return results
 

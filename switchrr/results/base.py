@@ -168,8 +168,8 @@ class ThetaResult(Shown):
             Every result has "effects", θ with its interval in each row, and "measures", the
             risk if treated against the baseline risk under all five measures (``row=`` picks a
             row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
-            and "profile", the profile likelihood. A meta-analysis adds "forest", "labbe" and
-            "funnel". By default the one that suits the result.
+            and "profile", the profile likelihood or a robust fit's score statistic. A meta-analysis
+            adds "forest", "labbe" and "funnel". By default the one that suits the result.
         ax : matplotlib Axes, optional
         **options
             Passed to ``effects``.

@@ -14,6 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.measures import MEASURES, switch, theta_of
 from switchrr.core.percentiles import bootstrap_estimate
+from switchrr.core.sandwich import Sandwich
 from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.data.coding import Arms
 from switchrr.errors import warn
@@ -32,6 +33,12 @@ class Strata(NamedTuple):
     theta: Array
     baseline: Array
     share: Array
+
+    @classmethod
+    def whole(cls, risk1: float, risk0: float) -> Strata:
+        """A population as one stratum."""
+        treated, baseline = np.clip([[risk1], [risk0]], 0, 1)
+        return cls(pd.DataFrame(index=[0]), theta_of(treated, baseline), baseline, np.ones(1))
 
     def risks(self) -> tuple[float, float]:
         """The population's risks with and without treatment."""
@@ -61,11 +68,28 @@ def no_inference() -> Inference:
     return Inference(Estimate(*[np.nan] * 5), np.full((4, 2), np.nan), "none")
 
 
+def compared(risk1: float, risk0: float) -> Array:
+    """Three combinations of two risks, in columns: the one that θ moves with, and each alone."""
+    return np.array([[1, 1, 0], [abs(float(theta_of(risk1, risk0))) - 1, 0, 1]])
+
+
+def covariance_of_risks(
+    sandwich: Sandwich, strata: Strata, influence: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """The risks' covariance, corrected as their contrast is; and the df of `compared`."""
+    slopes = slopes @ compared(*strata.risks())
+    return sandwich.covariance(influence, slopes[:, :1]), np.maximum(sandwich.df(slopes), 1)
+
+
 def delta_inference(
-    risks: TwoRisks, sizes: Array, alpha: float, df: float, record: list[str]
+    risks: TwoRisks, sizes: Array, alpha: float, dfs: Array, record: list[str]
 ) -> Inference:
-    """Intervals from two risks and their covariance. `sizes` are those of the two arms."""
-    quantile, pair = critical_value(alpha, df), np.array(risks[:2])
+    """Intervals from two risks and their covariance.
+
+    `sizes` are those of the two arms, and `dfs` the degrees of freedom of `compared`.
+    """
+    df, pair = dfs[0], np.array(risks[:2])
+    quantile = critical_value(alpha, df)
     events = pair.round(8) * sizes
     table = Counts(events[0], sizes[0], events[1], sizes[1])
     if at_edge(*pair) or risks.std_error(1, -1) < 0.01 * table.risks().std_error(1, -1):
@@ -83,9 +107,42 @@ def delta_inference(
     with np.errstate(over="ignore"):
         rr = np.exp(log_rr.value + signs * log_rr.std_error)
     rd = np.clip(risks.risk1 - risks.risk0 + signs * risks.std_error(1, -1), -1, 1)
-    return Inference(
-        theta, np.vstack([risk_at_score(pair[:, None], n[:, None], signs), rr, rd]), method
+    each = risk_at_score(
+        pair[:, None], n[:, None], np.outer(critical_value(alpha, dfs[1:]), [-1, 1])
     )
+    return Inference(theta, np.vstack([each, rr, rd]), method)
+
+
+def following_theta(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
+    """Rebuild the limits of RR and RD from those of θ and the baseline (Zou and Donner 2008).
+
+    With covariates, θ can be far better known on one side of the kink than on the other, and a
+    tangent at the estimate sees one side only. These limits cross the null exactly when θ's do.
+    """
+    if at_edge(risks.risk1, risks.risk0):
+        return found
+    theta, limits = found.theta, found.limits.copy()
+    ratio = 1 - abs(theta.theta)
+    spreads = risks.std_error(1, -ratio) * risks.std_error(0, 1)
+    correlation = np.clip(divide(risks.cov - ratio * risks.var0, spreads), -1, 1)
+    centre = _quantities(risks.risk1, risks.risk0)[2:]
+    baselines = np.append(risks.risk0, limits[1])
+    for side, (direction, limit) in enumerate([(-1, theta.conf_low), (1, theta.conf_high)]):
+        at_limit, low, high = _quantities(switch(baselines, limit), baselines)[2:].T
+        furthest = np.where(direction * (high - low) > 0, high, low)
+        by_theta, by_baseline = np.abs(at_limit - centre), np.abs(furthest - at_limit)
+        together = 2 * correlation * np.sign(high - low) * by_theta * by_baseline
+        with np.errstate(invalid="ignore"):
+            joint = np.sqrt(np.maximum(by_theta**2 + by_baseline**2 + together, 0))
+        moved = centre + direction * np.where(np.isnan(joint), np.inf, joint)
+        limits[2:, side] = np.clip(moved, np.minimum(low, high), np.maximum(low, high))
+    # What the tangent missed of the difference, it missed of the two risks, the smaller arm's most.
+    reach, tangent = (np.abs(each[3] - centre[1]) for each in (limits, found.limits))
+    missed = np.sqrt(np.maximum(reach**2 - tangent**2, 0)) / np.sum(sizes)
+    for row, extra in enumerate([sizes[1] * missed, sizes[0] * missed[::-1]]):
+        widened = np.hypot(limits[row] - risks[row], extra)
+        limits[row] = np.clip(risks[row] + widened * [-1, 1], 0, 1)
+    return found._replace(limits=limits)
 
 
 def moves_to_limits(strata: Strata, limit: Array, study_baseline: Array) -> tuple[Array, float]:

@@ -18,7 +18,9 @@ MOST_RESAMPLES = 1_000_000
 MOST_REPLICATES = 200_000_000
 # With fewer patients than this in a cell, a bootstrap interval covers less than it says.
 FEWEST_IN_CELL = 5
-FEWEST_CLUSTERS = 20
+# Degrees of freedom that a variance over clusters needs: corrected, and in a bootstrap.
+FEWEST_DF = 4
+FEWEST_DF_TO_DRAW = 19
 
 
 @dataclass(frozen=True)
@@ -95,11 +97,29 @@ def warn_if_few(smallest_cell: Array, record: list[str], instead: str) -> None:
         )
 
 
-def warn_if_few_clusters(n_clusters: float, record: list[str]) -> None:
-    """Warn where a variance or a bootstrap rests on few clusters."""
-    if n_clusters < FEWEST_CLUSTERS:
+def warn_if_few_to_draw(df: Any, record: list[str], instead: str) -> None:
+    """Warn where a bootstrap of whole clusters, which has no small-sample correction, needs one."""
+    if np.min(df) < FEWEST_DF_TO_DRAW:
         warn(
-            f"With {n_clusters} clusters, cluster-robust intervals can be too narrow. "
-            "Compare them with those that ignore the clusters.",
+            "There are too few clusters in an arm for a bootstrap, whose interval is then too "
+            f'narrow. Use ci="{instead}".',
+            record,
+        )
+
+
+def warn_if_few_clusters(df: Any, n_clusters: int, record: list[str]) -> None:
+    """Warn where the variance of some θ rests on next to nothing."""
+    df = np.atleast_1d(df)
+    if np.any(df == 0):
+        warn(
+            "Some θ compares an arm that lies within one cluster, so its variance is unknown and "
+            "its interval rules nothing out. Merge levels of the modifiers.",
+            record,
+        )
+    if np.any(few := (df > 0) & (df < FEWEST_DF)):
+        warn(
+            f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few as "
+            f"{df[few].min():.1f} degrees of freedom. The interval is widened for that, but its "
+            "level is approximate.",
             record,
         )

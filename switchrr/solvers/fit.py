@@ -1,85 +1,126 @@
-"""A maximum of the likelihood, and its covariance, in the solver's coordinates."""
+"""Estimates and their covariance, in the solver's coordinates, however they were found."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchrr.core.arrays import Array
+from switchrr.core.basis import triangle
+from switchrr.core.delta import critical_value, two_sided_p
+from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
-from switchrr.errors import InputError
-from switchrr.solvers.likelihood import KINK, Likelihood, MatchedLikelihood
-from switchrr.solvers.newton import Peak, inverse_root
-from switchrr.solvers.search import TIE, Search
+from switchrr.solvers.likelihood import KINK, Likelihood
+from switchrr.solvers.newton import inverse_root
 
 # A linear predictor with this standard error, this far out, is on its way to infinity.
 _UNBOUNDED_ERROR = 100.0
 _UNBOUNDED_SIZE = 10.0
 
 
-def matched(likelihood: Likelihood, side: int) -> MatchedLikelihood:
-    """The same rows under the log link (`side` −1) or its complement."""
-    if abs(np.sum(likelihood.base.mean(axis=1) ** 2) - 1) > 1e-8:
-        raise InputError(
-            'baseline_link="matched" needs an intercept. Take "0 +" out of the formula.'
-        )
-    return MatchedLikelihood(**_rows_of(likelihood), side=side)
+class JointTest(NamedTuple):
+    """A test of several restrictions on the effects."""
+
+    statistic: float
+    df: int
+    p_value: float
+    method: str
 
 
-def with_logit_baseline(likelihood: Likelihood) -> Likelihood:
-    """Undo `matched`."""
-    return Likelihood(**_rows_of(likelihood))
+class ContrastTest(ABC):
+    """The test of any value of one contrast in the effects. Inverted, it gives the interval."""
+
+    def __init__(self, fit: Fit, contrast: Array) -> None:
+        self.contrast, self.estimate = contrast, float(contrast @ fit.x)
+        self.df = float(fit.df(contrast[None])[0]) or np.nan
+
+    @abstractmethod
+    def z(self, value: float) -> float:
+        """The size of the test statistic."""
+
+    @abstractmethod
+    def _limit(self, direction: int, quantile: float) -> float: ...
+
+    def limit(self, direction: int, alpha: float) -> float:
+        """The outermost value, below (−1) or above (+1), that the test accepts."""
+        if np.isnan(self.df):
+            return direction * np.inf
+        return self._limit(direction, critical_value(alpha, self.df))
+
+    @abstractmethod
+    def parameters_at(self, value: float) -> Array:
+        """The fit in which the contrast is held at `value`."""
+
+    def p_value(self, value: float = 0.0) -> float:
+        """The two-sided p-value."""
+        return float(two_sided_p(self.z(value), self.df))
 
 
-def _rows_of(likelihood: Likelihood) -> dict[str, Any]:
-    return {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)}
+class Fit(ABC):
+    """A fitted model. A *contrast* is a row of coefficients for the parameters `x`.
 
+    The covariance is a sandwich over `units`, if there are any, and else the model's own.
+    """
 
-def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = None) -> Search:
-    """Set up the search for a model. The matched link takes its direction from the logit fit."""
-    search = Search(likelihood, start)
-    if baseline_link == "logit":
-        return search
-    x = search.best.x
-    linear = likelihood.linear_base(x)
-    change = likelihood.risk(linear, likelihood.by_row(likelihood.etas(x))) - likelihood.risk(
-        linear, 0.0
-    )
-    direction = np.sign(change @ (likelihood.events + likelihood.nonevents))
-    if direction:
-        return Search(matched(likelihood, int(direction)))
-    down, up = (Search(matched(likelihood, side)) for side in (-1, 1))
-    return up if up.best.llf > down.best.llf + TIE else down
+    interval: str
+    matched_side = 0
+    on_boundary = False
 
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        x: Array,
+        converged: bool,
+        units: Units | None,
+        reduce_bias: bool,
+    ) -> None:
+        self.likelihood, self.x, self.converged = likelihood, x, converged
+        self.units, self.reduce_bias = units, reduce_bias
 
-@dataclass(frozen=True)
-class Fit:
-    """Estimates with their covariance: a sandwich over `units`, if there are any."""
+    @abstractmethod
+    def test(self, contrast: Array) -> ContrastTest:
+        """The test behind this fit's intervals."""
 
-    search: Search
-    peak: Peak
-    units: Units | None = None
-    correction: float = 1.0
+    @abstractmethod
+    def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
+        """Test that some effect contrasts are zero: all, or those that leave one θ an `arm`."""
+
+    @abstractmethod
+    def slopes(self, rows: Array) -> Array:
+        """How each contrast moves with one patient's outcome, in each row of the data."""
+
+    @abstractmethod
+    def influence(self, rows: Array) -> Array:
+        """How each contrast moves with each total of the data."""
+
+    @abstractmethod
+    def as_regression(self, effect_design: Array) -> tuple[Array, Array]:
+        """The design and weights of the linear regression that this fit locally is."""
 
     @property
-    def likelihood(self) -> Likelihood:
-        return self.search.likelihood
+    def clustered(self) -> bool:
+        return self.units is not None and self.units.clustered
 
-    @property
-    def x(self) -> Array:
-        return self.peak.x
+    @cached_property
+    def fitted(self) -> Array:
+        """Each row's risk, as the estimating equations see it."""
+        return self.likelihood.fitted(self.x)
 
-    @property
-    def matched_side(self) -> int:
-        """The matched link's regime, or 0 for the other models."""
-        return self.likelihood.side if isinstance(self.likelihood, MatchedLikelihood) else 0
+    def risk(self, linear_base: Array, eta: Any) -> Array:
+        """The risk to predict for a patient."""
+        return self.likelihood.risk(linear_base, eta)
 
-    @property
-    def df(self) -> float:
-        return np.inf if self.units is None else self.units.df
+    def predicted(self, x: Array) -> Array:
+        """Each row's `risk` under some parameters."""
+        likelihood = self.likelihood
+        return self.risk(likelihood.linear_base(x), likelihood.by_row(likelihood.etas(x)))
+
+    @cached_property
+    def fitted_risks(self) -> Array:
+        return self.predicted(self.x)
 
     @cached_property
     def sides(self) -> Array:
@@ -98,11 +139,6 @@ class Fit:
         return likelihood.sides_at(self.x, np.where(up < down, 1.0, -1.0)[1:])
 
     @cached_property
-    def on_boundary(self) -> bool:
-        """Whether the matched link fits some row a risk of exactly 0 or 1."""
-        return bool(self.matched_side and (self.likelihood.walls(self.sides) @ self.x).min() < 1e-9)
-
-    @cached_property
     def model_root(self) -> Array:
         """A root of the inverse of the expected information, which any GLM reports.
 
@@ -111,25 +147,37 @@ class Fit:
         point = self.likelihood.evaluate(self.x, self.sides, expected=not self.on_boundary)
         return inverse_root(point.information)
 
-    @cached_property
-    def bread_root(self) -> Array:
-        """A root of the inverse of the observed information, which holds for a wrong model too."""
-        observed = self.likelihood.evaluate(self.x, self.sides).information
-        # Away from a smooth interior maximum it may fall far short of the expected, or below 0.
-        shortest = np.linalg.eigvalsh(self.model_root.T @ observed @ self.model_root).min()
-        return inverse_root(observed) if shortest > 0.05 else self.model_root
+    def sandwich_for(self, effect_design: Array) -> Sandwich:
+        """The sandwich, corrected for having fitted the baseline and these effects."""
+        assert self.units is not None
+        if not self.reduce_bias:
+            return Sandwich(self.units)
+        return BiasReduced.of(self.units, *self.as_regression(effect_design))
 
-    def whitened_scores(self) -> Array:
-        """Times ``bread_root.T``, how the parameters move with each total of the likelihood."""
-        return self.likelihood.outcome_scores(self.x, self.sides) @ self.bread_root
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        return self.sandwich_for(self.likelihood.effect_design())
+
+    def df(self, rows: Array) -> Array:
+        """Each contrast's degrees of freedom: 0 if the clusters do not show its variance."""
+        if not self.clustered:
+            return np.full(len(rows), np.inf)
+        return self.sandwich.df(self.slopes(rows))
+
+    @cached_property
+    def baseline_df(self) -> float:
+        """The degrees of freedom of the mean baseline, which serve for any baseline risk."""
+        mean = np.zeros((1, len(self.x)))
+        mean[0, : self.likelihood.n_base] = self.likelihood.base.mean(axis=1)
+        return max(float(self.df(mean)[0]), 1.0)
 
     @cached_property
     def root(self) -> Array:
         """A root of the covariance that is reported."""
         if self.units is None:
             return self.model_root
-        size, axes = np.linalg.eigh(self.correction * self.units.covariance(self.whitened_scores()))
-        return self.bread_root @ (axes * np.sqrt(np.maximum(size, 0)))
+        axes = np.eye(len(self.x))
+        return triangle(self.sandwich.terms(self.influence(axes), self.slopes(axes))).T
 
     def covariance(self, rows: Array, others: Array) -> Array:
         """The covariance of each contrast with its counterpart."""
@@ -163,41 +211,7 @@ class Fit:
         # A matched ratio that runs off past the null only makes up for a baseline of 0.
         return np.where(self.matched_side * np.sign(etas) < 0, rows @ self.x, etas)
 
-    @cached_property
+    @property
+    @abstractmethod
     def is_flat(self) -> bool:
         """Whether some parameters may have run off to infinity."""
-        return self.search.is_flat(self.peak)
-
-    def _least_design_effect(self, rows: Array) -> float:
-        """What unequal weights cost if the model is right.
-
-        With few events the sandwich falls below this by chance, and intervals then miss.
-        """
-        assert self.units is not None
-        if self.units.clustered or np.ptp(self.units.contribution.data) == 0:
-            return 0.0
-        events, nonevents = np.split(self.units.totals(power=2), 2)
-        squared = replace(self.likelihood, events=events, nonevents=nonevents)
-        spread = rows @ self.model_root
-        moved = spread @ self.model_root.T
-        meat = squared.evaluate(self.x, self.sides, expected=not self.on_boundary).information
-        return float(
-            np.trace(np.linalg.solve(spread @ spread.T, moved @ meat @ moved.T)) / len(rows)
-        )
-
-    def design_effect(self, rows: Array) -> float:
-        """How many times the likelihood understates the contrasts' variance, on average."""
-        if self.units is None:
-            return 1.0
-        if not self.uninformed(rows).any():
-            spreads = rows @ self.root, rows @ self.bread_root
-            robust, naive = (spread @ spread.T for spread in spreads)
-            ratio = np.trace(np.linalg.solve(naive, robust)) / len(rows)
-            if ratio > 0.01:
-                return max(float(ratio), self._least_design_effect(rows))
-        # Without events the sandwich is empty, so borrow the design effect of the overall risk.
-        likelihood = self.likelihood
-        risk = likelihood.risk(likelihood.linear_base(self.search.null.x), 0.0)
-        residuals = np.append(1 - risk, -risk)[:, None]
-        naive = self.units.totals() @ residuals**2
-        return max(1.0, (self.units.covariance(residuals) / np.maximum(naive, 1e-300)).item())

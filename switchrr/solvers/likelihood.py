@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import special
+from scipy import spatial, special
 
 from switchrr.core.arrays import Array, blocks
+from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
 from switchrr.solvers.rows import RowTerms, hits_and_misses, matched_rows, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11
+
+_Model = TypeVar("_Model", bound="Likelihood")
 
 
 class Point(NamedTuple):
@@ -75,6 +78,34 @@ class Likelihood:
     def _largest_entries(self) -> Array:
         return np.maximum(self.base.max(axis=1), -self.base.min(axis=1))
 
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the baseline's columns span a constant."""
+        return bool(abs(np.sum(self.base.mean(axis=1) ** 2) - 1) <= 1e-8)
+
+    @cached_property
+    def tables(self) -> Counts | None:
+        """Each cell's 2×2 table, if the model has a parameter a row and only restates them."""
+        if not self.saturated or self.n_rows != self.n_params or not self.n_base:
+            return None
+        controls, treated = np.split(np.argsort(self.cell, kind="stable"), [self.n_base])
+        distance = spatial.distance.cdist(self.base.T[treated], self.base.T[controls])
+        if self.cell[controls].max() >= 0 or distance.min(axis=1).max() > 1e-6:
+            return None
+        people, controls = self.events + self.nonevents, controls[distance.argmin(axis=1)]
+        return Counts(
+            self.events[treated], people[treated], self.events[controls], people[controls]
+        )
+
+    def rows(self) -> dict[str, Any]:
+        """The data, as the arguments of another model for them."""
+        return {field.name: getattr(self, field.name) for field in fields(Likelihood)}
+
+    def with_totals(self: _Model, totals: Array) -> _Model:
+        """The same model for other counts: each row's events, then each row's non-events."""
+        events, nonevents = np.split(totals, 2)
+        return replace(self, events=events, nonevents=nonevents)
+
     def take(self, rows: Array) -> Likelihood:
         """The same model in some of the rows."""
         return replace(
@@ -104,6 +135,14 @@ class Likelihood:
         """The risk of the event."""
         return switch(special.expit(linear_base), theta_from_link(eta))
 
+    def fitted(self, x: Array) -> Array:
+        """Each row's risk."""
+        return self.risk(self.linear_base(x), self.by_row(self.etas(x)))
+
+    def fitted_slopes(self, x: Array, sides: Array) -> tuple[Array, Array]:
+        """Each row's `risk_slopes`."""
+        return self.risk_slopes(self.linear_base(x), self.by_row(self.etas(x)), self.by_row(sides))
+
     def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
         """The risk's derivatives in the baseline's linear predictor and in η."""
         baseline, ratio = special.expit(linear_base), np.exp(-np.abs(eta))
@@ -117,6 +156,10 @@ class Likelihood:
     def by_row(self, of_cells: Array, untouched: float = 0.0) -> Array:
         """Spread a value for each cell over the rows."""
         return np.append(of_cells, untouched)[self.cell]
+
+    def effect_design(self) -> Array:
+        """The effect design, with a row for each row of the data."""
+        return self._effect_columns.T[self.cell]
 
     def _terms(self, x: Array, sides: Array, expected: bool) -> Iterator[tuple[slice, RowTerms]]:
         etas, padded_sides = np.append(self.etas(x), 0), np.append(sides, sides[0])

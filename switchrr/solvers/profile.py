@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import FAR, outer_limit
-from switchrr.regression.fit import Fit
+from switchrr.solvers.fit import ContrastTest
 from switchrr.solvers.newton import Peak, Pin
 from switchrr.solvers.search import highest
 
+if TYPE_CHECKING:
+    from switchrr.solvers.likelihood_fit import LikelihoodFit
 
-class Profile:
+
+class Profile(ContrastTest):
     """The best fit at each value of a contrast.
 
     With a robust covariance the likelihood ratio is divided by the contrast's design effect
     (Rao and Scott 1984), so that it has the sandwich's width and the likelihood's shape.
     """
 
-    def __init__(self, fit: Fit, contrast: Array) -> None:
-        self.fit, self.contrast = fit, contrast
+    def __init__(self, fit: LikelihoodFit, contrast: Array) -> None:
+        super().__init__(fit, contrast)
+        self.fit = fit
         self.design_effect = fit.design_effect(contrast[None])
-        self._solved: dict[float, Peak] = {float(contrast @ fit.x): fit.peak}
+        self._solved: dict[float, Peak] = {self.estimate: fit.peak}
 
     def _z(self, peak: Peak) -> float:
         return float(np.sqrt(2 * max(self.fit.peak.llf - peak.llf, 0) / self.design_effect))
@@ -36,22 +41,19 @@ class Profile:
 
     def z(self, value: float) -> float:
         """The root of the likelihood-ratio statistic for `value`, from a full search."""
-        search, local = self.fit.search, self.near(value)
+        search = self.fit.search
+        if value == 0 and search.likelihood.cells.shape[1] == 1:
+            self._solved.setdefault(0.0, search.null)
+            return self._z(search.null)
+        local = self.near(value)
         if search.likelihood.cells.shape[1] > 1 or search.may_have_steep_peak:
             self._solved[value] = highest([local, search.pinned(Pin(self.contrast, value), local)])
         return self._z(self._solved[value])
 
-    def p_value(self) -> float:
-        """The likelihood-ratio test of zero."""
-        search = self.fit.search
-        if search.likelihood.cells.shape[1] == 1:
-            self._solved.setdefault(0.0, search.null)
-            return float(two_sided_p(self._z(search.null), self.fit.df))
-        return float(two_sided_p(self.z(0.0), self.fit.df))
+    def parameters_at(self, value: float) -> Array:
+        return self.near(value).x
 
-    def limit(self, direction: int, alpha: float) -> float:
-        """The outermost value, below (−1) or above (+1), that the test accepts."""
-        quantile = critical_value(alpha, self.fit.df)
+    def _limit(self, direction: int, quantile: float) -> float:
         # A second maximum within reach puts the limit beyond itself.
         accepted = [p for p in [self.fit.peak, *self.fit.search.peaks[1:]] if self._z(p) < quantile]
         outermost = max(accepted, key=lambda peak: direction * (self.contrast @ peak.x))

@@ -17,7 +17,7 @@ from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, check_choice, warn
-from switchrr.results.resampling import Resampling, warn_if_few
+from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
 
 BOOTSTRAPS = ("bootstrap", "bca")
 # Totals that one batch of resamples holds.
@@ -70,17 +70,20 @@ class Comparisons:
             part @ sparse.diags(slope) for part, slope in zip(self.parts, slopes, strict=True)
         )
 
-    def effective(self) -> Counts:
-        """Independent patients who would be as informative as these weighted or clustered ones."""
-        units = self.units
-        tables = self.counts(units.totals())
-        squares = self.counts(units.totals(power=2))
-        # Kish's size, which stands where a zero cell leaves no variance to measure.
+    def kish(self) -> Counts:
+        """The tables at Kish's effective size, which takes each unit as one weighted patient."""
+        tables = self.counts(self.units.totals())
+        squares = Counts(*(self.units.moment(part, 2) for part in self.parts))
         shrink1, shrink0 = tables.n1 / squares.n1, tables.n0 / squares.n0
-        kish = Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))
-        naive = kish.risks().std_error(1, np.abs(tables.theta()) - 1) ** 2
-        actual = units.small_sample_factor * units.moment(self.influence(), 2)
-        measured = ~tables.has_zero_cell() & (actual > 1e-9 * naive)
+        return Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))
+
+    def effective(self) -> Counts:
+        """Independent patients who would be as informative as these weighted ones."""
+        kish = self.kish()
+        naive = kish.risks().std_error(1, np.abs(kish.theta()) - 1) ** 2
+        actual = self.units.moment(self.influence(), 2)
+        # Kish's size stands where a zero cell leaves no variance to measure.
+        measured = ~kish.has_zero_cell() & (actual > 1e-9 * naive)
         return Counts(*(np.array(kish) * np.where(measured, divide(naive, actual), 1)))
 
     def replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
@@ -98,7 +101,7 @@ def table_estimates(
     alpha: float,
     resampling: Resampling,
     record: list[str],
-    df: float = np.inf,
+    df: Any = np.inf,
 ) -> tuple[Estimate, Any]:
     """θ for each table, and each interval's method. `comparisons` makes them, for a bootstrap."""
     if ci not in BOOTSTRAPS:
@@ -112,6 +115,7 @@ def table_estimates(
     degenerate = tables.has_zero_cell()
     varying = tables.cells()[1:3] if isinstance(tables, Pairs) else tables.cells()
     warn_if_few(varying.min(axis=0)[~degenerate], record, "score")
+    warn_if_few_to_draw(df, record, "score")
     if degenerate.any():
         warn(
             f"A zero cell leaves nothing to resample in {degenerate.sum():,} of {len(theta):,} "

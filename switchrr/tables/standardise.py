@@ -11,13 +11,19 @@ from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.collapsibility import marginal_risks
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import theta_of
+from switchrr.core.sandwich import slopes_of
 from switchrr.core.table_intervals import table_score
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
 from switchrr.results import marginal
 from switchrr.results.effects import describe_rows
 from switchrr.results.marginal import Inference, Strata
-from switchrr.results.resampling import Resampling, warn_if_few
+from switchrr.results.resampling import (
+    Resampling,
+    warn_if_few,
+    warn_if_few_clusters,
+    warn_if_few_to_draw,
+)
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.strata import StratumCounts
 
@@ -69,6 +75,8 @@ class Standardiser:
                 warn_if_few(
                     people.cells() if carried else people.cells().sum(axis=1), self.record, "delta"
                 )
+                df = counts.effective(which)[1] if carried else self._own_risks(strata, arm)[2][0]
+                warn_if_few_to_draw(df, self.record, "delta")
                 if carried:
                     marginal.warn_if_biased(table_score(tables, self.alpha), self.record)
                 pair = replicates[:, [arm, 0]]
@@ -79,6 +87,13 @@ class Standardiser:
             yield strata, self._carried(strata, which) if carried else self._own(strata, arm)
 
     def _own(self, strata: Strata, arm: int) -> Inference:
+        two, sizes, df = self._own_risks(strata, arm)
+        if self.counts.units.clustered:
+            warn_if_few_clusters(df[0], len(self.counts.units.count), self.record)
+        return marginal.delta_inference(two, sizes, self.alpha, df, self.record)
+
+    def _own_risks(self, strata: Strata, arm: int) -> tuple[TwoRisks, Array, Array]:
+        """The marginal risks with their covariance, the two arms' sizes, and degrees of freedom."""
         totals, risks = self.counts.totals, strata.risks()
         slopes = np.zeros((2, *totals.shape))
         for slope, column, overall in zip(slopes, (arm, 0), risks, strict=True):
@@ -86,15 +101,15 @@ class Standardiser:
             risk = totals[0, :, column] / n
             slope += ((risk - overall) / totals.sum())[:, None]  # through the shares
             slope[:, :, column] += self.share / n * np.array([1 - risk, -risk])
-        matrix = self.counts.units.covariance(slopes.reshape(2, -1).T)
+        influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm)
+        matrix, df = marginal.covariance_of_risks(sandwich, strata, influence, slopes_of(influence))
         sizes = totals.sum(axis=(0, 1))[[arm, 0]]
-        two = TwoRisks.of(risks, matrix)
-        return marginal.delta_inference(two, sizes, self.alpha, self.counts.df, self.record)
+        return TwoRisks.of(risks, matrix), sizes, df
 
     def _carried(self, strata: Strata, which: Array) -> Inference:
         counts = self.counts
-        tables = counts.effective(which)
-        limits = table_score(tables, self.alpha, counts.df)
+        tables, df = counts.effective(which)
+        limits = table_score(tables, self.alpha, df)
         influence, units = counts.comparisons(which).influence(), counts.units
         size = np.sqrt(units.moment(influence, 2))
 

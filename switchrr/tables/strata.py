@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.counts import Counts
+from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
 from switchrr.data.design import Design
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
+from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import Comparisons
 
 MOST_STRATA = 200_000
@@ -69,11 +73,6 @@ class StratumCounts:
         """Resampled within arm, so that the strata's shares vary."""
         return self._units(self.sample.arm)
 
-    @property
-    def df(self) -> float:
-        """Degrees of freedom for a variance."""
-        return np.inf if self.sample.cluster is None else self.units.df
-
     def comparisons(self, which: Array) -> Comparisons:
         """Some of the tables, as functions of the totals."""
         arm, stratum = np.divmod(np.flatnonzero(which), self.n_strata)
@@ -81,13 +80,31 @@ class StratumCounts:
             self.units, stratum * self.n_arms + arm + 1, stratum * self.n_arms
         )
 
-    def effective(self, which: Array) -> Counts:
-        """Some of the tables, shrunk by the design effect of any weights or clusters."""
-        return (
-            self.tables(self.totals).take(which)
-            if self.plain
-            else self.comparisons(which).effective()
-        )
+    def effective(self, which: Array) -> tuple[Counts, Any]:
+        """Some of the tables, shrunk by the design effect of any weights or clusters; and df."""
+        if self.plain:
+            return self.tables(self.totals).take(which), np.inf
+        if self.sample.cluster is None:
+            return self.comparisons(which).effective(), np.inf
+        return ClusteredTables(self.comparisons(which)).effective()
+
+    def sandwich(self, arm: int, ratio: float = 1.0) -> Sandwich:
+        """The sandwich for comparing an arm with the control, over all strata.
+
+        Over clusters it is corrected for having fitted each stratum's baseline and one effect,
+        which multiplies the arm's weight in that fit by `ratio`.
+        """
+        if self.sample.cluster is None:
+            return Sandwich(self.units)
+        weight = np.zeros((self.n_strata, self.n_arms))
+        weight[:, 0], weight[:, arm] = 1, max(ratio, 1e-6)
+        mass = weight * self.totals.sum(axis=0)
+        size = np.maximum(mass.sum(axis=1, keepdims=True), 1e-100)
+        surprise = np.eye(self.n_arms)[arm] - mass[:, [arm]] / size
+        effect = surprise.reshape(-1, 1) / np.sqrt(np.sum(mass * surprise**2))
+        baselines = sparse.kron(sparse.diags(size.ravel() ** -0.5), np.ones((self.n_arms, 1)))
+        design = sparse.csr_array(sparse.hstack([baselines, effect]))
+        return BiasReduced(self.units, design, weight.ravel())
 
     def of_arm(self, arm: int) -> Array:
         """Which tables belong to one active arm, counted from 0."""

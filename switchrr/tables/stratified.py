@@ -17,7 +17,8 @@ from switchrr.errors import check_choice, listing, warn
 from switchrr.results.base import ThetaResult
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.marginal import MarginalEffect
-from switchrr.results.resampling import Resampling, warn_if_few_clusters
+from switchrr.results.resampling import Resampling
+from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult
 from switchrr.tables.standardise import Standardiser
@@ -54,7 +55,8 @@ def stratified(
     ci : {"score", "delta", "bootstrap", "bca"}
     cluster : str, optional
         A column of clusters. A bootstrap draws whole clusters; the other intervals are widened
-        by the design effect, as they are for sampling weights.
+        by the design effect, as they are for sampling weights, and allow for few clusters. For
+        matched pairs of clusters, make the pairs the strata and call ``pooled()``.
     alpha : float
     n_resamples : int
     rng : int or Generator, optional
@@ -114,19 +116,19 @@ class StratifiedResult(ThetaResult):
         self, strata: StratumCounts, ci: str, alpha: float, resampling: Resampling
     ) -> None:
         self._strata, self.alpha, self.warnings = strata, alpha, []
-        warn_if_few_clusters(strata.df + 1, self.warnings)
         for message in strata.design.lookalikes():
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
+        tables, df = strata.effective(known)
         estimate, methods = table_estimates(
-            strata.effective(known),
+            tables,
             partial(strata.comparisons, known),
             ci,
             alpha,
             resampling,
             self.warnings,
-            strata.df,
+            df,
         )
         table, method = (
             np.full((len(estimate), len(known)), np.nan),
@@ -212,3 +214,14 @@ class StratifiedResult(ThetaResult):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Counts": self.counts}
+
+    def _notes(self) -> list[str]:
+        strata = self._strata
+        if strata.sample.cluster is None:
+            return []
+        if ClusteredTables(strata.comparisons(strata.estimable)).measured.all():
+            return []
+        return [
+            "Some strata have one cluster in an arm, or too few events, to show how clusters vary. "
+            "There each cluster counts as one patient. pooled() and marginalize() are sharper."
+        ]

@@ -36,6 +36,8 @@ def run(tmp_path, monkeypatch, capsys, trial):
         (["fit", *TRIAL], -0.473799),
         (["fit", *TRIAL, "--event", "0", "--ci", "bootstrap", "--n-resamples", "200"], 0.473799),
         (["fit", *TRIAL, "--modifiers", "sex", "--cluster", "age"], -0.507594),
+        (["fit", *TRIAL, "--method", "robust"], -0.480986),
+        (["fit", *TRIAL, "--method", "robust", "--modifiers", "sex", "--cluster", "age"], -0.51452),
         (["stratify", *BY_SEX], 20 / 229 * 247 / 43 - 1),
         (["stratify", "trial.csv", "pancreatitis ~ 1", *BY_SEX[2:], "--pooled"], -0.459648),
         (

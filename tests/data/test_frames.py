@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, dataset, fit_trial
+from tests.helpers import ADJUSTED, dataset, fit_trial, model_checks_aside
 
 EXPECTED = fit_trial(dataset("indomethacin")).params.to_numpy()
 
@@ -176,6 +176,7 @@ def test_formulas_as_r_writes_them_get_the_mend(trial, terms, message):
         fit_trial(trial, f"pancreatitis ~ {terms}")
 
 
+@model_checks_aside
 def test_a_missing_value_drops_its_row_from_every_design(trial):
     for row, name in enumerate(["pancreatitis", "indomethacin", "age", "sex", "risk"]):
         trial[name] = trial[name].mask(trial.index == row)

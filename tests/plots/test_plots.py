@@ -73,3 +73,12 @@ def test_theta_along_a_modifier(trial):
 def test_a_plot_of_one_theta_asks_which(trial):
     with pytest.raises(srr.InputError, match="row=: 0 for sex = 'female', 1 for sex = 'male'"):
         fit_trial(trial, modifiers="sex").plot("measures")
+
+
+def test_a_robust_fits_score_curve_meets_its_cut_off_at_the_limits(trial):
+    fit = fit_trial(trial, method="robust")
+    ax, row = fit.plot("profile"), fit.effects().iloc[0]
+    assert_allclose(
+        np.interp([row.conf_low, row.conf_high], *ax.lines[0].get_data()), 3.84, atol=0.02
+    )
+    assert "Score" in ax.get_ylabel()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import switchrr as srr
 from switchrr.solvers.batch import refit_many
 from switchrr.solvers.search import Search
-from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
+from tests.helpers import INTERVAL, dataset, fit_trial, model_checks_aside, quietly, simulate
 
 
 def test_without_covariates_it_is_the_table_bootstrap(trial):
@@ -70,6 +70,7 @@ def test_one_seed_gives_one_answer_whatever_the_workers(trial):
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
+@model_checks_aside
 def test_failed_resamples_are_counted():
     data = simulate(0, theta=-0.3).assign(
         ward=lambda d: np.where(d.a, d.index % 2, 2 + d.index % 3)

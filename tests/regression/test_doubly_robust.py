@@ -133,9 +133,64 @@ def test_a_weak_instrument_warns_and_gives_a_wide_interval():
     assert (fit.effects().conf_high - fit.effects().conf_low).item() > 1
 
 
-def test_several_arms_are_refused():
+def test_an_instrument_takes_two_arms():
     with pytest.raises(srr.InputError, match="two arms"):
-        srr.doubly_robust("y ~ x", simulate(0), treatment="v", control=0)
+        srr.doubly_robust("y ~ x", simulate(0), treatment="v", control=0, instrument="a")
+
+
+def three_arms(seed, n):
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(-2, 2, size=(2, n))
+    chance = special.softmax([0 * x, 0.5 * x**2 - 0.7, 0.5 - 0.4 * x**2], axis=0)
+    arm = (rng.random(n) > chance.cumsum(axis=0)).sum(axis=0)
+    risk = srr.treated_risk(special.expit(0.7 * x**2 - 2), np.array([0, -0.4, 0.2])[arm])
+    return pd.DataFrame({"x": x, "z": z, "arm": arm, "y": (rng.random(n) < risk).astype(int)})
+
+
+@pytest.mark.parametrize("modifiers", ["1", "I(z > 0)", "z"])
+def test_each_of_several_arms_is_its_own_comparison_with_the_control(modifiers):
+    data = three_arms(0, 1500)
+    options = {"treatment": "arm", "control": 0, "propensity": "I(x**2)", "modifiers": modifiers}
+    at = {"z": [-1, 1]} if modifiers == "z" else None
+    every = srr.doubly_robust("y ~ x", data, **options).fit()
+    for arm in (1, 2):
+        alone = srr.doubly_robust("y ~ x", data[data.arm.isin([0, arm])], **options).fit()
+        columns = [*INTERVAL, "std_error", "p_value"]
+        ours = every.effects(at).query("arm == @arm")[columns]
+        assert_allclose(ours, alone.effects(at)[columns], atol=1e-5)
+        assert_allclose(every.bse.filter(like=f"[T.{arm}]"), alone.bse, rtol=1e-5)
+
+
+def test_the_marginal_risks_of_several_arms_against_stacked_equations():
+    data = three_arms(1, 3000)
+    fit = srr.doubly_robust("y ~ x", data, treatment="arm", control=0, propensity="I(x**2)").fit()
+    y, x, arm = data.y.to_numpy(), data.x.to_numpy(), np.eye(3)[data.arm].T
+
+    def equations(p):
+        odds = np.exp([p[0] + p[1] * x**2, p[2] + p[3] * x**2])
+        baseline, control = special.expit(p[4] + p[5] * x), 1 / (1 + odds.sum(axis=0))
+        surprise = (arm[0] + arm[1:]) * (arm[1:] - odds / (1 + odds))
+        treated = baseline * np.exp(p[6])
+        residuals = [(surprise[0], x**2), (surprise[1], x**2), (arm[0] * (y - baseline), x)]
+        return np.column_stack(
+            [each for residual, column in residuals for each in (residual, residual * column)]
+            + [
+                surprise[0] * (y * np.exp(-arm[1] * p[6]) - baseline),
+                treated + arm[1] * (y - treated) / (odds[0] * control) - p[7],
+                baseline + arm[0] * (y - baseline) / control - p[8],
+            ]
+        )
+
+    root = optimize.fsolve(lambda p: equations(p).sum(axis=0), np.zeros(9), xtol=1e-12)
+    slope = approx_fprime(root, lambda p: equations(p).sum(axis=0), centered=True)
+    influence = np.linalg.solve(slope, equations(root).T)
+    whole = fit.marginalize()
+    difference = whole.risks.query("arm == 1 and quantity == 'rd'").iloc[0]
+    assert difference.estimate == pytest.approx(root[7] - root[8])
+    reach = 1.959964 * np.linalg.norm(influence[7] - influence[8])
+    assert difference.conf_high - difference.estimate == pytest.approx(reach, rel=1e-5)
+    assert (abs(whole.theta - [-0.4, 0.2]) < 3 * whole.effects().std_error.to_numpy()).all()
+    assert list(fit.propensity.columns) == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,16 @@ import pytest
 from scipy import stats
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate, slow_maximum
+from tests.helpers import (
+    ADJUSTED,
+    INTERVAL,
+    dataset,
+    fit_trial,
+    model_checks_aside,
+    quietly,
+    simulate,
+    slow_maximum,
+)
 
 
 def test_a_site_without_events_adds_a_warning_and_nothing_else(trial):
@@ -169,6 +178,7 @@ def test_an_arm_against_the_matched_regime_keeps_an_interval():
     assert logit.conf_high <= matched.conf_high < 0
 
 
+@model_checks_aside
 def test_a_continuous_modifier_near_the_null_warns_when_the_outcome_is_rare():
     with pytest.warns(srr.SwitchWarning, match="cover only about 90%"):
         srr.glm("y ~ x", simulate(0, n=1000, intercept=-4), treatment="a", modifiers="z").fit()

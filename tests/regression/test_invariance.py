@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, fit_trial, simulate
+from tests.helpers import INTERVAL, dataset, fit_trial, model_checks_aside, simulate
 
 
 @pytest.mark.parametrize("ci", ["profile", "delta"])
@@ -14,6 +14,7 @@ from tests.helpers import INTERVAL, dataset, fit_trial, simulate
     ("name", "modifiers"),
     [("at_kink", "1"), ("two_maxima", "1"), ("mixed_regimes", "v"), ("crude_sign_wrong", "x")],
 )
+@model_checks_aside
 def test_recoding_the_outcome_negates_theta(name, modifiers, ci):
     one, other = (
         srr.glm("y ~ x", dataset(name), treatment="a", modifiers=modifiers, event=event)
@@ -73,6 +74,7 @@ def test_rows_counts_and_frequencies_agree(trial, cov_type):
         assert (other.llf, other.bic, other.nobs) == pytest.approx((rows.llf, rows.bic, rows.nobs))
 
 
+@model_checks_aside
 def test_arrays_agree_with_formulas():
     data = simulate(0, theta=-0.3)
     formulas = srr.glm("y ~ x", data, treatment="a", modifiers="z").fit()

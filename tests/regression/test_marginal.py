@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, fit_trial, simulate
+from tests.helpers import INTERVAL, dataset, fit_trial, model_checks_aside, simulate
 
 
 @pytest.fixture
@@ -53,6 +53,7 @@ def test_delta_and_bootstrap_agree(mixed, target):
     assert_allclose(resampled.risks.iloc[rows, 1:], delta.risks.iloc[rows, 1:], atol=0.02)
 
 
+@model_checks_aside
 def test_intervals_that_are_known_to_be_narrow_warn():
     fit = srr.glm("y ~ x", simulate(1), treatment="a", modifiers="C(v)").fit()
     with pytest.warns(srr.SwitchWarning, match="crosses the null"):
@@ -98,3 +99,16 @@ def test_a_target_is_counted_as_the_study_was(left, options):
     assert_allclose(same.risks.estimate, fit.marginalize().risks.estimate)
     assert "weighted by" in same.summary().facts["Population"]
     assert fit.marginalize({"x": [0, 1]}).risks.estimate[1] == pytest.approx(0.3, abs=0.01)
+
+
+@model_checks_aside
+@pytest.mark.parametrize("method", ["ml", "robust"])
+@pytest.mark.parametrize("seed", range(12))
+def test_rr_and_rd_agree_with_thetas_limits(seed, method):
+    data = simulate(seed, n=1000, theta=-0.15, intercept=-2.5)
+    whole = srr.glm("y ~ x", data, treatment="a").fit(method=method).marginalize()
+    limits = whole.effects()[INTERVAL[1:]].to_numpy()[0]
+    rr, rd = whole.risks[INTERVAL[1:]].to_numpy()[2:]
+    assert np.sign(rr - 1).tolist() == np.sign(rd).tolist() == np.sign(limits).tolist()
+    assert rr[0] == pytest.approx(1 + limits[0])
+    assert rd[0] == pytest.approx(limits[0] * whole.risks.estimate[1], rel=0.2)

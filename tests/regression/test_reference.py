@@ -9,12 +9,22 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, INTERVAL, REFERENCE, dataset, fit_trial, quietly, simulate
+from tests.helpers import (
+    ADJUSTED,
+    INTERVAL,
+    REFERENCE,
+    dataset,
+    fit_trial,
+    model_checks_aside,
+    quietly,
+    simulate,
+)
 
 ROWS = list(pd.read_csv(REFERENCE / "regression.csv", dtype={"modifiers": str}).itertuples())
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row.data}-{row.modifiers}-{row.level}")
+@model_checks_aside
 def test_reference_row(row):
     model = srr.glm(
         row.formula, dataset(row.data), treatment=row.treatment, modifiers=row.modifiers
@@ -69,6 +79,7 @@ def test_matched_link_has_statsmodels_errors_and_predictions(trial):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@model_checks_aside
 def test_matched_link_converges_on_the_boundary(seed):
     data = simulate(seed, n=200, theta=-0.4, intercept=1.5, slope=2.5)
     data = data.assign(y=np.where(data.x > 1, 1, data.y))

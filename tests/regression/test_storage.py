@@ -9,22 +9,22 @@ from numpy.testing import assert_allclose
 
 import switchrr as srr
 from switchrr.regression import storage
-from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, quietly
+from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
 
 
-def saved_example():
+def saved_example(method="ml"):
     trial = dataset("indomethacin")
     trial["band"] = pd.cut(trial.age, [0, 45, 100])
     trial["ward"] = np.arange(len(trial)) % 40
     trial.loc[5, "risk"] = np.nan
     trial.index = [f"patient {i}" for i in trial.index]
     formula = "pancreatitis ~ bs(age, df=4) + np.log(risk) + sex"
-    return trial, fit_trial(trial, formula, "cluster", {"groups": "ward"}, modifiers="band")
+    return trial, fit_trial(trial, formula, "cluster", {"groups": "ward"}, method, modifiers="band")
 
 
 def assert_same_fit(loaded, fit, data):
     assert_allclose(loaded.params, fit.params, atol=1e-7)
-    finite = fit.bse < 1e4  # the others belong to infinite coefficients
+    finite = (fit.bse < 1e4) & (fit.params.abs() < 15)  # the other coefficients are infinite
     assert_allclose(loaded.bse[finite], fit.bse[finite], rtol=1e-6)
     assert_allclose(loaded.effects()[INTERVAL], fit.effects()[INTERVAL], atol=1e-6)
     assert_allclose(loaded.predict(data), fit.predict(data), atol=1e-7)
@@ -33,9 +33,17 @@ def assert_same_fit(loaded, fit, data):
     assert loaded.warnings == fit.warnings
 
 
+@model_checks_aside
 def test_format_1_opens_whole():
     data, fit = saved_example()
     assert_same_fit(srr.load(REFERENCE / "fit_format_1.pickle"), fit, data)
+
+
+def test_format_2_opens_whole():
+    data, fit = saved_example("robust")
+    loaded = srr.load(REFERENCE / "fit_format_2.pickle")
+    assert loaded.method == "robust"
+    assert_same_fit(loaded, fit, data)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +53,8 @@ def test_format_1_opens_whole():
         ("pancreatitis ~ risk", {"baseline_link": "matched"}),
         ("pancreatitis ~ 1", {"baseline": "p", "modifiers": "sex"}),
         ("pancreatitis ~ risk", {"weights": "age", "event": 0}),
+        ("pancreatitis ~ site", {"method": "robust", "event": 0}),
+        ("pancreatitis ~ risk", {"method": "robust", "modifiers": "sex", "weights": "age"}),
     ],
 )
 def test_round_trip(trial, formula, options):
@@ -55,7 +65,8 @@ def test_round_trip(trial, formula, options):
     assert loaded.params.equals(fit.params)
     assert_same_fit(loaded, fit, trial)
     with quietly():
-        assert pickle.loads(pickle.dumps(fit.model)).fit().llf == pytest.approx(fit.llf)
+        refit = pickle.loads(pickle.dumps(fit.model)).fit(method=fit.method)
+    assert_allclose(refit.fittedvalues, fit.fittedvalues, atol=1e-9)
 
 
 def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
@@ -83,14 +94,15 @@ def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
         srr.load(tmp_path / "fit.pickle", names={"halved": np.sqrt})
 
 
-def test_the_state_names_no_class():
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_state_names_no_class(version):
     class BuiltInsOnly(pickle.Unpickler):
         def find_class(self, module, name):
             assert (module, name) == ("switchrr.regression.storage", "restore")
             return dict
 
-    with (REFERENCE / "fit_format_1.pickle").open("rb") as file:
-        assert BuiltInsOnly(file).load()["format_version"] == 1
+    with (REFERENCE / f"fit_format_{version}.pickle").open("rb") as file:
+        assert BuiltInsOnly(file).load()["format_version"] == version
 
 
 def test_a_newer_format_or_another_file_is_refused(trial, tmp_path):

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import switchrr as srr
 from switchrr.solvers.newton import solve_pattern
-from tests.helpers import plain_loglike_rows, quietly, simulate, slow_maximum
+from tests.helpers import model_checks_aside, plain_loglike_rows, quietly, simulate, slow_maximum
 
 
 def designs(data, levels):
@@ -69,6 +69,7 @@ def test_splines_are_never_below_a_general_optimiser(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@model_checks_aside
 def test_profile_limits_of_one_cell_among_several(seed):
     data = simulate(seed, n=450)
     fit = srr.glm("y ~ x", data, treatment="a", modifiers="0 + C(v)").fit()
@@ -77,6 +78,7 @@ def test_profile_limits_of_one_cell_among_several(seed):
         assert 2 * (fit.llf - llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
 
 
+@model_checks_aside
 def test_a_large_sample_starts_from_a_subsample_and_ends_at_the_maximum():
     data = simulate(0, n=140_000, theta=[-0.3, 0.1], levels=2)
     fit = srr.glm("y ~ x", data, treatment="a", modifiers="C(v)").fit()

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, quietly, simulate
+from tests.helpers import INTERVAL, dataset, model_checks_aside, quietly, simulate
 
 FULL = [*INTERVAL, "std_error", "p_value"]
 
@@ -101,6 +101,7 @@ def test_mantel_haenszel_against_statsmodels(trial, event):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@model_checks_aside
 def test_pooled_likelihood_equals_a_regression(seed):
     data = simulate(seed, theta=[0, 0.05, -0.2][seed % 3]).assign(band=lambda d: pd.qcut(d.x, 3))
     pooled = srr.stratified("y ~ band", data, treatment="a").pooled("ml")
@@ -132,3 +133,16 @@ def test_clusters_undo_copied_rows(trial, ci):
     for verb in ("pooled", "marginalize"):
         one, other = (getattr(each, verb)().effects()[INTERVAL] for each in (clustered, once))
         assert_allclose(one, other, atol=0.005)
+
+
+@pytest.mark.parametrize("theta", [-0.3, 0, 0.2])
+def test_homogeneity_keeps_its_level_in_small_centres(theta):
+    rng, table = np.random.default_rng(0), {"centre": np.arange(80) // 2, "a": [0, 1] * 40, "n": 10}
+    risk = srr.treated_risk(0.3, np.multiply(table["a"], theta))
+    tests = [
+        srr.stratified("y ~ C(centre)", table | {"y": y}, treatment="a", trials="n", ci="delta")
+        .pooled()
+        .homogeneity
+        for y in rng.binomial(10, risk, (150, 80))
+    ]
+    assert 0.01 < (pd.concat(tests).p_value < 0.05).mean() < 0.09

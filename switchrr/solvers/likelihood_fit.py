@@ -1,0 +1,162 @@
+"""The maximum of the likelihood, with its covariance and likelihood-ratio tests."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.core.basis import informative, whitening
+from switchrr.core.delta import joint_p
+from switchrr.core.sandwich import influence_of
+from switchrr.core.units import Units
+from switchrr.solvers.fit import Fit, JointTest
+from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
+from switchrr.solvers.newton import Peak, inverse_root
+from switchrr.solvers.profile import Profile
+from switchrr.solvers.search import TIE, Search
+
+# Keeps the weight of a patient whose fitted risk is 0 or 1 finite.
+_LEAST_VARIANCE = 1e-12
+
+
+def matched(likelihood: Likelihood, side: int) -> MatchedLikelihood:
+    """The same rows under the log link (`side` −1) or its complement."""
+    return MatchedLikelihood(**likelihood.rows(), side=side)
+
+
+def with_logit_baseline(likelihood: Likelihood) -> Likelihood:
+    """Undo `matched`."""
+    return Likelihood(**likelihood.rows())
+
+
+def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = None) -> Search:
+    """Set up the search for a model. The matched link takes its direction from the logit fit."""
+    search = Search(likelihood, start)
+    if baseline_link == "logit":
+        return search
+    change = likelihood.fitted(search.best.x) - likelihood.risk(
+        likelihood.linear_base(search.best.x), 0.0
+    )
+    direction = np.sign(change @ (likelihood.events + likelihood.nonevents))
+    if direction:
+        return Search(matched(likelihood, int(direction)))
+    down, up = (Search(matched(likelihood, side)) for side in (-1, 1))
+    return up if up.best.llf > down.best.llf + TIE else down
+
+
+class LikelihoodFit(Fit):
+    """A peak that a search found."""
+
+    interval = "profile"
+
+    def __init__(self, search: Search, peak: Peak, units: Units | None, reduce_bias: bool) -> None:
+        super().__init__(search.likelihood, peak.x, peak.converged, units, reduce_bias)
+        self.search, self.peak = search, peak
+        if isinstance(self.likelihood, MatchedLikelihood):
+            self.matched_side = self.likelihood.side
+            # Whether some row is fitted a risk of exactly 0 or 1.
+            self.on_boundary = bool((self.likelihood.walls(self.sides) @ self.x).min() < 1e-9)
+
+    @cached_property
+    def is_flat(self) -> bool:
+        return self.search.is_flat(self.peak)
+
+    @cached_property
+    def bread_root(self) -> Array:
+        """A root of the inverse of the observed information, which holds for a wrong model too."""
+        observed = self.likelihood.evaluate(self.x, self.sides).information
+        # Away from a smooth interior maximum it may fall far short of the expected, or below 0.
+        shortest = np.linalg.eigvalsh(self.model_root.T @ observed @ self.model_root).min()
+        return inverse_root(observed) if shortest > 0.05 else self.model_root
+
+    def influence(self, rows: Array) -> Array:
+        scores = self.likelihood.outcome_scores(self.x, self.sides)
+        return (scores @ self.bread_root) @ (rows @ self.bread_root).T
+
+    def as_regression(self, effect_design: Array) -> tuple[Array, Array]:
+        variance = np.maximum(self.fitted * (1 - self.fitted), _LEAST_VARIANCE)
+        by_base, by_effect = self.likelihood.fitted_slopes(self.x, self.sides)
+        design = [self.likelihood.base * by_base, effect_design.T * by_effect]
+        return (np.vstack(design) / variance).T, variance
+
+    def slopes(self, rows: Array) -> Array:
+        design = self.as_regression(self.likelihood.effect_design())[0]
+        return design @ (self.model_root @ (rows @ self.model_root).T)
+
+    def test(self, contrast: Array) -> Profile:
+        return Profile(self, contrast)
+
+    def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
+        simpler = self.search.null
+        if arm is not None:
+            simpler = Search(replace(self.likelihood, cells=np.eye(arm.max()), cell=arm - 1)).best
+        rows, df = self.padded(restrictions), len(restrictions)
+        statistic = 2 * max(self.peak.llf - simpler.llf, 0) / self.design_effect(rows)
+        if self.units is None:
+            return JointTest(statistic, df, joint_p(statistic, df), "likelihood ratio")
+        p_value = self.sandwich.joint_p(statistic, self._variance_ratio(rows), self.df(rows))
+        return JointTest(statistic, df, p_value, "Rao-Scott likelihood ratio")
+
+    def misfit_p(self, columns: Array) -> float:
+        """Test that the sums Σ column · (Y − risk) are zero, allowing for what was fitted."""
+        likelihood = self.likelihood
+        design, variance = self.as_regression(likelihood.effect_design())
+        if likelihood.saturated and not self.matched_side:
+            # An effect that is held on the kink has no equation to meet.
+            free = np.append(np.ones(likelihood.n_base), likelihood.etas(self.x)) != 0
+            design = design[:, free]
+        people = likelihood.events + likelihood.nonevents
+        columns = columns @ whitening((columns.T * (people * variance)) @ columns)
+        scores = design @ whitening((design.T * (people * variance)) @ design)
+        slopes = columns - scores @ ((scores.T * (people * variance)) @ columns)
+        slopes = slopes @ informative((slopes.T * (people * variance)) @ slopes, 1e-6)
+        total, df = (likelihood.events - people * self.fitted) @ slopes, slopes.shape[1]
+        if not df:
+            return 1.0
+        if self.units is None:
+            return joint_p(total @ total, df)
+        ratio = self.sandwich.covariance(influence_of(slopes, self.fitted))
+        statistic = total @ total / max(np.trace(ratio) / df, 0.01)
+        return self.sandwich.joint_p(statistic, ratio, self.sandwich.df(slopes))
+
+    def _variance_ratio(self, rows: Array) -> Array:
+        """The contrasts' sandwich covariance over the likelihood's own; 1 where that is unknown."""
+        if self.uninformed(rows).any():
+            return np.eye(len(rows))
+        spreads = rows @ self.root, rows @ self.bread_root
+        robust, naive = (spread @ spread.T for spread in spreads)
+        return np.linalg.solve(naive, robust)
+
+    def _least_design_effect(self, rows: Array) -> float:
+        """What unequal weights cost if the model is right.
+
+        With few events the sandwich falls below this by chance, and intervals then miss.
+        """
+        assert self.units is not None
+        if self.units.clustered or np.ptp(self.units.contribution.data) == 0:
+            return 0.0
+        squared = self.likelihood.with_totals(self.units.totals(power=2))
+        spread = rows @ self.model_root
+        moved = spread @ self.model_root.T
+        meat = squared.evaluate(self.x, self.sides, expected=not self.on_boundary).information
+        return float(
+            np.trace(np.linalg.solve(spread @ spread.T, moved @ meat @ moved.T)) / len(rows)
+        )
+
+    def design_effect(self, rows: Array) -> float:
+        """How many times the likelihood understates the contrasts' variance, on average."""
+        if self.units is None:
+            return 1.0
+        if not self.uninformed(rows).any():
+            ratio = np.trace(self._variance_ratio(rows)) / len(rows)
+            if ratio > 0.01:
+                return max(float(ratio), self._least_design_effect(rows))
+        # Without events the sandwich is empty, so borrow the design effect of the overall risk.
+        likelihood = self.likelihood
+        risk = likelihood.risk(likelihood.linear_base(self.search.null.x), 0.0)
+        residuals = np.append(1 - risk, -risk)[:, None]
+        naive = self.units.totals() @ residuals**2
+        return max(1.0, (self.units.covariance(residuals) / np.maximum(naive, 1e-300)).item())

@@ -1,0 +1,114 @@
+"""Nobody reads a likelihood fit unchecked."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import switchrr as srr
+from tests.helpers import dataset, fit_trial, quietly, simulate
+
+
+@pytest.fixture
+def twins():
+    """The same patients in both arms, in whom the likelihood finds an effect."""
+    cohort = dataset("rotterdam")
+    data = pd.concat([cohort.assign(a=0), cohort.assign(a=1)])
+    return srr.glm("death ~ age + nodes", data, treatment="a")
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda fit: fit.effects(),
+        lambda fit: fit.effects(ci="delta", alpha=0.1),
+        lambda fit: fit.pvalues,
+        lambda fit: fit.conf_int(),
+        lambda fit: fit.t_test("a = 0"),
+        lambda fit: fit.f_test("a = 0"),
+        lambda fit: fit.lr_tests(),
+        lambda fit: fit.margin_test(0.1),
+        lambda fit: fit.predict({"age": 50, "nodes": 1}, arm=1, ci="delta"),
+        lambda fit: fit.individualize(0.1),
+        lambda fit: fit.marginalize(),
+        lambda fit: fit.plot(),
+        lambda fit: pickle.loads(pickle.dumps(fit)).effects(),
+        str,
+    ],
+)
+def test_every_p_value_and_interval_comes_with_the_warning(twins, read):
+    fit = twins.fit()
+    assert fit.params["a"] < -0.05
+    with pytest.warns(
+        srr.SwitchWarning, match=r'robust θ.* is 0 \(-0\.0\d+ to 0\.0\d+\).*"robust"'
+    ):
+        read(fit)
+
+
+def test_the_warning_stays_on_the_fit_and_its_marginal_effect(twins):
+    fit = twins.fit()
+    with quietly():
+        fit.effects()
+    with pytest.warns(srr.SwitchWarning, match="in doubt"):
+        whole = fit.marginalize()
+    assert whole.warnings == fit.warnings == fit.summary().warnings
+    assert len(fit.warnings) == 1
+
+
+def test_the_robust_estimate_is_shown_under_the_likelihoods(trial):
+    fit, robust = (fit_trial(trial, modifiers="sex", method=each) for each in ("ml", "robust"))
+    tables = fit.summary().tables
+    assert list(tables)[:2] == ["Effects", "Robust estimate, for comparison"]
+    pd.testing.assert_frame_equal(tables["Robust estimate, for comparison"], robust.effects())
+    assert str(fit).index("-0.5076") < str(fit).index("-0.5145")
+    assert not fit.warnings
+
+
+def test_coin_tosses_are_seldom_significant_without_a_warning():
+    cohort, rng, significant, silent = dataset("rotterdam"), np.random.default_rng(1), 0, 0
+    for _ in range(40):
+        data = cohort.assign(a=rng.integers(2, size=len(cohort)))
+        with quietly():
+            fit = srr.glm("death ~ age + nodes", data, treatment="a").fit()
+            found = fit.lr_tests().p_value.item() < 0.05
+        significant, silent = significant + found, silent + (found and not fit.warnings)
+    assert significant > 20
+    assert silent <= 4
+
+
+@pytest.mark.parametrize("theta", [0, -0.5, 0.3])
+def test_a_right_model_seldom_warns(theta):
+    with quietly():
+        fits = [
+            srr.glm("y ~ x", simulate(seed, 800, theta), treatment="a").fit() for seed in range(60)
+        ]
+        for fit in fits:
+            fit.lr_tests()
+    assert sum(bool(fit.warnings) for fit in fits) <= 8
+
+
+def test_a_modifier_that_is_not_in_the_formula():
+    data = {"g": list("aabb"), "a": [0, 1] * 2, "y": [400, 200, 100, 50], "n": [1000] * 4}
+    model = srr.glm("y ~ 1", data, treatment="a", trials="n", modifiers="g")
+    with pytest.warns(srr.SwitchWarning, match="'g', which is not in the formula"):
+        model.fit()
+    robust = model.fit(method="robust")
+    assert_allclose(robust.effects().theta, -0.5)
+    assert robust.lr_tests().p_value["no modification"] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_modifier_that_the_baseline_holds_under_another_name_is_fine(trial):
+    assert not fit_trial(trial.assign(male=trial.sex == "male"), modifiers="male").warnings
+
+
+@pytest.mark.parametrize("score", [(0.15, 0.3), (0.15, 0.151)])
+def test_controls_that_contradict_a_known_baseline(score):
+    data = {"a": [0, 0, 1, 1], "y": [100, 200] * 2, "n": [1000] * 4}
+    options = {"treatment": "a", "trials": "n", "baseline": "p"}
+    with pytest.warns(srr.SwitchWarning, match="controls contradict.* 300 events"):
+        srr.glm("y ~ 1", data | {"p": score * 2}, **options).fit()
+    fit = srr.glm("y ~ 1", data | {"p": [0.105, 0.195] * 2}, **options).fit()
+    assert fit.effects().p_value.item() > 0.5
+    assert not fit.warnings

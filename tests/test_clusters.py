@@ -1,0 +1,162 @@
+"""Few clusters, unequal arms, strata and matched pairs, in every analysis that takes clusters."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import switchrr as srr
+from tests.helpers import INTERVAL, REFERENCE, dataset, quietly
+
+OPTIONS = {"treatment": "a", "trials": "n"}
+CLUBSANDWICH = pd.read_csv(REFERENCE / "clubsandwich.csv", index_col="model")
+
+
+def regression(method, formula, data, **options):
+    model = srr.glm(formula, data, **OPTIONS, **options)
+    return model.fit("cluster", {"groups": "cluster"}, method=method)
+
+
+def strata(formula, data, **options):
+    return srr.stratified(formula, data, cluster="cluster", **OPTIONS, **options)
+
+
+def doubly_robust(formula, data, **options):
+    return srr.doubly_robust(formula, data, cluster="cluster", **OPTIONS, **options).fit()
+
+
+ANALYSES = {
+    "likelihood": lambda *given: regression("ml", *given),
+    "likelihood, marginal": lambda *given: regression("ml", *given).marginalize(),
+    "robust": lambda *given: regression("robust", *given),
+    "robust, marginal": lambda *given: regression("robust", *given).marginalize(),
+    "pooled": lambda *given: strata(*given).pooled(),
+    "pooled by likelihood": lambda *given: strata(*given).pooled("ml"),
+    "strata, marginal": lambda *given: strata(*given).marginalize(),
+    "doubly robust": doubly_robust,
+    "doubly robust, marginal": lambda *given: doubly_robust(*given).marginalize(),
+}
+analyses = pytest.mark.parametrize("analysis", ANALYSES.values(), ids=ANALYSES)
+
+
+def draw(seed, a, stratum=0, ratio=1.0):
+    """Clusters of 100, with a correlation of 0.05 within them."""
+    rng, a = np.random.default_rng(seed), np.array(a)
+    risk = rng.beta(0.4 * 19, 0.6 * 19, len(a)) * np.where(a, ratio, 1)
+    columns = {"cluster": range(len(a)), "stratum": stratum, "a": a, "n": 100}
+    return pd.DataFrame(columns | {"y": rng.binomial(100, risk)})
+
+
+def pairs(seed, ratio=1.0):
+    return draw(seed, [1, 0] * 15, np.arange(30) // 2, ratio)
+
+
+@pytest.mark.parametrize(("method", "model"), [("ml", "binomial"), ("robust", "poisson")])
+def test_errors_and_degrees_of_freedom_against_clubsandwich(method, model):
+    fit, expected = regression(method, "y ~ 1", dataset("clusters")), CLUBSANDWICH.loc[model]
+    assert (fit.params["a"], fit.bse["a"]) == pytest.approx((expected.log_rr, expected.std_error))
+    p_value = 2 * stats.t.sf(abs(expected.log_rr / expected.std_error), expected.df)
+    assert fit.pvalues["a"] == pytest.approx(p_value, rel=1e-5)
+    assert fit.wald_test("a").pvalue == pytest.approx(p_value, rel=1e-5)
+
+
+def test_a_table_against_clubsandwich():
+    row = strata("y ~ 1", dataset("clusters"), ci="delta").effects().iloc[0]
+    expected = CLUBSANDWICH.loc["binomial"]
+    reach = stats.t.ppf(0.975, expected.df) * expected.std_error
+    assert row.conf_low == pytest.approx(np.expm1(expected.log_rr - reach))
+
+
+def test_strata_are_close_to_clubsandwich():
+    # Its leverages use Poisson weights, and ours binomial ones.
+    fit = regression("robust", "y ~ C(stratum)", dataset("clusters"))
+    expected = CLUBSANDWICH.loc["poisson_strata"]
+    assert fit.params["a"] == pytest.approx(expected.log_rr)
+    assert fit.bse["a"] == pytest.approx(expected.std_error, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in ANALYSES if "likelihood" not in name])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_matched_pairs_come_to_the_paired_t_test(name, seed):
+    data, analysis = pairs(seed), ANALYSES[name]
+    with quietly():
+        p_value = analysis("y ~ C(stratum)", data).effects().p_value.item()
+    expected = stats.ttest_rel(data.y[::2], data.y[1::2])
+    assert stats.t.isf(p_value / 2, 14) == pytest.approx(abs(expected.statistic), rel=0.1)
+
+
+def test_the_likelihood_keeps_its_level_in_matched_pairs():
+    # It weighs pairs by their risks, so it is no paired t-test.
+    with quietly():
+        fits = [regression("ml", "y ~ C(stratum)", pairs(seed)) for seed in range(100)]
+        assert sum(fit.lr_tests().p_value.item() < 0.05 for fit in fits) <= 9
+
+
+@analyses
+@pytest.mark.parametrize("ratio", [0.5, 0])
+def test_matched_pairs_show_a_real_effect(analysis, ratio):
+    with quietly():
+        row = analysis("y ~ C(stratum)", pairs(0, ratio)).effects().iloc[0]
+    assert row.conf_low <= ratio - 1 <= row.conf_high < (-0.3 if ratio else -0.8)
+
+
+@analyses
+def test_three_clusters_against_forty_come_to_welchs_error_on_few_degrees_of_freedom(analysis):
+    data = draw(0, [1] * 3 + [0] * 40)
+    with pytest.warns(srr.SwitchWarning, match=r"as few as 2\.\d degrees"):
+        p_value = analysis("y ~ 1", data).effects().p_value.item()
+    welch = stats.ttest_ind(data.y[:3], data.y[3:], equal_var=False).statistic
+    assert stats.t.isf(p_value / 2, 2.3) == pytest.approx(abs(welch), rel=0.1)
+
+
+@analyses
+def test_one_cluster_in_an_arm_is_refused(analysis):
+    with pytest.raises(srr.InputError, match="a = 1 lies within one cluster"):
+        analysis("y ~ 1", draw(0, [1] + [0] * 40))
+
+
+@pytest.mark.parametrize("method", ["ml", "robust"])
+def test_a_level_with_one_cluster_in_an_arm_rules_nothing_out(method):
+    with pytest.warns(srr.SwitchWarning) as caught:
+        fit = regression(method, "y ~ C(stratum)", dataset("clusters"), modifiers="C(stratum)")
+    assert "within one cluster" in str(caught[0].message)
+    effects = fit.effects()
+    assert effects.loc[0, ["conf_low", "conf_high", "method"]].tolist() == [-1, 1, "none"]
+    assert effects.conf_high[1] < 0.5
+
+
+def test_homogeneity_keeps_its_level_and_finds_a_difference():
+    def p_value(seed, ratio=1.0):
+        data = draw(seed, [1, 0] * 16, np.arange(32) // 4, ratio)
+        return strata("y ~ stratum", data).pooled().homogeneity.p_value.item()
+
+    assert stats.kstest([p_value(seed) for seed in range(120)], "uniform").pvalue > 0.01
+    assert p_value(0, np.repeat([0.1, 1.5], 16)) < 0.01
+    paired = strata("y ~ stratum", pairs(0)).pooled()
+    assert np.isnan(paired.homogeneity.p_value.item())
+    assert "cannot be tested" in paired.summary().notes[-1]
+
+
+def test_doubly_robust_clusters_undo_copied_rows():
+    cohort = dataset("nhefs").assign(person=lambda d: d.index)
+    options = {"treatment": "qsmk", "propensity": "age + sex"}
+    once = srr.doubly_robust("death ~ age", cohort, **options).fit()
+    copies = srr.doubly_robust(
+        "death ~ age", pd.concat([cohort] * 3), cluster="person", **options
+    ).fit()
+    for one, other in [(once, copies), (once.marginalize(), copies.marginalize())]:
+        assert_allclose(one.effects()[INTERVAL], other.effects()[INTERVAL], atol=2e-3)
+
+
+def test_a_bootstrap_of_few_clusters_warns():
+    data, options = draw(0, [1, 0] * 6), {"ci": "bootstrap", "n_resamples": 200, "rng": 0}
+    for resample in [
+        lambda: regression("robust", "y ~ 1", data).effects(**options),
+        lambda: regression("ml", "y ~ 1", data).marginalize(**options),
+        lambda: strata("y ~ 1", data, **options),
+        lambda: strata("y ~ 1", data).marginalize(**options),
+    ]:
+        with pytest.warns(srr.SwitchWarning) as caught:
+            resample()
+        assert any("too few clusters" in str(each.message) for each in caught)
