@@ -21,6 +21,8 @@ SIZES = [50, 200, 1000]
 RISKS = [0.02, 0.1, 0.3, 0.5, 0.8, 0.95]
 EFFECTS = [-0.7, -0.3, -0.1, 0, 0.01, 0.1, 0.3, 0.7]
 AIM = 0.93
+# These warnings are about the model, not the interval. wrong_models.py counts them.
+MODEL_CHECKS = ("The likelihood fit is in doubt", "The modifiers use")
 
 
 def exact_coverage(ci: str) -> list[float]:
@@ -45,7 +47,7 @@ def simulate_cell(name: str, outcome: str, theta: float, runs: int) -> tuple[flo
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", srr.SwitchWarning)
             covered += covers(*SCENARIOS[name](rng, BASELINES[outcome], theta))
-        warned += bool(caught)
+        warned += any(not str(each.message).startswith(MODEL_CHECKS) for each in caught)
     return covered / runs, warned / runs
 
 

@@ -39,8 +39,8 @@ def trial(rng, baseline, theta):
     return with_outcome(rng, data, baseline, data.x, theta)
 
 
-def regression(rng, baseline, theta, ci="profile", cov_type=None):
-    fit = srr.glm("y ~ x", trial(rng, baseline, theta), treatment="a").fit(cov_type)
+def regression(rng, baseline, theta, ci="profile", cov_type=None, method="ml"):
+    fit = srr.glm("y ~ x", trial(rng, baseline, theta), treatment="a").fit(cov_type, method=method)
     return fit.effects(ci=ci), theta
 
 
@@ -51,9 +51,9 @@ def regression_bootstrap(rng, baseline, theta):
     return fit.effects(ci="bootstrap", n_resamples=RESAMPLES, rng=rng), theta
 
 
-def weighted(rng, baseline, theta):
+def weighted(rng, baseline, theta, method="ml"):
     data = trial(rng, baseline, theta).assign(w=lambda d: 2.0**d.v)
-    return srr.glm("y ~ x", data, treatment="a", weights="w").fit().effects(), theta
+    return srr.glm("y ~ x", data, treatment="a", weights="w").fit(method=method).effects(), theta
 
 
 def clustered(rng, baseline, theta):
@@ -62,18 +62,17 @@ def clustered(rng, baseline, theta):
     return srr.glm("y ~ x", data, treatment="a").fit("cluster", {"groups": "ward"}).effects(), theta
 
 
-def continuous_modifier(rng, baseline, theta, ci):
+def continuous_modifier(rng, baseline, theta, ci, method="ml"):
     data = patients(rng).assign(z=rng.integers(-6, 7, PATIENTS) / 6)
     data["x"] = data.x.round()
     eta = np.sign(theta) * -np.log1p(-abs(theta)) * (1 + data.z)
     data = with_outcome(rng, data, baseline, data.x, np.sign(eta) * -np.expm1(-np.abs(eta)))
-    return srr.glm("y ~ x", data, treatment="a", modifiers="z").fit().effects(
-        {"z": 0}, ci=ci
-    ), theta
+    fit = srr.glm("y ~ x", data, treatment="a", modifiers="z").fit(method=method)
+    return fit.effects({"z": 0}, ci=ci), theta
 
 
-def predicted_risk(rng, baseline, theta):
-    fit = srr.glm("y ~ x", trial(rng, baseline, theta), treatment="a").fit()
+def predicted_risk(rng, baseline, theta, method="ml"):
+    fit = srr.glm("y ~ x", trial(rng, baseline, theta), treatment="a").fit(method=method)
     truth = srr.treated_risk(special.expit(special.logit(baseline) + 1.5), theta)
     return fit.predict({"x": 1.5}, arm=1, ci="profile"), truth
 
@@ -92,11 +91,11 @@ def pooled(rng, baseline, theta, method):
     return srr.stratified("y ~ v", data, treatment="a", ci="delta").pooled(method).effects(), theta
 
 
-def marginal(rng, baseline, theta, ci="delta", target=None, model=False):
+def marginal(rng, baseline, theta, ci="delta", target=None, model=None):
     data = patients(rng)
     data = with_outcome(rng, data, baseline, SHIFT[data.v], theta * MULTIPLE[data.v])
     if model:
-        result = srr.glm("y ~ v", data, treatment="a", modifiers="C(v)").fit()
+        result = srr.glm("y ~ v", data, treatment="a", modifiers="C(v)").fit(method=model)
     else:
         result = srr.stratified("y ~ v", data, treatment="a", ci="delta")
     population = special.expit(special.logit(baseline) + SHIFT), 1
@@ -106,10 +105,10 @@ def marginal(rng, baseline, theta, ci="delta", target=None, model=False):
     return found.effects(), srr.marginalize(theta * MULTIPLE, *population).theta
 
 
-def adjusted_marginal(rng, baseline, theta):
+def adjusted_marginal(rng, baseline, theta, method="ml"):
     """Two levels of a modifier that share one θ, and a strong covariate."""
     data = trial(rng, baseline, theta)
-    fit = srr.glm("y ~ x", data, treatment="a", modifiers="I(v > 0)").fit()
+    fit = srr.glm("y ~ x", data, treatment="a", modifiers="I(v > 0)").fit(method=method)
     return fit.marginalize().effects(), theta
 
 
@@ -144,6 +143,12 @@ def review(rng, baseline, theta, method, knapp_hartung=False, spread=0.0):
 
 
 SCENARIOS = {
+    "robust fit, continuous modifier": partial(continuous_modifier, ci="score", method="robust"),
+    "robust fit, marginal with several θ": partial(adjusted_marginal, method="robust"),
+    "robust fit, sampling weights": partial(weighted, method="robust"),
+    "robust fit, score": partial(regression, method="robust"),
+    "robust fit, delta": partial(regression, ci="delta", method="robust"),
+    "robust fit, predicted risk": partial(predicted_risk, method="robust"),
     "glm, profile": regression,
     "glm, delta": partial(regression, ci="delta"),
     "glm, bootstrap": regression_bootstrap,
@@ -159,11 +164,11 @@ SCENARIOS = {
     "strata, maximum likelihood": partial(pooled, method="ml"),
     "marginal, strata, delta": marginal,
     "marginal, strata, bootstrap": partial(marginal, ci="bootstrap"),
-    "marginal, glm, delta": partial(marginal, model=True),
+    "marginal, glm, delta": partial(marginal, model="ml"),
     "marginal, glm with a covariate, delta": adjusted_marginal,
     "transported, strata, delta": partial(marginal, target=TARGET),
     "transported, strata, bootstrap": partial(marginal, target=TARGET, ci="bootstrap"),
-    "transported, glm, delta": partial(marginal, target=TARGET, model=True),
+    "transported, glm, delta": partial(marginal, target=TARGET, model="ml"),
     "doubly robust, wrong baseline model": doubly_robust,
     "doubly robust, marginal": partial(doubly_robust, whole=True),
     "doubly robust, instrument": non_compliance,
