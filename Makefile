@@ -15,7 +15,7 @@ $(VENV)/installed-%: $(VENV)/installed
 	touch $@
 
 demo: $(VENV)/installed
-	$(BIN)/switchrr fit datasets/indomethacin.csv "pancreatitis ~ age + risk + sex" --treatment indomethacin
+	$(BIN)/switchrr fit datasets/indomethacin.csv "pancreatitis ~ age + risk + sex" --treatment indomethacin --method robust
 
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
