@@ -160,3 +160,25 @@ def test_a_bootstrap_of_few_clusters_warns():
         with pytest.warns(srr.SwitchWarning) as caught:
             resample()
         assert any("too few clusters" in str(each.message) for each in caught)
+
+
+@analyses
+@pytest.mark.parametrize("treated_events", [0, 1])
+def test_events_in_a_single_cluster_warn_and_are_no_evidence_by_a_score_test(
+    analysis, treated_events
+):
+    events = [30, *[0] * 10, treated_events]
+    data = {"cluster": range(12), "a": [0] * 6 + [1] * 6, "y": events, "n": 100}
+    with quietly():
+        assert any("All 30 events" in text for text in analysis("y ~ 1", data).warnings)
+        for result in strata("y ~ 1", data), regression("robust", "y ~ 1", data):
+            assert result.effects().p_value.item() > 0.3
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_target_keeps_the_verdict_of_one_theta(seed):
+    data = pairs(seed, ratio=0.8)
+    fit = regression("robust", "y ~ C(stratum)", data)
+    whole, own = fit.marginalize(data.head(10)), fit.effects().iloc[0]
+    assert whole.effects().p_value.item() == own.p_value
+    assert (whole.risks.conf_high[2:] < [1, 0]).tolist() == [own.p_value < 0.05] * 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -35,6 +35,7 @@ _COLUMN_ROLES = (
     "baseline",
     "instrument",
 )
+_MANY_IN_ONE_CLUSTER = 5
 
 
 @dataclass(frozen=True)
@@ -150,6 +151,20 @@ class Sample:
                 f"{which} lies within one cluster, so the treatment's effect cannot be told from "
                 "that cluster's. Each arm needs at least two clusters; check the cluster column."
             )
+
+    def outcomes_in_one_cluster(self, cluster: Array | None) -> Iterator[str]:
+        """Warnings where an arm's events, or its non-events, cannot show how clusters vary."""
+        if cluster is None:
+            return
+        for name, counts in [("events", self.events), ("non-events", self.nonevents)]:
+            for arm, level in enumerate(self.arms.levels):
+                by_cluster = np.bincount(cluster, counts * (self.arm == arm))
+                if np.count_nonzero(by_cluster) == 1 and by_cluster.sum() >= _MANY_IN_ONE_CLUSTER:
+                    yield (
+                        f"All {by_cluster.sum():,.0f} {name} of the arm {self.arms.column} = "
+                        f"{show(level)} are in one cluster. They count for little more than one, "
+                        "so a narrow interval is in doubt. Report each cluster's counts."
+                    )
 
     def _dropped(self) -> str:
         n_missing = np.count_nonzero(~self.kept) - self.n_empty

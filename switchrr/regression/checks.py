@@ -81,18 +81,25 @@ class ModelCheck:
 
     def doubts(self, tests: pd.DataFrame, alpha: float) -> list[str]:
         """All the warnings, given the likelihood's own tests."""
-        if alpha not in self._doubts:
-            self._doubts[alpha] = [*self.of_baseline, *self._against_robust(tests, alpha)]
-        return self._doubts[alpha]
+        # One warning is enough, at whichever level it first came up.
+        if alpha not in self._doubts and not any(self._doubts.values()):
+            self._doubts[alpha] = list(self._against_robust(tests, alpha))
+        return self.of_baseline + [text for texts in self._doubts.values() for text in texts]
 
     def _modifiers_left_out(self) -> Iterator[str]:
         baseline, modifiers = self.problem.baseline.formula, self.problem.modifiers.formula
-        absent = [name for name in modifiers.columns if name not in baseline.columns]
+        absent = [
+            name
+            for name in modifiers.columns
+            if name not in baseline.columns and self.problem.sample.columns[name].nunique() > 1
+        ]
+        if absent and (doses := self.problem.varying_in_treated_only()):
+            absent = [name for name in absent if name not in doses]
         if absent and (self._widened is None or self._widened.added):
             yield (
-                f"The modifiers use {listing(absent)}, which is not in the formula. Any difference "
-                "that it makes to the baseline risk is then taken for a difference in θ. Add it to "
-                'the formula, or refit with method="robust", which does so.'
+                f"The modifiers use {listing(absent)}, which {'are' if absent[1:] else 'is'} not "
+                "in the formula. A difference in baseline risk is then taken for a difference in "
+                'θ. Add the modifiers to the formula, or refit with method="robust", which does so.'
             )
 
     def _score_contradicted(self) -> Iterator[str]:
@@ -112,12 +119,14 @@ class ModelCheck:
             )
 
     def _against_robust(self, tests: pd.DataFrame, alpha: float) -> Iterator[str]:
-        if self.problem.known_baseline is not None or self.fit.likelihood.tables is not None:
+        restates_tables = self.fit.likelihood.tables is not None and not self.fit.clustered
+        if self.problem.known_baseline is not None or restates_tables:
             return
         if self.robust is None:
             yield (
-                "The likelihood fit could not be checked, because this model has no robust fit. "
-                "Try fewer modifiers."
+                "The likelihood fit could not be checked, because this model has no robust fit. It "
+                "is biased if the baseline model is wrong or θ is not constant. Use fewer "
+                "modifiers, and make any doses arms of the treatment."
             )
             return
         reasons = [*self._disagreements(tests, alpha)]

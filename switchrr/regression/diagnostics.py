@@ -11,12 +11,14 @@ from switchrr.data.design import Design
 from switchrr.errors import listing
 from switchrr.regression.problem import Problem
 from switchrr.results.effects import describe_rows
+from switchrr.results.resampling import few_clusters
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.robust_fit import RobustFit
 
 
 def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
+    yield from cluster_troubles(fit)
     yield from problem.notes
     if not fit.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
@@ -27,6 +29,13 @@ def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
     if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)
+
+
+def cluster_troubles(fit: Fit) -> Iterator[str]:
+    """Warnings about too few clusters."""
+    if fit.units is not None and fit.clustered:
+        df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
+        yield from few_clusters(df, len(fit.units.count))
 
 
 def _likelihood_troubles(problem: Problem, fit: Fit) -> Iterator[str]:
@@ -71,8 +80,8 @@ def _shared_near_kink(fit: Fit) -> Iterator[str]:
     if np.any(np.abs(rows @ fit.x) < 2 * fit.std_error(rows)):
         yield (
             "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
-            "continuous or additive modifiers, 95% intervals then cover only about 90%. Give each "
-            "group its own θ instead, cutting continuous modifiers with pd.cut."
+            "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
+            'with method="robust", whose intervals hold there.'
         )
 
 

@@ -225,7 +225,7 @@ class DoublyRobustResults(ThetaResult):
             df = np.concatenate([arm.df for arm in self._arms])
             warn_if_few_clusters(df, sample.cluster.max() + 1, self.warnings)
         troubles = [*problem.notes, *(text for arm in self._arms for text in self._troubles(arm))]
-        for message in dict.fromkeys(troubles):
+        for message in dict.fromkeys([*troubles, *sample.outcomes_in_one_cluster(sample.cluster)]):
             warn(message, self.warnings)
 
     def _arm_of(self, row: Array) -> Solution:

@@ -99,10 +99,10 @@ def predict_risk(
     fit: Fit, patients: Patients, arm: Array, ci: str | None, alpha: float
 ) -> dict[str, Array]:
     """The risk for each row, with limits if `ci` names a method."""
-    likelihood = fit.likelihood
+    likelihood = fit.likelihood.for_patients
     linear, effect = patients.linear_base(fit.x), patients.effect(arm)
     eta = fit.etas(effect)
-    risk = fit.risk(linear, eta)
+    risk = likelihood.risk(linear, eta)
     if impossible(risk).any():
         warn(
             f"The matched link predicts a risk outside [0, 1] for {impossible(risk).sum():,} rows. "
@@ -135,7 +135,7 @@ def _risk_limits(
 
     θ's own limits bring the kink in. The result is never narrower than the delta interval.
     """
-    quantile, likelihood = critical_value(alpha, fit.baseline_df), fit.likelihood
+    quantile, likelihood = critical_value(alpha, fit.baseline_df), fit.likelihood.for_patients
     theta = estimates(fit, effect, ci, alpha)[0]
     base, effect = np.hstack([base, np.zeros_like(effect)]), fit.padded(effect)
     base_error, effect_error = _error(fit, base), fit.std_error(effect)

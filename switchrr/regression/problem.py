@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -88,7 +88,22 @@ class Problem:
         """The same problem, with an intercept and the modifiers' main effects in the baseline."""
         if {(), *self.modifiers.formula.terms} <= set(self.baseline.formula.terms):
             return self
+        if doses := self.varying_in_treated_only():
+            raise InputError(
+                f"The modifier {listing(doses)} varies among the treated but not among the "
+                "controls, as a dose does, and the robust fit compares like with like. Make each "
+                "dose an arm of the treatment."
+            )
         return Problem(self.sample, widen=True)
+
+    def varying_in_treated_only(self) -> list[Hashable]:
+        """The modifiers' columns that describe the treatment, not the patient."""
+        columns, controls = self.sample.columns, self.sample.arm == 0
+        return [
+            name
+            for name in self.modifiers.formula.columns
+            if columns[name][controls].nunique() == 1 and columns[name][~controls].nunique() > 1
+        ]
 
     @property
     def arm(self) -> Array:

@@ -29,7 +29,7 @@ from switchrr.regression.standardise import Standardiser
 from switchrr.results.base import ThetaResult
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.marginal import MarginalEffect
-from switchrr.results.resampling import Resampling, warn_if_few_clusters
+from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
 from switchrr.solvers.fit import Fit
 
@@ -46,7 +46,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     ----------
     params, bse, tvalues, pvalues : Series
         Baseline coefficients, then those of the effect, whose names begin with the treatment's.
-        Effects are on the link scale η: log RR below zero, and −log SR above.
+        A robust fit's include any modifiers that it added to the baseline, which ``model.exog``
+        does not. Effects are on the link scale η: log RR below zero, and −log SR above.
     llf, llnull, aic, bic, deviance : float
         Each patient counts as one Bernoulli trial, so rows and grouped counts agree in `llf`.
         A robust fit maximises no likelihood, so its `llf`, `aic` and `bic` are NaN.
@@ -90,11 +91,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def search(self) -> str: ...
 
     def _warn_of_troubles(self) -> None:
-        fit = self._fit
-        if fit.units is not None and fit.clustered:
-            df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
-            warn_if_few_clusters(df, len(fit.units.count), self.warnings)
-        for message in troubles(self._problem, fit):
+        lopsided = self._problem.sample.outcomes_in_one_cluster(self._covariance.cluster)
+        for message in [*troubles(self._problem, self._fit), *lopsided]:
             warn(message, self.warnings)
 
     def _interval(self, ci: str | None, *others: str) -> str:

@@ -84,6 +84,10 @@ class Population:
         people = likelihood.events + likelihood.nonevents if self.share is None else self.share
         return people / people.sum()
 
+    def model(self, likelihood: Likelihood) -> Likelihood:
+        """What gives the risks. A robust fit's overshoot cancels in the study's own mix alone."""
+        return likelihood if self.share is None else likelihood.for_patients
+
     def risks(self, likelihood: Likelihood, x: Array) -> Array:
         """Each row's risk under each arm, the control first."""
         etas = [
@@ -92,7 +96,9 @@ class Population:
         ]
         if self.known is None:
             linear = self.linear(x)
-            return np.array([likelihood.risk(linear, eta[self.stratum]) for eta in etas])
+            return np.array(
+                [self.model(likelihood).risk(linear, eta[self.stratum]) for eta in etas]
+            )
         pairs = zip(self.effect_rows, etas[1:], strict=True)
         thetas = [contrasts.to_theta(likelihood, rows, eta, x) for rows, eta in pairs]
         return np.array(
@@ -138,6 +144,20 @@ class Standardiser:
             raise InputError(
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
                 'Refit with baseline_link="logit".'
+            )
+        if self.population.share is not None and self.population.known is None:
+            self._warn_of_overshoot()
+
+    def _warn_of_overshoot(self) -> None:
+        baseline = self.risks[0]
+        in_equations = self.fit.likelihood.risk(self.population.linear(self.fit.x), 0.0)
+        risk0 = self.share @ baseline
+        if self.share @ np.abs(in_equations - baseline) > 0.01 * min(risk0, 1 - risk0) + 1e-9:
+            warn(
+                "The target holds patients whom one θ does not fit, and whose baseline risk is "
+                "predicted as 0 or 1. Do not rely on its risks, RR or RD. Add a modifier that sets "
+                "those patients apart, or give the target a column of baseline risks.",
+                self.record,
             )
 
     def by_arm(
@@ -194,8 +214,9 @@ class Standardiser:
         rows = population.effect_rows[arm - 1]
         eta, linear = fit.etas(rows), population.linear(fit.x)
         side = contrasts.sides_of(fit, rows, eta)[population.stratum]
-        by_base, by_effect = fit.likelihood.risk_slopes(linear, eta[population.stratum], side)
-        untreated = fit.likelihood.risk_slopes(linear, 0.0, side)[0]
+        model = population.model(fit.likelihood)
+        by_base, by_effect = model.risk_slopes(linear, eta[population.stratum], side)
+        untreated = model.risk_slopes(linear, 0.0, side)[0]
         base, effect = np.zeros((2, 2, len(fit.x)))
         split = population.base.shape[1]
         base[:, :split] = (self.share * np.array([by_base, untreated])) @ population.base
@@ -272,6 +293,9 @@ class Standardiser:
             joint = base1 - ratio * base0 + move[~alone] @ direction_of[~alone]
             return bias + float(np.sqrt(joint @ joint + move[alone] @ move[alone]))
 
-        return marginal.transport_inference(
+        found = marginal.transport_inference(
             *strata.risks(), reach, float(np.linalg.norm(base0)), self.alpha
         )
+        if len(rows) > 1:
+            return found
+        return found._replace(theta=found.theta._replace(p_value=limits.p_value[0]))

@@ -28,6 +28,7 @@ from switchrr.data.sample import Request
 from switchrr.errors import InputError
 from switchrr.regression.checks import fit_robustly
 from switchrr.regression.covariance import Covariance
+from switchrr.regression.diagnostics import cluster_troubles
 from switchrr.regression.methods import LikelihoodResults, RobustResults
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
@@ -97,7 +98,9 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Bring the state of an earlier format up to date."""
     if state["format_version"] == 1 and "fit" in state:
-        return state | {"fit": state["fit"] | {"method": "ml"}}
+        # Format 1 warned of few clusters, which intervals now allow for.
+        warnings = [text for text in state["fit"]["warnings"] if "cluster-robust" not in text]
+        return state | {"fit": state["fit"] | {"method": "ml", "warnings": warnings}}
     return state
 
 
@@ -130,6 +133,9 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
         fit = LikelihoodFit(Search(likelihood), peak, *covariance.sandwich(problem))
         results = LikelihoodResults(model, problem, fit, covariance, saved["warnings"])
     results.params[:] = saved["params"]
+    results.warnings[:0] = [
+        text for text in cluster_troubles(results._fit) if text not in results.warnings
+    ]
     return results
 
 

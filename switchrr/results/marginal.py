@@ -90,6 +90,10 @@ def delta_inference(
     """
     df, pair = dfs[0], np.array(risks[:2])
     quantile = critical_value(alpha, df)
+    # An arm without variance borrows what weights or clusters cost the other.
+    binomial = (pair * (1 - pair)).round(8) / sizes
+    design_effect = np.max(divide(np.array(risks[2:4]), binomial), where=binomial > 0, initial=1)
+    sizes = sizes / design_effect if at_edge(*pair) else sizes
     events = pair.round(8) * sizes
     table = Counts(events[0], sizes[0], events[1], sizes[1])
     if at_edge(*pair) or risks.std_error(1, -1) < 0.01 * table.risks().std_error(1, -1):
@@ -119,7 +123,7 @@ def following_theta(found: Inference, risks: TwoRisks, sizes: Array) -> Inferenc
     With covariates, θ can be far better known on one side of the kink than on the other, and a
     tangent at the estimate sees one side only. These limits cross the null exactly when θ's do.
     """
-    if at_edge(risks.risk1, risks.risk0):
+    if at_edge(risks.risk0, risks.risk0):
         return found
     theta, limits = found.theta, found.limits.copy()
     ratio = 1 - abs(theta.theta)
@@ -189,13 +193,20 @@ def transport_inference(
     towards_null = abs(beside[int(risk1 < risk0)] - risk1)
     p_value = two_sided_p(divide(risk1 - risk0, towards_null / quantile))
     std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
-    limits = [
-        risk1_limits(0).clip(0, 1),
-        np.clip([risk0 - reach0, risk0 + reach0], 0, 1),
-        divide(np.maximum(risk1_limits(risk1 / risk0 if risk0 else 0), 0), risk0, 1),
-        np.clip(risk1_limits(1) - risk0, -1, 1),
-    ]
-    return Inference(Estimate(theta, std_error, low, high, p_value), np.array(limits), "delta")
+    limits = np.array(
+        [
+            risk1_limits(0).clip(0, 1),
+            np.clip([risk0 - reach0, risk0 + reach0], 0, 1),
+            divide(np.maximum(risk1_limits(risk1 / risk0 if risk0 else 0), 0), risk0, 1),
+            np.clip(risk1_limits(1) - risk0, -1, 1),
+        ]
+    )
+    if not at_edge(risk0, risk0):
+        # RR and RD stay within what θ's limit gives at the baseline's, so that all three agree.
+        for side, limit in enumerate([low, high]):
+            ends = np.sort(_quantities(switch(limits[1], limit), limits[1])[2:])
+            limits[2:, side] = np.clip(limits[2:, side], *ends.T)
+    return Inference(Estimate(theta, std_error, low, high, p_value), limits, "delta")
 
 
 def bootstrap_inference(risk1: float, risk0: float, replicates: Array, alpha: float) -> Inference:

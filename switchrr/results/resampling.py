@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -107,19 +107,23 @@ def warn_if_few_to_draw(df: Any, record: list[str], instead: str) -> None:
         )
 
 
-def warn_if_few_clusters(df: Any, n_clusters: int, record: list[str]) -> None:
-    """Warn where the variance of some θ rests on next to nothing."""
+def few_clusters(df: Any, n_clusters: int) -> Iterator[str]:
+    """Warnings where the variance of some θ rests on next to nothing."""
     df = np.atleast_1d(df)
     if np.any(df == 0):
-        warn(
+        yield (
             "Some θ compares an arm that lies within one cluster, so its variance is unknown and "
-            "its interval rules nothing out. Merge levels of the modifiers.",
-            record,
+            "its interval rules nothing out. Merge levels of any modifiers."
         )
     if np.any(few := (df > 0) & (df < FEWEST_DF)):
-        warn(
+        yield (
             f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few as "
             f"{df[few].min():.1f} degrees of freedom. The interval is widened for that, but its "
-            "level is approximate.",
-            record,
+            "level is approximate."
         )
+
+
+def warn_if_few_clusters(df: Any, n_clusters: int, record: list[str]) -> None:
+    """Give the warnings of `few_clusters`."""
+    for message in few_clusters(df, n_clusters):
+        warn(message, record)

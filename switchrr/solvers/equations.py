@@ -47,6 +47,10 @@ class Equations(Likelihood):
         """Converged when a Newton step times the equations, a squared z, is less than this."""
         return 1e-10 + 1e-12 * float(self.people.sum())
 
+    @cached_property
+    def for_patients(self) -> Likelihood:
+        return Likelihood(**self.rows())  # without the overshoot
+
     def overshoot(self, linear_base: Array) -> Array:
         """What is added to each logistic baseline risk."""
         above, below = (np.logaddexp(0, sign * linear_base - _BEND) for sign in (1, -1))

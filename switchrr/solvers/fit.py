@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -109,18 +109,10 @@ class Fit(ABC):
         """Each row's risk, as the estimating equations see it."""
         return self.likelihood.fitted(self.x)
 
-    def risk(self, linear_base: Array, eta: Any) -> Array:
-        """The risk to predict for a patient."""
-        return self.likelihood.risk(linear_base, eta)
-
-    def predicted(self, x: Array) -> Array:
-        """Each row's `risk` under some parameters."""
-        likelihood = self.likelihood
-        return self.risk(likelihood.linear_base(x), likelihood.by_row(likelihood.etas(x)))
-
     @cached_property
     def fitted_risks(self) -> Array:
-        return self.predicted(self.x)
+        """Each row's risk, as it is predicted for a patient."""
+        return self.likelihood.for_patients.fitted(self.x)
 
     @cached_property
     def sides(self) -> Array:

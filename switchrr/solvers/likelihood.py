@@ -97,6 +97,11 @@ class Likelihood:
             self.events[treated], people[treated], self.events[controls], people[controls]
         )
 
+    @property
+    def for_patients(self) -> Likelihood:
+        """The model that predicts a patient's risk."""
+        return self
+
     def rows(self) -> dict[str, Any]:
         """The data, as the arguments of another model for them."""
         return {field.name: getattr(self, field.name) for field in fields(Likelihood)}

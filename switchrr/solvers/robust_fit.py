@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +12,6 @@ from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
 from switchrr.core.units import Units
 from switchrr.solvers.equations import Equations, Root, solve, solve_linear
 from switchrr.solvers.fit import Fit, JointTest
-from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.score_test import ScoreTest, TableTest, score_statistic
 
 
@@ -33,9 +31,6 @@ class RobustFit(Fit):
         """Whether some risks are fitted as 0 or 1, as when a parameter has run off."""
         far = self.likelihood.linear_base(self.x), self.likelihood.etas(self.x)
         return any(np.abs(each).max() > 10 for each in far)
-
-    def risk(self, linear_base: Array, eta: Any) -> Array:
-        return Likelihood.risk(self.likelihood, linear_base, eta)  # without any overshoot
 
     def as_regression(self, effect_design: Array) -> tuple[Array, Array]:
         weight = self.likelihood.fitted_slopes(self.x, self.sides)[0]

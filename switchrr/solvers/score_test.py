@@ -52,7 +52,7 @@ def score_statistic(
     equations = fit.likelihood
     slopes = _unexplained(fit, x, restrictions, free)
     total = equations.residuals(x) @ slopes
-    covariance = _binomial_covariance(fit, slopes, fit.predicted(x))
+    covariance = _binomial_covariance(fit, slopes, equations.for_patients.fitted(x))
     # An arm with events, held at a risk of next to 0, has no variance either, and is rejected.
     least = 100 * equations.tolerance
     covariance += 2 * least * np.diag(np.abs(total) > np.sqrt(least))

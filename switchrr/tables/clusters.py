@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from switchrr.core import common
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
-from switchrr.core.delta import joint_p
+from switchrr.core.delta import TwoRisks, joint_p
 from switchrr.core.sandwich import bell_mccaffrey
 from switchrr.tables.comparisons import Comparisons
+
+
+class _EffectiveTables(Counts):
+    """Shrunk tables whose score test takes the design effect at the value that it tests."""
+
+    source: ClusteredTables
+
+    @classmethod
+    def of(cls, counts: Array, source: ClusteredTables) -> _EffectiveTables:
+        tables = cls(*counts)
+        tables.source = source
+        return tables
+
+    def score_z(self, theta: Any) -> Array:
+        return super().score_z(theta) / np.sqrt(self.source.inflation_at(theta))
 
 
 class ClusteredTables:
@@ -35,7 +52,7 @@ class ClusteredTables:
         risks, which = tables.risks(), self._table
         slopes = np.array([1 / tables.n1, -ratio / tables.n0])[:, which]
         risk, sizes = np.array(risks[:2])[:, which], np.array(pieces[1::2])
-        terms = np.sum(slopes * (np.array(pieces[::2]) - sizes * risk), axis=0)
+        residuals = np.array(pieces[::2]) - sizes * risk
         spread = slopes * np.sqrt(risk * (1 - risk))
         absorbed = spread * sizes / np.sqrt(np.array(tables[1::2])[:, which])
         positions = np.tile(np.arange(len(which)), 2), np.append(2 * which, 2 * which + 1)
@@ -45,12 +62,25 @@ class ClusteredTables:
             which,
         )
         self._naive = risks.std_error(1, -ratio) ** 2
-        self._terms = terms * np.sqrt(factors)
+        self._moves = residuals / np.array(tables[1::2])[:, which] * np.sqrt(factors)
+        self._terms = self._moves[0] - ratio[which] * self._moves[1]
         self.design_effect = divide(np.bincount(which, self._terms**2), self._naive)
         self.measured = (self.df > 0) & (self._naive > 0) & (self.design_effect > 1e-9)
         # The design effect that there would be if all patients of a cluster had the same outcome.
         alike = np.bincount(which, np.sum((spread * sizes) ** 2, axis=0))
         self._most = divide(alike, self._naive, 1)
+
+    def inflation_at(self, theta: Array) -> Array:
+        """The design effect at some values of θ, over that at the estimate.
+
+        Each value weighs the arms differently, and an arm with few events understates it.
+        """
+        pairs = [(0, 0), (1, 1), (0, 1)]
+        sums = (np.bincount(self._table, self._moves[i] * self._moves[j]) for i, j in pairs)
+        slopes = 1, np.abs(theta) - 1
+        clustered, naive = TwoRisks(0, 0, *sums), self.tables.risks()
+        ratio = divide(clustered.std_error(*slopes), naive.std_error(*slopes), 0) ** 2
+        return np.where(self.measured & (ratio > 1e-9), divide(ratio, self.design_effect), 1)
 
     def effective(self) -> tuple[Counts, Array]:
         """Independent patients who would be as informative, and each table's degrees of freedom.
@@ -61,7 +91,7 @@ class ClusteredTables:
         worst = np.array(self._comparisons.kish())
         n_clusters = len(self._comparisons.units.count)
         return (
-            Counts(*np.where(self.measured, shrunk, worst)),
+            _EffectiveTables.of(np.where(self.measured, shrunk, worst), self),
             np.where(self.measured, self.df, n_clusters - 1),
         )
 

@@ -60,7 +60,7 @@ class PooledResult(ThetaResult):
                 estimate, interval = common.mantel_haenszel(tables, alpha, df)
             else:
                 estimate, interval = common.maximum_likelihood(tables, alpha, df), "profile"
-            self._check(tables, estimate, method)
+            self._check(strata.tables(strata.people).take(which), estimate, method)
             estimates.append(estimate)
             methods.append(interval)
             tests.append(_homogeneity(strata, which))

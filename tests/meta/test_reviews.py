@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, quietly
+from tests.helpers import INTERVAL, dataset, model_checks_aside, quietly
 from tests.meta.test_reference import REVIEWS, by_arm
 
 METHODS = ["reml", "dl", "pm", "common", "mh", "ml"]
@@ -171,6 +171,7 @@ def test_a_study_with_missing_counts_and_an_empty_subgroup_are_named(bcg):
         assert review.subgroups("allocation").difference.df == 1
 
 
+@model_checks_aside
 def test_subgroups_by_likelihood_equal_a_regression(bcg):
     groups = srr.meta_analysis(bcg, "ml").subgroups("allocation")
     alone = srr.meta_analysis(bcg[bcg.allocation == "random"], "ml").effects()

@@ -4,9 +4,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import switchrr as srr
-from tests.helpers import dataset, fit_trial
+from tests.helpers import dataset, fit_trial, model_checks_aside
 
 LABEL = r"<b>$5 to $\bad{"
 
@@ -55,6 +56,7 @@ def test_a_forest_holds_all_its_text(copies):
     assert 0 <= drawn.y0 < drawn.y1 <= height
 
 
+@model_checks_aside
 def test_the_profile_meets_the_cutoff_at_the_limits():
     fit = srr.glm("y ~ x", dataset("two_maxima"), treatment="a").fit()
     theta, loglike = fit.plot("profile").lines[0].get_data()
@@ -79,6 +81,8 @@ def test_a_robust_fits_score_curve_meets_its_cut_off_at_the_limits(trial):
     fit = fit_trial(trial, method="robust")
     ax, row = fit.plot("profile"), fit.effects().iloc[0]
     assert_allclose(
-        np.interp([row.conf_low, row.conf_high], *ax.lines[0].get_data()), 3.84, atol=0.02
+        np.interp([row.conf_low, row.conf_high], *ax.lines[0].get_data()),
+        stats.chi2.ppf(0.95, 1),
+        atol=0.02,
     )
     assert "Score" in ax.get_ylabel()

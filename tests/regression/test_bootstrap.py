@@ -1,3 +1,5 @@
+import re
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -77,9 +79,8 @@ def test_failed_resamples_are_counted():
     )
     with quietly():
         fit = srr.glm("y ~ x", data, treatment="a").fit("cluster", {"groups": "ward"})
-    with pytest.warns(srr.SwitchWarning, match=r"\d+ of 500 resamples failed"):
         assert fit.effects(ci="bootstrap", n_resamples=500, rng=0).conf_low.notna().all()
-    assert "resamples failed" in fit.warnings[-1]
+    assert any(re.search(r"\d+ of 500 resamples failed", text) for text in fit.warnings)
 
 
 def test_no_treated_events_keeps_the_profile(trial):

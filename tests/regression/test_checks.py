@@ -112,3 +112,18 @@ def test_controls_that_contradict_a_known_baseline(score):
     fit = srr.glm("y ~ 1", data | {"p": [0.105, 0.195] * 2}, **options).fit()
     assert fit.effects().p_value.item() > 0.5
     assert not fit.warnings
+
+
+def test_a_dose_as_a_modifier_has_no_robust_fit_and_both_say_so():
+    data = simulate(0, n=900, theta=-0.3).assign(dose=lambda d: d.a * (1 + d.v))
+    model = srr.glm("y ~ x", data, treatment="a", modifiers="0 + dose")
+    with pytest.raises(srr.InputError, match="Make each dose an arm"):
+        model.fit(method="robust")
+    fit = model.fit()
+    with pytest.warns(srr.SwitchWarning, match="could not be checked"):
+        fit.lr_tests()
+
+
+def test_another_level_does_not_repeat_the_warning(twins):
+    with quietly():
+        assert len(twins.fit().summary(alpha=0.1).warnings) == 1

@@ -189,6 +189,10 @@ def test_a_group_with_fewer_events_than_theta_allows_keeps_the_marginal_effect()
     assert_allclose(whole.risks.estimate[:2], [0.304, 0.202])
     assert crude.conf_low < fit.effects().conf_low.item() < crude.theta
     assert fit.predict(data).between(0, 1).all()
+    target = {"g": ["low", "high"], "share": [0.7, 0.3]}
+    with pytest.warns(srr.SwitchWarning, match="Do not rely on its risks"):
+        carried = fit.marginalize(target)
+    assert carried.risks.estimate[1] == pytest.approx(fit.predict(target, arm=0) @ [0.7, 0.3])
 
 
 @pytest.mark.parametrize("modifiers", ["1", "I(z > 0)", "x"])

@@ -112,3 +112,14 @@ def test_a_newer_format_or_another_file_is_refused(trial, tmp_path):
     (tmp_path / "cut").write_bytes(pickle.dumps(fit_trial(trial))[:500])
     with pytest.raises(srr.InputError, match="not a whole saved fit"):
         srr.load(tmp_path / "cut")
+
+
+def test_format_1_with_one_cluster_in_an_arm_opens_and_says_why_it_has_no_interval(trial):
+    state = storage.results_state(fit_trial(trial, cov_type="cluster", cov_kwds={"groups": "age"}))
+    cluster = np.where(trial.indomethacin, 0, 1 + trial.index % 9)
+    outdated = "With 10 clusters, cluster-robust intervals can be too narrow."
+    state["fit"] |= {"cluster": storage.to_plain(cluster), "warnings": [outdated]}
+    del state["fit"]["method"]
+    loaded = storage.restore(state | {"format_version": 1})
+    assert loaded.effects()[INTERVAL].round(3).to_numpy().tolist() == [[-0.474, -1, 1]]
+    assert ["within one cluster" in text for text in loaded.warnings] == [True]
