@@ -1,0 +1,74 @@
+"""A program written against a release keeps working, and gets the same numbers."""
+
+import json
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.helpers import quietly
+from tests.released import record
+
+RECORDS = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(Path(__file__).parent.glob("*.json"))
+}
+POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+pytestmark = pytest.mark.parametrize("released", RECORDS.values(), ids=RECORDS)
+
+
+def broken_calls(released, current):
+    """The ways in which a call that worked with the `released` arguments could now fail."""
+    now = {name: (position, *rest) for position, (name, *rest) in enumerate(current)}
+    for position, (name, kind, default) in enumerate(released):
+        if kind.startswith("VAR_"):
+            if kind not in [each[1] for each in current]:
+                yield f"no longer takes {kind}"
+        elif name not in now:
+            yield f"lost {name}"
+        elif kind in POSITIONAL and now[name][:2] != (position, kind):
+            yield f"moved {name}"
+        elif default is not None and now[name][2] != default:
+            yield f"changed the default of {name}"
+    for name, kind, default in current:
+        if default is None and not kind.startswith("VAR_") and name not in [a[0] for a in released]:
+            yield f"newly needs {name}"
+
+
+def test_every_name_takes_the_calls_that_it_took(released):
+    current = record.public_names()
+    assert not set(released["names"]) - set(current)
+    faults = {
+        name: list(broken_calls(arguments, current[name]))
+        for name, arguments in released["names"].items()
+        if arguments is not None
+    }
+    assert not {name: found for name, found in faults.items() if found}
+
+
+def test_every_flag_takes_the_values_that_it_took(released):
+    current = record.flags()
+    for flag, old in released["flags"].items():
+        new = current[flag]
+        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
+        assert new["choices"] is None or set(old["choices"] or [None]) <= set(new["choices"]), flag
+    commands = {flag.split()[0] for flag in released["flags"]}
+    for flag, new in current.items():
+        if new["required"] and flag.split()[0] in commands:
+            assert released["flags"][flag]["required"], flag
+
+
+def test_a_script_gets_the_same_numbers(released):
+    current = record.numbers()[0]
+    for name, table in released["numbers"].items():
+        for column, values in table.items():
+            found = current[name][column]
+            assert_allclose(found, values, rtol=1e-5, atol=1e-8, err_msg=f"{name}: {column}")
+
+
+def test_results_keep_their_attributes(released):
+    with quietly():
+        results = record.script()
+    for name, attributes in released["attributes"].items():
+        assert [each for each in attributes if not hasattr(results[name], each)] == [], name
