@@ -18,38 +18,38 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from switchrr import datasets, mechanisms
+    from switchrr.causal.doubly_robust import DoublyRobust, DoublyRobustResults, doubly_robust
     from switchrr.core.measures import convert, effect, treated_risk
-    from switchrr.data.reading import read_table
     from switchrr.errors import InputError, SwitchWarning
-    from switchrr.mechanisms.correlation import Sensitivity, sensitivity
-    from switchrr.mechanisms.partial import bounds, identify
+    from switchrr.files.reading import read_table
     from switchrr.meta.analysis import meta_analysis
     from switchrr.meta.moderators import MetaRegression
     from switchrr.meta.results import MetaResult
     from switchrr.meta.subgroups import SubgroupResult
-    from switchrr.regression.doubly_robust import DoublyRobust, DoublyRobustResults, doubly_robust
+    from switchrr.patients.bounds import bounds, identify
+    from switchrr.patients.net_benefit import NetBenefit, net_benefit
+    from switchrr.patients.published import PublishedEffect, published
+    from switchrr.patients.sensitivity import Sensitivity, sensitivity
     from switchrr.regression.family import SwitchBinomial
     from switchrr.regression.links import RegimeLink, SwitchLink
     from switchrr.regression.model import SwitchGLM, glm
     from switchrr.regression.results import SwitchGLMResults
     from switchrr.regression.storage import load
-    from switchrr.results.base import ThetaResult
-    from switchrr.results.decision import NetBenefit, net_benefit
     from switchrr.results.marginal import MarginalEffect
-    from switchrr.results.published import PublishedEffect, published
     from switchrr.results.summary import Summary
+    from switchrr.results.theta_result import ThetaResult
     from switchrr.tables.collapse import marginalize
     from switchrr.tables.pooled import PooledResult
-    from switchrr.tables.single import TableResult, paired, two_by_two
     from switchrr.tables.stratified import StratifiedResult, stratified
+    from switchrr.tables.two_by_two import TableResult, paired, two_by_two
 
 # Names load on first use, so that a command that needs no statsmodels does not wait for it.
 _MODULES = {
     "core.measures": ["convert", "effect", "treated_risk"],
-    "data.reading": ["read_table"],
+    "files.reading": ["read_table"],
     "errors": ["InputError", "SwitchWarning"],
-    "mechanisms.correlation": ["Sensitivity", "sensitivity"],
-    "mechanisms.partial": ["bounds", "identify"],
+    "patients.sensitivity": ["Sensitivity", "sensitivity"],
+    "patients.bounds": ["bounds", "identify"],
     "meta.analysis": ["meta_analysis"],
     "meta.moderators": ["MetaRegression"],
     "meta.results": ["MetaResult"],
@@ -58,16 +58,16 @@ _MODULES = {
     "regression.links": ["RegimeLink", "SwitchLink"],
     "regression.model": ["SwitchGLM", "glm"],
     "regression.results": ["SwitchGLMResults"],
-    "regression.doubly_robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
+    "causal.doubly_robust": ["DoublyRobust", "DoublyRobustResults", "doubly_robust"],
     "regression.storage": ["load"],
-    "results.base": ["ThetaResult"],
-    "results.decision": ["NetBenefit", "net_benefit"],
+    "results.theta_result": ["ThetaResult"],
+    "patients.net_benefit": ["NetBenefit", "net_benefit"],
     "results.marginal": ["MarginalEffect"],
-    "results.published": ["PublishedEffect", "published"],
+    "patients.published": ["PublishedEffect", "published"],
     "results.summary": ["Summary"],
     "tables.collapse": ["marginalize"],
     "tables.pooled": ["PooledResult"],
-    "tables.single": ["TableResult", "paired", "two_by_two"],
+    "tables.two_by_two": ["TableResult", "paired", "two_by_two"],
     "tables.stratified": ["StratifiedResult", "stratified"],
 }
 _SUBMODULES = ["datasets", "mechanisms"]

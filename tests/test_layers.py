@@ -12,10 +12,12 @@ PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
     {"core"},
-    {"data", "datasets"},
-    {"solvers"},
+    {"data", "datasets", "solvers"},
+    {"files"},
     {"results"},
-    {"regression", "tables", "meta", "mechanisms"},
+    {"marginal", "patients", "mechanisms"},
+    {"inference", "tables", "meta"},
+    {"regression", "causal"},
     {"plots"},
     {"cli", "__main__", "__init__"},
 ]

@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 
 from switchrr.cli.commands import Report
-from switchrr.data.files import write_atomically
 from switchrr.errors import InputError, listing
+from switchrr.files.writing import write_atomically
 
 _SUFFIXES = {"plot": [".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"], "page": [".html", ".htm"]}
 

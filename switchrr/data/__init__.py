@@ -1,1 +1,1 @@
-"""User input becomes clean arrays here, once, for every analysis."""
+"""How a frame and formulas become arrays: once, for every analysis."""

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from switchrr.data.studies import read_studies
 from switchrr.errors import InputError, check_alpha, check_choice, listing
 from switchrr.meta.pooling import METHODS, Options
 from switchrr.meta.results import MetaResult
+from switchrr.meta.studies import read_studies
 
 
 def meta_analysis(

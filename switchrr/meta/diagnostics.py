@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from switchrr.core import common
+from switchrr.core import common_effect
 from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import regime_of
 from switchrr.errors import InputError, warn
@@ -39,7 +39,7 @@ def troubles(pool: Pool) -> Iterator[str]:
     if options.knapp_hartung and n_studies > 1 and np.isinf(pool.fit.df):
         yield "The studies agree exactly, so Knapp–Hartung has no spread to use and is left out."
     if pool.two_stage and (
-        tables.has_zero_cell().mean() >= 0.2 or common.sparse_share(tables) > 0.5
+        tables.has_zero_cell().mean() >= 0.2 or common_effect.sparse_share(tables) > 0.5
     ):
         yield (
             "The data are sparse, and inverse-variance pooling then shrinks toward no effect. "
@@ -65,7 +65,7 @@ def conflicts(pool: Pool, where: str = "") -> Iterator[str]:
 def _disagreement(pool: Pool) -> Iterator[str]:
     theta = pool.estimate.theta
     if pool.two_stage:
-        top, bottom = (part.sum() for part in common.mantel_haenszel_sums(pool.tables))
+        top, bottom = (part.sum() for part in common_effect.mantel_haenszel_sums(pool.tables))
         if theta * (top - bottom) >= 0:
             return
     other = "mh" if pool.two_stage else "reml"

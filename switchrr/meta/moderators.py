@@ -12,20 +12,20 @@ from scipy import linalg
 
 from switchrr.core.arrays import Array, check_risk, divide
 from switchrr.core.basis import Rank, orthonormalise, triangle
-from switchrr.core.common import Homogeneity
+from switchrr.core.common_effect import Homogeneity
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
 from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.design import Design
 from switchrr.data.formula import parse
-from switchrr.data.grid import continuous_columns, modifier_grid, sweep
-from switchrr.data.studies import Studies
+from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.pooling import SCALE_NAMES, Pool, link_scale
 from switchrr.meta.random_effects import ScaleFit
-from switchrr.results.base import ThetaResult
+from switchrr.meta.studies import Studies
 from switchrr.results.effects import effects_table
 from switchrr.results.summary import number, percent
+from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

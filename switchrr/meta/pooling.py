@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from switchrr.core import common
+from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, LogRatio, join_scales
@@ -87,10 +87,10 @@ class Pool:
         if self.two_stage:
             self.estimate, self.interval = self._choose_regime(), "delta"
         elif options.method == "mh":
-            self.estimate, self.interval = common.mantel_haenszel(tables, options.alpha)
+            self.estimate, self.interval = common_effect.mantel_haenszel(tables, options.alpha)
         else:
             self.estimate, self.interval = (
-                common.maximum_likelihood(tables, options.alpha),
+                common_effect.maximum_likelihood(tables, options.alpha),
                 "profile",
             )
         self.side = int(np.sign(self.estimate.theta)) or (-1 if 2 * events <= patients else 1)
@@ -122,12 +122,12 @@ class Pool:
         return self.fit_on(self.side)
 
     @cached_property
-    def q(self) -> common.Homogeneity:
+    def q(self) -> common_effect.Homogeneity:
         """Cochran's Q; for Mantel–Haenszel around its own estimate, as in RevMan and metafor."""
         scale = self.fit.scale
         centre = self.link_estimate(self.side).value
         if self.options.method == "mh" and np.isfinite(centre):
-            return common.Homogeneity.of(
+            return common_effect.Homogeneity.of(
                 np.sum((scale.estimates - centre) ** 2 / scale.variances), scale.df
             )
         return scale.cochran()
@@ -140,7 +140,7 @@ class Pool:
     def link_estimate(self, side: int) -> LogRatio:
         """The pooled η on one scale, whatever the regime, without Knapp–Hartung."""
         if self.options.method == "mh":
-            ratio = common.mantel_haenszel_ratio(self.tables.complement(side > 0))
+            ratio = common_effect.mantel_haenszel_ratio(self.tables.complement(side > 0))
             return LogRatio(-side * ratio.value, ratio.std_error)
         fit = self.fit_on(side)
         return LogRatio(fit.mean, np.sqrt(fit.weighted.covariance[0, 0]))
@@ -150,9 +150,9 @@ class Pool:
         if self.two_stage:
             weights = self.fit.weighted.weights
         elif self.options.method == "mh":
-            weights = common.mantel_haenszel_sums(self.tables.complement(self.side > 0))[1]
+            weights = common_effect.mantel_haenszel_sums(self.tables.complement(self.side > 0))[1]
         else:
-            weights = common.information(self.tables, self.estimate.theta, self.side)
+            weights = common_effect.information(self.tables, self.estimate.theta, self.side)
         if not 0 < weights.sum() < np.inf:
             weights = self.tables.n1 + self.tables.n0
         return divide(weights, weights.sum())

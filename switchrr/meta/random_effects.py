@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from switchrr.core.arrays import Array
-from switchrr.core.common import Homogeneity
+from switchrr.core.common_effect import Homogeneity
 
 _GRID = np.linspace(0, 1, 25)
 

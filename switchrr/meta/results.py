@@ -16,16 +16,16 @@ from switchrr.core.measures import theta_from_scale
 from switchrr.core.table_intervals import table_score
 from switchrr.data.columns import column, levels_of, refuse_rows
 from switchrr.data.formula import caller_names
-from switchrr.data.studies import Studies
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.diagnostics import asymmetry_tests, troubles
 from switchrr.meta.moderators import MetaRegression
 from switchrr.meta.pooling import SCALE_NAMES, Options, Pool, pools_table
 from switchrr.meta.stability import stability_table
+from switchrr.meta.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
-from switchrr.results.base import ThetaResult
 from switchrr.results.effects import effects_table
 from switchrr.results.summary import number, percent
+from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

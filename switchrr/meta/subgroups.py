@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.common import Homogeneity, likely_thetas
+from switchrr.core.common_effect import Homogeneity, likely_thetas
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import by_plain_name, column, levels_of
-from switchrr.data.studies import Studies
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.meta.diagnostics import conflicts
 from switchrr.meta.pooling import SCALE_NAMES, Pool, pools_table
 from switchrr.meta.random_effects import Scale
-from switchrr.results.base import ThetaResult
+from switchrr.meta.studies import Studies
+from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

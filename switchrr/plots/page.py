@@ -10,7 +10,7 @@ import numpy as np
 from switchrr.core.arrays import check_risk
 from switchrr.core.measures import MEASURES
 from switchrr.plots.palette import COLOURS
-from switchrr.results.curves import Curves
+from switchrr.results.measure_comparison import Curves
 from switchrr.results.summary import meaning
 
 _SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import LINES, axes, level, literal
-from switchrr.results.curves import Curves
+from switchrr.results.measure_comparison import Curves
 
 
 def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:

@@ -17,14 +17,14 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.errors import InputError, check_alpha, warn
-from switchrr.regression.hypotheses import (
+from switchrr.inference.hypotheses import (
     ProfiledContrasts,
     crosses_kink,
     hotelling,
     is_effect,
     signed_z,
 )
-from switchrr.regression.problem import Problem
+from switchrr.inference.problem import Problem
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array
-from switchrr.data.arrays import arrays_as_table
 from switchrr.data.formula import caller_names
+from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_choice
-from switchrr.regression.checks import fit_robustly, score_as_covariate
-from switchrr.regression.covariance import METHODS, Covariance
-from switchrr.regression.methods import LikelihoodResults, RobustResults
-from switchrr.regression.problem import Problem
+from switchrr.inference.covariance import METHODS, Covariance
+from switchrr.inference.model_checks import fit_robustly, score_as_covariate
+from switchrr.inference.problem import Problem
+from switchrr.regression.fit_methods import LikelihoodResults, RobustResults
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
-from switchrr.solvers.search import Search
+from switchrr.solvers.regime_search import Search
 
 
 def glm(

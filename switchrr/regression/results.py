@@ -14,23 +14,23 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
-from switchrr.data.grid import continuous_columns, sweep
+from switchrr.data.modifier_grid import continuous_columns, sweep
 from switchrr.errors import InputError, check_alpha, check_choice, warn
-from switchrr.regression import contrasts
-from switchrr.regression.bootstrap import bootstrap_estimates
+from switchrr.inference import contrasts
+from switchrr.inference.bootstrap import bootstrap_estimates
+from switchrr.inference.covariance import Covariance
+from switchrr.inference.effect_grid import reported_effects
+from switchrr.inference.fit_warnings import troubles
+from switchrr.inference.hypotheses import joint_tests, margin_tests
+from switchrr.inference.prediction import Patients, predict_risk, predict_theta
+from switchrr.inference.problem import Problem
+from switchrr.inference.standardised_fit import Standardiser
 from switchrr.regression.coefficients import CoefficientResults
-from switchrr.regression.covariance import Covariance
-from switchrr.regression.diagnostics import troubles
-from switchrr.regression.effect_model import reported_effects
-from switchrr.regression.hypotheses import joint_tests, margin_tests
-from switchrr.regression.prediction import Patients, predict_risk, predict_theta
-from switchrr.regression.problem import Problem
-from switchrr.regression.standardise import Standardiser
-from switchrr.results.base import ThetaResult
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
+from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.fit import Fit
 
 if TYPE_CHECKING:

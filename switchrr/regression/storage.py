@@ -22,21 +22,21 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from switchrr.data.files import write_atomically
-from switchrr.data.plain import from_plain, to_plain
 from switchrr.data.sample import Request
 from switchrr.errors import InputError
-from switchrr.regression.checks import fit_robustly
-from switchrr.regression.covariance import Covariance
-from switchrr.regression.diagnostics import cluster_troubles
-from switchrr.regression.methods import LikelihoodResults, RobustResults
+from switchrr.files.builtin_types import from_plain, to_plain
+from switchrr.files.writing import write_atomically
+from switchrr.inference.covariance import Covariance
+from switchrr.inference.fit_warnings import cluster_troubles
+from switchrr.inference.model_checks import fit_robustly
+from switchrr.regression.fit_methods import LikelihoodResults, RobustResults
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
-from switchrr.solvers.equations import Root
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.likelihood_fit import LikelihoodFit, matched
 from switchrr.solvers.newton import Peak
-from switchrr.solvers.search import Search
+from switchrr.solvers.regime_search import Search
+from switchrr.solvers.robust_equations import Root
 
 FORMAT_VERSION = 2
 

@@ -18,8 +18,8 @@ from switchrr.core.sandwich import Sandwich
 from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.data.coding import Arms
 from switchrr.errors import warn
-from switchrr.results.base import ThetaResult
 from switchrr.results.effects import arm_labels, effects_table, with_labels
+from switchrr.results.theta_result import ThetaResult
 
 _QUANTITIES = ["risk1", "risk0", "rr", "rd"]
 # A marginal risk this near 0 or 1 has no delta or bootstrap interval.

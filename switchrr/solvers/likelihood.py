@@ -13,7 +13,7 @@ from scipy import spatial, special
 from switchrr.core.arrays import Array, blocks
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
-from switchrr.solvers.rows import RowTerms, hits_and_misses, matched_rows, switch_rows
+from switchrr.solvers.derivatives import RowTerms, hits_and_misses, matched_rows, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11

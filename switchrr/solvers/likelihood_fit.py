@@ -16,7 +16,7 @@ from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
 from switchrr.solvers.newton import Peak, inverse_root
 from switchrr.solvers.profile import Profile
-from switchrr.solvers.search import TIE, Search
+from switchrr.solvers.regime_search import TIE, Search
 
 # Keeps the weight of a patient whose fitted risk is 0 or 1 finite.
 _LEAST_VARIANCE = 1e-12

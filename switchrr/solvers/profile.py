@@ -10,7 +10,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.solvers.fit import ContrastTest
 from switchrr.solvers.newton import Peak, Pin
-from switchrr.solvers.search import highest
+from switchrr.solvers.regime_search import highest
 
 if TYPE_CHECKING:
     from switchrr.solvers.likelihood_fit import LikelihoodFit

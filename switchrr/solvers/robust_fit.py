@@ -10,8 +10,8 @@ from scipy import linalg
 from switchrr.core.arrays import Array
 from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
 from switchrr.core.units import Units
-from switchrr.solvers.equations import Equations, Root, solve, solve_linear
 from switchrr.solvers.fit import Fit, JointTest
+from switchrr.solvers.robust_equations import Equations, Root, solve, solve_linear
 from switchrr.solvers.score_test import ScoreTest, TableTest, score_statistic
 
 

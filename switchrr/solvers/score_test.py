@@ -19,9 +19,9 @@ from switchrr.core.basis import informative
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
-from switchrr.solvers.equations import solve, solve_linear
 from switchrr.solvers.fit import ContrastTest
 from switchrr.solvers.newton import Pin, free_directions
+from switchrr.solvers.robust_equations import solve, solve_linear
 
 if TYPE_CHECKING:
     from switchrr.solvers.robust_fit import RobustFit

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.core import common
+from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import TwoRisks, joint_p
@@ -95,7 +95,7 @@ class ClusteredTables:
             np.where(self.measured, self.df, n_clusters - 1),
         )
 
-    def homogeneity(self) -> common.Homogeneity:
+    def homogeneity(self) -> common_effect.Homogeneity:
         """Test one θ for all tables, against the variation between clusters within them.
 
         A single table's design effect is too noisy to divide by. So the tables are shrunk by what
@@ -103,11 +103,11 @@ class ClusteredTables:
         """
         measured = self.measured
         if not measured.any():
-            return common.Homogeneity(np.nan, 0, np.nan)
+            return common_effect.Homogeneity(np.nan, 0, np.nan)
         df, effect = self.df[measured], self.design_effect[measured]
         correlation = divide(df @ (effect - 1), df @ (self._most[measured] - 1)).clip(0, 1)
         expected = 1 + correlation * (np.maximum(self._most, 1) - 1)
-        test = common.homogeneity(Counts(*(np.array(self.tables) / expected)))
+        test = common_effect.homogeneity(Counts(*(np.array(self.tables) / expected)))
         if not test.df:
             return test
         left_over, n_measured = np.sum(effect / expected[measured]), len(df)
@@ -118,4 +118,4 @@ class ClusteredTables:
             left_over = (left_over - shared @ shared / weight.sum()) / (n_measured - 1)
         statistic = test.statistic / max(left_over, 1e-3)
         pooled_df = n_measured * max(n_measured - 1, 1) / np.sum(1 / df)
-        return common.Homogeneity(statistic, test.df, joint_p(statistic, test.df, pooled_df))
+        return common_effect.Homogeneity(statistic, test.df, joint_p(statistic, test.df, pooled_df))

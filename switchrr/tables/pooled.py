@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from switchrr.core import common
+from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate
 from switchrr.core.sandwich import influence_of
 from switchrr.errors import InputError, check_choice, show, warn
-from switchrr.results.base import ThetaResult
 from switchrr.results.effects import arm_labels, effects_table, with_labels
 from switchrr.results.resampling import warn_if_few_clusters
+from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
-from switchrr.tables.strata import StratumCounts
+from switchrr.tables.stratum_counts import StratumCounts
 
 _METHODS = {"mh": "Mantel–Haenszel", "ml": "maximum likelihood"}
 
@@ -57,9 +57,9 @@ class PooledResult(ThetaResult):
             if strata.sample.cluster is not None:
                 warn_if_few_clusters(df, len(strata.units.count), warnings)
             if method == "mh":
-                estimate, interval = common.mantel_haenszel(tables, alpha, df)
+                estimate, interval = common_effect.mantel_haenszel(tables, alpha, df)
             else:
-                estimate, interval = common.maximum_likelihood(tables, alpha, df), "profile"
+                estimate, interval = common_effect.maximum_likelihood(tables, alpha, df), "profile"
             self._check(strata.tables(strata.people).take(which), estimate, method)
             estimates.append(estimate)
             methods.append(interval)
@@ -71,7 +71,7 @@ class PooledResult(ThetaResult):
         self._baselines = np.array(baselines)
 
     def _check(self, tables: Counts, estimate: Estimate, method: str) -> None:
-        self._sparse |= common.sparse_share(tables) > 0.2
+        self._sparse |= common_effect.sparse_share(tables) > 0.2
         if np.isnan(estimate.std_error):
             warn(
                 "An arm has no events, or nothing else, so there is no standard error.",
@@ -101,9 +101,9 @@ class PooledResult(ThetaResult):
         ] * self._sparse
 
 
-def _homogeneity(strata: StratumCounts, which: Array) -> common.Homogeneity:
+def _homogeneity(strata: StratumCounts, which: Array) -> common_effect.Homogeneity:
     if strata.sample.cluster is None:
-        return common.homogeneity(strata.effective(which)[0])
+        return common_effect.homogeneity(strata.effective(which)[0])
     return ClusteredTables(strata.comparisons(which)).homogeneity()
 
 
@@ -112,7 +112,7 @@ def _deflated(strata: StratumCounts, which: Array, arm: int) -> tuple[Counts, fl
     tables = strata.tables(strata.totals).take(which)
     if strata.plain:
         return tables, np.inf
-    theta = float(common.mantel_haenszel(tables, 0.05)[0].theta)
+    theta = float(common_effect.mantel_haenszel(tables, 0.05)[0].theta)
     if strata.sample.cluster is None:
         weight, df = tables.n1 * tables.n0 / (tables.n1 + tables.n0), np.inf
         naive = weight**2 @ tables.risks().std_error(1, abs(theta) - 1) ** 2
@@ -142,5 +142,5 @@ def _variance_over_clusters(
     risk[used, arm], risk[used, 0] = ratio * baseline, baseline
     slopes, sandwich = slopes.reshape(-1, 1), strata.sandwich(arm, ratio)
     influence = influence_of(slopes, (1 - risk if theta > 0 else risk).ravel())
-    naive = common.mantel_haenszel_variance(tables) * ratio
+    naive = common_effect.mantel_haenszel_variance(tables) * ratio
     return naive, sandwich.covariance(influence).item(), sandwich.df(slopes).item()

@@ -14,15 +14,15 @@ from switchrr.core.delta import Estimate
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import check_choice, listing, warn
-from switchrr.results.base import ThetaResult
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling
+from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult
-from switchrr.tables.standardise import Standardiser
-from switchrr.tables.strata import StratumCounts
+from switchrr.tables.standardised_strata import Standardiser
+from switchrr.tables.stratum_counts import StratumCounts
 
 
 def stratified(

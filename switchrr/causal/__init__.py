@@ -1,0 +1,1 @@
+"""Confounding and non-compliance."""

@@ -1,0 +1,352 @@
+"""Doubly robust estimation, and non-compliance."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.causal.arm_estimate import Solution
+from switchrr.causal.augmented_weighting import arm_chances, augmented_marginal
+from switchrr.causal.estimating_equation import Equation, Nuisance
+from switchrr.core.arrays import Array, any_in_row, divide
+from switchrr.core.basis import Rank, orthonormalise, triangle
+from switchrr.core.delta import Estimate
+from switchrr.core.inversion import FAR
+from switchrr.core.sandwich import BiasReduced
+from switchrr.core.units import Units
+from switchrr.data.coding import merged_levels
+from switchrr.data.formula import caller_names
+from switchrr.data.sample import Request, Sample
+from switchrr.errors import InputError, check_alpha, listing, show, warn
+from switchrr.inference.effect_grid import reported_effects
+from switchrr.inference.problem import Problem
+from switchrr.inference.standardised_fit import stratify
+from switchrr.results.effects import describe_rows, effects_table
+from switchrr.results.marginal import MarginalEffect
+from switchrr.results.resampling import warn_if_few_clusters
+from switchrr.results.theta_result import ThetaResult
+from switchrr.solvers.newton import Pin
+
+_POOR_OVERLAP = 0.02
+_WEAK_INSTRUMENT = 10
+
+
+def doubly_robust(
+    formula: str,
+    data: Any,
+    *,
+    treatment: Hashable,
+    modifiers: str = "1",
+    propensity: str = "1",
+    instrument: Hashable = None,
+    control: Any = None,
+    event: Any = None,
+    trials: Hashable = None,
+    freq_weights: Hashable = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    missing: str = "drop",
+) -> DoublyRobust:
+    """Set up an estimate of θ that holds if either the baseline or the propensity model does.
+
+    In a randomised trial the propensity is right by design, so the baseline model can only
+    sharpen the estimate. Call ``fit()`` on the result.
+
+    Parameters
+    ----------
+    formula, data, treatment, modifiers, control, event, trials, freq_weights, weights, missing
+        As in `glm`. Several active arms are each compared with the control.
+    propensity : str
+        A patsy right side for the chance of being treated: the confounders.
+    instrument : str, optional
+        The column of the arm that was assigned, when `treatment` is the one that was taken.
+        θ is then the effect among those who took the treatment, and `propensity` models the
+        assignment. It takes two arms.
+    cluster : str, optional
+        A column of clusters. Intervals then allow for them, also when they are few.
+
+    Returns
+    -------
+    DoublyRobust
+
+    Examples
+    --------
+    >>> children = srr.datasets.load("vitamin_a_compliance")
+    >>> model = srr.doubly_robust(
+    ...     "deaths ~ 1", children, treatment="took", instrument="assigned", trials="children"
+    ... )
+    >>> model.fit().effects().theta.round(3).item()
+    -0.722
+    """
+    request = Request(
+        {"formula": formula, "modifiers": modifiers, "propensity": propensity},
+        treatment,
+        control,
+        event,
+        trials,
+        freq_weights,
+        weights,
+        cluster=cluster,
+        instrument=instrument,
+        missing=missing,
+        names=caller_names(),
+    )
+    return DoublyRobust(Sample(data, request))
+
+
+class DoublyRobust:
+    """The model that `doubly_robust` sets up.
+
+    Examples
+    --------
+    >>> trial = srr.datasets.load("indomethacin")
+    >>> model = srr.doubly_robust("pancreatitis ~ risk", trial, treatment="indomethacin")
+    >>> model.fit().effects().regime.item()
+    'decrease'
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._assigned = sample.arm if sample.request.instrument is None else _instrument(sample)
+        self._problem = Problem(sample, [self._assigned, *sample.designs["propensity"].keys()])
+
+    def fit(self) -> DoublyRobustResults:
+        """Solve the estimating equation of each active arm."""
+        problem, likelihood = self._problem, self._problem.likelihood
+        sample, n_rows = problem.sample, likelihood.n_rows
+        labels, stratum, designs = stratify(problem, problem.modifiers.take(problem.member), n_rows)
+        design = sample.designs["propensity"]
+        matrix = design.matrix(design.take(problem.member), n_rows)
+        upper = triangle(matrix)
+        columns = orthonormalise(matrix, upper, Rank.of(upper).kept)[0]
+        people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
+        clusters = None if sample.cluster is None else sample.units(problem.row, n_rows)
+        totals, outcome = people.totals(), np.repeat([1.0, 0.0], n_rows)
+        taken, assigned = (
+            np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)
+        )
+        baseline = Nuisance.fit(likelihood.base, outcome, totals, (taken == 0) & (assigned == 0))
+        equations = []
+        for arm, rows in enumerate(designs, start=1):
+            rows, compared = rows[:, rows.any(axis=0)], np.isin(taken, [0, arm])
+            modifiers, is_assigned = rows[stratum], (assigned == arm).astype(np.intp)
+            sandwich = None
+            if clusters is not None:
+                linear = [likelihood.base.T, columns.T, modifiers * is_assigned[:n_rows, None]]
+                sandwich = BiasReduced.of(clusters, np.hstack(linear), compared[:n_rows])
+            equation = Equation(
+                np.tile(modifiers, (2, 1)),
+                (taken == arm).astype(np.intp),
+                is_assigned,
+                outcome,
+                Nuisance.fit(columns, is_assigned, totals, compared),
+                baseline,
+                people,
+                likelihood.saturated and bool(np.all(np.count_nonzero(rows, axis=1) <= 1)),
+                compared,
+                sandwich,
+            )
+            equations.append(equation)
+        parameters = [any_in_row(rows.T) for rows in designs]
+        return DoublyRobustResults(problem, equations, parameters, labels, np.tile(stratum, 2))
+
+
+def _instrument(sample: Sample) -> Array:
+    """Code as 1 the level at which more patients take the treatment."""
+    name = sample.request.instrument
+    if len(sample.arms.active) > 1:
+        raise InputError(
+            f"One instrument tells of two arms, and {show(sample.arms.column)} has "
+            f"{listing(sample.arms.levels)}. Code it as having taken one treatment or not."
+        )
+    codes, levels = merged_levels(sample.columns[name])
+    if len(levels) != 2:
+        raise InputError(
+            f"The instrument {show(name)} must have two levels, but has {listing(levels.values())}."
+        )
+    if any(name in formula.columns for formula in sample.formulas.values()):
+        raise InputError(f"The instrument {show(name)} must not be in a formula. Take it out.")
+    if sample.cluster is not None:
+        sample.refuse_lone_clusters(sample.cluster, codes)
+    people = sample.events + sample.nonevents
+    uptake = np.bincount(codes, people * sample.arm) / np.bincount(codes, people)
+    return (codes == np.argmax(uptake)).astype(np.intp)
+
+
+class DoublyRobustResults(ThetaResult):
+    """θ from the estimating equation.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The effect's coefficients on the link scale, and their sandwich standard errors.
+    propensity : Series
+        Each row's fitted chance of the treatment, or of being assigned to it. With several active
+        arms it is a DataFrame, with a column for each.
+
+    Examples
+    --------
+    >>> cohort = srr.datasets.load("nhefs")
+    >>> covariates = "age + sex + smokeyrs"
+    >>> fit = srr.doubly_robust(
+    ...     f"death ~ {covariates}", cohort, treatment="qsmk", propensity=covariates
+    ... ).fit()
+    >>> bool(fit.propensity.between(0.1, 0.7).all())
+    True
+    """
+
+    _title = "Doubly robust switch relative risk"
+
+    def __init__(
+        self,
+        problem: Problem,
+        equations: list[Equation],
+        parameters: list[Array],
+        labels: pd.DataFrame,
+        stratum: Array,
+    ) -> None:
+        self._problem, self._labels, self._stratum = problem, labels, stratum
+        self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
+        self.converged = all(arm.converged for arm in self._arms)
+        split, sample = problem.likelihood.n_base, problem.sample
+        to_user, names = problem.to_user[split:, split:], problem.names[split:]
+        self.params = pd.Series(
+            sum(to_user[:, arm.parameters] @ arm.beta for arm in self._arms), names
+        )
+        self.bse = pd.Series([self._arm_of(row).std_error(row) for row in to_user], names)
+        chances = pd.DataFrame(
+            arm_chances(equations)[problem.row, 1:], sample.rows, sample.arms.active
+        )
+        self.propensity = chances.iloc[:, 0].rename(None) if len(equations) == 1 else chances
+        self.warnings = []
+        if sample.cluster is not None:
+            df = np.concatenate([arm.df for arm in self._arms])
+            warn_if_few_clusters(df, sample.cluster.max() + 1, self.warnings)
+        troubles = [*problem.notes, *(text for arm in self._arms for text in self._troubles(arm))]
+        for message in dict.fromkeys([*troubles, *sample.outcomes_in_one_cluster(sample.cluster)]):
+            warn(message, self.warnings)
+
+    def _arm_of(self, row: Array) -> Solution:
+        """The arm whose parameters a contrast is in."""
+        return max(self._arms, key=lambda arm: np.abs(row[arm.parameters]).max())
+
+    @property
+    def _instrument(self) -> Hashable:
+        return self._problem.sample.request.instrument
+
+    def _troubles(self, arm: Solution) -> Iterator[str]:
+        equation = arm.equation
+        if not arm.converged:
+            yield "The equation has no root, so do not rely on the result. Use fewer modifiers."
+        if np.abs(equation.eta(arm.beta)).max() > FAR - 1e-6:
+            yield "θ reaches ±1 for some patients. There it has an interval, but no standard error."
+        chance = equation.propensity.fitted
+        extreme = np.minimum(chance, 1 - chance) < min(_POOR_OVERLAP, np.ptp(chance))
+        if equation.totals @ extreme > 0:
+            yield (
+                f"Poor overlap: {round(equation.totals @ extreme):,} patients have a propensity "
+                f"below {_POOR_OVERLAP} or above {1 - _POOR_OVERLAP}. Their effect rests on the "
+                "models alone; think of leaving such patients out."
+            )
+        if self._instrument is not None:
+            yield from self._weak_instrument(arm)
+            cells = zip(np.eye(len(arm.beta)), arm.beta, strict=True)
+            if any(equation.z(Pin(*cell), arm.beta) > 2 for cell in cells):
+                yield (
+                    "No θ explains the data: the assigned arms differ by more than the treatment "
+                    "taken can account for. Assignment may act in some other way."
+                )
+
+    def _weak_instrument(self, arm: Solution) -> Iterator[str]:
+        equation = arm.equation
+        group = self._stratum if equation.saturated else np.zeros_like(self._stratum)
+        # Uptake is centred within each group, so that only its link with assignment counts.
+        sizes = np.bincount(group, equation.totals)
+        uptake = np.bincount(group, equation.totals * equation.treated) / sizes
+        terms = equation.surprise * (equation.treated - uptake[group])
+        terms = terms[:, None] * (group[:, None] == np.arange(len(sizes)))
+        units = equation.units if equation.clusters is None else equation.clusters.units
+        strength = divide((equation.totals @ terms) ** 2, np.diag(units.covariance(terms)))
+        weak = strength < _WEAK_INSTRUMENT
+        if weak.any():
+            where = ""
+            if len(sizes) > 1:
+                where = f" where {listing(describe_rows(self._labels[weak]), quote=False)}"
+            yield (
+                f"Weak instrument{where}: {show(self._instrument)} hardly changes who is treated "
+                f"(first-stage statistic {strength.min():.1f}, under {_WEAK_INSTRUMENT}). The "
+                "interval allows for that; the estimate and its standard error do not."
+            )
+
+    def effects(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return θ for each level of the modifiers, with intervals from inverting the score test.
+
+        Parameters
+        ----------
+        at, alpha
+            As in `SwitchGLMResults.effects`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.doubly_robust("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> fit.effects().method.item()
+        'robust score'
+        """
+        check_alpha(alpha)
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        weak = self._instrument is not None
+        estimates = [self._arm_of(row).estimate(row, alpha, weak) for row in rows]
+        return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
+
+    def marginalize(self, *, alpha: float = 0.05) -> MarginalEffect:
+        """Estimate the effect in the whole study, by augmented inverse-probability weighting.
+
+        With an instrument it is the effect among those who took the treatment.
+
+        Parameters
+        ----------
+        alpha : float
+
+        Returns
+        -------
+        MarginalEffect
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.doubly_robust("pancreatitis ~ 1", trial, treatment="indomethacin").fit()
+        >>> round(fit.marginalize().theta, 4)
+        -0.4596
+        """
+        check_alpha(alpha)
+        warnings, among_treated = list(self.warnings), self._instrument is not None
+        found = [
+            augmented_marginal(
+                self._arms, arm, self._labels, self._stratum, among_treated, alpha, warnings
+            )
+            for arm in range(1, len(self._arms) + 1)
+        ]
+        facts = self._facts() | {"Population": "the treated" if among_treated else "the study's"}
+        return MarginalEffect(found, self._problem.sample.arms, facts, alpha, warnings)
+
+    def _control_risks(self, at: Any = None) -> Array:
+        rows = reported_effects(self._problem, at, self.warnings)[1]
+        among_treated = self._instrument is not None
+        return np.array([self._arm_of(row).control_risk(row, among_treated) for row in rows])
+
+    def _facts(self) -> dict[str, str]:
+        sample = self._problem.sample
+        facts = {argument.capitalize(): each.text for argument, each in sample.formulas.items()}
+        if self._instrument is not None:
+            facts["Instrument"] = f"{self._instrument}; θ is the effect among the treated"
+        facts |= sample.facts()
+        if sample.cluster is not None:
+            facts["Clusters"] = f"{sample.cluster.max() + 1:,}"
+        return facts

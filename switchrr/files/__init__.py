@@ -1,0 +1,1 @@
+"""How a file becomes a frame, and how one is written without loss."""

@@ -1,0 +1,135 @@
+"""Finding the table among a file's rows: past titles and blank rows, and short of footnotes."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.errors import InputError, listing, warn
+from switchrr.files.cells import MISSING
+
+Row = tuple[int, list[Any]]
+
+_MOST_TITLE_ROWS = 50
+_LOOKS_NUMERIC = re.compile(r"[-+−]?[\d.,]+")
+
+
+def _filled(cells: list[Any]) -> list[int]:
+    return [i for i, cell in enumerate(cells) if cell != "" and str(cell).strip()]
+
+
+def _is_number(cell: Any) -> bool:
+    return bool(_LOOKS_NUMERIC.fullmatch(str(cell).strip()))
+
+
+def find_table(rows: list[Row]) -> pd.DataFrame:
+    """The cells under their headers, indexed by line number."""
+    rows = [row for row in rows if any(cell != "" and str(cell).strip() for cell in row[1])]
+    if len(rows) < 2:
+        raise InputError("The file holds no table: it needs a header row, and data below it.")
+    start = _header_position(rows)
+    (line, header), body = (
+        rows[start],
+        _without_notes(rows[start + 1 :], len(_filled(rows[start][1]))),
+    )
+    if not body:
+        raise InputError(f"There are no data below the header in line {line}.")
+    names = [" ".join(str(cell).split()) for cell in header]
+    # R leaves the header of its row names out.
+    if all(
+        len(cells) == len(names) + 1 and str(cells[0]) == str(i)
+        for i, (_, cells) in enumerate(body, 1)
+    ):
+        names.insert(0, "")
+    _check_widths(body, names)
+    body = _without_units(body)
+    table = pd.DataFrame(
+        [cells[: len(names)] for _, cells in body], [number for number, _ in body], dtype=object
+    )
+    table = table.reindex(columns=range(len(names))).astype(object)
+    table = table.where(table.notna(), "")
+    # Files that were pasted together repeat their header.
+    repeats = table[table[0] == header[0]].index
+    table = table.drop([i for i in repeats if table.loc[i].tolist()[: len(header)] == header])
+    used = [i for i, name in enumerate(names) if name or _filled(list(table[i].unique()))]
+    table = table[used].set_axis([names[i] or f"column_{i + 1}" for i in used], axis=1)
+    if twice := [name for name, count in Counter(table.columns).items() if count > 1]:
+        raise InputError(
+            f"The header in line {line} has {listing(twice)} more than once. Rename one."
+        )
+    return table
+
+
+def _header_position(rows: list[Row]) -> int:
+    """The first row that is about as wide as the table."""
+    widths = [len(_filled(cells)) for _, cells in rows[: 4 * _MOST_TITLE_ROWS]]
+    full = max(2, np.quantile(widths, 0.75, method="higher")) if max(widths) > 1 else 1
+    for position, (line, cells) in enumerate(rows[:_MOST_TITLE_ROWS]):
+        filled = _filled(cells)
+        below = rows[position + 1][1] if position + 1 < len(rows) else []
+        # A header may lack a name or two; a title with a comma in it has a header below it.
+        header_below = len(_filled(below)) > len(filled) and not any(map(_is_number, below))
+        is_note = str(cells[0]).startswith("#") and len(filled) < full
+        if len(filled) >= full or (len(filled) > full / 2 and not header_below and not is_note):
+            if sum(_is_number(cells[i]) for i in filled) > len(filled) / 2:
+                raise InputError(
+                    f"Line {line} holds numbers where the header should be. Add a row of names."
+                )
+            return position
+    raise InputError(
+        f"There is no header in the first {_MOST_TITLE_ROWS} rows. Delete what is above it."
+    )
+
+
+def _without_notes(body: list[Row], width: int) -> list[Row]:
+    """Leave out comment lines, and text that stands below the table."""
+    if width < 2:
+        return body
+    body = [
+        (line, cells)
+        for line, cells in body
+        if len(cells) >= width or not str(cells[0]).startswith("#")
+    ]
+    end = len(body)
+    while end > 1 and len(filled := _filled(body[end - 1][1])) <= max(1, width // 3):
+        if any(_is_number(body[end - 1][1][i]) for i in filled):
+            break
+        end -= 1
+    # A label without values is a row of the table, unless something sets it apart.
+    while end < len(body):
+        (line, cells), (last_line, last) = body[end], body[end - 1]
+        if line > last_line + 1 or len(cells) < width or _is_number(last[_filled(cells)[0]]):
+            text = " ".join(str(cell) for cell in cells).strip()
+            warn(f"From line {line} on, the file was taken as a footnote: {text[:60]!r}.")
+            break
+        end += 1
+    return body[:end]
+
+
+def _without_units(body: list[Row]) -> list[Row]:
+    """Leave out a first row of units or descriptions: no numbers, above columns of numbers."""
+    (line, first), below = body[0], [cells for _, cells in body[1:6]]
+    numeric = [
+        i for i in _filled(first) if all(i < len(cells) and _is_number(cells[i]) for cells in below)
+    ]
+    words = [first[i] for i in numeric if str(first[i]).strip().lower() not in MISSING]
+    if len(below) < 2 or not words or any(map(_is_number, first)):
+        return body
+    warn(f"Line {line} was taken as units, not data: {listing(words, 3)}.")
+    return body[1:]
+
+
+def _check_widths(body: list[Row], names: list[str]) -> None:
+    width = max(i for i, name in enumerate(names) if name) + 1
+    for line, cells in body:
+        if len(cells) > len(names) and _filled(cells[len(names) :]):
+            raise InputError(
+                f"Line {line} has {len(cells)} cells, and the header {len(names)}. Put quotation "
+                'marks around any value that holds the delimiter, as in "1,234".'
+            )
+    if short := [line for line, cells in body if len(cells) < width]:
+        warn(f"Line {listing(short)} has too few cells. The last columns count as missing there.")

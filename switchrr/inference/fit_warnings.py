@@ -1,0 +1,158 @@
+"""What a user should be told about a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchrr.core.arrays import Array, group_rows
+from switchrr.data.design import Design
+from switchrr.errors import listing
+from switchrr.inference.problem import Problem
+from switchrr.results.effects import describe_rows
+from switchrr.results.resampling import few_clusters
+from switchrr.solvers.fit import Fit
+from switchrr.solvers.robust_fit import RobustFit
+
+
+def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
+    """Warnings about a fit."""
+    yield from cluster_troubles(fit)
+    yield from problem.notes
+    if not fit.converged:
+        yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+    if isinstance(fit, RobustFit):
+        yield from _overshoot(problem, fit)
+    else:
+        yield from _likelihood_troubles(problem, fit)
+    if fit.is_flat:
+        yield from _separated_baselines(problem, fit)
+        yield from _unbounded_effects(problem, fit)
+
+
+def cluster_troubles(fit: Fit) -> Iterator[str]:
+    """Warnings about too few clusters."""
+    if fit.units is not None and fit.clustered:
+        df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
+        yield from few_clusters(df, len(fit.units.count))
+
+
+def _likelihood_troubles(problem: Problem, fit: Fit) -> Iterator[str]:
+    rarer = min(problem.sample.events.sum(), problem.sample.nonevents.sum())
+    if fit.likelihood.n_base > max(10, rarer / 3):
+        yield (
+            f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} patients "
+            "with the rarer outcome. With so many, θ is biased and its interval too narrow. Merge "
+            'levels, or refit with method="robust".'
+        )
+    if fit.matched_side:
+        yield from _matched_troubles(fit)
+    elif not fit.likelihood.saturated and rarer < problem.sample.n_people / 10:
+        yield from _shared_near_kink(fit)
+
+
+def _overshooting(fit: Fit) -> Array:
+    """Each row's baseline below 0 or above 1. Only a robust fit has any."""
+    if not isinstance(fit, RobustFit):
+        return np.zeros(fit.likelihood.n_rows)
+    return fit.likelihood.overshoot(fit.likelihood.linear_base(fit.x)).round(6)
+
+
+def _overshoot(problem: Problem, fit: RobustFit) -> Iterator[str]:
+    overshoot = _overshooting(fit)
+    for sign, amount, risk in [(-1, "fewer", 0), (1, "more", 1)]:
+        beyond = sign * overshoot > 0
+        # Less than half an event in all is what rounding to whole patients can do.
+        if np.abs(overshoot[beyond]) @ fit.likelihood.people[beyond] > 0.5:
+            yield (
+                f"There are {amount} events than θ allows at any baseline risk "
+                f"{_where(problem.baseline, beyond[problem.row])}. θ still holds as the average "
+                f"effect, but it may not be the effect there, and the baseline risk of {risk} that "
+                "is predicted there should not be used. Merge small levels; for a large group, "
+                "add a modifier."
+            )
+
+
+def _shared_near_kink(fit: Fit) -> Iterator[str]:
+    """With a rare outcome the kink is sharp, and cells that share parameters can straddle it."""
+    rows = fit.padded(fit.likelihood.cells)
+    if np.any(np.abs(rows @ fit.x) < 2 * fit.std_error(rows)):
+        yield (
+            "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
+            "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
+            'with method="robust", whose intervals hold there.'
+        )
+
+
+def _matched_troubles(fit: Fit) -> Iterator[str]:
+    likelihood = fit.likelihood
+    if fit.on_boundary:
+        yield (
+            f"The matched link's maximum is on the boundary: some fitted risks are exactly "
+            f"{int(fit.matched_side < 0)}. Trust the profile interval rather than the standard "
+            'errors, or use baseline_link="logit".'
+        )
+    if np.any(fit.matched_side * likelihood.etas(fit.x) < -1e-9):
+        yield (
+            "The matched link has one regime for all rows, and an effect falls on the other side "
+            'of the null. Its θ is converted at the mean baseline risk; baseline_link="logit" '
+            "needs no conversion."
+        )
+
+
+def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
+    likelihood = fit.likelihood
+    far = np.flatnonzero(np.abs(likelihood.linear_base(fit.x)) > 10)
+    rows = np.hstack([likelihood.base[:, far].T, np.zeros((len(far), likelihood.cells.shape[1]))])
+    linear = np.zeros(likelihood.n_rows)
+    linear[far] = fit.values(rows)
+    linear[_overshooting(fit) != 0] = 0
+    for risk, infinity in enumerate([-np.inf, np.inf]):
+        separated = (linear == infinity)[problem.row]
+        if separated.any():
+            yield (
+                f"The baseline risk is estimated as {risk} {_where(problem.baseline, separated)}. "
+                "Some baseline coefficients are infinite, and their standard errors mean nothing; "
+                "θ is still estimable. Merging levels would remove this."
+            )
+
+
+def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
+    likelihood, sample = fit.likelihood, problem.sample
+    rows = fit.padded(likelihood.cells)
+    etas = fit.etas(likelihood.cells)
+    cases = {
+        "θ = -1, as no treated patient has the event,": etas == -np.inf,
+        "θ = 1, as every treated patient has the event,": etas == np.inf,
+        "The data say next to nothing about θ": np.isfinite(etas) & fit.uninformed(rows),
+    }
+    for finding, cells in cases.items():
+        marked = (likelihood.by_row(cells) > 0)[problem.row]
+        for arm in np.unique(sample.arm[marked]):
+            where = _where(problem.modifiers, marked, among=sample.arm == arm)
+            yield (
+                f"{finding} {where} of the arm {sample.arms.column} = {sample.arms.levels[arm]!r}. "
+                f"There is no standard error; use the {fit.interval} interval."
+            )
+
+
+def _where(design: Design, marked: Array, among: Array | None = None) -> str:
+    """Name the marked rows by the levels that they fill."""
+    among = np.ones(len(marked), dtype=bool) if among is None else among
+    marked = marked & among
+    if np.array_equal(marked, among):
+        return "in all rows"
+    names, unnamed = [], marked.copy()
+    for term in sorted(design.formula.terms, key=len):
+        if not term or not all(map(design.is_discrete, term)):
+            continue
+        group, member = group_rows([design.factors[each].values for each in term], len(marked))
+        is_full = np.bincount(group, among & ~marked) == 0
+        named = is_full & (np.bincount(group, unnamed) > 0)
+        names += describe_rows(design.labels(member[named], term))
+        unnamed &= ~named[group]
+    parts = [f"where {listing(names, quote=False)}"] if names else []
+    if unnamed.any():
+        parts.append(f"in {unnamed.sum():,} rows set apart by {listing(design.formula.columns)}")
+    return ", and ".join(parts)

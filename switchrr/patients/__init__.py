@@ -1,0 +1,1 @@
+"""What an effect means for one person."""

@@ -1,0 +1,156 @@
+"""A result from published figures alone."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array, as_floats, check_range
+from switchrr.core.delta import Estimate
+from switchrr.core.measures import MEASURES, Measure, impossible, measure_named, theta_of
+from switchrr.errors import InputError, check_alpha, warn
+from switchrr.results.effects import chosen_row, effects_table
+from switchrr.results.summary import number, percent, ratio_text
+from switchrr.results.theta_result import ThetaResult
+
+
+def published(
+    value: float,
+    measure: str = "theta",
+    *,
+    control_risk: float | None = None,
+    conf_low: float | None = None,
+    conf_high: float | None = None,
+    alpha: float = 0.05,
+) -> PublishedEffect:
+    """Turn a published effect into a result, to be carried to patients.
+
+    Parameters
+    ----------
+    value : float
+    measure : {"theta", "rr", "sr", "rd", "or"}
+    control_risk : float, optional
+        The risk in the study's control arm, at which the effect is converted. It is taken as
+        known. θ needs none, nor does an RR or SR whose limits stay below 1, except to compare
+        the measures.
+    conf_low, conf_high : float, optional
+        The published limits, on the scale of `measure`.
+    alpha : float
+        One minus their level.
+
+    Returns
+    -------
+    PublishedEffect
+
+    Examples
+    --------
+    >>> doubled = srr.published(2.0, "rr", control_risk=0.02)
+    >>> doubled.individualize(0.03).risk.round(4).item()
+    0.0498
+    """
+    check_alpha(alpha)
+    scale = measure_named(measure)
+    if (conf_low is None) != (conf_high is None):
+        raise InputError("Give both conf_low and conf_high, or neither.")
+    given = as_floats("value", [value, conf_low, conf_high])
+    if given.ndim > 1 or np.isnan(given[0]):
+        raise InputError("value takes one number. To convert many, use srr.convert.")
+    check_range(scale.label, given, scale.low, scale.high, "Check the measure; write 5% as 0.05.")
+    if given[1] > given[0] or given[2] < given[0]:
+        raise InputError(
+            f"The limits {conf_low} to {conf_high} do not hold {value}. Check their order."
+        )
+    if control_risk is not None and not 0 < control_risk < 1:
+        raise InputError(
+            f"control_risk={control_risk!r} must be above 0 and below 1. Write 5% as 0.05."
+        )
+    return PublishedEffect(given, scale, control_risk, alpha)
+
+
+class PublishedEffect(ThetaResult):
+    """θ from the figures in a paper.
+
+    Examples
+    --------
+    >>> srr.published(0.05, "rr").effects().theta.item()
+    -0.95
+    """
+
+    _title = "Switch relative risk from published figures"
+
+    def __init__(
+        self, given: Array, scale: Measure, control_risk: float | None, alpha: float
+    ) -> None:
+        self._given, self._scale, self._control_risk = given, scale, control_risk
+        self.alpha, self.warnings = alpha, []
+        theta, *limits = self._converted()
+        method = "none" if np.isnan(limits[0]) else "published"
+        self._effects = effects_table(
+            None, Estimate(theta, np.nan, min(limits), max(limits), np.nan), method
+        )
+
+    def _converted(self) -> Array:
+        given, scale = self._given, self._scale
+        if scale is MEASURES["theta"]:
+            return given
+        if scale.label in ("RR", "SR") and not np.any(given > 1):
+            return (given - 1) * (1 if scale.label == "RR" else -1) + 0.0
+        risk0 = self._control_risks()
+        risk1 = scale.apply(risk0, given)
+        if impossible(risk1[0]):
+            raise InputError(
+                f"{scale.label} = {given[0]:g} at a control risk of {risk0[0]:g} implies the risk "
+                f"{risk1[0]:g}. Check both figures."
+            )
+        if impossible(risk1).any():
+            warn(
+                "A limit implies an impossible risk in the study itself, so θ's limit is ±1.",
+                self.warnings,
+            )
+        return theta_of(risk1.clip(0, 1), risk0)
+
+    def _control_risks(self) -> Array:
+        if self._control_risk is None:
+            raise InputError(
+                "To convert this effect, or to show it under the other measures, pass the risk in "
+                "the study's control arm as control_risk=."
+            )
+        return np.array([self._control_risk])
+
+    def _facts(self) -> dict[str, str]:
+        value, low, high = (
+            ratio_text(each) if each > 0.5 else number(each) for each in self._given
+        )
+        limits = "" if np.isnan(self._given[1]) else f" ({low} to {high})"
+        facts = {"Published": f"{self._scale.label} = {value}{limits}"}
+        return facts | (
+            {} if self._control_risk is None else {"Control risk": percent(self._control_risk)}
+        )
+
+    def _notes(self) -> list[str]:
+        lacking = "limits, standard error" if np.isnan(self._given[1]) else "standard error"
+        return [f"The figures came with no {lacking} or p-value."]
+
+
+def as_result(effect: Any) -> ThetaResult:
+    """Accept a bare θ wherever a result is wanted."""
+    if isinstance(effect, numbers.Real):
+        return published(float(effect))
+    if not isinstance(effect, ThetaResult):
+        raise InputError(
+            f"Expected a θ or a result, such as that of srr.two_by_two or srr.published, not "
+            f"{type(effect).__name__}."
+        )
+    return effect
+
+
+def one_effect(effect: Any, row: int | None = None) -> pd.DataFrame:
+    """One row of an effects table, from a θ, a result, or such a table."""
+    is_table = isinstance(effect, pd.DataFrame) and {"theta", "conf_low", "conf_high"} <= set(
+        effect
+    )
+    effects = effect if is_table else as_result(effect).effects()
+    return effects.iloc[[chosen_row(effects, row)]]

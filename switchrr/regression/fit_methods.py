@@ -1,0 +1,120 @@
+"""What the results of the likelihood fit and of the robust fit do differently."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.errors import listing, warn
+from switchrr.inference.hypotheses import common_effects, joint_tests, levels_are_small
+from switchrr.inference.model_checks import ModelCheck
+from switchrr.regression.results import SwitchGLMResults
+from switchrr.solvers.likelihood_fit import LikelihoodFit
+
+_COEFFICIENTS = "Effect coefficients are log RR below zero and −log SR above, with {} limits."
+
+
+class LikelihoodResults(SwitchGLMResults):
+    """The likelihood fit, which is checked against the robust one before it is read."""
+
+    method = "ml"
+    _title = "Switch relative risk regression"
+    _fit: LikelihoodFit
+
+    @property
+    def search(self) -> str:
+        return "exhaustive" if self._fit.search.exhaustive else "heuristic"
+
+    @cached_property
+    def _check(self) -> ModelCheck:
+        return ModelCheck(self._problem, self._fit, self._covariance)
+
+    @cached_property
+    def _tests(self) -> pd.DataFrame:
+        if levels_are_small(self._problem) and self._check.robust is not None:
+            return self._check.robust_tests
+        return joint_tests(self._problem, self._fit)
+
+    def _warn_of_troubles(self) -> None:
+        super()._warn_of_troubles()
+        for message in self._check.of_baseline:
+            warn(message, self.warnings)
+
+    def _check_model(self, alpha: float = 0.05) -> None:
+        for message in self._check.doubts(self._tests, alpha):
+            if message not in self.warnings:
+                warn(message, self.warnings)
+
+    def _marginal_warnings(self, alpha: float) -> list[str]:
+        record = list(self.warnings)
+        for message in self._check.doubts(self._tests, alpha):
+            warn(message, record)
+        self.warnings += [message for message in record if message not in self.warnings]
+        return record
+
+    def _beside(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
+        effects = self._check.robust_effects(at, alpha)
+        return {} if effects is None else {"Robust estimate, for comparison": effects}
+
+    def _describe_baseline(self) -> str:
+        if self._problem.known_baseline is not None:
+            return f"known, from {self._problem.known_baseline}"
+        return {0: "logistic", -1: "log link", 1: "log link for no event"}[self._fit.matched_side]
+
+    def _facts(self) -> dict[str, str]:
+        exhaustive = self.search == "exhaustive"
+        how = "every pattern of regimes solved" if exhaustive else "patterns of regimes searched"
+        return super()._facts() | {"Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f}; {how})"}
+
+    def _notes(self) -> list[str]:
+        fit, notes = self._fit, [_COEFFICIENTS.format("profile")]
+        if fit.matched_side:
+            scale = "log RR" if fit.matched_side < 0 else "−log SR"
+            notes = [
+                f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
+            ]
+        elif not np.all(fit.values(fit.padded(fit.likelihood.cells))):
+            notes.append(
+                "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
+            )
+        if self._check.robust is not None:
+            notes.append(
+                "The likelihood fit needs the baseline model to be right and θ to be constant. In "
+                'a randomised trial the robust estimate, from method="robust", needs neither.'
+            )
+        return notes
+
+
+class RobustResults(SwitchGLMResults):
+    """The robust fit."""
+
+    method = "robust"
+    _title = "Switch relative risk regression, robust fit"
+
+    @property
+    def search(self) -> str:
+        return "none"
+
+    def _marginal_warnings(self, alpha: float) -> list[str]:
+        record, problem = list(self.warnings), self._problem
+        if not problem.dropped and common_effects(problem) is None:
+            warn(
+                "The modifiers have no intercept, so the fit does not reproduce each arm's events, "
+                'and the marginal effect depends on the model. Take "0 +" out of modifiers=.',
+                record,
+            )
+        return record
+
+    def _describe_baseline(self) -> str:
+        added = self._problem.added
+        return "logistic" + f", with {listing(added, quote=False)} added" * bool(added)
+
+    def _notes(self) -> list[str]:
+        return [
+            _COEFFICIENTS.format("score"),
+            "In a randomised trial θ is the average effect even if the model is wrong. In "
+            "observational data the baseline model must be right, and hold every confounder.",
+        ]

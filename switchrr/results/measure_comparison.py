@@ -1,0 +1,72 @@
+"""One study's result, carried to other baselines under each of the five measures."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.measures import MEASURES, impossible, switch
+from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
+from switchrr.results.individual_risks import pair_with_baselines
+from switchrr.results.summary import number, ratio_text
+
+
+def equivalent_values(theta: Any, control_risk: Any) -> dict[str, Any]:
+    """Each measure's value, for the effect θ in a study with this control risk."""
+    treated = switch(control_risk, theta)
+    return {name: each.of(treated, control_risk) for name, each in MEASURES.items()} | {
+        "theta": theta
+    }
+
+
+def compare_measures(effects: pd.DataFrame, control_risks: Array, baseline: Any) -> pd.DataFrame:
+    """Each measure's prediction, for each effect and baseline."""
+    row, risk0, labels = pair_with_baselines(effects, baseline)
+    values = equivalent_values(effects["theta"].to_numpy()[row], control_risks[row])
+    risks = {name: MEASURES[name].apply(risk0, value) for name, value in values.items()}
+    flags = np.column_stack([impossible(risk) for risk in risks.values()])
+    names = np.array(list(risks))
+    columns = {"baseline": risk0} | {f"risk_{name}": risk for name, risk in risks.items()}
+    return with_labels(labels, columns | {"impossible": [", ".join(names[each]) for each in flags]})
+
+
+class Curves(NamedTuple):
+    """What it takes to draw the five effect functions, and θ's interval."""
+
+    values: dict[str, float]
+    limits: tuple[float, float]
+    control_risk: float
+    label: str
+    alpha: float
+
+    @classmethod
+    def of(
+        cls, effects: pd.DataFrame, control_risks: Array, row: int | None, alpha: float
+    ) -> Curves:
+        """From one row of an effects table."""
+        row = chosen_row(effects, row)
+        chosen, control_risk = effects.iloc[row], control_risks[row]
+        values = {k: float(v) for k, v in equivalent_values(chosen["theta"], control_risk).items()}
+        label = describe_rows(labels_of(effects))[row] if len(effects) > 1 else ""
+        return cls(
+            values, (chosen["conf_low"], chosen["conf_high"]), float(control_risk), label, alpha
+        )
+
+    def describe(self, name: str) -> str:
+        """Name a measure with its value."""
+        write = number if name in ("theta", "rd") else ratio_text
+        return f"{MEASURES[name].label} = {write(self.values[name], 3)}"
+
+    def risks(self, baseline: Array) -> dict[str, Array]:
+        """The risk if treated under each measure."""
+        return {
+            name: MEASURES[name].apply(baseline, np.asarray(value))
+            for name, value in self.values.items()
+        }
+
+    def band(self, baseline: Array) -> tuple[Array, Array]:
+        """The limits of the risk under θ."""
+        return switch(baseline, self.limits[0]), switch(baseline, self.limits[1])

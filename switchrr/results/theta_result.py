@@ -1,0 +1,247 @@
+"""The methods that every estimate of θ has."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from switchrr.core.arrays import Array
+from switchrr.core.counts import Counts
+from switchrr.errors import check_choice
+from switchrr.files.writing import write_atomically
+from switchrr.results.individual_risks import individualize
+from switchrr.results.measure_comparison import Curves, compare_measures
+from switchrr.results.summary import GENERAL_MEANING, Shown, Summary, meaning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ThetaResult(Shown):
+    """What every result that estimates θ can do.
+
+    Attributes
+    ----------
+    warnings : list of str
+        The statistical trouble that was met. The summary repeats it.
+    alpha : float
+        Intervals have the level 1 − alpha.
+
+    Examples
+    --------
+    >>> isinstance(srr.two_by_two(27, 295, 52, 307), srr.ThetaResult)
+    True
+    """
+
+    warnings: list[str]
+    alpha: float = 0.05
+    _title: str
+    _effects: pd.DataFrame
+
+    def effects(self) -> pd.DataFrame:
+        """Return θ with its interval.
+
+        Returns
+        -------
+        DataFrame
+            Identifying columns, then ``theta``, ``std_error``, ``conf_low``, ``conf_high``,
+            ``p_value``, ``regime``, ``ratio`` (the RR or SR) and ``method``. The interval is
+            not θ ± 1.96 standard errors, and that one would be wrong.
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).effects()[["theta", "conf_low", "conf_high"]].round(3)
+           theta  conf_low  conf_high
+        0  -0.46    -0.651     -0.168
+        """
+        return self._effects.copy()
+
+    @abstractmethod
+    def _control_risks(self) -> Array:
+        """The study's risk without treatment, for each row of `effects`."""
+
+    def _facts(self) -> dict[str, str]:
+        return {}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def _notes(self) -> list[str]:
+        return []
+
+    def summary(self) -> Summary:
+        """Lay the result out for reading: what was analysed, θ, and what it means.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).summary().notes[0]
+        'θ = -0.46: on balance, treatment prevents the event in 46% of those who would ...'
+        """
+        return self._summary(self.effects(), self.alpha, self._tables())
+
+    def _summary(
+        self, effects: pd.DataFrame, alpha: float, tables: dict[str, pd.DataFrame]
+    ) -> Summary:
+        single = len(effects) == 1 and effects["theta"].notna().all()
+        return Summary(
+            self._title,
+            self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%"},
+            {"Effect" if single else "Effects": effects} | tables,
+            [meaning(effects["theta"].iloc[0]) if single else GENERAL_MEANING, *self._notes()],
+            list(self.warnings),
+        )
+
+    def individualize(self, baseline: ArrayLike, **options: Any) -> pd.DataFrame:
+        """Apply each θ to one or many baseline risks.
+
+        Parameters
+        ----------
+        baseline : float, array or Series
+            Risks without treatment, taken as known.
+        **options
+            Passed to ``effects``, such as ``at=`` for a regression.
+
+        Returns
+        -------
+        DataFrame
+            ``risk`` if treated, the absolute ``change`` and ``nnt``, the number to treat for one
+            event fewer or more, each with ``_low`` and ``_high`` limits. When the interval
+            crosses the null, ``nnt_high`` is infinite and ``nnt_opposite`` is the limit in the
+            other direction. ``reading`` says it in words.
+
+        Examples
+        --------
+        >>> table = srr.two_by_two(27, 295, 52, 307).individualize(0.05)
+        >>> table.risk.round(3).item(), table.reading.item()
+        (0.027, '1 fewer per 43.5 treated (1 fewer per 30.7 to 1 fewer per 119)')
+        """
+        return individualize(self.effects(**options), baseline)
+
+    def compare_measures(self, baseline: ArrayLike, **options: Any) -> pd.DataFrame:
+        """Predict the risk if treated under each of the five measures.
+
+        All five agree at the study's control risk, and part ways elsewhere.
+
+        Parameters
+        ----------
+        baseline, **options
+            As in `individualize`.
+
+        Returns
+        -------
+        DataFrame
+            ``risk_theta``, ``risk_rr``, ``risk_sr``, ``risk_rd`` and ``risk_or``, never clipped.
+            ``impossible`` names the measures whose prediction is outside [0, 1].
+
+        Examples
+        --------
+        >>> srr.two_by_two(40, 1000, 20, 1000).compare_measures(0.6).round(3).iloc[0, 1:].to_dict()
+        {'risk_theta': 0.608, 'risk_rr': 1.2, 'risk_sr': 0.608, 'risk_rd': 0.62, 'risk_or': 0.754,
+         'impossible': 'rr'}
+        """
+        return compare_measures(
+            self.effects(**options), self._known_control_risks(options), baseline
+        )
+
+    def _known_control_risks(self, options: dict[str, Any]) -> Array:
+        return self._control_risks(*([options["at"]] if "at" in options else []))
+
+    def _tables_of_counts(self) -> Counts | None:
+        """The tables behind `effects`, if their arms are plain independent samples."""
+        return None
+
+    def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the result.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Every result has "effects", θ with its interval in each row, and "measures", the
+            risk if treated against the baseline risk under all five measures (``row=`` picks a
+            row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
+            and "profile", the profile likelihood or a robust fit's score statistic. A meta-analysis
+            adds "forest", "labbe" and "funnel". By default the one that suits the result.
+        ax : matplotlib Axes, optional
+        **options
+            Passed to ``effects``.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).plot("measures").figure.savefig("measures.png")
+        """
+        kinds = self._plot_kinds()
+        kind = next(iter(kinds)) if kind is None else kind
+        check_choice("kind", kind, kinds)
+        return kinds[kind](ax, **options)
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        """The plots on offer, the default first."""
+        return {"effects": self._plot_effects, "measures": self._plot_measures}
+
+    def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
+        from switchrr.plots.forest import plot_effects
+
+        return plot_effects(self.effects(**options), options.get("alpha", self.alpha), ax)
+
+    def _curves(self, row: int | None, options: dict[str, Any]) -> Curves:
+        effects, control_risks = self.effects(**options), self._known_control_risks(options)
+        return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
+
+    def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
+        from switchrr.plots.risks import plot_measures
+
+        return plot_measures(self._curves(row, options), ax)
+
+    def write_page(
+        self,
+        path: str | os.PathLike[str],
+        baseline: float | None = None,
+        row: int | None = None,
+        **options: Any,
+    ) -> None:
+        """Write a page on which the reader moves the baseline risk and sees five predictions.
+
+        It is one HTML file, and works offline.
+
+        Parameters
+        ----------
+        path : path
+        baseline : float, optional
+            Where the slider starts; by default at the study's control risk.
+        row : int, optional
+            The row of ``effects()``, if there are several.
+        **options
+            Passed to ``effects``.
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).write_page("risk.html", baseline=0.05)
+        """
+        from switchrr.plots.page import render_page
+
+        page = render_page(self._curves(row, options), baseline, self._facts(), self.warnings)
+        write_atomically(path, page.encode())
+
+    def _brief(self) -> Summary:
+        return Summary(self._title, self._losses(), {"": self.effects()}, [], list(self.warnings))
+
+    def _losses(self) -> dict[str, str]:
+        """The rows that were dropped, if any: even the shortest output says so."""
+        return {
+            name: text
+            for name, text in self._facts().items()
+            if name == "Rows dropped" and text != "0"
+        }

@@ -1,0 +1,165 @@
+"""Marginal effects from strata, in the study's population or in another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from switchrr.core.arrays import Array, divide, group_rows
+from switchrr.core.collapsibility import marginal_risks
+from switchrr.core.delta import TwoRisks
+from switchrr.core.measures import theta_of
+from switchrr.core.sandwich import slopes_of
+from switchrr.core.table_intervals import table_score
+from switchrr.data.target import Target
+from switchrr.errors import InputError, listing, warn
+from switchrr.results import marginal
+from switchrr.results.effects import describe_rows
+from switchrr.results.marginal import Inference, Strata
+from switchrr.results.resampling import (
+    Resampling,
+    warn_if_few,
+    warn_if_few_clusters,
+    warn_if_few_to_draw,
+)
+from switchrr.tables.comparisons import BATCH_ENTRIES
+from switchrr.tables.stratum_counts import StratumCounts
+
+
+class Standardiser:
+    """The strata of a study, weighted to a population."""
+
+    def __init__(self, counts: StratumCounts, target: Any, alpha: float, record: list[str]) -> None:
+        self.counts, self.alpha, self.record = counts, alpha, record
+        self.baseline: Array | None = None
+        self.share = counts.totals.sum(axis=(0, 2)) / counts.totals.sum()
+        if target is not None:
+            table = Target(target, counts.sample, needs_both=True)
+            self.share, self.baseline = _read_target(counts, table)
+        self.used = self.share > 0
+        lacking = self.used & ~counts.estimable.reshape(-1, counts.n_strata).all(axis=0)
+        if lacking.any():
+            raise InputError(
+                f"θ is not estimable where {_named(counts, lacking)}: an arm is missing there. "
+                "Merge those strata with others, leave them out of the population, use srr.glm "
+                "to borrow across strata, or call pooled()."
+            )
+
+    def by_arm(self, resampling: Resampling | None) -> Iterator[tuple[Strata, Inference]]:
+        """Each active arm's strata and intervals: by the bootstrap if `resampling` is given."""
+        counts, replicates = self.counts, None
+        if resampling is not None:
+            batch = BATCH_ENTRIES // sum(counts.units.contribution.shape)
+            replicates = resampling.run(self._replicate, counts.n_arms, batch, self.record)
+        for arm in range(1, counts.n_arms):
+            which = counts.of_arm(arm - 1) & np.tile(self.used, counts.n_arms - 1)
+            tables = counts.tables(counts.totals).take(which)
+            baseline = tables.risks().risk0 if self.baseline is None else self.baseline[self.used]
+            labels = counts.labels[self.used].reset_index(drop=True)
+            strata = Strata(labels, tables.theta(), baseline, self.share[self.used])
+            people = counts.tables(counts.people).take(which)
+            # In a target each θ must stand by itself, so one zero cell is too many to resample.
+            carried = self.baseline is not None
+            degenerate = (
+                tables.has_zero_cell().any() if carried else marginal.at_edge(*strata.risks())
+            )
+            if not carried and strata.share @ (np.minimum(people.n1, people.n0) < 10) > 0.2:
+                warn(
+                    "Much of the population is in strata with fewer than 10 patients in an arm, so "
+                    "the interval is too narrow. Merge strata, or use srr.glm.",
+                    self.record,
+                )
+            if replicates is not None and not degenerate:
+                warn_if_few(
+                    people.cells() if carried else people.cells().sum(axis=1), self.record, "delta"
+                )
+                df = counts.effective(which)[1] if carried else self._own_risks(strata, arm)[2][0]
+                warn_if_few_to_draw(df, self.record, "delta")
+                if carried:
+                    marginal.warn_if_biased(table_score(tables, self.alpha), self.record)
+                pair = replicates[:, [arm, 0]]
+                yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
+                continue
+            if replicates is not None:
+                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
+            yield strata, self._carried(strata, which) if carried else self._own(strata, arm)
+
+    def _own(self, strata: Strata, arm: int) -> Inference:
+        two, sizes, df = self._own_risks(strata, arm)
+        if self.counts.units.clustered:
+            warn_if_few_clusters(df[0], len(self.counts.units.count), self.record)
+        return marginal.delta_inference(two, sizes, self.alpha, df, self.record)
+
+    def _own_risks(self, strata: Strata, arm: int) -> tuple[TwoRisks, Array, Array]:
+        """The marginal risks with their covariance, the two arms' sizes, and degrees of freedom."""
+        totals, risks = self.counts.totals, strata.risks()
+        slopes = np.zeros((2, *totals.shape))
+        for slope, column, overall in zip(slopes, (arm, 0), risks, strict=True):
+            n = totals[:, :, column].sum(axis=0)
+            risk = totals[0, :, column] / n
+            slope += ((risk - overall) / totals.sum())[:, None]  # through the shares
+            slope[:, :, column] += self.share / n * np.array([1 - risk, -risk])
+        influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm)
+        matrix, df = marginal.covariance_of_risks(sandwich, strata, influence, slopes_of(influence))
+        sizes = totals.sum(axis=(0, 1))[[arm, 0]]
+        return TwoRisks.of(risks, matrix), sizes, df
+
+    def _carried(self, strata: Strata, which: Array) -> Inference:
+        counts = self.counts
+        tables, df = counts.effective(which)
+        limits = table_score(tables, self.alpha, df)
+        influence, units = counts.comparisons(which).influence(), counts.units
+        size = np.sqrt(units.moment(influence, 2))
+
+        def reach(_: float, direction: int) -> float:
+            limit = limits.conf_low if direction < 0 else limits.conf_high
+            move, bias = marginal.moves_to_limits(strata, limit, tables.risks().risk0)
+            # Strata are correlated only through clusters; one with a zero cell shows none.
+            by_unit = units.contribution @ (influence @ (move / np.where(size > 0, size, 1)))
+            return bias + float(np.sqrt(units.count @ by_unit**2 + np.sum(move[size == 0] ** 2)))
+
+        return marginal.transport_inference(*strata.risks(), reach, 0.0, self.alpha)
+
+    def _replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
+        """Each arm's marginal risk in resamples, the control's first."""
+        counts = self.counts
+        shape = n_resamples, *counts.totals.shape
+        totals = counts.units.resample(rng, n_resamples).reshape(shape)[:, :, self.used]
+        risk = divide(totals[:, 0], totals.sum(axis=1), np.nan).transpose(0, 2, 1)
+        if self.baseline is not None:
+            theta = theta_of(risk, risk[:, :1])
+            return marginal_risks(theta, self.baseline[self.used], self.share[self.used])[0]
+        if not counts.units.clustered:
+            # Drawing the shares apart keeps a small stratum from losing an arm.
+            totals = counts.units_within_arms.resample(rng, n_resamples).reshape(shape)
+        size = totals.sum(axis=(1, 3))[:, None]
+        return np.where(size > 0, size * risk, 0).sum(axis=2) / size.sum(axis=2)
+
+
+def _named(counts: StratumCounts, which: Array) -> str:
+    return listing(describe_rows(counts.labels[which]), quote=False)
+
+
+def _read_target(counts: StratumCounts, target: Target) -> tuple[Array, Array]:
+    """The target's share and baseline in each of the study's strata."""
+    design, n = counts.design, counts.n_strata
+    factors, own = design.new(target.frame), design.take(counts.member)
+    for factor in factors.values():
+        target.refuse_missing(factor.missing())
+    keys = [np.append(own[variable].values, factors[variable].values) for variable in own]
+    group = group_rows(keys, n + len(target.share))[0]
+    stratum = np.full(group.max() + 1, -1)
+    stratum[group[:n]] = np.arange(n)
+    stratum = stratum[group[n:]]
+    if (stratum < 0).any():
+        absent = design.describe(
+            {v: f.take(stratum < 0) for v, f in factors.items()}
+        ).drop_duplicates()
+        raise InputError(
+            f"The study has no patients where {listing(describe_rows(absent), quote=False)}, so it "
+            "has no θ to carry there. Merge strata, or leave those out of the target."
+        )
+    share = np.bincount(stratum, target.share, n)
+    return share, divide(np.bincount(stratum, target.share * target.baseline, n), share)

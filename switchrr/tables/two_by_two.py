@@ -1,0 +1,159 @@
+"""θ from the counts of 2×2 tables."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from switchrr.core.arrays import Array
+from switchrr.core.counts import Counts, Pairs
+from switchrr.core.units import Units
+from switchrr.data.columns import refuse_rows
+from switchrr.data.table_counts import check_tables, read_counts
+from switchrr.results.effects import effects_table
+from switchrr.results.resampling import Resampling
+from switchrr.results.theta_result import ThetaResult
+from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
+
+
+class TableResult(ThetaResult):
+    """θ for one or many 2×2 tables.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        The tables, in the rows of ``effects()``.
+
+    Examples
+    --------
+    >>> srr.two_by_two([27, 38], [295, 55], [52, 17], [307, 52]).effects().regime.tolist()
+    ['decrease', 'increase']
+    """
+
+    def __init__(
+        self, tables: Counts | Pairs, rows: pd.Index, ci: str, alpha: float, resampling: Resampling
+    ) -> None:
+        check_options(ci, alpha)
+        self._counts, self.alpha, self.warnings = tables, alpha, []
+        self._title = "Switch relative risk" + ", paired data" * isinstance(tables, Pairs)
+        self.counts = pd.DataFrame(tables._asdict(), index=rows).astype(np.int64)
+        compare = _compare_pairs if isinstance(tables, Pairs) else _compare_arms
+        estimates = table_estimates(
+            tables, partial(compare, tables), ci, alpha, resampling, self.warnings
+        )
+        self._effects = effects_table(pd.DataFrame(index=rows), *estimates)
+
+    def _control_risks(self) -> Array:
+        return self._counts.risks().risk0
+
+    def _tables_of_counts(self) -> Counts | None:
+        return self._counts if isinstance(self._counts, Counts) else None
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        risks = self._counts.risks()
+        return {"Counts": self.counts.assign(risk1=risks.risk1, risk0=risks.risk0)}
+
+    def _notes(self) -> list[str]:
+        if not self._counts.has_zero_cell().any():
+            return []
+        return ["Where a cell is zero, ½ is added to each for standard errors and delta limits."]
+
+
+def _compare_arms(tables: Any) -> Comparisons:
+    events = np.append(tables.events1, tables.events0)
+    row, n = np.arange(len(events)), len(tables.n1)
+    units = Units.of(row, 2 * n, events, np.append(tables.n1, tables.n0) - events, stratum=row)
+    return Comparisons.between(units, row[:n], row[n:])
+
+
+def _compare_pairs(pairs: Any) -> Comparisons:
+    # Each kind of pair is one total, and a table's pairs are drawn together.
+    n = len(pairs.both)
+    row = np.arange(2 * n)
+    events, nonevents = np.append(*pairs[:2]), np.append(*pairs[2:])
+    units = Units.of(row, 2 * n, events, nonevents, stratum=row % n)
+    both, treated_only, control_only, neither = np.arange(4 * n).reshape(4, n)
+    everyone = selector(4 * n, both, treated_only, control_only, neither)
+    treated, control = selector(4 * n, both, treated_only), selector(4 * n, both, control_only)
+    return Comparisons(units, Counts(treated, everyone, control, everyone))
+
+
+def two_by_two(
+    events1: ArrayLike,
+    n1: ArrayLike,
+    events0: ArrayLike,
+    n0: ArrayLike,
+    ci: str = "score",
+    *,
+    alpha: float = 0.05,
+    n_resamples: int = 2000,
+    rng: Any = None,
+) -> TableResult:
+    """Estimate θ from the counts of a trial, or of many.
+
+    Parameters
+    ----------
+    events1, n1 : int, array or Series
+        Events and patients in the treated arm.
+    events0, n0 : int, array or Series
+        The same in the control arm.
+    ci : {"score", "delta", "bootstrap", "bca"}
+        "bootstrap" is the percentile interval, and "bca" the bias-corrected and accelerated one.
+    alpha : float
+    n_resamples : int
+    rng : int or Generator, optional
+        The seed of the bootstrap.
+
+    Returns
+    -------
+    TableResult
+
+    Examples
+    --------
+    >>> srr.two_by_two(22, 1000, 20, 1000).effects()[["theta", "conf_low", "conf_high"]].round(3)
+       theta  conf_low  conf_high
+    0  0.002    -0.391      0.015
+    """
+    arrays, rows = read_counts(events1=events1, n1=n1, events0=events0, n0=n0)
+    check_tables(Counts(*arrays), rows)
+    return TableResult(Counts(*arrays), rows, ci, alpha, Resampling(n_resamples, rng))
+
+
+def paired(
+    both: ArrayLike,
+    treated_only: ArrayLike,
+    control_only: ArrayLike,
+    neither: ArrayLike,
+    ci: str = "score",
+    *,
+    alpha: float = 0.05,
+    n_resamples: int = 2000,
+    rng: Any = None,
+) -> TableResult:
+    """Estimate θ from a crossover trial or from matched pairs.
+
+    Parameters
+    ----------
+    both, treated_only, control_only, neither : int, array or Series
+        How many pairs had the event under both arms, under one of them, and under neither.
+    ci, alpha, n_resamples, rng
+        As in `two_by_two`. The score test of no effect is McNemar's.
+
+    Returns
+    -------
+    TableResult
+
+    Examples
+    --------
+    >>> srr.paired(both=20, treated_only=5, control_only=20, neither=55).effects().theta.item()
+    -0.375...
+    """
+    arrays, rows = read_counts(
+        both=both, treated_only=treated_only, control_only=control_only, neither=neither
+    )
+    refuse_rows(np.sum(arrays, axis=0) == 0, rows, "There are no pairs", mend="Drop that table.")
+    return TableResult(Pairs(*arrays), rows, ci, alpha, Resampling(n_resamples, rng))
