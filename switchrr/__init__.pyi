@@ -11,6 +11,8 @@ from .core.measures import treated_risk as treated_risk
 from .errors import InputError as InputError
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table
+from .marginal.effect import MarginalEffect as MarginalEffect
+from .marginal.effect import marginalize as marginalize
 from .meta.analysis import meta_analysis as meta_analysis
 from .meta.moderators import MetaRegression as MetaRegression
 from .meta.results import MetaResult as MetaResult
@@ -30,10 +32,8 @@ from .regression.model import SwitchGLM as SwitchGLM
 from .regression.model import glm as glm
 from .regression.results import SwitchGLMResults as SwitchGLMResults
 from .regression.storage import load as load
-from .results.marginal import MarginalEffect as MarginalEffect
 from .results.summary import Summary as Summary
 from .results.theta_result import ThetaResult as ThetaResult
-from .tables.collapse import marginalize as marginalize
 from .tables.pooled import PooledResult as PooledResult
 from .tables.stratified import StratifiedResult as StratifiedResult
 from .tables.stratified import stratified as stratified

@@ -14,7 +14,8 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
 from switchrr.errors import InputError
-from switchrr.results.marginal import Inference, Strata, compared, delta_inference
+from switchrr.marginal.collapsibility import Strata
+from switchrr.marginal.intervals import Inference, compared, delta_inference
 
 
 def arm_chances(equations: Sequence[Equation]) -> Array:

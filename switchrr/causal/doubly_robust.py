@@ -22,10 +22,10 @@ from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
 from switchrr.inference.effect_grid import reported_effects
+from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem
-from switchrr.inference.standardised_fit import stratify
+from switchrr.marginal.effect import MarginalEffect
 from switchrr.results.effects import describe_rows, effects_table
-from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import warn_if_few_clusters
 from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.newton import Pin

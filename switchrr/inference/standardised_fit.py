@@ -2,141 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from switchrr.core.arrays import Array, divide, group_rows
+from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate, TwoRisks, critical_value
-from switchrr.core.measures import impossible, switch, theta_of
-from switchrr.data.design import Factors
-from switchrr.data.target import Target
-from switchrr.errors import InputError, listing, warn
+from switchrr.core.measures import impossible, theta_of
+from switchrr.errors import InputError, warn
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import Refits, smallest_cells
 from switchrr.inference.covariance import Covariance
-from switchrr.inference.prediction import Patients
+from switchrr.inference.population import Population
 from switchrr.inference.problem import Problem
-from switchrr.results import marginal
-from switchrr.results.effects import describe_rows
-from switchrr.results.marginal import Inference, Strata
-from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+from switchrr.marginal import intervals
+from switchrr.marginal.collapsibility import Strata
+from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.marginal.standardiser import Standardiser
+from switchrr.results.resampling import Resampling
 from switchrr.solvers.fit import Fit
-from switchrr.solvers.likelihood import Likelihood
 
 
-@dataclass(frozen=True)
-class Population:
-    """People, grouped into strata by their modifiers.
-
-    Attributes
-    ----------
-    effect_rows : list of arrays
-        For each active arm, the effect design of each stratum.
-    base, offset : array
-        The baseline design, and the logit of any known baseline that the model has.
-    known : array or None
-        Baseline risks that replace the model's.
-    share : array or None
-        None for the study's own rows, whose shares are in the likelihood.
-    """
-
-    labels: pd.DataFrame
-    stratum: Array
-    effect_rows: list[Array]
-    base: Array
-    offset: Any
-    known: Array | None = None
-    share: Array | None = None
-    name: str = "the study's"
-
-    @classmethod
-    def of(cls, problem: Problem, target: Any) -> Population:
-        """The study's rows, or a target."""
-        likelihood = problem.likelihood
-        if target is None:
-            grouped = stratify(problem, problem.modifiers.take(problem.member), likelihood.n_rows)
-            return cls(*grouped, likelihood.base.T, likelihood.offset)
-        table = Target(target, problem.sample, needs_both=False)
-        n_rows, factors = len(table.share), problem.modifiers.new(table.frame)
-        for factor in factors.values():
-            table.refuse_missing(factor.missing())
-        grouped, base, offset = (
-            stratify(problem, factors, n_rows),
-            np.zeros((n_rows, likelihood.n_base)),
-            None,
-        )
-        if table.baseline is None:
-            patients = Patients(problem, table.frame)
-            base, offset = patients.base, patients.linear_base(np.zeros(likelihood.n_params))
-            table.refuse_missing(np.isnan(offset))
-        return cls(*grouped, base, offset, table.baseline, table.share, table.describe())
-
-    def linear(self, x: Array) -> Array:
-        """The baseline's linear predictor."""
-        return self.base @ x[: self.base.shape[1]] + (0 if self.offset is None else self.offset)
-
-    def shares(self, likelihood: Likelihood) -> Array:
-        """Each row's part of the population."""
-        people = likelihood.events + likelihood.nonevents if self.share is None else self.share
-        return people / people.sum()
-
-    def model(self, likelihood: Likelihood) -> Likelihood:
-        """What gives the risks. A robust fit's overshoot cancels in the study's own mix alone."""
-        return likelihood if self.share is None else likelihood.for_patients
-
-    def risks(self, likelihood: Likelihood, x: Array) -> Array:
-        """Each row's risk under each arm, the control first."""
-        etas = [
-            np.zeros(len(self.labels)),
-            *(rows @ x[likelihood.n_base :] for rows in self.effect_rows),
-        ]
-        if self.known is None:
-            linear = self.linear(x)
-            return np.array(
-                [self.model(likelihood).risk(linear, eta[self.stratum]) for eta in etas]
-            )
-        pairs = zip(self.effect_rows, etas[1:], strict=True)
-        thetas = [contrasts.to_theta(likelihood, rows, eta, x) for rows, eta in pairs]
-        return np.array(
-            [self.known, *(switch(self.known, theta[self.stratum]) for theta in thetas)]
-        )
-
-    def marginal_risks(self, likelihood: Likelihood, x: Array) -> Array:
-        """The population's risk under each arm."""
-        return (self.risks(likelihood, x) @ self.shares(likelihood)).clip(0, 1)
-
-
-def stratify(
-    problem: Problem, factors: Factors, n_rows: int
-) -> tuple[pd.DataFrame, Array, list[Array]]:
-    """Group rows by their modifiers: the labels, each row's stratum, and each arm's design."""
-    stratum, member = group_rows(
-        [key for each in factors.values() for key in each.columns()], n_rows
-    )
-    distinct = {variable: factor.take(member) for variable, factor in factors.items()}
-    labels = problem.modifiers.describe(distinct)
-    arms = range(1, len(problem.sample.arms.levels))
-    effect_rows = [problem.effect_rows(distinct, np.full(len(member), arm)) for arm in arms]
-    unknown = np.isnan(effect_rows).any(axis=(0, 2))
-    if unknown.any():
-        raise InputError(
-            f"θ is not estimable where {listing(describe_rows(labels[unknown]), quote=False)}: the "
-            "study does not hold both arms there. Merge levels, or leave those people out."
-        )
-    return labels, stratum, effect_rows
-
-
-class Standardiser:
+class StandardisedFit(Standardiser):
     """A fit, averaged over a population."""
 
     def __init__(
-        self, problem: Problem, fit: Fit, target: Any, alpha: float, record: list[str]
+        self,
+        problem: Problem,
+        fit: Fit,
+        covariance: Covariance,
+        target: Any,
+        alpha: float,
+        record: list[str],
     ) -> None:
-        self.problem, self.fit, self.alpha, self.record = problem, fit, alpha, record
+        super().__init__(problem.sample.arms, target is not None, alpha, record)
+        self.problem, self.fit, self.covariance = problem, fit, covariance
         self.population = Population.of(problem, target)
         self.share = self.population.shares(fit.likelihood)
         self.risks = self.population.risks(fit.likelihood, fit.x)
@@ -145,7 +45,7 @@ class Standardiser:
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
                 'Refit with baseline_link="logit".'
             )
-        if self.population.share is not None and self.population.known is None:
+        if self.transported and self.population.known is None:
             self._warn_of_overshoot()
 
     def _warn_of_overshoot(self) -> None:
@@ -160,45 +60,29 @@ class Standardiser:
                 self.record,
             )
 
-    def by_arm(
-        self, covariance: Covariance, resampling: Resampling | None
-    ) -> Iterator[tuple[Strata, Inference]]:
-        """Each active arm's strata and intervals: by the bootstrap if `resampling` is given."""
-        fit, population, replicates = self.fit, self.population, None
-        own = population.share is None
-        if resampling is not None:
-            units = covariance.units(self.problem, self.problem.sample.arm)
-            refits = Refits.of(fit, units, population.marginal_risks, len(self.risks))
-            replicates = refits.run(resampling, self.record)
-        for arm, rows in enumerate(population.effect_rows, start=1):
-            strata = self._strata(arm)
-            # In a target each θ must stand by itself, so one zero cell is too many to resample.
-            degenerate = marginal.at_edge(*strata.risks()) or (
-                not own and fit.uninformed(fit.padded(rows)).any()
-            )
-            if replicates is not None and not degenerate:
-                warn_if_few(
-                    smallest_cells(fit, 0 * rows[:1] if own else rows), self.record, "delta"
-                )
-                warn_if_few_to_draw(fit.df(fit.padded(rows[:1])), self.record, "delta")
-                if not own:
-                    limits = contrasts.estimates(fit, rows, "delta", self.alpha)[0]
-                    marginal.warn_if_biased(limits, self.record)
-                pair = replicates[:, [arm, 0]]
-                yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
-                continue
-            if replicates is not None:
-                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
-            smooth = own or (fit.matched_side and population.known is None)
-            yield strata, self._tangent(strata, arm) if smooth else self._carried(strata, arm)
+    def replicates(self, resampling: Resampling) -> Array:
+        units = self.covariance.units(self.problem, self.problem.sample.arm)
+        refits = Refits.of(self.fit, units, self.population.marginal_risks, len(self.risks))
+        return refits.run(resampling, self.record)
+
+    def has_zero_cell(self, arm: int) -> bool:
+        rows = self.fit.padded(self.population.effect_rows[arm - 1])
+        return bool(self.fit.uninformed(rows).any())
+
+    def smallest_cells(self, arm: int) -> Array:
+        rows = self.population.effect_rows[arm - 1]
+        return smallest_cells(self.fit, rows if self.transported else 0 * rows[:1])
+
+    def df(self, strata: Strata, arm: int) -> Array:
+        return self.fit.df(self.fit.padded(self.population.effect_rows[arm - 1][:1]))
 
     def _by_stratum(self, values: Array) -> Array:
         return np.bincount(self.population.stratum, self.share * values)
 
-    def _strata(self, arm: int) -> Strata:
+    def strata(self, arm: int) -> Strata:
         population, share = self.population, self._by_stratum(np.ones(len(self.share)))
         risks = np.array([self._by_stratum(self.risks[each]) / share for each in (arm, 0)])
-        if population.share is None and impossible(risks.round(7)).any():
+        if not self.transported and impossible(risks.round(7)).any():
             # Clipping a robust fit's overshoot would move the marginal risks, so report the whole.
             return Strata.whole(*risks @ share)
         risk1, risk0 = risks.clip(0, 1)
@@ -231,7 +115,7 @@ class Standardiser:
         gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
-        if self.population.share is None:
+        if not self.transported:
             by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
         if fit.units is None:
             spread = gradient @ fit.root
@@ -240,15 +124,15 @@ class Standardiser:
         # correction is that of one θ for each arm.
         sandwich = fit.sandwich_for(self.problem.arm_design())
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
-        return marginal.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
+        return intervals.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
 
-    def _tangent(self, strata: Strata, arm: int) -> Inference:
+    def in_study(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         people = fit.likelihood.events + fit.likelihood.nonevents
         sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
         matrix, df = self._covariance(strata, arm, people)
         two = TwoRisks.of(strata.risks(), matrix)
-        found = marginal.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
+        found = intervals.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
         adjusted = not np.allclose(self.risks[0], means[stratum])
@@ -266,36 +150,38 @@ class Standardiser:
                 'little too narrow. Refit with method="robust".',
                 self.record,
             )
-        return marginal.following_theta(found, two, sizes) if adjusted else found
+        return intervals.following_theta(found, two, sizes) if adjusted else found
 
-    def _carried(self, strata: Strata, arm: int) -> Inference:
-        fit, rows = self.fit, self.population.effect_rows[arm - 1]
-        if len(rows) > 1 and smallest_cells(fit, rows).min() < 10:
+    def in_target(self, strata: Strata, arm: int) -> Inference:
+        if self.fit.matched_side and self.population.known is None:
+            return self.in_study(strata, arm)  # the delta method holds where there is no kink
+        errors = self.transport_errors(arm)
+        found = intervals.transport_inference(strata, errors, self.alpha)
+        if len(strata.theta) == 1:
+            return found._replace(theta=found.theta._replace(p_value=errors.thetas.p_value[0]))
+        if self.smallest_cells(arm).min() < 10:
             warn(
                 "Some θ rests on fewer than 10 events, or non-events, so the interval in the "
                 "target can be a little too narrow. Merge levels of the modifiers.",
                 self.record,
             )
+        return found
+
+    def transport_errors(self, arm: int) -> TransportErrors:
+        fit, rows = self.fit, self.population.effect_rows[arm - 1]
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
-        limits = contrasts.estimates(fit, rows, fit.interval if few else "delta", self.alpha)[0]
+        thetas = contrasts.estimates(fit, rows, fit.interval if few else "delta", self.alpha)[0]
         base1, base0 = (
             critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.root
         )
-        study_baseline = contrasts.mean_baselines(fit.likelihood, rows, fit.x)[0].clip(0, 1)
         spread = fit.padded(rows) @ fit.root
-        direction_of = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))
-        # An unbounded θ has no covariance with the rest, so its reach is added by itself.
+        directions = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))
+        # An unbounded θ has no covariance with the rest, so it is taken as independent of them.
         alone = fit.uninformed(fit.padded(rows))
 
-        def reach(ratio: float, direction: int) -> float:
-            limit = limits.conf_low if direction < 0 else limits.conf_high
-            move, bias = marginal.moves_to_limits(strata, limit, study_baseline)
-            joint = base1 - ratio * base0 + move[~alone] @ direction_of[~alone]
-            return bias + float(np.sqrt(joint @ joint + move[alone] @ move[alone]))
+        def squared_margin(distances: Array, ratio: float) -> float:
+            joint = base1 - ratio * base0 + distances[~alone] @ directions[~alone]
+            return joint @ joint + distances[alone] @ distances[alone]
 
-        found = marginal.transport_inference(
-            *strata.risks(), reach, float(np.linalg.norm(base0)), self.alpha
-        )
-        if len(rows) > 1:
-            return found
-        return found._replace(theta=found.theta._replace(p_value=limits.p_value[0]))
+        study_baseline = contrasts.mean_baselines(fit.likelihood, rows, fit.x)[0].clip(0, 1)
+        return TransportErrors(thetas, study_baseline, squared_margin, float(np.linalg.norm(base0)))

@@ -24,10 +24,11 @@ from switchrr.inference.fit_warnings import troubles
 from switchrr.inference.hypotheses import joint_tests, margin_tests
 from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
-from switchrr.inference.standardised_fit import Standardiser
+from switchrr.inference.standardised_fit import StandardisedFit
+from switchrr.marginal.effect import MarginalEffect
+from switchrr.marginal.standardiser import resampling_for
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.results.effects import chosen_row, effects_table, with_labels
-from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
@@ -263,14 +264,11 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> round(model.fit().marginalize().theta, 3)
         -0.46
         """
-        check_choice("ci", ci, ["delta", "bootstrap"])
+        resampling = resampling_for(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
-        resampling = Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
         warnings = self._marginal_warnings(alpha)
-        standardiser = Standardiser(self._problem, self._fit, target, alpha, warnings)
-        by_arm = list(standardiser.by_arm(self._covariance, resampling))
-        facts = self._facts() | {"Population": standardiser.population.name}
-        return MarginalEffect(by_arm, self._problem.sample.arms, facts, alpha, warnings)
+        fit = StandardisedFit(self._problem, self._fit, self._covariance, target, alpha, warnings)
+        return fit.effect(self._facts() | {"Population": fit.population.name}, resampling)
 
     @abstractmethod
     def _marginal_warnings(self, alpha: float) -> list[str]:

@@ -2,37 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from switchrr.core.arrays import Array, divide, group_rows
-from switchrr.core.collapsibility import marginal_risks
+from switchrr.core.counts import Counts
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import theta_of
 from switchrr.core.sandwich import slopes_of
 from switchrr.core.table_intervals import table_score
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
-from switchrr.results import marginal
+from switchrr.marginal import intervals
+from switchrr.marginal.collapsibility import Strata, marginal_risks
+from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.marginal.standardiser import Standardiser
 from switchrr.results.effects import describe_rows
-from switchrr.results.marginal import Inference, Strata
 from switchrr.results.resampling import (
     Resampling,
-    warn_if_few,
     warn_if_few_clusters,
-    warn_if_few_to_draw,
 )
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
 
 
-class Standardiser:
+class StandardisedStrata(Standardiser):
     """The strata of a study, weighted to a population."""
 
     def __init__(self, counts: StratumCounts, target: Any, alpha: float, record: list[str]) -> None:
-        self.counts, self.alpha, self.record = counts, alpha, record
+        super().__init__(counts.sample.arms, target is not None, alpha, record)
+        self.counts = counts
         self.baseline: Array | None = None
         self.share = counts.totals.sum(axis=(0, 2)) / counts.totals.sum()
         if target is not None:
@@ -47,50 +47,43 @@ class Standardiser:
                 "to borrow across strata, or call pooled()."
             )
 
-    def by_arm(self, resampling: Resampling | None) -> Iterator[tuple[Strata, Inference]]:
-        """Each active arm's strata and intervals: by the bootstrap if `resampling` is given."""
-        counts, replicates = self.counts, None
-        if resampling is not None:
-            batch = BATCH_ENTRIES // sum(counts.units.contribution.shape)
-            replicates = resampling.run(self._replicate, counts.n_arms, batch, self.record)
-        for arm in range(1, counts.n_arms):
-            which = counts.of_arm(arm - 1) & np.tile(self.used, counts.n_arms - 1)
-            tables = counts.tables(counts.totals).take(which)
-            baseline = tables.risks().risk0 if self.baseline is None else self.baseline[self.used]
-            labels = counts.labels[self.used].reset_index(drop=True)
-            strata = Strata(labels, tables.theta(), baseline, self.share[self.used])
-            people = counts.tables(counts.people).take(which)
-            # In a target each θ must stand by itself, so one zero cell is too many to resample.
-            carried = self.baseline is not None
-            degenerate = (
-                tables.has_zero_cell().any() if carried else marginal.at_edge(*strata.risks())
-            )
-            if not carried and strata.share @ (np.minimum(people.n1, people.n0) < 10) > 0.2:
-                warn(
-                    "Much of the population is in strata with fewer than 10 patients in an arm, so "
-                    "the interval is too narrow. Merge strata, or use srr.glm.",
-                    self.record,
-                )
-            if replicates is not None and not degenerate:
-                warn_if_few(
-                    people.cells() if carried else people.cells().sum(axis=1), self.record, "delta"
-                )
-                df = counts.effective(which)[1] if carried else self._own_risks(strata, arm)[2][0]
-                warn_if_few_to_draw(df, self.record, "delta")
-                if carried:
-                    marginal.warn_if_biased(table_score(tables, self.alpha), self.record)
-                pair = replicates[:, [arm, 0]]
-                yield strata, marginal.bootstrap_inference(*strata.risks(), pair, self.alpha)
-                continue
-            if replicates is not None:
-                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
-            yield strata, self._carried(strata, which) if carried else self._own(strata, arm)
+    def _tables_of(self, arm: int) -> Array:
+        """Which tables compare an arm with the control, in the population's strata."""
+        return self.counts.of_arm(arm - 1) & np.tile(self.used, self.counts.n_arms - 1)
 
-    def _own(self, strata: Strata, arm: int) -> Inference:
+    def _people(self, arm: int) -> Counts:
+        return self.counts.tables(self.counts.people).take(self._tables_of(arm))
+
+    def strata(self, arm: int) -> Strata:
+        counts, people, share = self.counts, self._people(arm), self.share[self.used]
+        if not self.transported and share @ (np.minimum(people.n1, people.n0) < 10) > 0.2:
+            warn(
+                "Much of the population is in strata with fewer than 10 patients in an arm, so "
+                "the interval is too narrow. Merge strata, or use srr.glm.",
+                self.record,
+            )
+        tables = counts.tables(counts.totals).take(self._tables_of(arm))
+        baseline = tables.risks().risk0 if self.baseline is None else self.baseline[self.used]
+        labels = counts.labels[self.used].reset_index(drop=True)
+        return Strata(labels, tables.theta(), baseline, share)
+
+    def has_zero_cell(self, arm: int) -> bool:
+        return bool(self._people(arm).has_zero_cell().any())
+
+    def smallest_cells(self, arm: int) -> Array:
+        cells = self._people(arm).cells()
+        return cells if self.transported else cells.sum(axis=1)
+
+    def df(self, strata: Strata, arm: int) -> Any:
+        if self.transported:
+            return self.counts.effective(self._tables_of(arm))[1]
+        return self._own_risks(strata, arm)[2][0]
+
+    def in_study(self, strata: Strata, arm: int) -> Inference:
         two, sizes, df = self._own_risks(strata, arm)
         if self.counts.units.clustered:
             warn_if_few_clusters(df[0], len(self.counts.units.count), self.record)
-        return marginal.delta_inference(two, sizes, self.alpha, df, self.record)
+        return intervals.delta_inference(two, sizes, self.alpha, df, self.record)
 
     def _own_risks(self, strata: Strata, arm: int) -> tuple[TwoRisks, Array, Array]:
         """The marginal risks with their covariance, the two arms' sizes, and degrees of freedom."""
@@ -102,28 +95,31 @@ class Standardiser:
             slope += ((risk - overall) / totals.sum())[:, None]  # through the shares
             slope[:, :, column] += self.share / n * np.array([1 - risk, -risk])
         influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm)
-        matrix, df = marginal.covariance_of_risks(sandwich, strata, influence, slopes_of(influence))
+        matrix, df = intervals.covariance_of_risks(
+            sandwich, strata, influence, slopes_of(influence)
+        )
         sizes = totals.sum(axis=(0, 1))[[arm, 0]]
         return TwoRisks.of(risks, matrix), sizes, df
 
-    def _carried(self, strata: Strata, which: Array) -> Inference:
-        counts = self.counts
+    def transport_errors(self, arm: int) -> TransportErrors:
+        counts, which = self.counts, self._tables_of(arm)
         tables, df = counts.effective(which)
-        limits = table_score(tables, self.alpha, df)
         influence, units = counts.comparisons(which).influence(), counts.units
         size = np.sqrt(units.moment(influence, 2))
 
-        def reach(_: float, direction: int) -> float:
-            limit = limits.conf_low if direction < 0 else limits.conf_high
-            move, bias = marginal.moves_to_limits(strata, limit, tables.risks().risk0)
+        def squared_margin(distances: Array, _: float) -> float:
             # Strata are correlated only through clusters; one with a zero cell shows none.
-            by_unit = units.contribution @ (influence @ (move / np.where(size > 0, size, 1)))
-            return bias + float(np.sqrt(units.count @ by_unit**2 + np.sum(move[size == 0] ** 2)))
+            by_unit = units.contribution @ (influence @ (distances / np.where(size > 0, size, 1)))
+            return units.count @ by_unit**2 + np.sum(distances[size == 0] ** 2)
 
-        return marginal.transport_inference(*strata.risks(), reach, 0.0, self.alpha)
+        thetas = table_score(tables, self.alpha, df)
+        return TransportErrors(thetas, tables.risks().risk0, squared_margin)
+
+    def replicates(self, resampling: Resampling) -> Array:
+        batch = BATCH_ENTRIES // sum(self.counts.units.contribution.shape)
+        return resampling.run(self._replicate, self.counts.n_arms, batch, self.record)
 
     def _replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
-        """Each arm's marginal risk in resamples, the control's first."""
         counts = self.counts
         shape = n_resamples, *counts.totals.shape
         totals = counts.units.resample(rng, n_resamples).reshape(shape)[:, :, self.used]

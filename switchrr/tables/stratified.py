@@ -13,15 +13,16 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
-from switchrr.errors import check_choice, listing, warn
+from switchrr.errors import listing, warn
+from switchrr.marginal.effect import MarginalEffect
+from switchrr.marginal.standardiser import resampling_for
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
-from switchrr.results.marginal import MarginalEffect
 from switchrr.results.resampling import Resampling
 from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult
-from switchrr.tables.standardised_strata import Standardiser
+from switchrr.tables.standardised_strata import StandardisedStrata
 from switchrr.tables.stratum_counts import StratumCounts
 
 
@@ -199,12 +200,10 @@ class StratifiedResult(ThetaResult):
         >>> round(strata.marginalize(clinic).theta, 3)
         -0.39
         """
-        check_choice("ci", ci, ["delta", "bootstrap"])
-        resampling = Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
-        warnings = list(self._data_warnings)
-        by_arm = list(Standardiser(self._strata, target, self.alpha, warnings).by_arm(resampling))
+        resampling = resampling_for(ci, n_resamples, rng, n_jobs)
+        strata = StandardisedStrata(self._strata, target, self.alpha, list(self._data_warnings))
         facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
-        return MarginalEffect(by_arm, self._strata.sample.arms, facts, self.alpha, warnings)
+        return strata.effect(facts, resampling)
 
     def _control_risks(self) -> Array:
         tables = self._strata.tables(self._strata.totals)

@@ -2,10 +2,33 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.measures import switch
+from switchrr.core.measures import switch, theta_of
+
+
+class Strata(NamedTuple):
+    """A population's strata under one active arm. Shares sum to 1."""
+
+    labels: pd.DataFrame
+    theta: Array
+    baseline: Array
+    share: Array
+
+    @classmethod
+    def whole(cls, risk1: float, risk0: float) -> Strata:
+        """A population as one stratum."""
+        treated, baseline = np.clip([[risk1], [risk0]], 0, 1)
+        return cls(pd.DataFrame(index=[0]), theta_of(treated, baseline), baseline, np.ones(1))
+
+    def risks(self) -> tuple[float, float]:
+        """The population's risks with and without treatment."""
+        risk1, risk0 = marginal_risks(self.theta, self.baseline, self.share)
+        return float(risk1), float(risk0)
 
 
 def marginal_risks(theta: Array, baseline: Array, share: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""From the effects in strata to the effect in a whole population."""

@@ -1,0 +1,99 @@
+"""The steps that every analysis takes to give a marginal effect."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.data.coding import Arms
+from switchrr.errors import check_choice, warn
+from switchrr.marginal import intervals
+from switchrr.marginal.collapsibility import Strata
+from switchrr.marginal.effect import MarginalEffect
+from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+
+
+def resampling_for(ci: str, n_resamples: int, rng: Any, n_jobs: int | None) -> Resampling | None:
+    """Check the choice of interval. The delta method needs no resampling."""
+    check_choice("ci", ci, ["delta", "bootstrap"])
+    return Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
+
+
+class Standardiser(ABC):
+    """An analysis, averaged over the study's population or transported to a target.
+
+    Arms are numbered from 1; the control is 0. Warnings go to `record`.
+    """
+
+    def __init__(self, arms: Arms, transported: bool, alpha: float, record: list[str]) -> None:
+        self.arms, self.transported, self.alpha, self.record = arms, transported, alpha, record
+
+    def effect(self, facts: dict[str, str], resampling: Resampling | None) -> MarginalEffect:
+        """Each active arm's marginal effect: by the bootstrap if `resampling` is given."""
+        replicates = None if resampling is None else self.replicates(resampling)
+        by_arm = []
+        for arm in range(1, len(self.arms.levels)):
+            strata = self.strata(arm)
+            if replicates is not None and self._can_resample(strata, arm):
+                by_arm.append((strata, self._bootstrap(strata, arm, replicates)))
+                continue
+            if replicates is not None:
+                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
+            analytic = self.in_target if self.transported else self.in_study
+            by_arm.append((strata, analytic(strata, arm)))
+        return MarginalEffect(by_arm, self.arms, facts, self.alpha, self.record)
+
+    def _can_resample(self, strata: Strata, arm: int) -> bool:
+        # In a target each θ must stand by itself, so one zero cell is too many.
+        lacking = self.transported and self.has_zero_cell(arm)
+        return not (lacking or intervals.at_edge(*strata.risks()))
+
+    def _bootstrap(self, strata: Strata, arm: int, replicates: Array) -> Inference:
+        warn_if_few(self.smallest_cells(arm), self.record, "delta")
+        warn_if_few_to_draw(self.df(strata, arm), self.record, "delta")
+        if self.transported:
+            # A bootstrap repeats the bias that `transport_inference` allows for.
+            thetas = self.transport_errors(arm).thetas
+            if np.count_nonzero(thetas.conf_low * thetas.conf_high <= 0) > 1:
+                warn(
+                    "Several strata may have no effect. Carried to other baselines, the bootstrap "
+                    'interval then misses too often. Use ci="delta".',
+                    self.record,
+                )
+        return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)
+
+    def in_target(self, strata: Strata, arm: int) -> Inference:
+        """Intervals in the target."""
+        return intervals.transport_inference(strata, self.transport_errors(arm), self.alpha)
+
+    @abstractmethod
+    def in_study(self, strata: Strata, arm: int) -> Inference:
+        """Delta intervals in the study's population."""
+
+    @abstractmethod
+    def strata(self, arm: int) -> Strata:
+        """The population's strata."""
+
+    @abstractmethod
+    def transport_errors(self, arm: int) -> TransportErrors:
+        """The sampling error of the strata's θ."""
+
+    @abstractmethod
+    def replicates(self, resampling: Resampling) -> Array:
+        """The marginal risks in each resample: a column for each arm."""
+
+    @abstractmethod
+    def has_zero_cell(self, arm: int) -> bool:
+        """Whether some stratum's θ rests on no events, or on nothing else."""
+
+    @abstractmethod
+    def smallest_cells(self, arm: int) -> Array:
+        """The counts of events and non-events that a bootstrap depends on."""
+
+    @abstractmethod
+    def df(self, strata: Strata, arm: int) -> Any:
+        """The degrees of freedom that any clusters leave."""
