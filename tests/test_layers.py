@@ -1,6 +1,7 @@
 """Imports point down the layers, and public names are documented."""
 
 import ast
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -38,6 +39,20 @@ def test_imports_point_down(path):
             continue
         drawn_on_call = parts[1] == "plots" and node.col_offset > 0
         assert HEIGHT[parts[1]] < HEIGHT[own] or drawn_on_call or own == "__main__", node.module
+
+
+def modules_imported_by(path):
+    """Inside functions and for type checkers too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("switchrr."):
+            stem = PACKAGE.parent.joinpath(*node.module.split("."))
+            stems = [stem / alias.name for alias in node.names] if stem.is_dir() else [stem]
+            yield from (each.with_suffix(".py") for each in stems)
+
+
+def test_no_modules_import_each_other():
+    graph = {path: set(modules_imported_by(path)) for path in PACKAGE.rglob("*.py")}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
 def public_objects():

@@ -20,7 +20,7 @@ from switchrr.solvers import robust_equations
 from switchrr.solvers.batch_refits import can_batch, refit_many
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise, with_logit_baseline
+from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
 
 # Rows times resamples in one batch: few enough to stay in the cache.
@@ -85,7 +85,7 @@ class _LikelihoodRefits(Refits):
         return 500 if can_batch(self.search) else 20
 
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
-        search, original = self.search, with_logit_baseline(self.likelihood)
+        search, original = self.search, Likelihood(**self.likelihood.rows())
         found = np.full((len(totals), original.n_params), np.nan)
         if can_batch(search) and len(totals):
             found = refit_many(search, totals)
@@ -111,7 +111,7 @@ class _RobustRefits(Refits):
 
 def smallest_cells(fit: Fit, effect_rows: Array) -> Array:
     """For each contrast, the fewest events or non-events among its treated, or the controls."""
-    likelihood, cell = fit.likelihood, contrasts.own_cell(fit.likelihood, effect_rows)
+    likelihood, cell = fit.likelihood, fit.likelihood.own_cell(effect_rows)
     size = len(likelihood.cells) + 1
     sums = np.array(
         [
@@ -124,7 +124,7 @@ def smallest_cells(fit: Fit, effect_rows: Array) -> Array:
 
 
 def _thetas(effect_rows: Array, likelihood: Likelihood, x: Array) -> Array:
-    return contrasts.to_theta(likelihood, effect_rows, effect_rows @ x[likelihood.n_base :], x)
+    return likelihood.thetas(effect_rows, effect_rows @ x[likelihood.n_base :], x)
 
 
 def bootstrap_estimates(

@@ -9,54 +9,22 @@ import numpy as np
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import FAR
-from switchrr.core.measures import link_from_theta, theta_from_link, theta_from_scale
+from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.solvers.fit import Fit
-from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
 _EDGE = 1e-7
 
 
-def own_cell(likelihood: Likelihood, effect_rows: Array) -> Array:
-    """The cell that each contrast is the η of, where cells have their own parameters; else −1."""
-    nearest = np.argmax(effect_rows, axis=1)
-    is_cell = np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < 1e-9
-    return np.where(is_cell & likelihood.saturated, nearest, -1)
-
-
 def sides_of(fit: Fit, effect_rows: Array, eta: Array) -> Array:
     """The regime whose derivatives serve for each contrast."""
-    if fit.matched_side:
-        return np.full(len(eta), fit.matched_side)
-    return np.where(
-        eta == 0, fit.sides[np.maximum(own_cell(fit.likelihood, effect_rows), 0)], np.sign(eta)
-    )
-
-
-def mean_baselines(likelihood: Likelihood, effect_rows: Array, x: Array) -> tuple[Array, Array]:
-    """The mean baseline risk of the treated in each contrast's cell, and its gradient in γ."""
-    cells, which = np.unique(own_cell(likelihood, effect_rows), return_inverse=True)
-    linear, people = likelihood.linear_base(x), likelihood.events + likelihood.nonevents
-    risk, slope = likelihood.risk(linear, 0.0), likelihood.risk_slopes(linear, 0.0, -1)[0]
-    means, gradients = np.empty(len(cells)), np.empty((len(cells), likelihood.n_base))
-    for i, cell in enumerate(cells):
-        share = people * (likelihood.cell == cell if cell >= 0 else likelihood.cell >= 0)
-        share /= share.sum() or 1
-        means[i], gradients[i] = share @ risk, likelihood.base @ (share * slope)
-    return means[which], gradients[which]
-
-
-def to_theta(likelihood: Likelihood, effect_rows: Array, etas: Array, x: Array) -> Array:
-    """θ from η. The matched link has no θ past the null, and converts at the mean baseline."""
-    if not isinstance(likelihood, MatchedLikelihood):
-        return theta_from_link(etas)
-    baseline = mean_baselines(likelihood, effect_rows, x)[0]
-    return theta_from_scale(etas, likelihood.side, np.clip(baseline, 0, 1))
+    of_cells = fit.sides[np.maximum(fit.likelihood.own_cell(effect_rows), 0)]
+    return fit.likelihood.sides_of(eta, of_cells)
 
 
 def thetas(fit: Fit, effect_rows: Array) -> Array:
     """The point estimates."""
-    return to_theta(fit.likelihood, effect_rows, fit.etas(effect_rows), fit.x)
+    return fit.likelihood.thetas(effect_rows, fit.etas(effect_rows), fit.x)
 
 
 def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Estimate, Array]:
@@ -98,12 +66,10 @@ def _inverted(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, 
     p_value, limits = test.p_value(), []
     for direction in (-1, 1):
         eta = test.limit(direction, alpha)
-        # A matched ratio past the null converts at the estimate's baseline, or at its own.
-        fits = [
-            fit.x,
-            *([test.parameters_at(eta)] if fit.matched_side and np.isfinite(eta) else []),
-        ]
-        converted = [to_theta(fit.likelihood, rows, np.array([eta]), x)[0] for x in fits]
+        # An effect that is no θ by itself converts at the estimate's baseline, or at its own.
+        refit = np.isfinite(eta) and not fit.likelihood.represents(eta)
+        fits = [fit.x, test.parameters_at(eta)] if refit else [fit.x]
+        converted = [fit.likelihood.thetas(rows, np.array([eta]), x)[0] for x in fits]
         limits.append(min(converted) if direction < 0 else max(converted))
     return limits[0], limits[1], p_value
 
@@ -115,10 +81,10 @@ def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> 
     baseline converts between them. The far limit then comes from fitting the other regime.
     """
     likelihood, limits = fit.likelihood, delta[2:4].copy()
-    cell = own_cell(likelihood, effect_row[None])[0]
+    cell = likelihood.own_cell(effect_row[None])[0]
     if (
         cell < 0
-        or fit.matched_side
+        or not likelihood.has_kink
         or np.ptp(likelihood.linear_base(fit.x)[likelihood.cell == cell]) < 1e-9
     ):
         return limits
@@ -143,8 +109,7 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     etas = np.clip(link_from_theta(grid), -FAR, FAR)
     statistic = np.array([profile.z(eta) ** 2 for eta in etas])
     theta = [
-        to_theta(fit.likelihood, rows, np.array([eta]), profile.parameters_at(eta))[0]
-        for eta in etas
+        fit.likelihood.thetas(rows, np.array([eta]), profile.parameters_at(eta))[0] for eta in etas
     ]
     return np.array(theta), statistic, critical_value(alpha, profile.df) ** 2
 
@@ -153,8 +118,8 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estim
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
     eta, theta = fit.etas(effect_rows), thetas(fit, effect_rows)
-    cell = own_cell(fit.likelihood, effect_rows)
-    baseline, gradient = mean_baselines(fit.likelihood, effect_rows, fit.x)
+    cell = fit.likelihood.own_cell(effect_rows)
+    baseline, gradient = fit.likelihood.mean_baselines(effect_rows, fit.x)
     degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
     degenerate |= (eta == 0) & fit.is_flat
     eta, baseline = np.where(degenerate, eta.clip(-1, 1), eta), baseline.clip(_EDGE, 1 - _EDGE)
@@ -167,7 +132,7 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estim
     risks = TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
     estimate = delta_estimate(risks, alpha, df).around(theta)
 
-    if not fit.matched_side:
+    if fit.likelihood.has_kink:
         # A contrast that borrows from other cells may draw on both regimes. Cover either.
         reach = critical_value(alpha, df) * fit.std_error(rows)
         for limit in (eta - reach, eta + reach):

@@ -46,9 +46,11 @@ def _likelihood_troubles(problem: Problem, fit: Fit) -> Iterator[str]:
             "with the rarer outcome. With so many, θ is biased and its interval too narrow. Merge "
             'levels, or refit with method="robust".'
         )
-    if fit.matched_side:
-        yield from _matched_troubles(fit)
-    elif not fit.likelihood.saturated and rarer < problem.sample.n_people / 10:
+    if (
+        fit.likelihood.has_kink
+        and not fit.likelihood.saturated
+        and rarer < problem.sample.n_people / 10
+    ):
         yield from _shared_near_kink(fit)
 
 
@@ -82,22 +84,6 @@ def _shared_near_kink(fit: Fit) -> Iterator[str]:
             "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
             "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
             'with method="robust", whose intervals hold there.'
-        )
-
-
-def _matched_troubles(fit: Fit) -> Iterator[str]:
-    likelihood = fit.likelihood
-    if fit.on_boundary:
-        yield (
-            f"The matched link's maximum is on the boundary: some fitted risks are exactly "
-            f"{int(fit.matched_side < 0)}. Trust the profile interval rather than the standard "
-            'errors, or use baseline_link="logit".'
-        )
-    if np.any(fit.matched_side * likelihood.etas(fit.x) < -1e-9):
-        yield (
-            "The matched link has one regime for all rows, and an effect falls on the other side "
-            'of the null. Its θ is converted at the mean baseline risk; baseline_link="logit" '
-            "needs no conversion."
         )
 
 

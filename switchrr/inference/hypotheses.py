@@ -88,7 +88,7 @@ def signed_z(fit: Fit, contrast: Array, value: float) -> float:
 def crosses_kink(fit: Fit, rows: Array, values: Array) -> bool:
     """Whether a hypothesis puts some θ in another regime, where a Wald test's variance is wrong."""
     likelihood = fit.likelihood
-    if fit.matched_side or not rows[:, likelihood.n_base :].any():
+    if not likelihood.has_kink or not rows[:, likelihood.n_base :].any():
         return False
     spread = rows @ fit.model_root
     move = fit.model_root @ np.linalg.lstsq(spread, values - rows @ fit.x, rcond=None)[0]
@@ -121,7 +121,7 @@ def levels_are_small(problem: Problem) -> bool:
         np.bincount(problem.arm * len(member) + level, counts, n_arms * len(member)).reshape(
             n_arms, -1
         )
-        for counts in (likelihood.events, likelihood.events + likelihood.nonevents)
+        for counts in (likelihood.events, likelihood.people)
     )
     controls = (np.tile(each[0], n_arms - 1) for each in (events, people))
     return too_small_for_deviance(Counts(events[1:].ravel(), people[1:].ravel(), *controls))

@@ -109,7 +109,7 @@ class ModelCheck:
         columns = controls[:, None] * np.column_stack([np.ones(len(controls)), logit])
         p_value = self.fit.misfit_p(columns) if controls.any() else 1.0
         if p_value < _MISFIT_LEVEL:
-            people = controls * (likelihood.events + likelihood.nonevents)
+            people = controls * likelihood.people
             yield (
                 f"The controls contradict the baseline risks in {show(name)}: they have "
                 f"{number(controls @ likelihood.events, 3)} events where it predicts "
@@ -144,7 +144,7 @@ class ModelCheck:
     def _misfit_p(self) -> float:
         """Test Σ V·(A − π)·r, which randomisation would leave near 0 if θ were unbiased."""
         problem, likelihood = self.problem, self.fit.likelihood
-        people, arms = likelihood.events + likelihood.nonevents, problem.arm_design()
+        people, arms = likelihood.people, problem.arm_design()
         surprise = arms - people @ arms / people.sum()
         modifiers = problem.modifiers.matrix(problem.modifiers.take(problem.member), len(arms))
         columns: Array = (surprise[:, :, None] * modifiers[:, None]).reshape(len(arms), -1)

@@ -13,7 +13,6 @@ from switchrr.core.measures import switch
 from switchrr.data.design import Factors
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing
-from switchrr.inference import contrasts
 from switchrr.inference.prediction import Patients
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows
@@ -73,7 +72,7 @@ class Population:
 
     def shares(self, likelihood: Likelihood) -> Array:
         """Each row's part of the population."""
-        people = likelihood.events + likelihood.nonevents if self.share is None else self.share
+        people = likelihood.people if self.share is None else self.share
         return people / people.sum()
 
     def model(self, likelihood: Likelihood) -> Likelihood:
@@ -92,7 +91,7 @@ class Population:
                 [self.model(likelihood).risk(linear, eta[self.stratum]) for eta in etas]
             )
         pairs = zip(self.effect_rows, etas[1:], strict=True)
-        thetas = [contrasts.to_theta(likelihood, rows, eta, x) for rows, eta in pairs]
+        thetas = [likelihood.thetas(rows, eta, x) for rows, eta in pairs]
         return np.array(
             [self.known, *(switch(self.known, theta[self.stratum]) for theta in thetas)]
         )

@@ -110,7 +110,7 @@ def predict_risk(
         )
     if ci is None:
         return {"risk": risk}
-    if fit.matched_side:
+    if not likelihood.has_kink:
         rows = np.hstack([patients.base, effect])
         effect_df = max(fit.df(fit.padded(np.eye(effect.shape[1]))).min(), 1)
         df = np.where(effect.any(axis=1), min(effect_df, fit.baseline_df), fit.baseline_df)

@@ -40,7 +40,7 @@ class StandardisedFit(Standardiser):
         self.population = Population.of(problem, target)
         self.share = self.population.shares(fit.likelihood)
         self.risks = self.population.risks(fit.likelihood, fit.x)
-        if fit.matched_side and impossible(np.round(self.risks, 9)).any():
+        if impossible(self.population.risks(fit.likelihood.for_patients, fit.x).round(9)).any():
             raise InputError(
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
                 'Refit with baseline_link="logit".'
@@ -86,10 +86,8 @@ class StandardisedFit(Standardiser):
             # Clipping a robust fit's overshoot would move the marginal risks, so report the whole.
             return Strata.whole(*risks @ share)
         risk1, risk0 = risks.clip(0, 1)
-        rows = population.effect_rows[arm - 1]
-        theta = (
-            theta_of(risk1, risk0) if self.fit.matched_side else contrasts.thetas(self.fit, rows)
-        )
+        theta = contrasts.thetas(self.fit, population.effect_rows[arm - 1])
+        theta = np.where(self.fit.likelihood.represents(theta), theta, theta_of(risk1, risk0))
         return Strata(population.labels, theta, risk0, share)
 
     def _gradients(self, arm: int) -> tuple[Array, Array]:
@@ -110,7 +108,7 @@ class StandardisedFit(Standardiser):
     def _covariance(self, strata: Strata, arm: int, people: Array) -> tuple[Array, Array]:
         """The 2×2 covariance of risk1 and risk0; and the df of their contrast, and of each."""
         fit, df = self.fit, np.full(3, np.inf)
-        if fit.matched_side and (fit.on_boundary or fit.is_flat):
+        if fit.on_boundary or (fit.is_flat and not fit.likelihood.has_kink):
             return np.zeros((2, 2)), df  # the curvature says nothing of the variance there
         gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
@@ -128,7 +126,7 @@ class StandardisedFit(Standardiser):
 
     def in_study(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
-        people = fit.likelihood.events + fit.likelihood.nonevents
+        people = fit.likelihood.people
         sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
         matrix, df = self._covariance(strata, arm, people)
         two = TwoRisks.of(strata.risks(), matrix)
@@ -136,7 +134,7 @@ class StandardisedFit(Standardiser):
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
         adjusted = not np.allclose(self.risks[0], means[stratum])
-        if len(rows) == 1 and fit.matched_side * strata.theta[0] >= 0:
+        if len(rows) == 1 and fit.likelihood.represents(strata.theta[0]):
             # One θ for everyone is the marginal θ, and has an interval of its own.
             ci = "score" if adjusted and fit.interval == "score" else "delta"
             estimate, methods = contrasts.estimates(fit, rows, ci, self.alpha)
@@ -153,7 +151,7 @@ class StandardisedFit(Standardiser):
         return intervals.following_theta(found, two, sizes) if adjusted else found
 
     def in_target(self, strata: Strata, arm: int) -> Inference:
-        if self.fit.matched_side and self.population.known is None:
+        if not self.fit.likelihood.has_kink and self.population.known is None:
             return self.in_study(strata, arm)  # the delta method holds where there is no kink
         errors = self.transport_errors(arm)
         found = intervals.transport_inference(strata, errors, self.alpha)
@@ -183,5 +181,5 @@ class StandardisedFit(Standardiser):
             joint = base1 - ratio * base0 + distances[~alone] @ directions[~alone]
             return joint @ joint + distances[alone] @ distances[alone]
 
-        study_baseline = contrasts.mean_baselines(fit.likelihood, rows, fit.x)[0].clip(0, 1)
+        study_baseline = fit.likelihood.mean_baselines(rows, fit.x)[0].clip(0, 1)
         return TransportErrors(thetas, study_baseline, squared_margin, float(np.linalg.norm(base0)))

@@ -156,7 +156,7 @@ class MetaResult(ThetaResult):
         >>> review.subgroups("major").effects().theta.round(2).tolist()
         [0.42, 0.24]
         """
-        return SubgroupResult(self, self._studies, self._pool, by)
+        return SubgroupResult(self, self._plot_forest, self._studies, self._pool, by)
 
     def regress(self, modifiers: str) -> MetaRegression:
         """Fit a meta-regression on the regime's scale.

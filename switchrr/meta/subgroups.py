@@ -22,8 +22,6 @@ from switchrr.results.theta_result import ThetaResult
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from switchrr.meta.results import MetaResult
-
 
 class SubgroupResult(ThetaResult):
     """A pooled θ for each subgroup. ``effects()`` adds ``studies``, ``tau2`` and ``i2``.
@@ -42,8 +40,16 @@ class SubgroupResult(ThetaResult):
 
     _title = "Subgroups of a meta-analysis"
 
-    def __init__(self, whole: MetaResult, studies: Studies, pool: Pool, by: Hashable) -> None:
-        self._whole, self.alpha, self.warnings = whole, whole.alpha, list(whole.warnings)
+    def __init__(
+        self,
+        whole: ThetaResult,
+        plot_forest: Callable[..., Axes],
+        studies: Studies,
+        pool: Pool,
+        by: Hashable,
+    ) -> None:
+        self._whole, self._plot_whole = whole, plot_forest
+        self.alpha, self.warnings = whole.alpha, list(whole.warnings)
         by = by_plain_name(studies.frame).get("subgroup") if by is None else by
         if by is None:
             raise InputError(
@@ -95,7 +101,7 @@ class SubgroupResult(ThetaResult):
 
     def _plot_forest(self, ax: Axes | None) -> Axes:
         footnote = f"Difference between subgroups: {self.difference}."
-        return self._whole._plot_forest(ax, (self._codes, self._effects), footnote)
+        return self._plot_whole(ax, (self._codes, self._effects), footnote)
 
 
 def _test_difference(pools: list[Pool], together: Pool, side: int) -> tuple[Homogeneity, str]:

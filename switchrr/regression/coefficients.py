@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from switchrr.core.arrays import Array, divide
@@ -28,16 +28,13 @@ from switchrr.inference.problem import Problem
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 
-if TYPE_CHECKING:
-    from switchrr.regression.model import SwitchGLM
-
 
 class CoefficientResults(LikelihoodModelResults):
     """What a user of statsmodels expects of any fit. Costly parts are computed on first use."""
 
     scale = 1.0
 
-    def __init__(self, model: SwitchGLM, problem: Problem, fit: Fit) -> None:
+    def __init__(self, model: LikelihoodModel, problem: Problem, fit: Fit) -> None:
         self.model, self._problem, self._fit = model, problem, fit
         self.params = self._named(self._problem.to_user @ fit.x)
         self.use_t = fit.clustered

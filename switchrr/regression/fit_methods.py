@@ -62,21 +62,19 @@ class LikelihoodResults(SwitchGLMResults):
     def _describe_baseline(self) -> str:
         if self._problem.known_baseline is not None:
             return f"known, from {self._problem.known_baseline}"
-        return {0: "logistic", -1: "log link", 1: "log link for no event"}[self._fit.matched_side]
+        return "logistic"
 
     def _facts(self) -> dict[str, str]:
         exhaustive = self.search == "exhaustive"
         how = "every pattern of regimes solved" if exhaustive else "patterns of regimes searched"
         return super()._facts() | {"Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f}; {how})"}
 
+    def _describe_coefficients(self) -> str:
+        return _COEFFICIENTS.format("profile")
+
     def _notes(self) -> list[str]:
-        fit, notes = self._fit, [_COEFFICIENTS.format("profile")]
-        if fit.matched_side:
-            scale = "log RR" if fit.matched_side < 0 else "−log SR"
-            notes = [
-                f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
-            ]
-        elif not np.all(fit.values(fit.padded(fit.likelihood.cells))):
+        notes = [self._describe_coefficients()]
+        if self._fit.likelihood.on_kink(self._fit.x).any():
             notes.append(
                 "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
             )
@@ -86,6 +84,39 @@ class LikelihoodResults(SwitchGLMResults):
                 'a randomised trial the robust estimate, from method="robust", needs neither.'
             )
         return notes
+
+
+class MatchedResults(LikelihoodResults):
+    """The likelihood fit under the matched link."""
+
+    @property
+    def _side(self) -> int:
+        return int(self._fit.sides[0])
+
+    def _warn_of_troubles(self) -> None:
+        super()._warn_of_troubles()
+        fit = self._fit
+        if fit.on_boundary:
+            warn(
+                f"The matched link's maximum is on the boundary: some fitted risks are exactly "
+                f"{int(self._side < 0)}. Trust the profile interval rather than the standard "
+                'errors, or use baseline_link="logit".',
+                self.warnings,
+            )
+        if np.any(self._side * fit.likelihood.etas(fit.x) < -1e-9):
+            warn(
+                "The matched link has one regime for all rows, and an effect falls on the other "
+                "side of the null. Its θ is converted at the mean baseline risk; "
+                'baseline_link="logit" needs no conversion.',
+                self.warnings,
+            )
+
+    def _describe_baseline(self) -> str:
+        return "log link" if self._side < 0 else "log link for no event"
+
+    def _describe_coefficients(self) -> str:
+        scale = "log RR" if self._side < 0 else "−log SR"
+        return f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
 
 
 class RobustResults(SwitchGLMResults):

@@ -18,8 +18,9 @@ from switchrr.errors import InputError, check_choice
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
-from switchrr.regression.fit_methods import LikelihoodResults, RobustResults
+from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.results import SwitchGLMResults
+from switchrr.regression.saved_state import as_call, model_state
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
 
@@ -229,7 +230,8 @@ class SwitchGLM(LikelihoodModel):
             return RobustResults(self, problem, fit_robustly(problem, covariance), covariance)
         search = self._maximise()
         fit = LikelihoodFit(search, search.best, *covariance.sandwich(self._problem))
-        return LikelihoodResults(self, self._problem, fit, covariance)
+        results = MatchedResults if self.baseline_link == "matched" else LikelihoodResults
+        return results(self, self._problem, fit, covariance)
 
     def _refuse_likelihood_options(self) -> None:
         name = self._problem.known_baseline
@@ -275,6 +277,4 @@ class SwitchGLM(LikelihoodModel):
         return -from_user.T @ point.information @ from_user
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from switchrr.regression import storage  # storage builds models, so it imports this module
-
-        return storage.restore, (storage.model_state(self),)
+        return as_call(model_state(self._problem.sample, self.baseline_link))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import pickle
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,10 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.data.modifier_grid import continuous_columns, sweep
 from switchrr.errors import InputError, check_alpha, check_choice, warn
+from switchrr.files.writing import write_atomically
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
 from switchrr.inference.covariance import Covariance
@@ -27,6 +30,7 @@ from switchrr.inference.problem import Problem
 from switchrr.inference.standardised_fit import StandardisedFit
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import resampling_for
+from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.resampling import Resampling
@@ -36,8 +40,6 @@ from switchrr.solvers.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from switchrr.regression.model import SwitchGLM
 
 
 class SwitchGLMResults(ThetaResult, CoefficientResults):
@@ -73,7 +75,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
 
     def __init__(
         self,
-        model: SwitchGLM,
+        model: LikelihoodModel,
         problem: Problem,
         fit: Fit,
         covariance: Covariance,
@@ -176,7 +178,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
-        return contrasts.mean_baselines(self._fit.likelihood, rows, self._fit.x)[0]
+        return self._fit.likelihood.mean_baselines(rows, self._fit.x)[0]
 
     def predict(
         self,
@@ -333,7 +335,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
                 f"margin={margin!r} must be a θ, strictly between -1 and 1. For a margin on "
                 'another scale, use srr.convert(1.25, baseline=0.1, measure="rr").'
             )
-        if self._fit.matched_side * margin < 0:
+        if not self._fit.likelihood.represents(margin):
             raise InputError(
                 'The matched link has no θ on that side of 0. Refit with baseline_link="logit".'
             )
@@ -432,18 +434,20 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> srr.load("fit.pickle").params.equals(fit.params)
         True
         """
-        from switchrr.regression import storage  # storage builds results, so it imports this module
-
-        storage.save(self, fname)
+        write_atomically(fname, pickle.dumps(self, protocol=4))
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str]) -> SwitchGLMResults:
         """Read a saved fit. The same as `switchrr.load`."""
-        from switchrr.regression import storage
-
-        return storage.load(fname)
+        return saved_state.read(fname, SwitchGLMResults)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from switchrr.regression import storage
-
-        return storage.restore, (storage.results_state(self),)
+        estimates = {
+            "parameters": list(self.params.index),
+            "params": self.params.tolist(),
+            "method": self.method,
+            "warnings": list(self.warnings),
+        }
+        state = saved_state.model_state(self._problem.sample, self.model.baseline_link)
+        fit = estimates | saved_state.fit_state(self._fit, self._covariance)
+        return saved_state.as_call(state | {"fit": fit})

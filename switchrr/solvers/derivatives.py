@@ -37,7 +37,7 @@ def hits_and_misses(events: Array, nonevents: Array, side: Any) -> tuple[Array, 
     return events + swapped, nonevents - swapped
 
 
-def _on_log_scale(
+def on_log_scale(
     hits: Array, misses: Array, risk: Array, rest: Array, expected: bool
 ) -> tuple[Array, Array]:
     """Slope and information in the log of a hit's risk. `rest` is one minus that risk."""
@@ -59,22 +59,10 @@ def switch_rows(
     log_ratio = -np.abs(eta)
     change = share * np.expm1(log_ratio)
     risk, rest = share + change, other - change
-    slope, weight = _on_log_scale(hits, misses, risk, rest, expected)
+    slope, weight = on_log_scale(hits, misses, risk, rest, expected)
     score_base, info_cross = slope * other, weight * other
     info_base = info_cross * other
     if not expected:
         info_base += score_base * share
     llf = hits * (np.log(share) + log_ratio) + misses * np.log(rest)
     return RowTerms(llf, -side * score_base, -side * slope, info_base, info_cross, weight)
-
-
-def matched_rows(
-    base: Array, eta: Any, side: int, events: Array, nonevents: Array, expected: bool = False
-) -> RowTerms:
-    """Rows whose one linear predictor is log μ (`side` −1) or −log(1 − μ) (`side` +1)."""
-    hits, misses = hits_and_misses(events, nonevents, side)
-    log_risk = np.minimum(-side * (base + eta), 0)
-    rest = np.maximum(-np.expm1(log_risk), 1e-100)
-    slope, weight = _on_log_scale(hits, misses, np.exp(log_risk), rest, expected)
-    llf = hits * log_risk + misses * np.log(rest)
-    return RowTerms(llf, -side * slope, -side * slope, weight, weight, weight)

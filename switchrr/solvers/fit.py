@@ -66,8 +66,6 @@ class Fit(ABC):
     """
 
     interval: str
-    matched_side = 0
-    on_boundary = False
 
     def __init__(
         self,
@@ -79,6 +77,7 @@ class Fit(ABC):
     ) -> None:
         self.likelihood, self.x, self.converged = likelihood, x, converged
         self.units, self.reduce_bias = units, reduce_bias
+        self.on_boundary = likelihood.on_boundary(x)
 
     @abstractmethod
     def test(self, contrast: Array) -> ContrastTest:
@@ -118,7 +117,7 @@ class Fit(ABC):
     def sides(self) -> Array:
         """Each cell's regime. A cell on the kink takes the side that claims less information."""
         likelihood = self.likelihood
-        if self.matched_side or np.all(np.abs(likelihood.etas(self.x)) > KINK):
+        if not likelihood.on_kink(self.x).any():
             return likelihood.sides_at(self.x)
         rows = likelihood.linear_base(self.x), 0.0
         counts = likelihood.events, likelihood.nonevents
@@ -201,7 +200,7 @@ class Fit(ABC):
         rows = self.padded(effect_rows)
         etas = self.values(rows)
         # A matched ratio that runs off past the null only makes up for a baseline of 0.
-        return np.where(self.matched_side * np.sign(etas) < 0, rows @ self.x, etas)
+        return np.where(self.likelihood.represents(etas), etas, rows @ self.x)
 
     @property
     @abstractmethod

@@ -13,7 +13,7 @@ from scipy import spatial, special
 from switchrr.core.arrays import Array, blocks
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
-from switchrr.solvers.derivatives import RowTerms, hits_and_misses, matched_rows, switch_rows
+from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11
@@ -52,6 +52,11 @@ class Likelihood:
     events: Array
     nonevents: Array
     offset: Array | None = None
+    has_kink = True
+
+    @cached_property
+    def people(self) -> Array:
+        return self.events + self.nonevents
 
     @property
     def n_base(self) -> int:
@@ -92,7 +97,7 @@ class Likelihood:
         distance = spatial.distance.cdist(self.base.T[treated], self.base.T[controls])
         if self.cell[controls].max() >= 0 or distance.min(axis=1).max() > 1e-6:
             return None
-        people, controls = self.events + self.nonevents, controls[distance.argmin(axis=1)]
+        people, controls = self.people, controls[distance.argmin(axis=1)]
         return Counts(
             self.events[treated], people[treated], self.events[controls], people[controls]
         )
@@ -126,10 +131,47 @@ class Likelihood:
         """Each cell's η."""
         return self.cells @ x[self.n_base :]
 
-    def sides_at(self, x: Array, otherwise: Any = -1.0) -> Array:
-        """Each cell's regime, with `otherwise` on the kink."""
-        etas = self.etas(x)
+    def sides_of(self, etas: Array, otherwise: Any = -1.0) -> Array:
+        """The regime of each η, with `otherwise` on the kink."""
         return np.where(np.abs(etas) <= KINK, otherwise, np.sign(etas))
+
+    def sides_at(self, x: Array, otherwise: Any = -1.0) -> Array:
+        """Each cell's regime."""
+        return self.sides_of(self.etas(x), otherwise)
+
+    def on_kink(self, x: Array) -> Array:
+        """Which cells lie on the kink."""
+        return np.abs(self.etas(x)) <= KINK
+
+    def on_boundary(self, x: Array) -> bool:
+        """Whether a constraint holds some row's risk at exactly 0 or 1."""
+        return False
+
+    def represents(self, effect: Any) -> Any:
+        """Whether an effect of this sign is one θ at every baseline risk."""
+        return np.full(np.shape(effect), True)
+
+    def thetas(self, effect_rows: Array, etas: Array, x: Array) -> Array:
+        """The θ of contrasts that have these values."""
+        return theta_from_link(etas)
+
+    def own_cell(self, effect_rows: Array) -> Array:
+        """The cell that each contrast is the η of, if cells have their own parameters; else −1."""
+        nearest = np.argmax(effect_rows, axis=1)
+        is_cell = np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < 1e-9
+        return np.where(is_cell & self.saturated, nearest, -1)
+
+    def mean_baselines(self, effect_rows: Array, x: Array) -> tuple[Array, Array]:
+        """The mean baseline risk of the treated in each contrast's cell, and its gradient in γ."""
+        cells, which = np.unique(self.own_cell(effect_rows), return_inverse=True)
+        linear = self.linear_base(x)
+        risk, slope = self.risk(linear, 0.0), self.risk_slopes(linear, 0.0, -1)[0]
+        means, gradients = np.empty(len(cells)), np.empty((len(cells), self.n_base))
+        for i, cell in enumerate(cells):
+            share = self.people * (self.cell == cell if cell >= 0 else self.cell >= 0)
+            share /= share.sum() or 1
+            means[i], gradients[i] = share @ risk, self.base @ (share * slope)
+        return means[which], gradients[which]
 
     def linear_base(self, x: Array, rows: Any = slice(None)) -> Array:
         """The baseline's linear predictor."""
@@ -154,9 +196,11 @@ class Likelihood:
         room = np.where(side < 0, baseline, 1 - baseline)
         return ratio * baseline * (1 - baseline), ratio * room
 
-    def row_terms(self, *arguments: Any) -> RowTerms:
-        """The rows' likelihood."""
-        return switch_rows(*arguments)
+    def row_terms(
+        self, base: Array, eta: Any, side: Any, events: Array, nonevents: Array, expected: bool
+    ) -> RowTerms:
+        """The rows' log-likelihood and its derivatives."""
+        return switch_rows(base, eta, side, events, nonevents, expected)
 
     def by_row(self, of_cells: Array, untouched: float = 0.0) -> Array:
         """Spread a value for each cell over the rows."""
@@ -236,42 +280,3 @@ class Likelihood:
         landed = x + step
         landed[: self.n_base] = (x + self.safe_share(x, step, most=0.5) * step)[: self.n_base]
         return landed
-
-
-@dataclass(frozen=True)
-class MatchedLikelihood(Likelihood):
-    """The log-binomial model (`side` −1) or its complement (+1). It is concave, with no kink."""
-
-    side: int = -1
-
-    def sides_at(self, x: Array, otherwise: Any = -1.0) -> Array:
-        return np.full(len(self.cells), float(self.side))
-
-    def risk(self, linear_base: Array, eta: Any) -> Array:
-        linear = linear_base + eta
-        return np.exp(linear) if self.side < 0 else -np.expm1(-linear)
-
-    def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
-        slope = np.exp(-self.side * (linear_base + eta))
-        return slope, slope
-
-    def row_terms(self, *arguments: Any) -> RowTerms:
-        base, eta, _, *rest = arguments
-        return matched_rows(base, eta, self.side, *rest)
-
-    @cached_property
-    def _walls(self) -> Array:
-        return self.side * np.vstack([self.base, self._effect_columns[:, self.cell]]).T
-
-    def walls(self, sides: Array) -> Array:
-        return self._walls
-
-    def origin(self) -> Array:
-        hits, misses = hits_and_misses(self.events.sum(), self.nonevents.sum(), self.side)
-        return self._constant(-self.side * np.log((hits + 0.5) / (hits + misses + 1)))
-
-    def settle(self, x: Array, step: Array) -> Array:
-        # A miss at a risk of 1 has no likelihood, so step back from that wall.
-        misses = hits_and_misses(self.events, self.nonevents, self.side)[1]
-        nearest = np.min(self._walls @ (x + step), where=misses > 0, initial=np.inf)
-        return x + step + (nearest < 1e-3) * self._constant(0.1 * self.side)

@@ -13,23 +13,14 @@ from switchrr.core.delta import joint_p
 from switchrr.core.sandwich import influence_of
 from switchrr.core.units import Units
 from switchrr.solvers.fit import Fit, JointTest
-from switchrr.solvers.likelihood import Likelihood, MatchedLikelihood
+from switchrr.solvers.likelihood import Likelihood
+from switchrr.solvers.matched_link import MatchedLikelihood
 from switchrr.solvers.newton import Peak, inverse_root
 from switchrr.solvers.profile import Profile
 from switchrr.solvers.regime_search import TIE, Search
 
 # Keeps the weight of a patient whose fitted risk is 0 or 1 finite.
 _LEAST_VARIANCE = 1e-12
-
-
-def matched(likelihood: Likelihood, side: int) -> MatchedLikelihood:
-    """The same rows under the log link (`side` −1) or its complement."""
-    return MatchedLikelihood(**likelihood.rows(), side=side)
-
-
-def with_logit_baseline(likelihood: Likelihood) -> Likelihood:
-    """Undo `matched`."""
-    return Likelihood(**likelihood.rows())
 
 
 def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = None) -> Search:
@@ -40,10 +31,10 @@ def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = N
     change = likelihood.fitted(search.best.x) - likelihood.risk(
         likelihood.linear_base(search.best.x), 0.0
     )
-    direction = np.sign(change @ (likelihood.events + likelihood.nonevents))
+    direction = np.sign(change @ (likelihood.people))
     if direction:
-        return Search(matched(likelihood, int(direction)))
-    down, up = (Search(matched(likelihood, side)) for side in (-1, 1))
+        return Search(MatchedLikelihood.of(likelihood, int(direction)))
+    down, up = (Search(MatchedLikelihood.of(likelihood, side)) for side in (-1, 1))
     return up if up.best.llf > down.best.llf + TIE else down
 
 
@@ -55,10 +46,6 @@ class LikelihoodFit(Fit):
     def __init__(self, search: Search, peak: Peak, units: Units | None, reduce_bias: bool) -> None:
         super().__init__(search.likelihood, peak.x, peak.converged, units, reduce_bias)
         self.search, self.peak = search, peak
-        if isinstance(self.likelihood, MatchedLikelihood):
-            self.matched_side = self.likelihood.side
-            # Whether some row is fitted a risk of exactly 0 or 1.
-            self.on_boundary = bool((self.likelihood.walls(self.sides) @ self.x).min() < 1e-9)
 
     @cached_property
     def is_flat(self) -> bool:
@@ -87,7 +74,7 @@ class LikelihoodFit(Fit):
         return design @ (self.model_root @ (rows @ self.model_root).T)
 
     def test(self, contrast: Array) -> Profile:
-        return Profile(self, contrast)
+        return Profile(self, contrast, self.search, self.peak, self.design_effect(contrast[None]))
 
     def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
         simpler = self.search.null
@@ -104,11 +91,12 @@ class LikelihoodFit(Fit):
         """Test that the sums Σ column · (Y − risk) are zero, allowing for what was fitted."""
         likelihood = self.likelihood
         design, variance = self.as_regression(likelihood.effect_design())
-        if likelihood.saturated and not self.matched_side:
+        if likelihood.saturated:
             # An effect that is held on the kink has no equation to meet.
-            free = np.append(np.ones(likelihood.n_base), likelihood.etas(self.x)) != 0
-            design = design[:, free]
-        people = likelihood.events + likelihood.nonevents
+            design = design[
+                :, np.append(np.full(likelihood.n_base, True), ~likelihood.on_kink(self.x))
+            ]
+        people = likelihood.people
         columns = columns @ whitening((columns.T * (people * variance)) @ columns)
         scores = design @ whitening((design.T * (people * variance)) @ design)
         slopes = columns - scores @ ((scores.T * (people * variance)) @ columns)

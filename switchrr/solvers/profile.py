@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.inversion import FAR, outer_limit
-from switchrr.solvers.fit import ContrastTest
+from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Peak, Pin
-from switchrr.solvers.regime_search import highest
-
-if TYPE_CHECKING:
-    from switchrr.solvers.likelihood_fit import LikelihoodFit
+from switchrr.solvers.regime_search import Search, highest
 
 
 class Profile(ContrastTest):
@@ -23,25 +18,26 @@ class Profile(ContrastTest):
     (Rao and Scott 1984), so that it has the sandwich's width and the likelihood's shape.
     """
 
-    def __init__(self, fit: LikelihoodFit, contrast: Array) -> None:
+    def __init__(
+        self, fit: Fit, contrast: Array, search: Search, peak: Peak, design_effect: float
+    ) -> None:
         super().__init__(fit, contrast)
-        self.fit = fit
-        self.design_effect = fit.design_effect(contrast[None])
-        self._solved: dict[float, Peak] = {self.estimate: fit.peak}
+        self.fit, self.search, self.peak, self.design_effect = fit, search, peak, design_effect
+        self._solved: dict[float, Peak] = {self.estimate: peak}
 
     def _z(self, peak: Peak) -> float:
-        return float(np.sqrt(2 * max(self.fit.peak.llf - peak.llf, 0) / self.design_effect))
+        return float(np.sqrt(2 * max(self.peak.llf - peak.llf, 0) / self.design_effect))
 
     def near(self, value: float) -> Peak:
         """The local maximum at `value` that the nearest one so far leads to."""
         if value not in self._solved:
             nearest = self._solved[min(self._solved, key=lambda known: abs(known - value))]
-            self._solved[value] = self.fit.search.follow(Pin(self.contrast, value), nearest)
+            self._solved[value] = self.search.follow(Pin(self.contrast, value), nearest)
         return self._solved[value]
 
     def z(self, value: float) -> float:
         """The root of the likelihood-ratio statistic for `value`, from a full search."""
-        search = self.fit.search
+        search = self.search
         if value == 0 and search.likelihood.cells.shape[1] == 1:
             self._solved.setdefault(0.0, search.null)
             return self._z(search.null)
@@ -55,7 +51,7 @@ class Profile(ContrastTest):
 
     def _limit(self, direction: int, quantile: float) -> float:
         # A second maximum within reach puts the limit beyond itself.
-        accepted = [p for p in [self.fit.peak, *self.fit.search.peaks[1:]] if self._z(p) < quantile]
+        accepted = [p for p in [self.peak, *self.search.peaks[1:]] if self._z(p) < quantile]
         outermost = max(accepted, key=lambda peak: direction * (self.contrast @ peak.x))
         start = float(self.contrast @ outermost.x)
         self._solved.setdefault(start, outermost)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.solvers.likelihood import KINK, Likelihood, MatchedLikelihood
+from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,
     Peak,
@@ -49,7 +49,7 @@ class Search:
     def __init__(self, likelihood: Likelihood, start: Array | None = None) -> None:
         self.likelihood, self._start = likelihood, start
         n_cells = len(likelihood.cells)
-        self.concave = isinstance(likelihood, MatchedLikelihood)
+        self.concave = not likelihood.has_kink
         self.n_starts = _EFFORT // likelihood.n_rows
         self.exhaustive = (
             self.concave
@@ -245,7 +245,7 @@ class Search:
     def _on_kink(self, peak: Peak, pin: Pin | None) -> Array:
         """The cells that a wall holds at zero."""
         likelihood = self.likelihood
-        cells = np.flatnonzero(np.abs(likelihood.etas(peak.x)) <= KINK)
+        cells = np.flatnonzero(likelihood.on_kink(peak.x))
         return cells[can_move(likelihood.cells[cells], free_directions(len(peak.x), pin))]
 
     def _flipped(self, peak: Peak, cells: Any, pin: Pin | None) -> Peak | None:
@@ -255,7 +255,7 @@ class Search:
 
     def _cross_walls(self, peak: Peak, pin: Pin | None) -> Peak:
         """Let cells on the kink pass to their other side, until none gains by it."""
-        for _ in range(0 if self.concave else max(4, min(self.n_starts, 100))):
+        for _ in range(max(4, min(self.n_starts, 100))):
             held = self._on_kink(peak, pin)
             if not len(held):
                 break

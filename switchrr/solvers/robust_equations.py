@@ -39,10 +39,6 @@ class Equations(Likelihood):
     """
 
     @cached_property
-    def people(self) -> Array:
-        return self.events + self.nonevents
-
-    @cached_property
     def tolerance(self) -> float:
         """Converged when a Newton step times the equations, a squared z, is less than this."""
         return 1e-10 + 1e-12 * float(self.people.sum())

@@ -10,17 +10,15 @@ from scipy import linalg
 from switchrr.core.arrays import Array
 from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
 from switchrr.core.units import Units
-from switchrr.solvers.fit import Fit, JointTest
+from switchrr.solvers.fit import JointTest
 from switchrr.solvers.robust_equations import Equations, Root, solve, solve_linear
-from switchrr.solvers.score_test import ScoreTest, TableTest, score_statistic
+from switchrr.solvers.score_test import EquationsFit, ScoreTest, TableTest, score_statistic
 
 
-class RobustFit(Fit):
+class RobustFit(EquationsFit):
     """A solution of `Equations`."""
 
     interval = "score"
-    likelihood: Equations
-    units: Units
 
     def __init__(self, equations: Equations, root: Root, units: Units, reduce_bias: bool) -> None:
         super().__init__(equations, root.x, root.converged, units, reduce_bias)
@@ -51,11 +49,6 @@ class RobustFit(Fit):
 
     def influence(self, rows: Array) -> Array:
         return influence_of(self.slopes(rows), self.fitted)
-
-    @cached_property
-    def squared_weights(self) -> Array:
-        """What multiplies a patient's variance in each row, if patients are independent."""
-        return np.add(*np.split(self.units.totals(power=1 if self.clustered else 2), 2))
 
     def test(self, contrast: Array) -> ScoreTest:
         key = contrast.tobytes()

@@ -10,7 +10,7 @@ weights and clusters.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
@@ -19,20 +19,30 @@ from switchrr.core.basis import informative
 from switchrr.core.inversion import FAR, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
-from switchrr.solvers.fit import ContrastTest
+from switchrr.core.units import Units
+from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Pin, free_directions
-from switchrr.solvers.robust_equations import solve, solve_linear
-
-if TYPE_CHECKING:
-    from switchrr.solvers.robust_fit import RobustFit
+from switchrr.solvers.robust_equations import Equations, solve, solve_linear
 
 
-def _binomial_covariance(fit: RobustFit, slopes: Array, risk: Array) -> Array:
+class EquationsFit(Fit):
+    """What the test needs of a robust fit."""
+
+    likelihood: Equations
+    units: Units
+
+    @cached_property
+    def squared_weights(self) -> Array:
+        """What multiplies a patient's variance in each row, if patients are independent."""
+        return np.add(*np.split(self.units.totals(power=1 if self.clustered else 2), 2))
+
+
+def _binomial_covariance(fit: EquationsFit, slopes: Array, risk: Array) -> Array:
     """The covariance of Σ slope · Y for independent patients at these risks."""
     return (slopes.T * (fit.squared_weights * risk * (1 - risk))) @ slopes
 
 
-def _unexplained(fit: RobustFit, x: Array, restrictions: Array, free_effects: Array) -> Array:
+def _unexplained(fit: EquationsFit, x: Array, restrictions: Array, free_effects: Array) -> Array:
     """c: the restricted columns, less what the equations that were solved at `x` account for."""
     equations = fit.likelihood
     free = np.vstack([np.eye(len(x))[: equations.n_base], fit.padded(free_effects.T)]).T
@@ -42,7 +52,7 @@ def _unexplained(fit: RobustFit, x: Array, restrictions: Array, free_effects: Ar
 
 
 def score_statistic(
-    fit: RobustFit, x: Array, restrictions: Array, free: Array, sandwich: Sandwich
+    fit: EquationsFit, x: Array, restrictions: Array, free: Array, sandwich: Sandwich
 ) -> tuple[float, Array]:
     """The chi-squared statistic at a restricted root, and the matrix of its design effects.
 
@@ -75,7 +85,7 @@ def score_statistic(
 class ScoreTest(ContrastTest):
     """The score test of one contrast."""
 
-    def __init__(self, fit: RobustFit, contrast: Array) -> None:
+    def __init__(self, fit: EquationsFit, contrast: Array) -> None:
         super().__init__(fit, contrast)
         self.fit, self._restriction = fit, contrast[fit.likelihood.n_base :]
         self._free = free_directions(len(self._restriction), Pin(self._restriction, 0.0))
@@ -119,7 +129,7 @@ class TableTest(ScoreTest):
     """Where a contrast is the θ of one plain 2×2 table, the score test is that table's own."""
 
     @staticmethod
-    def applies(fit: RobustFit, contrast: Array) -> bool:
+    def applies(fit: EquationsFit, contrast: Array) -> bool:
         """Whether the contrast is one table's η, and its patients independent and unweighted."""
         plain = not fit.clustered and np.all(fit.units.contribution.data == 1)
         one_cell = np.count_nonzero(np.abs(contrast) > 1e-9) == 1

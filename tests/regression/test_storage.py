@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
+from switchrr.files.builtin_types import to_plain
 from switchrr.regression import storage
 from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
 
@@ -20,6 +21,10 @@ def saved_example(method="ml"):
     trial.index = [f"patient {i}" for i in trial.index]
     formula = "pancreatitis ~ bs(age, df=4) + np.log(risk) + sex"
     return trial, fit_trial(trial, formula, "cluster", {"groups": "ward"}, method, modifiers="band")
+
+
+def state_of(fit):
+    return fit.__reduce__()[1][0]
 
 
 def assert_same_fit(loaded, fit, data):
@@ -85,7 +90,7 @@ def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", script, tmp_path / "fit.pickle"])
     assert float(printed) == pytest.approx(fit.predict({"age": 50, "risk": 3}, arm=1).item())
 
-    state = storage.results_state(fit)
+    state = state_of(fit)
     state["names"]["halved"]["python"] = [3, 0]
     with pytest.raises(srr.InputError, match="names="):
         storage.restore(state)
@@ -106,7 +111,7 @@ def test_the_state_names_no_class(version):
 
 
 def test_a_newer_format_or_another_file_is_refused(trial, tmp_path):
-    state = storage.results_state(fit_trial(trial)) | {"format_version": 99}
+    state = state_of(fit_trial(trial)) | {"format_version": 99}
     with pytest.raises(srr.InputError, match="Upgrade"):
         storage.restore(state)
     (tmp_path / "cut").write_bytes(pickle.dumps(fit_trial(trial))[:500])
@@ -115,10 +120,10 @@ def test_a_newer_format_or_another_file_is_refused(trial, tmp_path):
 
 
 def test_format_1_with_one_cluster_in_an_arm_opens_and_says_why_it_has_no_interval(trial):
-    state = storage.results_state(fit_trial(trial, cov_type="cluster", cov_kwds={"groups": "age"}))
+    state = state_of(fit_trial(trial, cov_type="cluster", cov_kwds={"groups": "age"}))
     cluster = np.where(trial.indomethacin, 0, 1 + trial.index % 9)
     outdated = "With 10 clusters, cluster-robust intervals can be too narrow."
-    state["fit"] |= {"cluster": storage.to_plain(cluster), "warnings": [outdated]}
+    state["fit"] |= {"cluster": to_plain(cluster), "warnings": [outdated]}
     del state["fit"]["method"]
     loaded = storage.restore(state | {"format_version": 1})
     assert loaded.effects()[INTERVAL].round(3).to_numpy().tolist() == [[-0.474, -1, 1]]

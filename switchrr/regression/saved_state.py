@@ -1,0 +1,153 @@
+"""The format of a saved fit.
+
+A saved fit is a pickle of one call, ``restore(state)``. The state is made of Python's built-in
+types, so it depends on no class of this package and on no version of numpy or pandas.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+import pickle
+import pkgutil
+import sys
+import types
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import pandas as pd
+
+from switchrr.data.sample import Request, Sample
+from switchrr.errors import InputError
+from switchrr.files.builtin_types import from_plain, to_plain
+from switchrr.inference.covariance import Covariance
+from switchrr.solvers.fit import Fit
+from switchrr.solvers.likelihood_fit import LikelihoodFit
+
+FORMAT_VERSION = 2
+# Every saved file names this function, so its path is part of the format.
+_RESTORE = "switchrr.regression.storage", "restore"
+
+State = dict[str, Any]
+
+
+def model_state(sample: Sample, baseline_link: str) -> State:
+    """All that it takes to set a model up again."""
+    names = {k: v for formula in sample.formulas.values() for k, v in formula.own_names.items()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "request": {
+            field.name: to_plain(getattr(sample.request, field.name))
+            for field in fields(Request)
+            if field.name != "names"
+        },
+        "baseline_link": baseline_link,
+        "columns": to_plain({name: values.array for name, values in sample.source.items()}),
+        "index": to_plain(sample.index),
+        "names": {name: _pack(name, value) for name, value in names.items()},
+    }
+
+
+def fit_state(fit: Fit, covariance: Covariance) -> State:
+    """How a model was fitted."""
+    # The likelihood at a robust estimate is no maximum, but it checks the data just as well.
+    at = fit.peak if isinstance(fit, LikelihoodFit) else fit.likelihood.evaluate(fit.x, fit.sides)
+    return {
+        "llf": float(at.llf),
+        "converged": bool(fit.converged),
+        "matched_side": 0 if fit.likelihood.has_kink else int(fit.sides[0]),
+        "cov_type": covariance.cov_type,
+        "cluster": to_plain(covariance.cluster),
+        "use_correction": covariance.use_correction,
+    }
+
+
+def as_call(state: State) -> tuple[Any, tuple[State]]:
+    """What ``__reduce__`` returns."""
+    return pkgutil.resolve_name(":".join(_RESTORE)), (state,)
+
+
+def migrated(state: State) -> State:
+    """Bring the state of an earlier format up to date, and refuse that of a later one."""
+    if state["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"This fit was saved in format {state['format_version']}, and this version of switchrr "
+            f"reads up to format {FORMAT_VERSION}. Upgrade switchrr."
+        )
+    if state["format_version"] == 1 and "fit" in state:
+        # Format 1 warned of few clusters, which intervals now allow for.
+        warnings = [text for text in state["fit"]["warnings"] if "cluster-robust" not in text]
+        return state | {"fit": state["fit"] | {"method": "ml", "warnings": warnings}}
+    return state
+
+
+def data_and_request(state: State, names: Mapping[str, Any] | None) -> tuple[pd.DataFrame, Request]:
+    """Undo `model_state`. `names` replace any saved functions or constants."""
+    names = dict(names or {})
+    names |= {k: _unpack(k, packed) for k, packed in state["names"].items() if k not in names}
+    request = Request(**{k: from_plain(v) for k, v in state["request"].items()}, names=names)
+    data = pd.DataFrame(from_plain(state["columns"]), index=from_plain(state["index"]))
+    return data, request
+
+
+def _pack(name: str, value: Any) -> dict[str, Any]:
+    """Store a module, constant or function that a formula mentions."""
+    if isinstance(value, types.ModuleType):
+        return {"module": value.__name__}
+    try:
+        return {"value": to_plain(value, strict=True)}
+    except TypeError:
+        pass
+    try:
+        code = cloudpickle.dumps(value, protocol=4)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"{name!r}, which the formula uses, cannot be saved ({error}). "
+            "Compute that term as a column of the data instead."
+        ) from None
+    # Compiled code runs only in the Python that compiled it; an importable name runs in any.
+    python = list(sys.version_info[:2]) if b"CodeType" in code else None
+    return {"pickle": code, "python": python}
+
+
+def _unpack(name: str, packed: dict[str, Any]) -> Any:
+    if "value" in packed:
+        return from_plain(packed["value"])
+    mend = f"Supply it: srr.load(path, names={{{name!r}: {name}}})."
+    if packed.get("python") not in (None, list(sys.version_info[:2])):
+        version = ".".join(map(str, packed["python"]))
+        raise InputError(f"The formula's function {name!r} was saved by Python {version}. {mend}")
+    try:
+        if "module" in packed:
+            return importlib.import_module(packed["module"])
+        return pickle.loads(packed["pickle"])
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The formula uses {name!r}, which is not here ({error}). {mend}"
+        ) from None
+
+
+class _Unpickler(pickle.Unpickler):
+    names: Mapping[str, Any] | None = None
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        return functools.partial(found, names=self.names) if (module, name) == _RESTORE else found
+
+
+def read(path: str | os.PathLike[str], kind: type, names: Mapping[str, Any] | None = None) -> Any:
+    """Open a saved file, which must hold an instance of `kind`."""
+    with Path(path).open("rb") as file:
+        unpickler = _Unpickler(file)
+        unpickler.names = names
+        try:
+            results = unpickler.load()
+        except (pickle.UnpicklingError, EOFError):
+            results = None
+    if not isinstance(results, kind):
+        raise InputError(f"{path} is not a whole saved fit. Write one with fit.save(path).")
+    return results
