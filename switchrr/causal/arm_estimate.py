@@ -9,9 +9,9 @@ import numpy as np
 from switchrr.causal.estimating_equation import Equation
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
-from switchrr.core.inversion import FAR, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import theta_from_link
-from switchrr.solvers.newton import Pin
+from switchrr.solvers.newton import Restriction
 
 
 class Solution:
@@ -36,7 +36,7 @@ class Solution:
         row = row[self.parameters]
         influence = self._influence @ row[:, None]
         (design_effect,), (df,) = self.equation.design_effects(self.beta, influence)
-        if abs(row @ self.beta) >= FAR - 1e-6 or not df:
+        if abs(row @ self.beta) >= LARGEST_ETA - 1e-6 or not df:
             return np.nan
         return float(np.sqrt(design_effect * self.equation.units.covariance(influence).item()))
 
@@ -50,17 +50,17 @@ class Solution:
         quantile, eta = critical_value(alpha), float(row @ self.beta)
 
         def excess(value: float) -> float:
-            return self.equation.z(Pin(row, value), self.beta) - quantile
+            return self.equation.z(Restriction(row, value), self.beta) - quantile
 
         def limit(direction: int) -> float:
             # With a weak instrument the test may reject nearby values and accept far ones.
             # If it rejects the estimate itself, the model fails and bounds nothing.
-            if excess(eta) > 0 or (may_be_weak and excess(direction * FAR) < 0):
+            if excess(eta) > 0 or (may_be_weak and excess(direction * LARGEST_ETA) < 0):
                 return direction * np.inf
             start = 0.0 if direction * eta < 0 and excess(0.0) < 0 else eta
             return outer_limit(excess, start, direction * np.fmin(quantile * link_error + 1e-6, 2))
 
-        infinite = eta * np.inf if abs(eta) >= FAR - 1e-6 else eta
+        infinite = eta * np.inf if abs(eta) >= LARGEST_ETA - 1e-6 else eta
         theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))
         p_value = two_sided_p(excess(0.0) + quantile)
         return Estimate(theta, (1 - abs(theta)) * link_error, low, high, p_value).around(theta)

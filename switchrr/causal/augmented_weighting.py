@@ -42,11 +42,11 @@ def augmented_marginal(
     )
     share = totals * member / (totals @ member)
     if among_treated:
-        values, passed_on = _among_treated(equation, beta, share)
+        values, propagated = _among_treated(equation, beta, share)
     else:
-        values, passed_on = _augmented([each.equation for each in arms], arm, beta, share)
+        values, propagated = _augmented([each.equation for each in arms], arm, beta, share)
     means = share @ values
-    influence = member[:, None] * (values - means) / (totals @ member) + passed_on
+    influence = member[:, None] * (values - means) / (totals @ member) + propagated
     matrix, df = _covariance(equation, beta, influence, means.clip(0, 1))
     sizes = np.bincount(equation.treated, equation.totals)[::-1]
     inference = delta_inference(TwoRisks.of(means.clip(0, 1), matrix), sizes, alpha, df, record)
@@ -90,14 +90,14 @@ def _augmented(
     weights = in_arm / chances[:, [arm, 0]]
     corrections = weights * (y[:, None] - models)
     by_model = share[:, None] * (1 - weights)
-    passed_on = equation.baseline.passed_on(by_model * np.column_stack([ratio, np.ones(len(y))]))
+    propagated = equation.baseline.propagated(by_model * np.column_stack([ratio, np.ones(len(y))]))
     for other, each in enumerate(equations, start=1):
         by_logit = share[:, None] * corrections * (chances[:, [other]] - [other == arm, 0])
         slope = each.propensity.fitted * (1 - each.propensity.fitted)
-        passed_on += each.propensity.passed_on(by_logit / np.maximum(slope, 1e-300)[:, None])
+        propagated += each.propensity.propagated(by_logit / np.maximum(slope, 1e-300)[:, None])
     by_eta = by_model[:, 0] * ratio * np.where(eta < 0, baseline, 1 - baseline)
-    passed_on[:, 0] += equation.influence(beta) @ (by_eta @ equation.modifiers)
-    return models + corrections, passed_on
+    propagated[:, 0] += equation.influence(beta) @ (by_eta @ equation.modifiers)
+    return models + corrections, propagated
 
 
 def _among_treated(equation: Equation, beta: Array, share: Array) -> tuple[Array, Array]:
@@ -107,6 +107,6 @@ def _among_treated(equation: Equation, beta: Array, share: Array) -> tuple[Array
             "θ is ±1 for some of the treated, which leaves their risk without treatment unknown. "
             "Report effects(), or use fewer modifiers."
         )
-    passed_on = np.zeros((len(share), 2))
-    passed_on[:, 1] = equation.influence(beta) @ ((share * slope) @ equation.modifiers)
-    return np.column_stack([equation.outcome, untreated]), passed_on
+    propagated = np.zeros((len(share), 2))
+    propagated[:, 1] = equation.influence(beta) @ ((share * slope) @ equation.modifiers)
+    return np.column_stack([equation.outcome, untreated]), propagated

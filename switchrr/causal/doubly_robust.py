@@ -12,9 +12,9 @@ from switchrr.causal.arm_estimate import Solution
 from switchrr.causal.augmented_weighting import arm_chances, augmented_marginal
 from switchrr.causal.estimating_equation import Equation, Nuisance
 from switchrr.core.arrays import Array, any_in_row, divide
-from switchrr.core.basis import Rank, orthonormalise, triangle
+from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.delta import Estimate
-from switchrr.core.inversion import FAR
+from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
@@ -26,9 +26,9 @@ from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.results.effects import describe_rows, effects_table
-from switchrr.results.resampling import warn_if_few_clusters
+from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.results.theta_result import ThetaResult
-from switchrr.solvers.newton import Pin
+from switchrr.solvers.newton import Restriction
 
 _POOR_OVERLAP = 0.02
 _WEAK_INSTRUMENT = 10
@@ -119,7 +119,7 @@ class DoublyRobust:
         labels, stratum, designs = stratify(problem, problem.modifiers.take(problem.member), n_rows)
         design = sample.designs["propensity"]
         matrix = design.matrix(design.take(problem.member), n_rows)
-        upper = triangle(matrix)
+        upper = cholesky_factor(matrix)
         columns = orthonormalise(matrix, upper, Rank.of(upper).kept)[0]
         people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
         clusters = None if sample.cluster is None else sample.units(problem.row, n_rows)
@@ -224,8 +224,13 @@ class DoublyRobustResults(ThetaResult):
         if sample.cluster is not None:
             df = np.concatenate([arm.df for arm in self._arms])
             warn_if_few_clusters(df, sample.cluster.max() + 1, self.warnings)
-        troubles = [*problem.notes, *(text for arm in self._arms for text in self._troubles(arm))]
-        for message in dict.fromkeys([*troubles, *sample.outcomes_in_one_cluster(sample.cluster)]):
+        warnings_about = [
+            *problem.notes,
+            *(text for arm in self._arms for text in self._warnings_about(arm)),
+        ]
+        for message in dict.fromkeys(
+            [*warnings_about, *sample.outcomes_in_one_cluster(sample.cluster)]
+        ):
             warn(message, self.warnings)
 
     def _arm_of(self, row: Array) -> Solution:
@@ -236,11 +241,11 @@ class DoublyRobustResults(ThetaResult):
     def _instrument(self) -> Hashable:
         return self._problem.sample.request.instrument
 
-    def _troubles(self, arm: Solution) -> Iterator[str]:
+    def _warnings_about(self, arm: Solution) -> Iterator[str]:
         equation = arm.equation
         if not arm.converged:
             yield "The equation has no root, so do not rely on the result. Use fewer modifiers."
-        if np.abs(equation.eta(arm.beta)).max() > FAR - 1e-6:
+        if np.abs(equation.eta(arm.beta)).max() > LARGEST_ETA - 1e-6:
             yield "θ reaches ±1 for some patients. There it has an interval, but no standard error."
         chance = equation.propensity.fitted
         extreme = np.minimum(chance, 1 - chance) < min(_POOR_OVERLAP, np.ptp(chance))
@@ -253,7 +258,7 @@ class DoublyRobustResults(ThetaResult):
         if self._instrument is not None:
             yield from self._weak_instrument(arm)
             cells = zip(np.eye(len(arm.beta)), arm.beta, strict=True)
-            if any(equation.z(Pin(*cell), arm.beta) > 2 for cell in cells):
+            if any(equation.z(Restriction(*cell), arm.beta) > 2 for cell in cells):
                 yield (
                     "No θ explains the data: the assigned arms differ by more than the treatment "
                     "taken can account for. Assignment may act in some other way."
@@ -265,7 +270,7 @@ class DoublyRobustResults(ThetaResult):
         # Uptake is centred within each group, so that only its link with assignment counts.
         sizes = np.bincount(group, equation.totals)
         uptake = np.bincount(group, equation.totals * equation.treated) / sizes
-        terms = equation.surprise * (equation.treated - uptake[group])
+        terms = equation.centred_assignment * (equation.treated - uptake[group])
         terms = terms[:, None] * (group[:, None] == np.arange(len(sizes)))
         units = equation.units if equation.clusters is None else equation.clusters.units
         strength = divide((equation.totals @ terms) ** 2, np.diag(units.covariance(terms)))

@@ -10,12 +10,12 @@ from scipy import optimize, special
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import two_sided_p
-from switchrr.core.inversion import FAR
+from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.newton import Pin, free_directions, inverse_root
+from switchrr.solvers.newton import Restriction, free_directions, inverse_root
 from switchrr.solvers.regime_search import Search
 
 # What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.
@@ -50,7 +50,7 @@ class Nuisance:
             fitted, whitened * (fitted * (1 - fitted))[:, None], whitened * residual[:, None]
         )
 
-    def passed_on(self, by_fitted: Array) -> Array:
+    def propagated(self, by_fitted: Array) -> Array:
         """The influence, through this model, on sums with the given slopes in `fitted`."""
         return self.influence @ (self.slopes.T @ by_fitted)
 
@@ -78,12 +78,12 @@ class Equation:
         return self.units.totals() * self.compared
 
     @cached_property
-    def surprise(self) -> Array:
+    def centred_assignment(self) -> Array:
         return self.compared * (self.assigned - self.propensity.fitted)
 
     def eta(self, beta: Array) -> Array:
         """Each row's η, were it treated."""
-        return np.clip(self.modifiers @ beta, -FAR, FAR)
+        return np.clip(self.modifiers @ beta, -LARGEST_ETA, LARGEST_ETA)
 
     def untreated(self, beta: Array) -> tuple[Array, Array]:
         """H, and its slope in η."""
@@ -98,23 +98,23 @@ class Equation:
     def value(self, beta: Array) -> Array:
         """The left side."""
         return (
-            self.totals * self.surprise * (self.untreated(beta)[0] - self.baseline.fitted)
+            self.totals * self.centred_assignment * (self.untreated(beta)[0] - self.baseline.fitted)
         ) @ self.modifiers
 
     def jacobian(self, beta: Array) -> Array:
         """Its slope."""
-        slope = self.totals * self.surprise * self.untreated(beta)[1]
+        slope = self.totals * self.centred_assignment * self.untreated(beta)[1]
         return (self.modifiers.T * slope) @ self.modifiers
 
     def terms(self, beta: Array, along: Array) -> Array:
         """What one patient adds to combinations of the equations, both models being estimated."""
         weight = self.modifiers @ along
         residual = (self.untreated(beta)[0] - self.baseline.fitted)[:, None]
-        surprise, totals = self.surprise[:, None], self.totals[:, None]
+        centred_assignment, totals = self.centred_assignment[:, None], self.totals[:, None]
         return (
-            weight * surprise * residual
-            - self.propensity.passed_on(totals * weight * residual)
-            - self.baseline.passed_on(totals * weight * surprise)
+            weight * centred_assignment * residual
+            - self.propensity.propagated(totals * weight * residual)
+            - self.baseline.propagated(totals * weight * centred_assignment)
         )
 
     def influence(self, beta: Array) -> Array:
@@ -126,16 +126,16 @@ class Equation:
         start = np.zeros(self.modifiers.shape[1])
         if not self.saturated:
             return self._root(start, np.eye(len(start)))
-        gap, moved = self.value(start), self.totals * self.surprise * self.treated
+        gap, moved = self.value(start), self.totals * self.centred_assignment * self.treated
         sign = np.sign(moved @ self.modifiers)
-        room = np.where(
+        susceptible = np.where(
             sign * gap < 0,
             (moved * self.outcome) @ self.modifiers,
             (moved * (1 - self.outcome)) @ self.modifiers,
         )
         gap[np.abs(gap) < _RESIDUE] = 0
-        theta = divide(sign * gap, np.maximum(sign * room, 0) + np.abs(gap))
-        return np.clip(link_from_theta(theta), -FAR, FAR), True
+        theta = divide(sign * gap, np.maximum(sign * susceptible, 0) + np.abs(gap))
+        return np.clip(link_from_theta(theta), -LARGEST_ETA, LARGEST_ETA), True
 
     def _root(self, start: Array, basis: Array) -> tuple[Array, bool]:
         found = optimize.root(
@@ -164,11 +164,11 @@ class Equation:
         effects = divide(over_clusters, over_people, 1)
         return np.where(effects > 1e-3, effects, 1), sandwich.df(slopes)
 
-    def z(self, pin: Pin, near: Array) -> float:
+    def z(self, restriction: Restriction, near: Array) -> float:
         """The score statistic of a value of one contrast, on the normal scale."""
-        beta, along = near + pin.move_from(near), pin.contrast
+        beta, along = near + restriction.move_from(near), restriction.contrast
         if len(beta) > 1 and np.count_nonzero(along) + (not self.saturated) > 1:
-            basis = free_directions(len(beta), pin)
+            basis = free_directions(len(beta), restriction)
             beta = self._root(beta, basis)[0]
             slope = basis.T @ self.jacobian(beta)
             along = along - basis @ np.linalg.lstsq(slope @ basis, slope @ along, rcond=None)[0]

@@ -51,7 +51,7 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
     if arguments.format == "text":
         summary = report.summary()
         return summary.as_text(), summary.warnings
-    for name, text in report.result._losses().items():
+    for name, text in report.result._dropped_rows().items():
         warn(f"{name}: {text}.")
     return (output.as_csv if arguments.format == "csv" else output.as_json)(report.table()), []
 

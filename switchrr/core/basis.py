@@ -18,8 +18,8 @@ def upper_factor(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def triangle(matrix: Array) -> Array:
-    """A small matrix with the same inner products between columns as a tall one."""
+def cholesky_factor(matrix: Array) -> Array:
+    """The upper triangular R for which RᵀR = XᵀX, for a tall matrix X of any rank."""
     gram = matrix.T @ matrix
     length = np.sqrt(np.diag(gram))
     if length.all():
@@ -60,7 +60,7 @@ class Rank:
 
     @classmethod
     def of(cls, upper: Array) -> Rank:
-        """Keep, from the left, each column that adds something. `upper` is from `triangle`."""
+        """Keep, from the left, each column that adds something, given the `cholesky_factor`."""
         length = np.linalg.norm(upper, axis=0)
         n_columns = upper.shape[1]
         if len(upper) == n_columns and np.all(np.abs(np.diag(upper)) > _REDUNDANT * length):

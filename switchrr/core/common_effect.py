@@ -17,7 +17,7 @@ from switchrr.core.delta import (
     joint_p,
     two_sided_p,
 )
-from switchrr.core.inversion import FAR, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 
 
@@ -77,7 +77,7 @@ def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[E
     return maximum_likelihood(tables, alpha, df).around(theta), "profile"
 
 
-def _best_fall(tables: Counts) -> float:
+def _best_decrease(tables: Counts) -> float:
     """The most likely θ at or below zero. The profile is concave in log RR."""
 
     def score(eta: float) -> float:
@@ -90,12 +90,12 @@ def _best_fall(tables: Counts) -> float:
     # Just short of the kink, where a table with nothing but events has a one-sided score.
     if score(-1e-12) >= 0:
         return 0.0
-    return float(np.expm1(optimize.brentq(score, -2 * FAR, -1e-12, xtol=1e-15, rtol=1e-14)))
+    return float(np.expm1(optimize.brentq(score, -2 * LARGEST_ETA, -1e-12, xtol=1e-15, rtol=1e-14)))
 
 
 def likely_thetas(tables: Counts) -> list[float]:
     """The best θ on each side of the kink, the better one first."""
-    sides = [_best_fall(tables), -_best_fall(tables.complement()) + 0.0]
+    sides = [_best_decrease(tables), -_best_decrease(tables.complement()) + 0.0]
     return sorted(sides, key=lambda theta: tables.deviance_at(theta).sum())
 
 
@@ -110,15 +110,15 @@ def information(tables: Counts, theta: float, side: float) -> Array:
 
 def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Estimate:
     """The common θ under the exact binomial likelihood, with its profile interval."""
-    peaks, quantile = likely_thetas(tables), critical_value(alpha, df)
-    theta, least = peaks[0], tables.deviance_at(peaks[0]).sum()
+    maxima, quantile = likely_thetas(tables), critical_value(alpha, df)
+    theta, least = maxima[0], tables.deviance_at(maxima[0]).sum()
 
     def z(value: float) -> float:
         return float(np.sqrt(max(tables.deviance_at(value).sum() - least, 0)))
 
     sides = [np.sign(theta)] if theta else [-1, 1]
     link_error = float(np.sqrt(divide(1, min(information(tables, theta, s).sum() for s in sides))))
-    accepted = [peak for peak in peaks if z(peak) < quantile]
+    accepted = [maximum for maximum in maxima if z(maximum) < quantile]
     limits = [
         outer_limit(
             lambda eta: z(float(theta_from_link(eta))) - quantile,

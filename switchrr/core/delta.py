@@ -98,8 +98,10 @@ def join_scales(side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = n
         # One minus the ratio, at its estimate, its far limit and its near limit.
         # fmax reads an undefined limit as "does not cross the null".
         with np.errstate(over="ignore", invalid="ignore"):
-            reach = quantile * ratio.std_error
-            return [np.fmax(-np.expm1(ratio.value + step), 0) for step in (0, -reach, reach)]
+            half_width = quantile * ratio.std_error
+            return [
+                np.fmax(-np.expm1(ratio.value + step), 0) for step in (0, -half_width, half_width)
+            ]
 
     (fall, most_fall, least_fall), (rise, most_rise, least_rise) = reductions(rr), reductions(sr)
     theta = np.where(side < 0, -fall, np.where(side > 0, rise, 0)) + 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
-FAR = 18.0
+LARGEST_ETA = 18.0
 
 
 def outer_limit(excess: Callable[[float], float], start: float, step: float) -> float:
@@ -20,16 +20,16 @@ def outer_limit(excess: Callable[[float], float], start: float, step: float) -> 
     """
     excess = cache(excess)
     direction = np.sign(step)
-    if direction * start >= FAR:
+    if direction * start >= LARGEST_ETA:
         return direction * np.inf
-    inside = float(np.clip(start, -FAR, FAR))
+    inside = float(np.clip(start, -LARGEST_ETA, LARGEST_ETA))
     while True:
-        outside = float(np.clip(inside + step, -FAR, FAR))
+        outside = float(np.clip(inside + step, -LARGEST_ETA, LARGEST_ETA))
         if inside * outside < 0:
             outside = 0.0  # stop at the kink, so that the root is sought on one smooth side
         if excess(outside) > 0:
             break
-        if direction * outside >= FAR:
+        if direction * outside >= LARGEST_ETA:
             return direction * np.inf
         inside, step = outside, 2 * step
     if excess(inside) >= 0:

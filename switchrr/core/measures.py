@@ -15,7 +15,7 @@ ROUNDING = 1e-12
 
 
 def theta_of(risk1: Any, risk0: Any) -> Array:
-    """The change in risk, as a share of the room that there is in its direction."""
+    """The change in risk, as a share of the most that it could change in that direction."""
     return divide(risk1 - risk0, np.where(risk1 < risk0, risk0, 1 - risk0))
 
 

@@ -36,5 +36,5 @@ def table_score(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estim
 def risk_at_score(risk: Any, n: Any, z: Any) -> Array:
     """The true risk that lies z of its own standard errors from an observed one (Wilson)."""
     weight = z**2 / n
-    reach = np.sign(z) * np.sqrt(weight * risk * (1 - risk) + weight**2 / 4)
-    return np.clip((risk + weight / 2 + reach) / (1 + weight), 0, 1)
+    half_width = np.sign(z) * np.sqrt(weight * risk * (1 - risk) + weight**2 / 4)
+    return np.clip((risk + weight / 2 + half_width) / (1 + weight), 0, 1)

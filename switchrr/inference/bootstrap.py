@@ -15,7 +15,8 @@ from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.inference import contrasts
-from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+from switchrr.results.resampling import Resampling
+from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 from switchrr.solvers import robust_equations
 from switchrr.solvers.batch_refits import can_batch, refit_many
 from switchrr.solvers.fit import Fit

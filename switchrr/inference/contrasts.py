@@ -8,7 +8,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
-from switchrr.core.inversion import FAR
+from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.solvers.fit import Fit
 
@@ -106,7 +106,7 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     # Each side of the kink gets its own points, however narrow it is.
     knots = np.unique([*ends, np.clip(0, *ends)])
     grid = np.unique([np.linspace(*pair, 40) for pair in itertools.pairwise(knots)])
-    etas = np.clip(link_from_theta(grid), -FAR, FAR)
+    etas = np.clip(link_from_theta(grid), -LARGEST_ETA, LARGEST_ETA)
     statistic = np.array([profile.z(eta) ** 2 for eta in etas])
     theta = [
         fit.likelihood.thetas(rows, np.array([eta]), profile.parameters_at(eta))[0] for eta in etas
@@ -134,8 +134,8 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estim
 
     if fit.likelihood.has_kink:
         # A contrast that borrows from other cells may draw on both regimes. Cover either.
-        reach = critical_value(alpha, df) * fit.std_error(rows)
-        for limit in (eta - reach, eta + reach):
+        half_width = critical_value(alpha, df) * fit.std_error(rows)
+        for limit in (eta - half_width, eta + half_width):
             estimate = estimate.around(np.where(cell < 0, theta_from_link(limit), theta))
     std_error = np.where(
         np.isinf(fit.values(rows)) | fit.uninformed(rows), np.nan, estimate.std_error

@@ -11,34 +11,34 @@ from switchrr.data.design import Design
 from switchrr.errors import listing
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows
-from switchrr.results.resampling import few_clusters
+from switchrr.results.small_samples import few_clusters
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.robust_fit import RobustFit
 
 
-def troubles(problem: Problem, fit: Fit) -> Iterator[str]:
+def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
-    yield from cluster_troubles(fit)
+    yield from cluster_warnings(fit)
     yield from problem.notes
     if not fit.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
     if isinstance(fit, RobustFit):
         yield from _overshoot(problem, fit)
     else:
-        yield from _likelihood_troubles(problem, fit)
+        yield from _likelihood_warnings(problem, fit)
     if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)
 
 
-def cluster_troubles(fit: Fit) -> Iterator[str]:
+def cluster_warnings(fit: Fit) -> Iterator[str]:
     """Warnings about too few clusters."""
     if fit.units is not None and fit.clustered:
         df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
         yield from few_clusters(df, len(fit.units.count))
 
 
-def _likelihood_troubles(problem: Problem, fit: Fit) -> Iterator[str]:
+def _likelihood_warnings(problem: Problem, fit: Fit) -> Iterator[str]:
     rarer = min(problem.sample.events.sum(), problem.sample.nonevents.sum())
     if fit.likelihood.n_base > max(10, rarer / 3):
         yield (

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from switchrr.core.arrays import Array, any_in_row, group_rows
 from switchrr.core.common_effect import too_small_for_deviance
 from switchrr.core.counts import Counts
-from switchrr.core.inversion import FAR
+from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
@@ -81,7 +81,7 @@ def signed_z(fit: Fit, contrast: Array, value: float) -> float:
     """The statistic of the fit's own test that a contrast in the effects has some value."""
     # A slope has the units of its modifier, so test it at a size that η has.
     size = np.abs(contrast).max()
-    z = fit.test(contrast / size).z(float(np.clip(value / size, -2 * FAR, 2 * FAR)))
+    z = fit.test(contrast / size).z(float(np.clip(value / size, -2 * LARGEST_ETA, 2 * LARGEST_ETA)))
     return float(np.sign(contrast @ fit.x - value) * z)
 
 

@@ -145,9 +145,11 @@ class ModelCheck:
         """Test Σ V·(A − π)·r, which randomisation would leave near 0 if θ were unbiased."""
         problem, likelihood = self.problem, self.fit.likelihood
         people, arms = likelihood.people, problem.arm_design()
-        surprise = arms - people @ arms / people.sum()
+        centred_assignment = arms - people @ arms / people.sum()
         modifiers = problem.modifiers.matrix(problem.modifiers.take(problem.member), len(arms))
-        columns: Array = (surprise[:, :, None] * modifiers[:, None]).reshape(len(arms), -1)
+        columns: Array = (centred_assignment[:, :, None] * modifiers[:, None]).reshape(
+            len(arms), -1
+        )
         return self.fit.misfit_p(columns)
 
     @cached_property

@@ -114,9 +114,10 @@ def predict_risk(
         rows = np.hstack([patients.base, effect])
         effect_df = max(fit.df(fit.padded(np.eye(effect.shape[1]))).min(), 1)
         df = np.where(effect.any(axis=1), min(effect_df, fit.baseline_df), fit.baseline_df)
-        reach = np.minimum(critical_value(alpha, df) * _error(fit, rows), 300)
+        half_width = np.minimum(critical_value(alpha, df) * _error(fit, rows), 300)
         low, high = (
-            likelihood.risk(rows @ fit.x + step, 0.0).clip(0, 1) for step in (-reach, reach)
+            likelihood.risk(rows @ fit.x + step, 0.0).clip(0, 1)
+            for step in (-half_width, half_width)
         )
     else:
         low, high = _risk_limits(fit, patients.base, linear, effect, ci, alpha)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from switchrr.core.arrays import Array, blocks, group_rows
-from switchrr.core.basis import Rank, orthonormalise, triangle, upper_factor
+from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
 from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.design import Factors, WidenedDesign, check_size
 from switchrr.data.sample import Sample
@@ -68,7 +68,7 @@ class Problem:
 
         base = self._all_base_columns(self.baseline.take(self.member), n_rows)
         cells, cell = self._cells(n_rows)
-        base_upper = triangle(base)
+        base_upper = cholesky_factor(base)
         base_rank = Rank.of(base_upper)
         base, base_to_user = orthonormalise(base, base_upper, base_rank.kept)
         self._find_ranks(base, base_rank, cells, cell)
@@ -156,7 +156,7 @@ class Problem:
     def _find_ranks(self, base: Array, base_rank: Rank, cells: Array, cell: Array) -> None:
         """Drop effect columns that repeat each other, or that the baseline already spans."""
         self.base_rank = base_rank
-        self.effect_rank = Rank.of(_triangle_beyond(base, cells, cell))
+        self.effect_rank = Rank.of(_factor_beyond(base, cells, cell))
         if not self.effect_rank.kept.any():
             raise InputError(
                 f"{listing(self.baseline.formula.columns)} determine the treatment, "
@@ -221,11 +221,11 @@ def _repeats(key: Array) -> bool:
     return key.dtype.kind != "f" or len(pd.unique(probe)) <= max(20, len(probe) // 4)
 
 
-def _triangle_beyond(base: Array, cells: Array, cell: Array) -> Array:
-    """`triangle` of what the baseline's columns leave of the effect design."""
+def _factor_beyond(base: Array, cells: Array, cell: Array) -> Array:
+    """`cholesky_factor` of what the baseline's columns leave of the effect design."""
     n_rows = len(cell)
     sizes = np.bincount(cell + 1, minlength=len(cells) + 1)[1:]
-    upper = triangle(cells * np.sqrt(sizes)[:, None])
+    upper = cholesky_factor(cells * np.sqrt(sizes)[:, None])
     rank = Rank.of(upper)
     padded = np.append(cells.T, np.zeros((cells.shape[1], 1)), axis=1)
     overlap = np.zeros((len(base), cells.shape[1]))
@@ -236,7 +236,7 @@ def _triangle_beyond(base: Array, cells: Array, cell: Array) -> Array:
         return upper
     rest = padded.T[cell] - base.T @ overlap
     rest[:, np.linalg.norm(rest, axis=0) < 1e-7 * np.linalg.norm(upper, axis=0)] = 0
-    return triangle(rest)
+    return cholesky_factor(rest)
 
 
 def _cell_coordinates(cells: Array, cell: Array) -> tuple[Array, Array, Array]:
@@ -251,5 +251,5 @@ def _cell_coordinates(cells: Array, cell: Array) -> tuple[Array, Array, Array]:
     if len(cells) == n_effects:
         return np.eye(n_effects), cell, np.linalg.inv(cells)
     cells = np.asfortranarray(cells)
-    columns, to_user = orthonormalise(cells, triangle(cells), np.ones(n_effects, dtype=bool))
+    columns, to_user = orthonormalise(cells, cholesky_factor(cells), np.ones(n_effects, dtype=bool))
     return np.ascontiguousarray(columns.T), cell, to_user

@@ -40,17 +40,17 @@ def marginal_risks(theta: Array, baseline: Array, share: Array) -> tuple[Array, 
 def collapse(theta: Array, baseline: Array, share: Array) -> tuple[float, Array]:
     """The marginal θ, and weights that are non-negative, sum to 1 and reproduce it.
 
-    If θ has no room to act in any stratum, the marginal θ is 0. Weights then reproduce it only
-    if the strata are not all on one side of 0.
+    A stratum's *susceptible* are those whose outcome its θ can change. If no stratum has any, the
+    marginal θ is 0. Weights then reproduce it only if the strata are not all on one side of 0.
     """
     at_risk, spared = share * baseline, share * (1 - baseline)
     falls = theta < 0
-    room = np.where(falls, at_risk, spared)
+    susceptible = np.where(falls, at_risk, spared)
     # Summing the changes, not the risks, keeps the digits of a tiny θ.
-    change = room @ theta
+    change = susceptible @ theta
     marginal = float(change / (at_risk if change < 0 else spared).sum()) if change else 0.0
     marginal = min(max(marginal, -1.0), 1.0)
-    down, up = (_within(side, room, share, theta) for side in (falls, ~falls))
+    down, up = (_within(side, susceptible, share, theta) for side in (falls, ~falls))
     if not down.any() or not up.any():
         return marginal, down + up
     low, high = down @ theta, up @ theta
@@ -58,9 +58,9 @@ def collapse(theta: Array, baseline: Array, share: Array) -> tuple[float, Array]
     return marginal, (1 - upper_part) * down + upper_part * up
 
 
-def _within(side: Array, room: Array, share: Array, theta: Array) -> Array:
-    """One regime's weights. Where it has no room to act, its weakest strata stand for it."""
-    weights = side * room
+def _within(side: Array, susceptible: Array, share: Array, theta: Array) -> Array:
+    """One regime's weights. If nobody in it is susceptible, its weakest strata stand for it."""
+    weights = side * susceptible
     if not weights.any():
         weakest = np.abs(theta).min(where=side & (share > 0), initial=1)
         weights = side * share * (np.abs(theta) == weakest)

@@ -94,7 +94,7 @@ def delta_inference(
     return Inference(theta, np.vstack([each, rr, rd]), method)
 
 
-def following_theta(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
+def limits_from_theta(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
     """Rebuild the limits of RR and RD from those of θ and the baseline (Zou and Donner 2008).
 
     With covariates, θ can be far better known on one side of the kink than on the other, and the

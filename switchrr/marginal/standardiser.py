@@ -14,7 +14,8 @@ from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.intervals import Inference, TransportErrors
-from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+from switchrr.results.resampling import Resampling
+from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 
 
 def resampling_for(ci: str, n_resamples: int, rng: Any, n_jobs: int | None) -> Resampling | None:

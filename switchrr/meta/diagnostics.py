@@ -13,13 +13,13 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import regime_of
 from switchrr.errors import InputError, warn
 from switchrr.meta.pooling import Pool
-from switchrr.meta.random_effects import Scale, ScaleFit
+from switchrr.meta.random_effects import InverseVariance, InverseVarianceFit
 from switchrr.results.summary import number
 
 FEW_STUDIES = 5
 
 
-def troubles(pool: Pool) -> Iterator[str]:
+def warnings_about(pool: Pool) -> Iterator[str]:
     """Warnings about a pooled estimate."""
     tables, options, n_studies = pool.tables, pool.options, len(pool.tables.n1)
     if pool.eventless:
@@ -101,7 +101,9 @@ def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
             continue
         centred = smallness - np.average(smallness, weights=1 / variances)
         design = np.column_stack([np.ones(len(centred)), centred / np.ptp(centred)])
-        fit = ScaleFit.of(Scale(scale.estimates, variances, design), "common", knapp_hartung=True)
+        fit = InverseVarianceFit.of(
+            InverseVariance(scale.estimates, variances, design), "common", knapp_hartung=True
+        )
         statistic = fit.weighted.coefficients[1] / np.sqrt(fit.covariance[1, 1])
         rows[name] = [statistic, fit.scale.df, float(two_sided_p(statistic, fit.df))]
     return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "p_value"])

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from switchrr.core.arrays import Array, check_risk, divide
-from switchrr.core.basis import Rank, orthonormalise, triangle
+from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.common_effect import Homogeneity
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
@@ -21,7 +21,7 @@ from switchrr.data.formula import parse
 from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.pooling import SCALE_NAMES, Pool, link_scale
-from switchrr.meta.random_effects import ScaleFit
+from switchrr.meta.random_effects import InverseVarianceFit
 from switchrr.meta.studies import Studies
 from switchrr.results.effects import effects_table
 from switchrr.results.summary import number, percent
@@ -69,7 +69,7 @@ class MetaRegression(ThetaResult):
         for message in self._design.lookalikes():
             warn(message, self.warnings)
         matrix = self._design.matrix(self._design.factors, len(self._studies))
-        upper = triangle(matrix)
+        upper = cholesky_factor(matrix)
         self._rank, labels = Rank.of(upper), np.array(self._design.names, dtype=object)
         if not self._rank.kept.all():
             warn(
@@ -85,7 +85,7 @@ class MetaRegression(ThetaResult):
                 f"{modifiers!r} has {len(labels)} coefficients for {len(self._studies)} studies. "
                 "A meta-regression needs at least one, and more studies than coefficients."
             )
-        self._fit = ScaleFit.of(scale, options.method, options.knapp_hartung)
+        self._fit = InverseVarianceFit.of(scale, options.method, options.knapp_hartung)
         self.tau2, self.q = self._fit.tau2, scale.cochran()
         self.i2 = scale.i2(self.tau2) if options.random else self.q.i2
         table = Estimate(*self._linear(self._to_user))._asdict()
@@ -100,9 +100,13 @@ class MetaRegression(ThetaResult):
         fit = self._fit
         value = rows @ fit.weighted.coefficients
         error = np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.covariance, rows))
-        reach = critical_value(self.alpha, fit.df) * error
+        half_width = critical_value(self.alpha, fit.df) * error
         return Estimate(
-            value, error, value - reach, value + reach, two_sided_p(divide(value, error), fit.df)
+            value,
+            error,
+            value - half_width,
+            value + half_width,
+            two_sided_p(divide(value, error), fit.df),
         )
 
     def _test_modification(self, constant: Array) -> Homogeneity:

@@ -13,7 +13,7 @@ from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, LogRatio, join_scales
-from switchrr.meta.random_effects import Scale, ScaleFit
+from switchrr.meta.random_effects import InverseVariance, InverseVarianceFit
 from switchrr.results.effects import effects_table
 
 METHODS = {
@@ -56,11 +56,11 @@ class Options:
         return METHODS[self.method] + ", Knapp–Hartung" * self.knapp_hartung
 
 
-def link_scale(tables: Counts, side: int, correction: float) -> Scale:
+def link_scale(tables: Counts, side: int, correction: float) -> InverseVariance:
     """Each study's η on one side: log RR (−1), or −log SR (+1)."""
     risks = tables.corrected(correction).risks()
     ratio = (risks if side < 0 else risks.complement()).log_ratio()
-    return Scale(-side * ratio.value, ratio.std_error**2)
+    return InverseVariance(-side * ratio.value, ratio.std_error**2)
 
 
 class Pool:
@@ -79,7 +79,7 @@ class Pool:
 
     def __init__(self, tables: Counts, options: Options) -> None:
         self.tables, self.options, self.conflict = tables, options, ""
-        self._fits: dict[int, ScaleFit] = {}
+        self._fits: dict[int, InverseVarianceFit] = {}
         events, patients = np.sum(tables.events1 + tables.events0), np.sum(tables.n1 + tables.n0)
         # With no events a corrected ratio would reflect the arms' sizes and nothing else.
         self.eventless = events in (0, patients)
@@ -95,13 +95,13 @@ class Pool:
             )
         self.side = int(np.sign(self.estimate.theta)) or (-1 if 2 * events <= patients else 1)
 
-    def fit_on(self, side: int) -> ScaleFit:
+    def fit_on(self, side: int) -> InverseVarianceFit:
         """The inverse-variance fit on one scale."""
         if side not in self._fits:
             options = self.options
             scale = link_scale(self.tables, side, options.ratio_correction)
             method = options.method if self.two_stage else "common"
-            self._fits[side] = ScaleFit.of(scale, method, options.knapp_hartung)
+            self._fits[side] = InverseVarianceFit.of(scale, method, options.knapp_hartung)
         return self._fits[side]
 
     def _choose_regime(self) -> Estimate:
@@ -117,7 +117,7 @@ class Pool:
         return join_scales(side, rr, sr, self.options.alpha, (up if side > 0 else down).df)
 
     @property
-    def fit(self) -> ScaleFit:
+    def fit(self) -> InverseVarianceFit:
         """The inverse-variance fit on the regime's scale."""
         return self.fit_on(self.side)
 

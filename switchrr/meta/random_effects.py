@@ -37,7 +37,7 @@ class Weighted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Scale:
+class InverseVariance:
     """The studies' estimates and variances, and any moderators' design."""
 
     estimates: Array
@@ -117,26 +117,26 @@ class Scale:
         high = 10 * (np.sum(self.common.residuals**2) / self.df + self.variances.max())
         grid = np.append(0, low * (high / low) ** _GRID)
         rising = score(grid[:, None]) > 0
-        peaks = [_root(score, *grid[i : i + 2]) for i in np.flatnonzero(rising[:-1] & ~rising[1:])]
-        peaks += [] if rising[0] else [0.0]
-        return peaks[0] if len(peaks) == 1 else max(peaks, key=loglike)
+        maxima = [_root(score, *grid[i : i + 2]) for i in np.flatnonzero(rising[:-1] & ~rising[1:])]
+        maxima += [] if rising[0] else [0.0]
+        return maxima[0] if len(maxima) == 1 else max(maxima, key=loglike)
 
 
 def _root(function: Callable[[float], Any], low: float, high: float) -> float:
     return optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-10)
 
 
-class ScaleFit(NamedTuple):
-    """A `Scale` with τ² estimated, and the covariance that its intervals use."""
+class InverseVarianceFit(NamedTuple):
+    """A `InverseVariance` with τ² estimated, and the covariance that its intervals use."""
 
-    scale: Scale
+    scale: InverseVariance
     tau2: float
     weighted: Weighted
     covariance: Array
     df: float
 
     @classmethod
-    def of(cls, scale: Scale, method: str, knapp_hartung: bool) -> ScaleFit:
+    def of(cls, scale: InverseVariance, method: str, knapp_hartung: bool) -> InverseVarianceFit:
         """Knapp–Hartung needs studies to spare, and ones that differ."""
         tau2 = scale.tau2(method)
         weighted = scale.fit(tau2)

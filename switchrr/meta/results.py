@@ -17,7 +17,7 @@ from switchrr.core.table_intervals import table_score
 from switchrr.data.columns import column, levels_of, refuse_rows
 from switchrr.data.formula import caller_names
 from switchrr.errors import InputError, listing, warn
-from switchrr.meta.diagnostics import asymmetry_tests, troubles
+from switchrr.meta.diagnostics import asymmetry_tests, warnings_about
 from switchrr.meta.moderators import MetaRegression
 from switchrr.meta.pooling import SCALE_NAMES, Options, Pool, pools_table
 from switchrr.meta.stability import stability_table
@@ -72,7 +72,7 @@ class MetaResult(ThetaResult):
         self._studies, self._options, self._pool = studies, options, Pool(studies.tables, options)
         self.alpha, self.warnings = options.alpha, warnings
         self.scale, self.tau2 = SCALE_NAMES[self._pool.side], self._pool.fit.tau2
-        for message in troubles(self._pool):
+        for message in warnings_about(self._pool):
             warn(message, warnings)
 
     def effects(self) -> pd.DataFrame:
@@ -133,8 +133,8 @@ class MetaResult(ThetaResult):
         fit, side = self._pool.fit, self._pool.side
         baseline = self._studies.control_risk if baseline is None else float(baseline)
         check_risk("baseline", np.array(baseline))
-        reach = critical_value(self.alpha, fit.df) * np.sqrt(fit.std_error**2 + fit.tau2)
-        etas = fit.mean + np.array([-reach, reach])
+        half_width = critical_value(self.alpha, fit.df) * np.sqrt(fit.std_error**2 + fit.tau2)
+        etas = fit.mean + np.array([-half_width, half_width])
         low, high = theta_from_scale(etas, side, baseline).tolist()
         return Prediction(low, high, bool(np.any(side * etas < 0)), baseline)
 

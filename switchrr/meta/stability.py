@@ -10,11 +10,11 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
-from switchrr.core.inversion import FAR
+from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.errors import InputError
 from switchrr.meta.pooling import link_scale
-from switchrr.meta.random_effects import Scale
+from switchrr.meta.random_effects import InverseVariance
 
 MOST_STUDIES = 1000
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -84,7 +84,7 @@ def stability_table(tables: Counts, correction: float) -> pd.DataFrame:
     included = np.vstack([np.ones(n_studies), 1 - np.eye(n_studies)]).astype(bool)
     on_rr, on_sr = partial(_given_log_rr, tables), partial(_given_log_rr, tables.complement())
     fits = {
-        name: _minimise(deviance, included, -FAR, FAR)
+        name: _minimise(deviance, included, -LARGEST_ETA, LARGEST_ETA)
         for name, deviance in [("rr", on_rr), ("sr", on_sr), ("or", partial(_given_log_or, tables))]
     }
     # θ is the better of the two ratios, each held to at most 1.
@@ -119,12 +119,14 @@ def stability_table(tables: Counts, correction: float) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _wald_scales(tables: Counts, correction: float) -> dict[str, Scale]:
+def _wald_scales(tables: Counts, correction: float) -> dict[str, InverseVariance]:
     corrected = tables.corrected(correction)
     risks, cells = corrected.risks(), corrected.cells()
     return {
         "rr": link_scale(tables, -1, correction),
         "sr": link_scale(tables, 1, correction),
-        "or": Scale(np.log(MEASURES["or"].of(risks.risk1, risks.risk0)), (1 / cells).sum(axis=0)),
-        "rd": Scale(risks.risk1 - risks.risk0, risks.var1 + risks.var0),
+        "or": InverseVariance(
+            np.log(MEASURES["or"].of(risks.risk1, risks.risk0)), (1 / cells).sum(axis=0)
+        ),
+        "rd": InverseVariance(risks.risk1 - risks.risk0, risks.var1 + risks.var0),
     }

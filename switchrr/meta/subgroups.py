@@ -15,7 +15,7 @@ from switchrr.data.columns import by_plain_name, column, levels_of
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.meta.diagnostics import conflicts
 from switchrr.meta.pooling import SCALE_NAMES, Pool, pools_table
-from switchrr.meta.random_effects import Scale
+from switchrr.meta.random_effects import InverseVariance
 from switchrr.meta.studies import Studies
 from switchrr.results.theta_result import ThetaResult
 
@@ -110,7 +110,7 @@ def _test_difference(pools: list[Pool], together: Pool, side: int) -> tuple[Homo
     if together.options.method != "ml" and np.all(
         np.isfinite(values) & (errors > 0) & np.isfinite(errors)
     ):
-        return Scale(values, errors**2).cochran(), f"Q on {SCALE_NAMES[side]}"
+        return InverseVariance(values, errors**2).cochran(), f"Q on {SCALE_NAMES[side]}"
     joint, *separate = (
         each.tables.deviance_at(likely_thetas(each.tables)[0]).sum() for each in [together, *pools]
     )

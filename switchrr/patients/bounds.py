@@ -86,10 +86,10 @@ def bounds(trial: ThetaResult, baseline: ArrayLike, cap: float = 1.0) -> pd.Data
         region = switch(risk0, np.array([low, high])), risk0
     else:
         # The edge of the score region for both risks: each bound is extreme somewhere on it.
-        reach = critical_value(trial.alpha)
+        quantile = critical_value(trial.alpha)
         region = (
-            risk_at_score(risk1, tables.n1[row], reach * np.cos(_ANGLES)),
-            risk_at_score(risk0, tables.n0[row], reach * np.sin(_ANGLES)),
+            risk_at_score(risk1, tables.n1[row], quantile * np.cos(_ANGLES)),
+            risk_at_score(risk0, tables.n0[row], quantile * np.sin(_ANGLES)),
         )
     lower, upper = _risk_bounds(risk1, risk0, risks, cap)
     lowest, highest = _risk_bounds(*region, risks, cap)
@@ -183,5 +183,5 @@ def _fieller(tables: Counts, baseline: Array, quantile: float) -> tuple[Any, Any
         - (x_b - baseline) ** 2 * vy_a
         - (x_a - baseline) ** 2 * vy_b
     )
-    reach = np.sqrt(np.maximum(middle**2 - square * last, 0))
-    return ((middle - reach) / square).clip(0, 1), ((middle + reach) / square).clip(0, 1)
+    half_width = np.sqrt(np.maximum(middle**2 - square * last, 0))
+    return ((middle - half_width) / square).clip(0, 1), ((middle + half_width) / square).clip(0, 1)

@@ -51,15 +51,17 @@ class CoefficientResults(LikelihoodModelResults):
     @cached_property
     def llf(self) -> float:
         """The maximum of the log-likelihood. A robust fit has none, and gives NaN."""
-        return float(self._fit.peak.llf) if isinstance(self._fit, LikelihoodFit) else np.nan
+        return float(self._fit.maximum.llf) if isinstance(self._fit, LikelihoodFit) else np.nan
 
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood of one risk for all, or of the known baseline alone."""
         likelihood = self._fit.likelihood
         if self._problem.known_baseline is not None:
-            origin = likelihood.origin()
-            return float(likelihood.evaluate(origin, likelihood.sides_at(origin)).llf)
+            starting_values = likelihood.starting_values()
+            return float(
+                likelihood.evaluate(starting_values, likelihood.sides_at(starting_values)).llf
+            )
         totals = np.array([likelihood.events.sum(), likelihood.nonevents.sum()])
         return float(special.xlogy(totals, totals / totals.sum()).sum())
 
@@ -137,8 +139,8 @@ class CoefficientResults(LikelihoodModelResults):
         check_alpha(alpha)
         self._check_model(alpha)
         fit, rows = self._fit, contrasts @ self._problem.to_user
-        reach = critical_value(alpha, fit.df(rows)) * fit.std_error(rows)
-        limits = (rows @ fit.x)[:, None] + np.outer(reach, [-1, 1])
+        half_width = critical_value(alpha, fit.df(rows)) * fit.std_error(rows)
+        limits = (rows @ fit.x)[:, None] + np.outer(half_width, [-1, 1])
         for i in np.flatnonzero(is_effect(fit, rows)):
             # A slope has the units of its modifier, so profile it at a size that η has.
             size = np.abs(rows[i]).max()

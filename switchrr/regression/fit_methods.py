@@ -38,8 +38,8 @@ class LikelihoodResults(SwitchGLMResults):
             return self._check.robust_tests
         return joint_tests(self._problem, self._fit)
 
-    def _warn_of_troubles(self) -> None:
-        super()._warn_of_troubles()
+    def _warn_of_fit(self) -> None:
+        super()._warn_of_fit()
         for message in self._check.of_baseline:
             warn(message, self.warnings)
 
@@ -55,7 +55,7 @@ class LikelihoodResults(SwitchGLMResults):
         self.warnings += [message for message in record if message not in self.warnings]
         return record
 
-    def _beside(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
+    def _comparison_tables(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
         effects = self._check.robust_effects(at, alpha)
         return {} if effects is None else {"Robust estimate, for comparison": effects}
 
@@ -93,8 +93,8 @@ class MatchedResults(LikelihoodResults):
     def _side(self) -> int:
         return int(self._fit.sides[0])
 
-    def _warn_of_troubles(self) -> None:
-        super()._warn_of_troubles()
+    def _warn_of_fit(self) -> None:
+        super()._warn_of_fit()
         fit = self._fit
         if fit.on_boundary:
             warn(

@@ -23,7 +23,7 @@ from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
 from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import reported_effects
-from switchrr.inference.fit_warnings import troubles
+from switchrr.inference.fit_warnings import warnings_about
 from switchrr.inference.hypotheses import joint_tests, margin_tests
 from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
@@ -87,15 +87,15 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         self.dropped_columns = list(problem.dropped)
         self.warnings = list(saved_warnings or [])
         if saved_warnings is None:
-            self._warn_of_troubles()
+            self._warn_of_fit()
 
     @property
     @abstractmethod
     def search(self) -> str: ...
 
-    def _warn_of_troubles(self) -> None:
-        lopsided = self._problem.sample.outcomes_in_one_cluster(self._covariance.cluster)
-        for message in [*troubles(self._problem, self._fit), *lopsided]:
+    def _warn_of_fit(self) -> None:
+        in_one_cluster = self._problem.sample.outcomes_in_one_cluster(self._covariance.cluster)
+        for message in [*warnings_about(self._problem, self._fit), *in_one_cluster]:
             warn(message, self.warnings)
 
     def _interval(self, ci: str | None, *others: str) -> str:
@@ -372,17 +372,17 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
                 "conf_high": limits[1],
             }
         )
-        tables = self._beside(options.get("at"), alpha)
+        tables = self._comparison_tables(options.get("at"), alpha)
         tables |= {"Coefficients": coefficients, "Tests": self.lr_tests()}
         return self._summary(self.effects(alpha=alpha, **options), alpha, tables)
 
-    def _beside(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
+    def _comparison_tables(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
         """Any tables to show straight under the effects."""
         return {}
 
     def _brief(self) -> Summary:
         brief = super()._brief()
-        return replace(brief, tables=brief.tables | self._beside(None, self.alpha))
+        return replace(brief, tables=brief.tables | self._comparison_tables(None, self.alpha))
 
     def _facts(self) -> dict[str, str]:
         return {

@@ -55,7 +55,9 @@ def model_state(sample: Sample, baseline_link: str) -> State:
 def fit_state(fit: Fit, covariance: Covariance) -> State:
     """How a model was fitted."""
     # The likelihood at a robust estimate is no maximum, but it checks the data just as well.
-    at = fit.peak if isinstance(fit, LikelihoodFit) else fit.likelihood.evaluate(fit.x, fit.sides)
+    at = (
+        fit.maximum if isinstance(fit, LikelihoodFit) else fit.likelihood.evaluate(fit.x, fit.sides)
+    )
     return {
         "llf": float(at.llf),
         "converged": bool(fit.converged),

@@ -11,7 +11,7 @@ import numpy as np
 from switchrr.errors import InputError
 from switchrr.files.builtin_types import from_plain
 from switchrr.inference.covariance import Covariance
-from switchrr.inference.fit_warnings import cluster_troubles
+from switchrr.inference.fit_warnings import cluster_warnings
 from switchrr.inference.model_checks import fit_robustly
 from switchrr.regression import saved_state
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
@@ -20,7 +20,7 @@ from switchrr.regression.results import SwitchGLMResults
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 from switchrr.solvers.matched_link import MatchedLikelihood
-from switchrr.solvers.newton import Peak
+from switchrr.solvers.newton import Maximum
 from switchrr.solvers.regime_search import Search
 from switchrr.solvers.robust_equations import Root
 
@@ -58,13 +58,13 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
         robust = fit_robustly(problem, covariance, Root(x, saved["converged"]))
         results = RobustResults(model, problem, robust, covariance, saved["warnings"])
     else:
-        peak = Peak(x, sides, saved["llf"], point.information, saved["converged"])
-        fit = LikelihoodFit(Search(likelihood), peak, *covariance.sandwich(problem))
+        maximum = Maximum(x, sides, saved["llf"], point.information, saved["converged"])
+        fit = LikelihoodFit(Search(likelihood), maximum, *covariance.sandwich(problem))
         kind = LikelihoodResults if likelihood.has_kink else MatchedResults
         results = kind(model, problem, fit, covariance, saved["warnings"])
     results.params[:] = saved["params"]
     results.warnings[:0] = [
-        text for text in cluster_troubles(results._fit) if text not in results.warnings
+        text for text in cluster_warnings(results._fit) if text not in results.warnings
     ]
     return results
 

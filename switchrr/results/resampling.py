@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +16,6 @@ from switchrr.errors import InputError, warn
 
 MOST_RESAMPLES = 1_000_000
 MOST_REPLICATES = 200_000_000
-# With fewer patients than this in a cell, a bootstrap interval covers less than it says.
-FEWEST_IN_CELL = 5
-# Degrees of freedom that a variance over clusters needs: corrected, and in a bootstrap.
-FEWEST_DF = 4
-FEWEST_DF_TO_DRAW = 19
 
 
 @dataclass(frozen=True)
@@ -85,45 +80,3 @@ class Resampling:
             )
         if self.n_resamples < 200:
             warn(f"{self.n_resamples} resamples give rough limits. Use 2,000 to report.", record)
-
-
-def warn_if_few(smallest_cell: Array, record: list[str], instead: str) -> None:
-    """Warn where there is too little in a cell to resample."""
-    if np.any(np.asarray(smallest_cell) < FEWEST_IN_CELL):
-        warn(
-            f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
-            f'interval is then too narrow. Use ci="{instead}".',
-            record,
-        )
-
-
-def warn_if_few_to_draw(df: Any, record: list[str], instead: str) -> None:
-    """Warn where a bootstrap of whole clusters, which has no small-sample correction, needs one."""
-    if np.min(df) < FEWEST_DF_TO_DRAW:
-        warn(
-            "There are too few clusters in an arm for a bootstrap, whose interval is then too "
-            f'narrow. Use ci="{instead}".',
-            record,
-        )
-
-
-def few_clusters(df: Any, n_clusters: int) -> Iterator[str]:
-    """Warnings where the variance of some θ rests on next to nothing."""
-    df = np.atleast_1d(df)
-    if np.any(df == 0):
-        yield (
-            "Some θ compares an arm that lies within one cluster, so its variance is unknown and "
-            "its interval rules nothing out. Merge levels of any modifiers."
-        )
-    if np.any(few := (df > 0) & (df < FEWEST_DF)):
-        yield (
-            f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few as "
-            f"{df[few].min():.1f} degrees of freedom. The interval is widened for that, but its "
-            "level is approximate."
-        )
-
-
-def warn_if_few_clusters(df: Any, n_clusters: int, record: list[str]) -> None:
-    """Give the warnings of `few_clusters`."""
-    for message in few_clusters(df, n_clusters):
-        warn(message, record)

@@ -236,9 +236,11 @@ class ThetaResult(Shown):
         write_atomically(path, page.encode())
 
     def _brief(self) -> Summary:
-        return Summary(self._title, self._losses(), {"": self.effects()}, [], list(self.warnings))
+        return Summary(
+            self._title, self._dropped_rows(), {"": self.effects()}, [], list(self.warnings)
+        )
 
-    def _losses(self) -> dict[str, str]:
+    def _dropped_rows(self) -> dict[str, str]:
         """The rows that were dropped, if any: even the shortest output says so."""
         return {
             name: text

@@ -1,1 +1,25 @@
-"""Arrays in, estimates out: the maximum of the likelihood, and the root of the robust equations."""
+"""Arrays in, estimates out: the maximum of the likelihood, and the root of the robust equations.
+
+Both fits start from a `Likelihood`: rows of counts, a baseline design with coefficients γ, and an
+effect design with coefficients β. A *cell* is a distinct row of the effect design. Its effect η
+is negative in one regime and positive in the other, and the likelihood has a kink between them.
+
+The likelihood fit goes in this order.
+
+1. `regime_search` fits γ with no effect, since that point is feasible whatever the regimes.
+2. A *pattern* gives each cell a regime, and so is a set of linear constraints on β. Within one,
+   the likelihood is smooth (`derivatives`, summed in `likelihood`), and `newton` maximises it by
+   Newton's method, solving a small quadratic programme for each step.
+3. With few cells, every pattern is solved. With more, the search switches the regime of cells in
+   the *active set*, those that a constraint holds at η = 0, until no switch raises the likelihood.
+4. `likelihood_fit` adds the covariance to the highest maximum. For an interval, `profile` repeats
+   the search with one contrast held at each value that it tests.
+
+`matched_link` is a likelihood without a kink, which needs one pattern only. `batch_refits` runs
+steps 1 to 3 for many bootstrap resamples at once.
+
+The robust fit needs no search. `robust_equations` solves for γ within each Newton step for β,
+`robust_fit` adds the sandwich covariance, and `score_test` is inverted for intervals.
+
+Either answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
+"""

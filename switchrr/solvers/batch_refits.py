@@ -26,18 +26,20 @@ def refit_many(search: Search, totals: Array) -> Array:
     """The maximum for each row of totals, by the starts of `Search`. NaN where one did not end."""
     batch = _Batch(search.likelihood, totals)
     everyone = np.arange(len(totals))
-    null, best_llf = batch.climb(everyone, np.tile(search.null.x, (len(totals), 1)), side=0)
+    null, best_llf = batch.newton_raphson(
+        everyone, np.tile(search.null.x, (len(totals), 1)), side=0
+    )
     best = null.copy()
     baselines = []
-    if search.may_have_steep_peak:
+    if search.may_have_second_maximum:
         controls = _Batch(search.likelihood, totals * np.tile(1 - batch.treated, 2))
-        baselines = [3 * null[:, :-1], controls.climb(everyone, null, side=0)[0][:, :-1]]
+        baselines = [3 * null[:, :-1], controls.newton_raphson(everyone, null, side=0)[0][:, :-1]]
     for side in (-1, 1):
-        starts = [(np.flatnonzero(side * batch.pull(null, side) > 0), null)]
+        starts = [(np.flatnonzero(side * batch.score_at_kink(null, side) > 0), null)]
         effect = np.full(len(null), 0.2 * side)
         starts += [(everyone, np.column_stack([baseline, effect])) for baseline in baselines]
         for which, start in starts:
-            x, llf = batch.climb(which, start[which], side)
+            x, llf = batch.newton_raphson(which, start[which], side)
             better = (llf > best_llf[which] + TIE) | np.isnan(llf)
             best[which[better]], best_llf[which[better]] = x[better], llf[better]
     return np.where(np.isnan(best_llf)[:, None], np.nan, best)
@@ -56,7 +58,7 @@ class _Batch:
     def _linear(self, x: Array) -> Array:
         return x[:, :-1] @ self.base + self.offset
 
-    def pull(self, x: Array, side: int) -> Array:
+    def score_at_kink(self, x: Array, side: int) -> Array:
         """The score for η at the kink, on one side."""
         terms = switch_rows(self._linear(x), 0.0, side, self.events, self.nonevents)
         return terms.score_effect @ self.treated
@@ -94,7 +96,7 @@ class _Batch:
         stretch = np.maximum(stretch, -side * move[:, -1] / (0.99 * np.abs(x[:, -1]) + 1e-300))
         return move / np.maximum(stretch, 1)[:, None], gain
 
-    def climb(self, which: Array, x: Array, side: int) -> tuple[Array, Array]:
+    def newton_raphson(self, which: Array, x: Array, side: int) -> tuple[Array, Array]:
         """Maxima on one side, and their log-likelihoods: NaN if not reached, −inf at the kink."""
         x, llf, move = x.copy(), np.full(len(x), -np.inf), np.zeros_like(x)
         active = np.arange(len(x))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.basis import triangle
+from switchrr.core.basis import cholesky_factor
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
@@ -168,7 +168,7 @@ class Fit(ABC):
         if self.units is None:
             return self.model_root
         axes = np.eye(len(self.x))
-        return triangle(self.sandwich.terms(self.influence(axes), self.slopes(axes))).T
+        return cholesky_factor(self.sandwich.terms(self.influence(axes), self.slopes(axes))).T
 
     def covariance(self, rows: Array, others: Array) -> Array:
         """The covariance of each contrast with its counterpart."""

@@ -21,7 +21,7 @@ KINK = 1e-11
 _Model = TypeVar("_Model", bound="Likelihood")
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The log-likelihood at some parameters, with its gradient and negative Hessian."""
 
     llf: float
@@ -193,8 +193,8 @@ class Likelihood:
     def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
         """The risk's derivatives in the baseline's linear predictor and in η."""
         baseline, ratio = special.expit(linear_base), np.exp(-np.abs(eta))
-        room = np.where(side < 0, baseline, 1 - baseline)
-        return ratio * baseline * (1 - baseline), ratio * room
+        susceptible = np.where(side < 0, baseline, 1 - baseline)
+        return ratio * baseline * (1 - baseline), ratio * susceptible
 
     def row_terms(
         self, base: Array, eta: Any, side: Any, events: Array, nonevents: Array, expected: bool
@@ -222,7 +222,7 @@ class Likelihood:
 
     def evaluate(
         self, x: Array, sides: Array, expected: bool = False, known: Array | None = None
-    ) -> Point:
+    ) -> Evaluation:
         """The log-likelihood, score and observed (or expected) information, in one pass.
 
         The information is half the work. A `known` matrix that is close enough stands in for it.
@@ -240,7 +240,7 @@ class Likelihood:
             information[split:, :split] += (effect * terms.info_cross) @ base.T
             information[split:, split:] += (effect * terms.info_effect) @ effect.T
         information[:split, split:] = information[split:, :split].T
-        return Point(llf, score, information if known is None else known)
+        return Evaluation(llf, score, information if known is None else known)
 
     def outcome_scores(self, x: Array, sides: Array) -> Array:
         """The score of one event in each row, followed by that of one non-event in each row."""
@@ -254,11 +254,11 @@ class Likelihood:
                 target[rows, self.n_base :] = (effect * terms.score_effect).T
         return scores.reshape(-1, self.n_params)
 
-    def walls(self, sides: Array) -> Array:
-        """Rows that, times the last parameters, stay at zero or above in this pattern."""
+    def constraints(self, sides: Array) -> Array:
+        """The matrix of this pattern's constraints C·x ≥ 0, without its leading zero columns."""
         return self.cells * sides[:, None]
 
-    def origin(self) -> Array:
+    def starting_values(self) -> Array:
         """Parameters to start from: no effect, and about the mean risk."""
         risk = (self.events.sum() + 0.5) / (self.events.sum() + self.nonevents.sum() + 1)
         return self._constant(special.logit(risk))
@@ -267,16 +267,16 @@ class Likelihood:
         # The columns are orthonormal, so their means are the projection of a constant.
         return np.append(linear * self.base.mean(axis=1), np.zeros(self.cells.shape[1]))
 
-    def safe_share(self, x: Array, step: Array, most: float = 4.0) -> float:
-        """How much of a step keeps each baseline from leaping to 0 or 1, where it would stick."""
+    def step_length(self, x: Array, step: Array, most: float = 4.0) -> float:
+        """The share of a step that keeps each baseline off 0 and 1, where its score vanishes."""
         move = step[: self.n_base]
         if np.abs(move) @ self._largest_entries <= most:
             return 1.0
-        room = most + np.abs(self.linear_base(x))
-        return 1 / max(1.0, float(np.max(np.abs(move @ self.base) / room)))
+        longest = most + np.abs(self.linear_base(x))
+        return 1 / max(1.0, float(np.max(np.abs(move @ self.base) / longest)))
 
-    def settle(self, x: Array, step: Array) -> Array:
-        """Jump to new effects, following with the baseline only as far as is safe."""
+    def move_effects(self, x: Array, step: Array) -> Array:
+        """Take a step in full in the effects, and only a short part of it in the baseline."""
         landed = x + step
-        landed[: self.n_base] = (x + self.safe_share(x, step, most=0.5) * step)[: self.n_base]
+        landed[: self.n_base] = (x + self.step_length(x, step, most=0.5) * step)[: self.n_base]
         return landed

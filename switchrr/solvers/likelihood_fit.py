@@ -15,7 +15,7 @@ from switchrr.core.units import Units
 from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.matched_link import MatchedLikelihood
-from switchrr.solvers.newton import Peak, inverse_root
+from switchrr.solvers.newton import Maximum, inverse_root
 from switchrr.solvers.profile import Profile
 from switchrr.solvers.regime_search import TIE, Search
 
@@ -39,17 +39,19 @@ def maximise(likelihood: Likelihood, baseline_link: str, start: Array | None = N
 
 
 class LikelihoodFit(Fit):
-    """A peak that a search found."""
+    """A maximum that a search found."""
 
     interval = "profile"
 
-    def __init__(self, search: Search, peak: Peak, units: Units | None, reduce_bias: bool) -> None:
-        super().__init__(search.likelihood, peak.x, peak.converged, units, reduce_bias)
-        self.search, self.peak = search, peak
+    def __init__(
+        self, search: Search, maximum: Maximum, units: Units | None, reduce_bias: bool
+    ) -> None:
+        super().__init__(search.likelihood, maximum.x, maximum.converged, units, reduce_bias)
+        self.search, self.maximum = search, maximum
 
     @cached_property
     def is_flat(self) -> bool:
-        return self.search.is_flat(self.peak)
+        return self.search.is_flat(self.maximum)
 
     @cached_property
     def bread_root(self) -> Array:
@@ -74,14 +76,16 @@ class LikelihoodFit(Fit):
         return design @ (self.model_root @ (rows @ self.model_root).T)
 
     def test(self, contrast: Array) -> Profile:
-        return Profile(self, contrast, self.search, self.peak, self.design_effect(contrast[None]))
+        return Profile(
+            self, contrast, self.search, self.maximum, self.design_effect(contrast[None])
+        )
 
     def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
         simpler = self.search.null
         if arm is not None:
             simpler = Search(replace(self.likelihood, cells=np.eye(arm.max()), cell=arm - 1)).best
         rows, df = self.padded(restrictions), len(restrictions)
-        statistic = 2 * max(self.peak.llf - simpler.llf, 0) / self.design_effect(rows)
+        statistic = 2 * max(self.maximum.llf - simpler.llf, 0) / self.design_effect(rows)
         if self.units is None:
             return JointTest(statistic, df, joint_p(statistic, df), "likelihood ratio")
         p_value = self.sandwich.joint_p(statistic, self._variance_ratio(rows), self.df(rows))

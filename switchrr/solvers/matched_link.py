@@ -69,14 +69,14 @@ class MatchedLikelihood(Likelihood):
     def _constraints(self) -> Array:
         return self.side * np.vstack([self.base, self._effect_columns[:, self.cell]]).T
 
-    def walls(self, sides: Array) -> Array:
+    def constraints(self, sides: Array) -> Array:
         return self._constraints
 
-    def origin(self) -> Array:
+    def starting_values(self) -> Array:
         hits, misses = hits_and_misses(self.events.sum(), self.nonevents.sum(), self.side)
         return self._constant(-self.side * np.log((hits + 0.5) / (hits + misses + 1)))
 
-    def settle(self, x: Array, step: Array) -> Array:
+    def move_effects(self, x: Array, step: Array) -> Array:
         # A miss at a risk of 1 has no likelihood, so step back from that constraint.
         misses = hits_and_misses(self.events, self.nonevents, self.side)[1]
         nearest = np.min(self._constraints @ (x + step), where=misses > 0, initial=np.inf)

@@ -1,4 +1,4 @@
-"""Newton's method for one pattern of regimes: a smooth problem within linear walls."""
+"""Newton's method for one pattern of regimes: a smooth problem under linear constraints."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from switchrr.core.arrays import Array
-from switchrr.solvers.likelihood import KINK, Likelihood, Point
+from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
 TOLERANCE = 5e-10
@@ -18,8 +18,8 @@ LARGE = 131_072
 _LONGEST_STEP = 100.0
 
 
-class Pin(NamedTuple):
-    """The restriction ``contrast @ x = value``, for a profile."""
+class Restriction(NamedTuple):
+    """The equality ``contrast @ x = value``, under which a profile or a score test is fitted."""
 
     contrast: Array
     value: float
@@ -30,7 +30,7 @@ class Pin(NamedTuple):
         return along * (self.value - self.contrast @ x) / (self.contrast @ along)
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     """The maximum within one pattern of sides."""
 
     x: Array
@@ -47,13 +47,13 @@ class Step(NamedTuple):
     gain: float
 
 
-def free_directions(n_params: int, pin: Pin | None) -> Array:
-    """An orthonormal basis of the moves that keep a pin."""
-    if pin is None:
+def free_directions(n_params: int, restriction: Restriction | None) -> Array:
+    """An orthonormal basis of the moves that keep a restriction."""
+    if restriction is None:
         return np.eye(n_params)
     # A Householder reflection, which leaves the parameters outside the contrast as they are.
-    axis = int(np.argmax(np.abs(pin.contrast)))
-    normal = pin.contrast / np.linalg.norm(pin.contrast)
+    axis = int(np.argmax(np.abs(restriction.contrast)))
+    normal = restriction.contrast / np.linalg.norm(restriction.contrast)
     normal[axis] += np.sign(normal[axis])
     reflection = np.eye(n_params) - np.outer(normal, normal) / abs(normal[axis])
     return np.delete(reflection, axis, axis=1)
@@ -65,11 +65,16 @@ def can_move(rows: Array, basis: Array) -> Array:
 
 
 def newton_step(
-    point: Point, x: Array, basis: Array, walls: Array | None, forced: Array | None = None
+    point: Evaluation,
+    x: Array,
+    basis: Array,
+    constraints: Array | None,
+    forced: Array | None = None,
 ) -> Step | None:
-    """Maximise the quadratic model along `basis`, within the walls; None if nothing is within.
+    """Maximise the quadratic model along `basis`; None if the constraints cannot be met.
 
-    `forced` is a move to make first. Curvature of the wrong sign is turned round.
+    `forced` is a move to make first. Negative eigenvalues of the information change sign, so
+    that the step always leads uphill.
     """
     score = point.score if forced is None else point.score - point.information @ forced
     curvature, axes = np.linalg.eigh(basis.T @ point.information @ basis)
@@ -80,21 +85,21 @@ def newton_step(
     axes, best = axes * scale, slope * scale
     move = axes @ best if forced is None else forced + axes @ best
     gain = best @ best / 2
-    if walls is None or not len(walls):
+    if constraints is None or not len(constraints):
         return Step(move, gain)
-    last = slice(len(x) - walls.shape[1], None)
-    shortfall = -(walls @ (x + move)[last])
+    last = slice(len(x) - constraints.shape[1], None)
+    shortfall = -(constraints @ (x + move)[last])
     if shortfall.max() <= KINK / 10:
         return Step(move, gain)
-    back = _shortest_within(walls @ axes[last], shortfall)
+    back = _least_distance(constraints @ axes[last], shortfall)
     if back is None:
         return None
     # Written so that two large numbers are not subtracted.
     return Step(move + axes @ back, (best + back) @ (best - back) / 2)
 
 
-def _shortest_within(normals: Array, shortfall: Array) -> Array | None:
-    """The shortest u with ``normals @ u >= shortfall``, adding walls as they are broken."""
+def _least_distance(normals: Array, shortfall: Array) -> Array | None:
+    """The shortest u with ``normals @ u >= shortfall``, by adding violated constraints in turn."""
     length = np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), 1e-300)
     slack = (KINK / 10 + 1e-14 * shortfall.max()) / length
     normals, shortfall = normals / length[:, None], shortfall / length
@@ -111,66 +116,72 @@ def _shortest_within(normals: Array, shortfall: Array) -> Array | None:
         wanted = shortfall[chosen] - slack[chosen] / 2
         system = np.vstack([normals[chosen].T, wanted / shortfall.max()])
         target = np.append(np.zeros(normals.shape[1]), 1.0)
-        pressure, residual = optimize.nnls(system, target, maxiter=50 * len(chosen) + 100)
+        multipliers, residual = optimize.nnls(system, target, maxiter=50 * len(chosen) + 100)
         if residual < 1e-9:
             return None
-        touching = chosen[pressure > 0]
-        shortest = np.linalg.lstsq(normals[touching], shortfall[touching], rcond=None)[0]
+        binding = chosen[multipliers > 0]
+        shortest = np.linalg.lstsq(normals[binding], shortfall[binding], rcond=None)[0]
 
 
 def solve_pattern(
     likelihood: Likelihood,
     x: Array,
     sides: Array,
-    pin: Pin | None = None,
-    guide: Array | None = None,
-) -> Peak | None:
-    """Climb to the maximum within one pattern; None if the pattern and the pin conflict.
+    restriction: Restriction | None = None,
+    start_information: Array | None = None,
+) -> Maximum | None:
+    """The maximum within one pattern; None if the pattern and the restriction conflict.
 
-    A start outside the pattern first moves in, by the way that is shortest in the information
-    matrix `guide`.
+    A start outside the pattern is first projected on to it, in the metric `start_information`.
     """
-    basis, walls = free_directions(len(x), pin), likelihood.walls(sides)
-    last, forced = slice(len(x) - walls.shape[1], None), None
-    if pin is not None:
-        forced, movable = pin.move_from(x), can_move(walls, basis)
-        if np.any(walls[~movable] @ (x + forced)[last] < -KINK):
+    basis, constraints = free_directions(len(x), restriction), likelihood.constraints(sides)
+    last, forced = slice(len(x) - constraints.shape[1], None), None
+    if restriction is not None:
+        forced, movable = restriction.move_from(x), can_move(constraints, basis)
+        if np.any(constraints[~movable] @ (x + forced)[last] < -KINK):
             return None
-        walls = walls[movable]
-    if pin is None and np.all(walls @ x[last] >= -KINK):
-        return climb(likelihood, x, sides, basis, walls, guide)
-    level = Point(0.0, np.zeros(len(x)), np.eye(len(x)) if guide is None else guide)
-    entry = newton_step(level, x, basis, walls, forced)
+        constraints = constraints[movable]
+    if restriction is None and np.all(constraints @ x[last] >= -KINK):
+        return newton_raphson(likelihood, x, sides, basis, constraints, start_information)
+    level = Evaluation(
+        0.0, np.zeros(len(x)), np.eye(len(x)) if start_information is None else start_information
+    )
+    entry = newton_step(level, x, basis, constraints, forced)
     if entry is None:
         return None
-    return climb(likelihood, likelihood.settle(x, entry.move), sides, basis, walls)
+    return newton_raphson(
+        likelihood, likelihood.move_effects(x, entry.move), sides, basis, constraints
+    )
 
 
-def climb(
+def newton_raphson(
     likelihood: Likelihood,
     x: Array,
     sides: Array,
     basis: Array,
-    walls: Array | None,
-    guide: Array | None = None,
-) -> Peak:
-    """Newton's method with step halving, from a start that is within the walls.
+    constraints: Array | None,
+    start_information: Array | None = None,
+) -> Maximum:
+    """Newton's method with step halving, from a start that meets the constraints.
 
-    In large data the curvature hardly changes, so the first step takes it from `guide`, and the
-    last from the step before.
+    In large data the curvature hardly changes, so the first step uses `start_information`, and
+    the last one takes it from the step before.
     """
     large = likelihood.n_rows >= LARGE
-    point, last_gain = likelihood.evaluate(x, sides, known=guide if large else None), 0.0
+    point, last_gain = (
+        likelihood.evaluate(x, sides, known=start_information if large else None),
+        0.0,
+    )
     for _ in range(MOST_ITERATIONS):
-        step = newton_step(point, x, basis, walls)
-        if step is None:  # the walls leave room for this point alone
-            return Peak(x, sides, point.llf, point.information, True)
-        share = likelihood.safe_share(x, step.move)
+        step = newton_step(point, x, basis, constraints)
+        if step is None:  # no other point is feasible
+            return Maximum(x, sides, point.llf, point.information, True)
+        share = likelihood.step_length(x, step.move)
         # Once each gain is about the square of the last, the next need not be looked at.
         if step.gain < TOLERANCE or (step.gain < min(1e-6, 1e-4 * last_gain) and share == 1):
             if share == 1:
                 x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
-            return Peak(x, sides, point.llf, point.information, True)
+            return Maximum(x, sides, point.llf, point.information, True)
         rounding = 1e-14 * abs(point.llf)
         known = point.information if large and step.gain < min(1, last_gain / 100) else None
         while share > 1e-10:
@@ -179,19 +190,19 @@ def climb(
                 break
             share /= 2
         else:
-            return Peak(x, sides, point.llf, point.information, step.gain < 1e-6)
+            return Maximum(x, sides, point.llf, point.information, step.gain < 1e-6)
         x, point, last_gain = x + share * step.move, trial, step.gain
-    return Peak(x, sides, point.llf, point.information, False)
+    return Maximum(x, sides, point.llf, point.information, False)
 
 
-def roam(likelihood: Likelihood, x: Array, basis: Array) -> Array:
-    """Take Newton steps that cross kinks freely, for as long as they pay."""
+def unconstrained_newton(likelihood: Likelihood, x: Array, basis: Array) -> Array:
+    """Take Newton steps that may cross kinks, for as long as they raise the likelihood."""
     point = likelihood.evaluate(x, likelihood.sides_at(x))
     for _ in range(MOST_ITERATIONS):
         step = newton_step(point, x, basis, None)
         if step is None or step.gain < 1e-5:
             break
-        for share in likelihood.safe_share(x, step.move) / 4.0 ** np.arange(4):
+        for share in likelihood.step_length(x, step.move) / 4.0 ** np.arange(4):
             moved = x + share * step.move
             trial = likelihood.evaluate(moved, likelihood.sides_at(moved))
             if trial.llf > point.llf + 1e-5:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.inversion import FAR, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.solvers.fit import ContrastTest, Fit
-from switchrr.solvers.newton import Peak, Pin
+from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest
 
 
@@ -19,20 +19,27 @@ class Profile(ContrastTest):
     """
 
     def __init__(
-        self, fit: Fit, contrast: Array, search: Search, peak: Peak, design_effect: float
+        self, fit: Fit, contrast: Array, search: Search, maximum: Maximum, design_effect: float
     ) -> None:
         super().__init__(fit, contrast)
-        self.fit, self.search, self.peak, self.design_effect = fit, search, peak, design_effect
-        self._solved: dict[float, Peak] = {self.estimate: peak}
+        self.fit, self.search, self.maximum, self.design_effect = (
+            fit,
+            search,
+            maximum,
+            design_effect,
+        )
+        self._solved: dict[float, Maximum] = {self.estimate: maximum}
 
-    def _z(self, peak: Peak) -> float:
-        return float(np.sqrt(2 * max(self.peak.llf - peak.llf, 0) / self.design_effect))
+    def _z(self, maximum: Maximum) -> float:
+        return float(np.sqrt(2 * max(self.maximum.llf - maximum.llf, 0) / self.design_effect))
 
-    def near(self, value: float) -> Peak:
+    def near(self, value: float) -> Maximum:
         """The local maximum at `value` that the nearest one so far leads to."""
         if value not in self._solved:
             nearest = self._solved[min(self._solved, key=lambda known: abs(known - value))]
-            self._solved[value] = self.search.follow(Pin(self.contrast, value), nearest)
+            self._solved[value] = self.search.nearby_maximum(
+                Restriction(self.contrast, value), nearest
+            )
         return self._solved[value]
 
     def z(self, value: float) -> float:
@@ -42,27 +49,29 @@ class Profile(ContrastTest):
             self._solved.setdefault(0.0, search.null)
             return self._z(search.null)
         local = self.near(value)
-        if search.likelihood.cells.shape[1] > 1 or search.may_have_steep_peak:
-            self._solved[value] = highest([local, search.pinned(Pin(self.contrast, value), local)])
+        if search.likelihood.cells.shape[1] > 1 or search.may_have_second_maximum:
+            self._solved[value] = highest(
+                [local, search.restricted_maximum(Restriction(self.contrast, value), local)]
+            )
         return self._z(self._solved[value])
 
     def parameters_at(self, value: float) -> Array:
         return self.near(value).x
 
     def _limit(self, direction: int, quantile: float) -> float:
-        # A second maximum within reach puts the limit beyond itself.
-        accepted = [p for p in [self.peak, *self.search.peaks[1:]] if self._z(p) < quantile]
-        outermost = max(accepted, key=lambda peak: direction * (self.contrast @ peak.x))
+        # If the test accepts a second maximum, the limit lies beyond it.
+        accepted = [p for p in [self.maximum, *self.search.maxima[1:]] if self._z(p) < quantile]
+        outermost = max(accepted, key=lambda maximum: direction * (self.contrast @ maximum.x))
         start = float(self.contrast @ outermost.x)
         self._solved.setdefault(start, outermost)
         std_error = np.linalg.norm(self.contrast @ self.fit.model_root)
         step = np.clip(quantile * std_error * np.sqrt(self.design_effect), 1e-9, 2)
-        if direction * start < -FAR / 2:
-            step = min(abs(start), FAR) - 3
+        if direction * start < -LARGEST_ETA / 2:
+            step = min(abs(start), LARGEST_ETA) - 3
         while True:
             limit = outer_limit(lambda t: self._z(self.near(t)) - quantile, start, direction * step)
             if np.isinf(limit) or limit == start or self.z(limit) > quantile - 1e-5:
                 return limit
-            # The full search found a higher ridge there: walk on along that one.
+            # The full search found a higher local maximum there, so follow that one instead.
             start, step = limit, step / 4
             self._solved = {t: p for t, p in self._solved.items() if direction * (t - limit) <= 0}

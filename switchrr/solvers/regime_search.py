@@ -14,33 +14,33 @@ from switchrr.core.arrays import Array
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,
-    Peak,
-    Pin,
+    Maximum,
+    Restriction,
     can_move,
-    climb,
     free_directions,
     inverse,
-    roam,
+    newton_raphson,
     solve_pattern,
+    unconstrained_newton,
 )
 
 # Two maxima closer than this in log-likelihood are equally good.
 TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
 # Rows times starts that one search may spend.
-_EFFORT = 100_000
+_SEARCH_BUDGET = 100_000
 _PILOT_ROWS = LARGE // 4
 
 
-def highest(peaks: Iterable[Peak | None]) -> Peak:
-    """The first of the equally good highest peaks."""
-    found = [peak for peak in peaks if peak is not None]
-    top = max(peak.llf for peak in found)
-    return next(peak for peak in found if peak.llf >= top - TIE)
+def highest(maxima: Iterable[Maximum | None]) -> Maximum:
+    """The first of the equally good highest maxima."""
+    found = [maximum for maximum in maxima if maximum is not None]
+    top = max(maximum.llf for maximum in found)
+    return next(maximum for maximum in found if maximum.llf >= top - TIE)
 
 
 class Search:
-    """Finds the local maxima of a likelihood, freely or with one contrast pinned.
+    """Finds the local maxima of a likelihood, freely or with one contrast held at a value.
 
     With few cells every pattern of sides is solved. Otherwise patterns are searched: from
     several starts, moving cells across the kink for as long as that helps.
@@ -50,7 +50,7 @@ class Search:
         self.likelihood, self._start = likelihood, start
         n_cells = len(likelihood.cells)
         self.concave = not likelihood.has_kink
-        self.n_starts = _EFFORT // likelihood.n_rows
+        self.n_starts = _SEARCH_BUDGET // likelihood.n_rows
         self.exhaustive = (
             self.concave
             or n_cells <= 2
@@ -67,22 +67,29 @@ class Search:
         pilot = Search(self.likelihood.take(rows))
         return None if pilot.is_flat(pilot.null) else pilot
 
-    def _scaled_up(self, peak: Peak) -> Peak:
-        """A peak of the pilot, with the information that all rows would give."""
-        return peak._replace(information=peak.information * self.likelihood.n_rows / _PILOT_ROWS)
+    def _scaled_up(self, maximum: Maximum) -> Maximum:
+        """A maximum of the pilot, with the information that all rows would give."""
+        return maximum._replace(
+            information=maximum.information * self.likelihood.n_rows / _PILOT_ROWS
+        )
 
     @cached_property
-    def null(self) -> Peak:
+    def null(self) -> Maximum:
         """The fit with no effect, which lies in every pattern."""
         likelihood = self.likelihood
-        x, guide = self._start, None
+        x, start_information = self._start, None
         if self._pilot is not None:
-            x, guide = self._pilot.null.x, self._scaled_up(self._pilot.null).information
-        x = likelihood.origin() if x is None else x
+            x, start_information = self._pilot.null.x, self._scaled_up(self._pilot.null).information
+        x = likelihood.starting_values() if x is None else x
         sides = likelihood.sides_at(x)
         basis = np.eye(len(x))[:, : likelihood.n_base]
-        null = climb(
-            likelihood, x, sides, basis, likelihood.walls(sides) if self.concave else None, guide
+        null = newton_raphson(
+            likelihood,
+            x,
+            sides,
+            basis,
+            likelihood.constraints(sides) if self.concave else None,
+            start_information,
         )
         information = np.eye(len(x)) * likelihood.n_rows
         base = slice(likelihood.n_base)
@@ -90,14 +97,14 @@ class Search:
         return null._replace(information=information)
 
     @cached_property
-    def peaks(self) -> list[Peak]:
+    def maxima(self) -> list[Maximum]:
         """Every local maximum that was met, beginning with the null fit."""
-        return [self.null, *self._explore(None, self.null)]
+        return [self.null, *self._local_maxima(None, self.null)]
 
     @cached_property
-    def best(self) -> Peak:
+    def best(self) -> Maximum:
         """The maximum, with exact zeros on the kink."""
-        best = highest(self.peaks)
+        best = highest(self.maxima)
         if self.concave:
             return best
         likelihood, x = self.likelihood, best.x.copy()
@@ -112,7 +119,7 @@ class Search:
         return best._replace(x=x)
 
     @cached_property
-    def may_have_steep_peak(self) -> bool:
+    def may_have_second_maximum(self) -> bool:
         """Whether the sample is small, with a strong covariate.
 
         A steeper baseline can then explain the controls, while a larger effect explains the
@@ -123,71 +130,91 @@ class Search:
             return False
         return bool(likelihood.linear_base(self.null.x).std() > 0.5)
 
-    def is_flat(self, peak: Peak) -> bool:
+    def is_flat(self, maximum: Maximum) -> bool:
         """Whether some parameters may have run off to infinity."""
-        smallest = np.abs(np.linalg.eigvalsh(peak.information)).min()
+        smallest = np.abs(np.linalg.eigvalsh(maximum.information)).min()
         return bool(smallest < 1e-7 * self.likelihood.n_rows)
 
-    def follow(self, pin: Pin, near: Peak) -> Peak:
-        """The local maximum under a pin that a nearby peak leads to."""
-        x, guide = self._warm(near)
-        target = x + pin.move_from(x, None if guide is None else inverse(guide) @ pin.contrast)
+    def nearby_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
+        """The local maximum under a restriction, starting from a nearby one."""
+        x, start_information = self._warm_start(near)
+        target = x + restriction.move_from(
+            x,
+            None
+            if start_information is None
+            else inverse(start_information) @ restriction.contrast,
+        )
         sides = self.likelihood.sides_at(target, near.sides)
-        peak = solve_pattern(self.likelihood, x, sides, pin, guide)
-        return self._cross_walls(peak, pin) if peak else highest(self._explore(pin, near))
+        maximum = solve_pattern(self.likelihood, x, sides, restriction, start_information)
+        return (
+            self._release_active_set(maximum, restriction)
+            if maximum
+            else highest(self._local_maxima(restriction, near))
+        )
 
-    def pinned(self, pin: Pin, near: Peak) -> Peak:
-        """The global maximum under a pin."""
-        return highest(self._explore(pin, near))
+    def restricted_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
+        """The global maximum under a restriction."""
+        return highest(self._local_maxima(restriction, near))
 
-    def _warm(self, peak: Peak) -> tuple[Array, Array | None]:
-        """A start and a guide from a peak. A baseline at 0 or 1 could not come back from there."""
-        if peak is self.null:
-            return peak.x, None
-        if not self.is_flat(peak):
-            return peak.x, peak.information
+    def _warm_start(self, maximum: Maximum) -> tuple[Array, Array | None]:
+        """Starting values and information, unless the maximum has run off to infinity."""
+        if maximum is self.null:
+            return maximum.x, None
+        if not self.is_flat(maximum):
+            return maximum.x, maximum.information
         if self.concave:
             return self.null.x, None
         likelihood, x = self.likelihood, self.null.x.copy()
-        effects = peak.x[likelihood.n_base :]
+        effects = maximum.x[likelihood.n_base :]
         if likelihood.saturated:
             x[likelihood.n_base :] = np.clip(effects, -1, 1)
         else:
-            x[likelihood.n_base :] = effects / max(1, np.abs(likelihood.etas(peak.x)).max())
+            x[likelihood.n_base :] = effects / max(1, np.abs(likelihood.etas(maximum.x)).max())
         return x, None
 
-    def _solve(self, near: Peak, sides: Array, pin: Pin | None) -> Peak | None:
-        x, guide = self._warm(near)
-        return solve_pattern(self.likelihood, x, sides, pin, guide)
+    def _solve(
+        self, near: Maximum, sides: Array, restriction: Restriction | None
+    ) -> Maximum | None:
+        x, start_information = self._warm_start(near)
+        return solve_pattern(self.likelihood, x, sides, restriction, start_information)
 
-    def _explore(self, pin: Pin | None, near: Peak) -> list[Peak]:
+    def _local_maxima(self, restriction: Restriction | None, near: Maximum) -> list[Maximum]:
         if self.concave:
-            found = [self._solve(near, near.sides, pin)]
+            found = [self._solve(near, near.sides, restriction)]
         elif self.exhaustive:
             patterns = itertools.product([-1.0, 1.0], repeat=len(self.likelihood.cells))
             found = [
-                self._solve(self._nearest(sides), sides, pin) for sides in map(np.array, patterns)
+                self._solve(self._nearest(sides), sides, restriction)
+                for sides in map(np.array, patterns)
             ]
         else:
-            starts = [self._cross_walls(peak, pin) for peak in self._starts(pin, near) if peak]
-            found = [*starts, *self._improve(highest(starts), pin)]
-        peaks = [peak for peak in found if peak is not None]
-        return peaks + [peak for peak in self._steep_peaks(peaks, pin) if peak is not None]
+            starts = [
+                self._release_active_set(maximum, restriction)
+                for maximum in self._starts(restriction, near)
+                if maximum
+            ]
+            found = [*starts, *self._local_search(highest(starts), restriction)]
+        maxima = [maximum for maximum in found if maximum is not None]
+        return maxima + [
+            maximum for maximum in self._second_maxima(maxima, restriction) if maximum is not None
+        ]
 
-    def _steep_peaks(self, peaks: list[Peak], pin: Pin | None) -> Iterator[Peak | None]:
+    def _second_maxima(
+        self, maxima: list[Maximum], restriction: Restriction | None
+    ) -> Iterator[Maximum | None]:
         """Look for a second maximum within the patterns that did best."""
         likelihood, split = self.likelihood, self.likelihood.n_base
-        if not self.may_have_steep_peak:
+        if not self.may_have_second_maximum:
             return
-        best_two = sorted(peaks, key=lambda peak: -peak.llf)[:2]
-        for peak, baseline in itertools.product(best_two, self._other_baselines):
-            x = self._warm(peak)[0].copy()
+        best_two = sorted(maxima, key=lambda maximum: -maximum.llf)[:2]
+        for maximum, baseline in itertools.product(best_two, self._other_baselines):
+            x = self._warm_start(maximum)[0].copy()
             x[:split] = baseline
             if likelihood.saturated:
-                x[split:] += 0.2 * peak.sides
-            if pin is not None:
-                x = x + pin.move_from(x)
-            yield solve_pattern(likelihood, x, peak.sides, pin)
+                x[split:] += 0.2 * maximum.sides
+            if restriction is not None:
+                x = x + restriction.move_from(x)
+            yield solve_pattern(likelihood, x, maximum.sides, restriction)
 
     @cached_property
     def _other_baselines(self) -> list[Array]:
@@ -201,129 +228,141 @@ class Search:
         )
         return [3 * self.null.x[:split], Search(controls, self.null.x).null.x[:split]]
 
-    def _nearest(self, sides: Array) -> Peak:
+    def _nearest(self, sides: Array) -> Maximum:
         """Where to start a pattern: at the pilot's maximum if that is inside it, else the null."""
         if self._pilot is not None:
-            peak = self._pilot.best
-            inside = np.all(sides * self.likelihood.etas(peak.x) > 0)
-            if inside and not self._pilot.is_flat(peak):
-                return self._scaled_up(peak)
+            maximum = self._pilot.best
+            inside = np.all(sides * self.likelihood.etas(maximum.x) > 0)
+            if inside and not self._pilot.is_flat(maximum):
+                return self._scaled_up(maximum)
         return self.null
 
-    def _starts(self, pin: Pin | None, near: Peak) -> Iterator[Peak | None]:
+    def _starts(self, restriction: Restriction | None, near: Maximum) -> Iterator[Maximum | None]:
         likelihood = self.likelihood
-        if pin is not None:
-            x = near.x + pin.move_from(near.x)
-            yield self._solve(near, likelihood.sides_at(x, near.sides), pin)
+        if restriction is not None:
+            x = near.x + restriction.move_from(near.x)
+            yield self._solve(near, likelihood.sides_at(x, near.sides), restriction)
         elif likelihood.saturated:
             unmoved = np.zeros((len(likelihood.cells), likelihood.n_base))
-            down, up = (self._pull(self.null.x, unmoved, side) for side in (-1.0, 1.0))
+            down, up = (self._score_at_kink(self.null.x, unmoved, side) for side in (-1.0, 1.0))
             sides = np.where(up > down, 1.0, -1.0)
-            yield self._solve(self._nearest(sides), sides, pin)
+            yield self._solve(self._nearest(sides), sides, restriction)
         elif self._pilot is not None and not self._pilot.is_flat(self._pilot.best):
-            yield self._roam_from(self._pilot.best.x, pin)
+            yield self._maximum_from(self._pilot.best.x, restriction)
         if likelihood.saturated:
             return
         for side in (-1.0, 1.0):
-            yield self._solve(self.null, np.full(len(likelihood.cells), side), pin)
+            yield self._solve(self.null, np.full(len(likelihood.cells), side), restriction)
         n_effects = likelihood.cells.shape[1]
         rng = np.random.default_rng(0)
-        for _ in range(min(self.n_starts // 8, 4 * n_effects if pin is None else n_effects - 1)):
+        for _ in range(
+            min(self.n_starts // 8, 4 * n_effects if restriction is None else n_effects - 1)
+        ):
             direction = rng.standard_normal(n_effects)
             # In pairs, so that recoding the outcome mirrors the search.
             for size in (-0.1, 0.1):
                 x = self.null.x.copy()
                 x[likelihood.n_base :] = size * direction / np.linalg.norm(direction)
-                yield self._roam_from(x, pin)
+                yield self._maximum_from(x, restriction)
 
-    def _roam_from(self, x: Array, pin: Pin | None) -> Peak | None:
-        if pin is not None:
-            x = x + pin.move_from(x)
-        x = roam(self.likelihood, x, free_directions(len(x), pin))
-        return solve_pattern(self.likelihood, x, self.likelihood.sides_at(x), pin)
+    def _maximum_from(self, x: Array, restriction: Restriction | None) -> Maximum | None:
+        if restriction is not None:
+            x = x + restriction.move_from(x)
+        x = unconstrained_newton(self.likelihood, x, free_directions(len(x), restriction))
+        return solve_pattern(self.likelihood, x, self.likelihood.sides_at(x), restriction)
 
-    def _on_kink(self, peak: Peak, pin: Pin | None) -> Array:
-        """The cells that a wall holds at zero."""
+    def _active_set(self, maximum: Maximum, restriction: Restriction | None) -> Array:
+        """The cells that a constraint holds on the kink."""
         likelihood = self.likelihood
-        cells = np.flatnonzero(likelihood.on_kink(peak.x))
-        return cells[can_move(likelihood.cells[cells], free_directions(len(peak.x), pin))]
+        cells = np.flatnonzero(likelihood.on_kink(maximum.x))
+        return cells[
+            can_move(likelihood.cells[cells], free_directions(len(maximum.x), restriction))
+        ]
 
-    def _flipped(self, peak: Peak, cells: Any, pin: Pin | None) -> Peak | None:
-        sides = peak.sides.copy()
+    def _flipped(
+        self, maximum: Maximum, cells: Any, restriction: Restriction | None
+    ) -> Maximum | None:
+        sides = maximum.sides.copy()
         sides[cells] *= -1
-        return self._solve(peak, sides, pin)
+        return self._solve(maximum, sides, restriction)
 
-    def _cross_walls(self, peak: Peak, pin: Pin | None) -> Peak:
-        """Let cells on the kink pass to their other side, until none gains by it."""
+    def _release_active_set(self, maximum: Maximum, restriction: Restriction | None) -> Maximum:
+        """Switch the regime of cells in the active set, for as long as the likelihood rises."""
         for _ in range(max(4, min(self.n_starts, 100))):
-            held = self._on_kink(peak, pin)
-            if not len(held):
+            active = self._active_set(maximum, restriction)
+            if not len(active):
                 break
-            moves = self._ways_out(peak, held, pin)
-            better = next((each for each in moves if each and each.llf > peak.llf + TIE), None)
+            moves = self._adjacent_patterns(maximum, active, restriction)
+            better = next((each for each in moves if each and each.llf > maximum.llf + TIE), None)
             if better is None:
                 break
-            peak = better
-        return peak
+            maximum = better
+        return maximum
 
-    def _ways_out(self, peak: Peak, held: Array, pin: Pin | None) -> Iterator[Peak | None]:
+    def _adjacent_patterns(
+        self, maximum: Maximum, active: Array, restriction: Restriction | None
+    ) -> Iterator[Maximum | None]:
         saturated = self.likelihood.saturated
         if not saturated:
-            yield self._roam_from(self._warm(peak)[0], pin)
-        yield self._flipped(peak, held, pin)
-        if not saturated and 1 < len(held) <= 2 * self.likelihood.cells.shape[1]:
-            for cell in held:
-                yield self._flipped(peak, cell, pin)
+            yield self._maximum_from(self._warm_start(maximum)[0], restriction)
+        yield self._flipped(maximum, active, restriction)
+        if not saturated and 1 < len(active) <= 2 * self.likelihood.cells.shape[1]:
+            for cell in active:
+                yield self._flipped(maximum, cell, restriction)
 
-    def _improve(self, best: Peak, pin: Pin | None) -> Iterator[Peak]:
-        """Try the neighbours of the best peak, and move on from any that is better."""
+    def _local_search(self, best: Maximum, restriction: Restriction | None) -> Iterator[Maximum]:
+        """Try the neighbours of the best maximum, and move on from any that is better."""
         improved = True
         while improved:
             improved, centre = False, best
-            for peak in self._neighbours(centre, pin):
-                if peak is None:
+            for maximum in self._neighbours(centre, restriction):
+                if maximum is None:
                     continue
-                if peak.llf > best.llf + TIE:
-                    peak = best = self._cross_walls(peak, pin)
+                if maximum.llf > best.llf + TIE:
+                    maximum = best = self._release_active_set(maximum, restriction)
                     improved = True
-                yield peak
+                yield maximum
 
-    def _neighbours(self, peak: Peak, pin: Pin | None) -> Iterator[Peak | None]:
+    def _neighbours(
+        self, maximum: Maximum, restriction: Restriction | None
+    ) -> Iterator[Maximum | None]:
         likelihood, split = self.likelihood, self.likelihood.n_base
-        basis = free_directions(len(peak.x), pin)
-        covariance = basis @ inverse(basis.T @ peak.information @ basis) @ basis.T
+        basis = free_directions(len(maximum.x), restriction)
+        covariance = basis @ inverse(basis.T @ maximum.information @ basis) @ basis.T
         response = likelihood.cells @ covariance[split:]
         variance = np.maximum(np.einsum("ij,ij->i", response[:, split:], likelihood.cells), 1e-300)
-        etas = likelihood.etas(peak.x)
+        etas = likelihood.etas(maximum.x)
         movable = can_move(likelihood.cells, basis)
         # How all parameters follow, to first order, when one cell is moved to the kink.
         to_kink = -response * np.where(movable, etas / variance, 0)[:, None]
         if likelihood.saturated:
-            x, shifts = peak.x, to_kink[:, :split]
-            if self.is_flat(peak):
+            x, shifts = maximum.x, to_kink[:, :split]
+            if self.is_flat(maximum):
                 x, shifts = self.null.x, 0 * shifts
             # The other side has a maximum only if the score there leads away from the kink.
             # That score is approximate, hence the margin.
-            promising = self._pull(x, shifts, -peak.sides) > -0.3
+            promising = self._score_at_kink(x, shifts, -maximum.sides) > -0.3
             for cell in np.flatnonzero(promising & movable):
-                yield self._flipped(peak, cell, pin)
+                yield self._flipped(maximum, cell, restriction)
             return
         distance = np.where(movable, np.abs(etas) / np.sqrt(variance), np.inf)
-        within_reach = np.argsort(distance)[: np.count_nonzero(distance < 3)]
-        per_effect = 12 if pin is None else 2  # a pin is searched at every limit
-        n_tries = min(len(within_reach), self.n_starts // 4, per_effect * likelihood.cells.shape[1])
+        near_kink = np.argsort(distance)[: np.count_nonzero(distance < 3)]
+        per_effect = 12 if restriction is None else 2  # each limit repeats it
+        n_tries = min(len(near_kink), self.n_starts // 4, per_effect * likelihood.cells.shape[1])
         if n_tries:
-            ranks = np.geomspace(1, len(within_reach), 2 * n_tries).round().astype(int) - 1
-            for cell in within_reach[np.unique(ranks)]:
-                x = likelihood.settle(self._warm(peak)[0], (1 + 1e-6) * to_kink[cell])
-                sides = likelihood.sides_at(x, peak.sides)
-                sides[cell] = -peak.sides[cell]
-                found = solve_pattern(likelihood, x, sides, pin)
-                if found is not None and found.llf > peak.llf - 0.3:
-                    found = self._cross_walls(found, pin)
+            ranks = np.geomspace(1, len(near_kink), 2 * n_tries).round().astype(int) - 1
+            for cell in near_kink[np.unique(ranks)]:
+                x = likelihood.move_effects(
+                    self._warm_start(maximum)[0], (1 + 1e-6) * to_kink[cell]
+                )
+                sides = likelihood.sides_at(x, maximum.sides)
+                sides[cell] = -maximum.sides[cell]
+                found = solve_pattern(likelihood, x, sides, restriction)
+                if found is not None and found.llf > maximum.llf - 0.3:
+                    found = self._release_active_set(found, restriction)
                 yield found
 
-    def _pull(self, x: Array, shifts: Array, sides: Array | float) -> Array:
+    def _score_at_kink(self, x: Array, shifts: Array, sides: Array | float) -> Array:
         """Each cell's z score for leaving the kink towards `sides`, its baseline shifted."""
         likelihood, n_cells = self.likelihood, len(self.likelihood.cells)
         sides = np.broadcast_to(sides, n_cells)

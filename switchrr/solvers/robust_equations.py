@@ -25,7 +25,7 @@ _BEND = 36.0
 _OVERSHOOT_SLOPE = 0.002
 # Within this logit the overshoot is below 1e-14.
 _NO_OVERSHOOT = 10.0
-# Keeps the Jacobian invertible where θ has no room to act.
+# Keeps the Jacobian invertible where a baseline of 0 or 1 leaves θ nothing to change.
 _LEAST_SLOPE = 1e-10
 
 
@@ -149,8 +149,8 @@ def _damping(total: Array, parameters: Array) -> Array:
 
     It vanishes at the root, and lets parameters that are far out double at each step.
     """
-    reach = 10 + np.linalg.norm(parameters)
-    return (np.linalg.norm(total) / reach + 1e-300) * np.eye(len(total))
+    longest_move = 10 + np.linalg.norm(parameters)
+    return (np.linalg.norm(total) / longest_move + 1e-300) * np.eye(len(total))
 
 
 def solve_baseline(equations: Equations, x: Array) -> Root:
@@ -174,8 +174,8 @@ def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
         return None
     total = equations.design @ equations.residuals(x)
     # A cell on the kink takes the side that its residuals point to.
-    pull = equations.cells @ free @ (total[split:] @ free)
-    jacobian = equations.jacobian(x, equations.sides_at(x, np.where(pull > 0, 1.0, -1.0)))
+    scores = equations.cells @ free @ (total[split:] @ free)
+    jacobian = equations.jacobian(x, equations.sides_at(x, np.where(scores > 0, 1.0, -1.0)))
     base, effect = slice(split), slice(split, None)
     response = solve_linear(
         jacobian[base, base], np.column_stack([total[base], jacobian[base, effect] @ free])
@@ -189,7 +189,7 @@ def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
         # With arms that hardly overlap the equations can rise. They still point the way.
         move = left / (np.abs(direct).max() + damping[0, 0])
     step = np.append(-response[:, 1:] @ move, free @ move)
-    return _Step(x, np.append(np.zeros(split), free @ left), equations.settle(x, step) - x)
+    return _Step(x, np.append(np.zeros(split), free @ left), equations.move_effects(x, step) - x)
 
 
 def solve(equations: Equations, x: Array, free: Array | None = None) -> Root:
@@ -204,7 +204,7 @@ def solve(equations: Equations, x: Array, free: Array | None = None) -> Root:
 
 def estimate(equations: Equations) -> Root:
     """The root, with an exact zero where the data show no effect."""
-    root = solve(equations, equations.origin())
+    root = solve(equations, equations.starting_values())
     effects = root.x[equations.n_base :]
     effects[np.abs(effects) <= KINK] = 0
     if equations.saturated:

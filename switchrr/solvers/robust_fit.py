@@ -63,7 +63,7 @@ class RobustFit(EquationsFit):
             test = self.test(self.padded(restrictions)[0])
             return JointTest(test.z(0.0) ** 2, 1, test.p_value(), "robust score")
         equations, free = self.likelihood, linalg.null_space(restrictions)
-        x, sandwich = solve(equations, equations.origin(), free).x, self.sandwich
+        x, sandwich = solve(equations, equations.starting_values(), free).x, self.sandwich
         if self.reduce_bias and not self.clustered:
             # The variance is the simpler model's, and so is the leverage that it needs.
             design = np.hstack([equations.base.T, equations.effect_design() @ free])

@@ -16,12 +16,12 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.basis import informative
-from switchrr.core.inversion import FAR, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.units import Units
 from switchrr.solvers.fit import ContrastTest, Fit
-from switchrr.solvers.newton import Pin, free_directions
+from switchrr.solvers.newton import Restriction, free_directions
 from switchrr.solvers.robust_equations import Equations, solve, solve_linear
 
 
@@ -88,16 +88,16 @@ class ScoreTest(ContrastTest):
     def __init__(self, fit: EquationsFit, contrast: Array) -> None:
         super().__init__(fit, contrast)
         self.fit, self._restriction = fit, contrast[fit.likelihood.n_base :]
-        self._free = free_directions(len(self._restriction), Pin(self._restriction, 0.0))
+        self._free = free_directions(len(self._restriction), Restriction(self._restriction, 0.0))
         self._solved, self._statistics = {self.estimate: fit.x}, {self.estimate: 0.0}
 
     def parameters_at(self, value: float) -> Array:
         if value not in self._solved:
             near = self._solved[min(self._solved, key=lambda known: abs(known - value))]
             equations = self.fit.likelihood
-            if not equations.saturated and np.abs(equations.etas(near)).max() > FAR:
-                near = equations.origin()  # nearer than a fit that has run off
-            start = near + Pin(self.contrast, value).move_from(near)
+            if not equations.saturated and np.abs(equations.etas(near)).max() > LARGEST_ETA:
+                near = equations.starting_values()  # nearer than a fit that has run off
+            start = near + Restriction(self.contrast, value).move_from(near)
             self._solved[value], converged = solve(equations, start, self._free)
             if not converged:
                 self._statistics[value] = 0.0  # a value that cannot be tested is not ruled out
@@ -112,8 +112,8 @@ class ScoreTest(ContrastTest):
 
     def _limit(self, direction: int, quantile: float) -> float:
         step = np.clip(quantile * np.linalg.norm(self.contrast @ self.fit.model_root), 1e-9, 2)
-        if direction * self.estimate < -FAR / 2:
-            step = min(abs(self.estimate), FAR) - 3
+        if direction * self.estimate < -LARGEST_ETA / 2:
+            step = min(abs(self.estimate), LARGEST_ETA) - 3
 
         def excess(value: float) -> float:
             return self.z(value) - quantile

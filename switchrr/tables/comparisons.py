@@ -17,7 +17,8 @@ from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, check_choice, warn
-from switchrr.results.resampling import Resampling, warn_if_few, warn_if_few_to_draw
+from switchrr.results.resampling import Resampling
+from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 
 BOOTSTRAPS = ("bootstrap", "bca")
 # Totals that one batch of resamples holds.

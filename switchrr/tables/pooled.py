@@ -12,7 +12,7 @@ from switchrr.core.delta import Estimate
 from switchrr.core.sandwich import influence_of
 from switchrr.errors import InputError, check_choice, show, warn
 from switchrr.results.effects import arm_labels, effects_table, with_labels
-from switchrr.results.resampling import warn_if_few_clusters
+from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.stratum_counts import StratumCounts

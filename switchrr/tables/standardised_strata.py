@@ -19,10 +19,8 @@ from switchrr.marginal.collapsibility import Strata, marginal_risks
 from switchrr.marginal.intervals import Inference, TransportErrors
 from switchrr.marginal.standardiser import Standardiser
 from switchrr.results.effects import describe_rows
-from switchrr.results.resampling import (
-    Resampling,
-    warn_if_few_clusters,
-)
+from switchrr.results.resampling import Resampling
+from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
 

@@ -117,8 +117,8 @@ class StratifiedResult(ThetaResult):
         self, strata: StratumCounts, ci: str, alpha: float, resampling: Resampling
     ) -> None:
         self._strata, self.alpha, self.warnings = strata, alpha, []
-        lopsided = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
-        for message in [*strata.design.lookalikes(), *lopsided]:
+        in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
+        for message in [*strata.design.lookalikes(), *in_one_cluster]:
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable

@@ -100,8 +100,8 @@ class StratumCounts:
         weight[:, 0], weight[:, arm] = 1, max(ratio, 1e-6)
         mass = weight * self.totals.sum(axis=0)
         size = np.maximum(mass.sum(axis=1, keepdims=True), 1e-100)
-        surprise = np.eye(self.n_arms)[arm] - mass[:, [arm]] / size
-        effect = surprise.reshape(-1, 1) / np.sqrt(np.sum(mass * surprise**2))
+        centred_assignment = np.eye(self.n_arms)[arm] - mass[:, [arm]] / size
+        effect = centred_assignment.reshape(-1, 1) / np.sqrt(np.sum(mass * centred_assignment**2))
         baselines = sparse.kron(sparse.diags(size.ravel() ** -0.5), np.ones((self.n_arms, 1)))
         design = sparse.csr_array(sparse.hstack([baselines, effect]))
         return BiasReduced(self.units, design, weight.ravel())

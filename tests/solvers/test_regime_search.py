@@ -31,8 +31,8 @@ def test_never_below_a_slow_search_of_all_patterns(levels, seed):
 
 def best_of(patterns, fit):
     search = fit._fit.search
-    peaks = [solve_pattern(search.likelihood, search.null.x, np.array(p)) for p in patterns]
-    return max(peak.llf for peak in peaks if peak)
+    maxima = [solve_pattern(search.likelihood, search.null.x, np.array(p)) for p in patterns]
+    return max(maximum.llf for maximum in maxima if maximum)
 
 
 @pytest.mark.parametrize("seed", range(12))
