@@ -18,6 +18,7 @@ from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
+from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
@@ -49,6 +50,7 @@ def doubly_robust(
     weights: Hashable = None,
     cluster: Hashable = None,
     missing: str = "drop",
+    subset: Any = None,
 ) -> DoublyRobust:
     """Set up an estimate of θ that holds if either the baseline or the propensity model does.
 
@@ -67,6 +69,8 @@ def doubly_robust(
         assignment. It takes two arms.
     cluster : str, optional
         A column of clusters. Intervals then allow for them, also when they are few.
+    subset : array, optional
+        As in `glm`.
 
     Returns
     -------
@@ -94,7 +98,7 @@ def doubly_robust(
         missing=missing,
         names=caller_names(),
     )
-    return DoublyRobust(Sample(data, request))
+    return DoublyRobust(Sample(subset_of(data, subset), request))
 
 
 class DoublyRobust:

@@ -10,10 +10,12 @@ from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
 from switchrr.core.arrays import Array, any_in_row, group_rows
+from switchrr.core.basis import Rank, cholesky_factor
 from switchrr.core.common_effect import too_small_for_deviance
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
+from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
 from switchrr.solvers.fit import Fit
@@ -51,6 +53,36 @@ def common_effects(problem: Problem) -> Array | None:
     in_arm[likelihood.cell[touched], problem.arm[touched] - 1] = 1
     common = np.linalg.lstsq(likelihood.cells, in_arm, rcond=None)[0]
     return common if np.allclose(likelihood.cells @ common, in_arm) else None
+
+
+def check_nested(small: Problem, small_fit: Fit, large: Problem, large_fit: Fit) -> None:
+    """Refuse to compare two fits unless one is a special case of the other, on the same data."""
+    rows = [
+        (each.rows, each.events, each.nonevents, each.arm) for each in (small.sample, large.sample)
+    ]
+    if not all(map(np.array_equal, *rows)):
+        raise InputError(
+            f"The fits are not of the same rows, outcome and arms ({large.sample.n_rows:,} rows "
+            f"against {small.sample.n_rows:,}). Drop rows with missing values before fitting both."
+        )
+
+    def parts(problem: Problem) -> list[Array]:
+        return np.split(problem.user_design(), [problem.likelihood.n_base], axis=1)
+
+    def spans(outer: Array, inner: Array) -> bool:
+        return Rank.of(cholesky_factor(np.hstack([outer, inner]))).kept.sum() == outer.shape[1]
+
+    links = {0 if fit.likelihood.has_kink else fit.sides[0] for fit in (small_fit, large_fit)}
+    if (
+        len(links) > 1
+        or small.known_baseline != large.known_baseline
+        or len(small.names) >= len(large.names)
+        or not all(map(spans, parts(large), parts(small)))
+    ):
+        raise InputError(
+            "The restricted model is not a special case of this one. Call larger.compare_lr_test("
+            "smaller), with the same link in both; or compare their aic."
+        )
 
 
 def margin_tests(fit: Fit, effect_rows: Array, margin: float) -> dict[str, Array]:

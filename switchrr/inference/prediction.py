@@ -14,7 +14,7 @@ from switchrr.core.measures import impossible, switch
 from switchrr.data.columns import as_frame, column
 from switchrr.data.design import Design, Factors
 from switchrr.errors import InputError, listing, show, warn
-from switchrr.inference.contrasts import estimates, thetas
+from switchrr.inference.contrasts import estimates, sides_of, thetas
 from switchrr.inference.problem import Problem
 from switchrr.solvers.fit import Fit
 
@@ -122,6 +122,17 @@ def predict_risk(
     else:
         low, high = _risk_limits(fit, patients.base, linear, effect, ci, alpha)
     return {"risk": risk, "conf_low": np.minimum(low, risk), "conf_high": np.maximum(high, risk)}
+
+
+def risk_errors(fit: Fit, patients: Patients, arm: Array) -> Array:
+    """The delta method's standard error of each row's risk."""
+    effect = patients.effect(arm)
+    eta = fit.etas(effect)
+    sides = sides_of(fit, np.nan_to_num(effect), eta)
+    slopes = fit.likelihood.for_patients.risk_slopes(patients.linear_base(fit.x), eta, sides)
+    return fit.std_error(
+        np.hstack([slopes[0][:, None] * patients.base, slopes[1][:, None] * effect])
+    )
 
 
 def _error(fit: Fit, rows: Array) -> Array:

@@ -15,16 +15,19 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import binomial_deviance
-from switchrr.core.delta import critical_value, two_sided_p
+from switchrr.core.delta import critical_value, joint_p, two_sided_p
 from switchrr.errors import InputError, check_alpha, warn
 from switchrr.inference.hypotheses import (
     ProfiledContrasts,
+    check_nested,
     crosses_kink,
     hotelling,
     is_effect,
+    levels_are_small,
     signed_z,
 )
 from switchrr.inference.problem import Problem
+from switchrr.regression.not_offered import refused_method
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 
@@ -249,6 +252,46 @@ class CoefficientResults(LikelihoodModelResults):
             table["df_denom"] = df_denom
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
+    def compare_lr_test(self, restricted: CoefficientResults) -> tuple[float, float, int]:
+        """Test a smaller model against this one, by the likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : SwitchGLMResults
+            A fit to the same rows, with fewer covariates or modifiers. Both must be likelihood
+            fits without a sandwich. Otherwise use ``lr_tests`` or `wald_test_terms`.
+
+        Returns
+        -------
+        tuple
+            The statistic, its p-value and its degrees of freedom.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> small = srr.glm("pancreatitis ~ 1", trial, treatment="indomethacin").fit()
+        >>> large = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> statistic, p_value, df = large.compare_lr_test(small)
+        >>> round(p_value, 4), df
+        (0.0011, 1)
+        """
+        for each in (self, restricted):
+            if not isinstance(each, CoefficientResults) or each._fit.units is not None:
+                raise InputError(
+                    "A likelihood ratio needs two likelihood fits of switchrr, without weights, "
+                    "clusters or a sandwich. Use lr_tests() for θ, or wald_test_terms()."
+                )
+        check_nested(restricted._problem, restricted._fit, self._problem, self._fit)
+        self._check_model()
+        df = len(self.params) - len(restricted.params)
+        if df > 1 and levels_are_small(self._problem):
+            warn(
+                "The modifiers have many small levels, in which a likelihood ratio rejects too "
+                "often. Use lr_tests(), which allows for that."
+            )
+        statistic = 2 * max(self.llf - restricted.llf, 0)
+        return statistic, float(joint_p(statistic, df)), df
+
     @cached_property
     def fittedvalues(self) -> pd.Series:
         risk = self._fit.fitted_risks
@@ -280,6 +323,10 @@ class CoefficientResults(LikelihoodModelResults):
     def deviance(self) -> float:
         sample = self._problem.sample
         return float(sample.weighted(sample.frequency * self.resid_deviance.to_numpy() ** 2).sum())
+
+    get_margeff = refused_method("get_margeff")
+    get_influence = refused_method("get_influence")
+    summary2 = refused_method("summary2")
 
     def t_test_pairwise(self, *arguments: Any, **options: Any) -> None:
         """Refuse: name the contrasts in `t_test` instead."""

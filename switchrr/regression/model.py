@@ -3,28 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array
+from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.sample import Request, Sample
-from switchrr.errors import InputError, check_choice
+from switchrr.errors import InputError, check_choice, listing
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
+from switchrr.regression.not_offered import refused_method, refuses
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.saved_state import as_call, model_state
+from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
 
+_MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols"
 
+
+@refuses(*_MODEL_OPTIONS)
 def glm(
     formula: str,
     data: Any,
@@ -39,6 +47,7 @@ def glm(
     freq_weights: Hashable = None,
     weights: Hashable = None,
     missing: str = "drop",
+    subset: Any = None,
 ) -> SwitchGLM:
     """Set up a regression for θ. Call ``fit(method="robust")`` or ``fit()`` on the result.
 
@@ -72,6 +81,8 @@ def glm(
         A column of sampling weights. They bring sandwich errors.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
+    subset : array, optional
+        The rows to analyse: True or False for each row, or a list of index labels.
 
     Returns
     -------
@@ -97,7 +108,7 @@ def glm(
         missing=missing,
         names=caller_names(),
     )
-    return SwitchGLM._from_request(data, request, baseline_link)
+    return SwitchGLM._from_request(subset_of(data, subset), request, baseline_link)
 
 
 class SwitchGLM(LikelihoodModel):
@@ -125,6 +136,7 @@ class SwitchGLM(LikelihoodModel):
     {'age': -0.007, 'risk': 0.435, 'const': -2.35, 'indomethacin': -0.64}
     """
 
+    @refuses(*_MODEL_OPTIONS)
     def __init__(
         self,
         endog: ArrayLike,
@@ -159,9 +171,9 @@ class SwitchGLM(LikelihoodModel):
         return model
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> SwitchGLM:
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> SwitchGLM:
         """Set the model up from a formula. The same as `glm`."""
-        return glm(formula, data, **options)
+        return glm(formula, data, subset=subset, **options)
 
     def _set_up(self, data: Any, request: Request, baseline_link: str) -> None:
         # statsmodels' own set-up is not called: it would copy and check the full design again.
@@ -186,12 +198,14 @@ class SwitchGLM(LikelihoodModel):
         """The baseline design of the analysed rows, followed by the effect design."""
         return self._problem.user_design()
 
+    @refuses("start_params", "maxiter", "tol", "scale", "use_t")
     def fit(
         self,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         *,
         method: str = "ml",
+        disp: bool = False,
     ) -> SwitchGLMResults:
         """Estimate θ. No starting values are needed.
 
@@ -209,6 +223,8 @@ class SwitchGLM(LikelihoodModel):
             the model is wrong. It adds the modifiers to the baseline model if they are not there.
             "ml", maximum likelihood, can be more precise, but only if the baseline model is right
             and θ is constant. It is checked against the robust fit, and warns if they disagree.
+        disp : bool
+            Accepted for scripts written for statsmodels. The fit prints nothing.
 
         Returns
         -------
@@ -254,11 +270,51 @@ class SwitchGLM(LikelihoodModel):
             )
         return maximise(likelihood, self.baseline_link)
 
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        """Under the chosen link, whose direction the data decide."""
+        matched = self.baseline_link == "matched"
+        return self._maximise().likelihood if matched else self._problem.likelihood
+
+    @refuses("offset", "exposure")
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
+        """Return the risks under given coefficients. For rows of patients, use the fit's own.
+
+        Parameters
+        ----------
+        params : array or Series
+            Coefficients, as in the ``params`` of either fit.
+        exog : array or DataFrame, optional
+            A design matrix, with a column for each coefficient. By default the model's.
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.glm("pancreatitis ~ 1", trial, treatment="indomethacin")
+        >>> model.predict([0, np.log(0.4)], [[1, 0], [1, 1]])
+        array([0.5, 0.2])
+        """
+        problem = self._problem
+        if np.size(params) > len(problem.names) and problem.known_baseline is None:
+            problem = problem.widened
+        coefficients = _in_order(params, problem.names, "params").ravel()
+        design = problem.user_design() if exog is None else _in_order(exog, problem.names, "exog")
+        split, known = problem.likelihood.n_base, problem.likelihood.offset
+        linear = design[:, :split] @ coefficients[:split]
+        if known is not None and exog is not None:
+            raise InputError("A design holds no baseline risks. Give the rows to fit.predict.")
+        linear = linear if known is None else known[problem.row]
+        return self._likelihood.risk(linear, design[:, split:] @ coefficients[split:])
+
+    fit_regularized = refused_method("fit_regularized")
+    fit_constrained = refused_method("fit_constrained")
+
     def _point(self, params: ArrayLike) -> tuple[Any, Array]:
-        likelihood = self._problem.likelihood
-        if self.baseline_link == "matched":
-            likelihood = self._maximise().likelihood
-        from_user = np.linalg.inv(self._problem.to_user)
+        likelihood, from_user = self._likelihood, np.linalg.inv(self._problem.to_user)
         x = from_user @ np.asarray(params, dtype=float)
         return likelihood.evaluate(x, likelihood.sides_at(x)), from_user
 
@@ -278,3 +334,19 @@ class SwitchGLM(LikelihoodModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return as_call(model_state(self._problem.sample, self.baseline_link))
+
+
+def _in_order(values: Any, names: list[str], argument: str) -> Array:
+    """Rows with a value for each coefficient. Labelled values are matched by name."""
+    table = values.to_frame().T if isinstance(values, pd.Series) else values
+    if isinstance(table, pd.DataFrame) and set(table.columns) == set(names):
+        table = table[names]
+    labelled_otherwise = isinstance(table, pd.DataFrame) and any(
+        isinstance(label, str) and label not in names for label in table.columns
+    )
+    if labelled_otherwise or np.shape(table)[-1:] != (len(names),):
+        raise InputError(
+            f"{argument} needs a value for each of {listing(names)}. "
+            "To predict for rows of patients, use fit.predict."
+        )
+    return np.atleast_2d(np.asarray(table, dtype=float))

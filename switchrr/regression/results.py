@@ -32,6 +32,8 @@ from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import resampling_for
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
+from switchrr.regression.not_offered import refuses
+from switchrr.regression.prediction_results import Predictions
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
@@ -180,6 +182,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
         return self._fit.likelihood.mean_baselines(rows, self._fit.x)[0]
 
+    @refuses("offset", "exposure", "transform")
     def predict(
         self,
         exog: Any = None,
@@ -230,6 +233,35 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         columns = predict(self._fit, patients, patients.arm(arm), ci, alpha)
         table = pd.DataFrame(columns, index=patients.index)
         return table if ci else table[which]
+
+    @refuses("offset", "exposure", "transform", "average")
+    def get_prediction(
+        self, exog: Any = None, *, arm: Any = None, ci: str = "delta"
+    ) -> Predictions:
+        """Predict risks as `predict` does, in the form that statsmodels gives them.
+
+        Parameters
+        ----------
+        exog, arm, ci
+            As in `predict`.
+
+        Returns
+        -------
+        object
+            With ``predicted_mean``, ``se_mean``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
+            The limits allow for θ's kink, so they do not follow from the standard error.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> fit = srr.glm("pancreatitis ~ risk", trial, treatment="indomethacin").fit()
+        >>> fit.get_prediction({"risk": 4}, arm=1).summary_frame().round(3)
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  0.154    0.035          0.098          0.236
+        """
+        ci, patients = self._interval(ci, "delta"), Patients(self._problem, exog)
+        self._check_model()
+        return Predictions(self._fit, patients, patients.arm(arm), ci)
 
     def marginalize(
         self,
@@ -343,18 +375,21 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         labels, rows = reported_effects(self._problem, at, self.warnings)
         return with_labels(labels, margin_tests(self._fit, rows, margin))
 
-    def summary(self, alpha: float = 0.05, **options: Any) -> Summary:
+    @refuses("xname", "yname")
+    def summary(self, alpha: float = 0.05, *, title: str | None = None, **options: Any) -> Summary:
         """Lay the fit out for reading: the data, θ, the coefficients and the tests.
 
         Parameters
         ----------
         alpha : float
+        title : str, optional
         **options
             Passed to `effects`.
 
         Returns
         -------
         Summary
+            As in statsmodels, ``tables[1]`` holds the coefficients.
 
         Examples
         --------
@@ -372,9 +407,10 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
                 "conf_high": limits[1],
             }
         )
-        tables = self._comparison_tables(options.get("at"), alpha)
-        tables |= {"Coefficients": coefficients, "Tests": self.lr_tests()}
-        return self._summary(self.effects(alpha=alpha, **options), alpha, tables)
+        comparisons = self._comparison_tables(options.get("at"), alpha)
+        tables = {"Coefficients": coefficients, "Tests": self.lr_tests()} | comparisons
+        summary = self._summary(self.effects(alpha=alpha, **options), alpha, tables, title)
+        return replace(summary, shown_first=(next(iter(summary.tables)), *comparisons))
 
     def _comparison_tables(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
         """Any tables to show straight under the effects."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import numbers
 import textwrap
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -89,6 +90,14 @@ def _has_labels(table: pd.DataFrame) -> bool:
     return not pd.api.types.is_integer_dtype(table.index)
 
 
+class _Tables(dict[Any, pd.DataFrame]):
+    """Tables by name or, as in statsmodels, by position."""
+
+    def __getitem__(self, key: Any) -> Any:
+        by_position = isinstance(key, numbers.Integral | slice)
+        return list(self.values())[key] if by_position else super().__getitem__(key)
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A result laid out for reading. Print it, or let a notebook show it.
@@ -98,6 +107,7 @@ class Summary:
     title : str
     facts : dict of str
     tables : dict of DataFrame
+        By name, or by position.
     notes, warnings : list of str
 
     Examples
@@ -108,9 +118,17 @@ class Summary:
 
     title: str
     facts: dict[str, str]
-    tables: dict[str, pd.DataFrame]
+    tables: dict[Any, pd.DataFrame]
     notes: list[str]
     warnings: list[str]
+    shown_first: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tables", _Tables(self.tables))
+
+    @property
+    def _shown(self) -> list[tuple[str, pd.DataFrame]]:
+        return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
 
     @property
     def _remarks(self) -> list[str]:
@@ -124,7 +142,7 @@ class Summary:
             for name, text in self.facts.items()
         ]
         parts = ["\n".join([self.title, "=" * len(self.title), *facts])]
-        for name, table in self.tables.items():
+        for name, table in self._shown:
             text = _as_text(table).to_string(index=_has_labels(table), max_rows=_MOST_ROWS)
             parts.append(f"{name}\n{text}" if name else text)
         parts += [textwrap.fill(remark, _WIDTH) for remark in self._remarks]
@@ -135,7 +153,7 @@ class Summary:
         parts = [f"<h4>{html.escape(self.title)}</h4>"]
         facts = [f"<b>{html.escape(k)}:</b> {html.escape(v)}" for k, v in self.facts.items()]
         parts.append(f"<p>{'<br>'.join(facts)}</p>")
-        for name, table in self.tables.items():
+        for name, table in self._shown:
             parts.append(f"<h5>{html.escape(name)}</h5>")
             parts.append(
                 _as_text(table).to_html(index=_has_labels(table), max_rows=_MOST_ROWS, border=0)

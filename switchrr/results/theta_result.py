@@ -74,8 +74,12 @@ class ThetaResult(Shown):
     def _notes(self) -> list[str]:
         return []
 
-    def summary(self) -> Summary:
+    def summary(self, *, title: str | None = None) -> Summary:
         """Lay the result out for reading: what was analysed, θ, and what it means.
+
+        Parameters
+        ----------
+        title : str, optional
 
         Returns
         -------
@@ -86,14 +90,18 @@ class ThetaResult(Shown):
         >>> srr.two_by_two(27, 295, 52, 307).summary().notes[0]
         'θ = -0.46: on balance, treatment prevents the event in 46% of those who would ...'
         """
-        return self._summary(self.effects(), self.alpha, self._tables())
+        return self._summary(self.effects(), self.alpha, self._tables(), title)
 
     def _summary(
-        self, effects: pd.DataFrame, alpha: float, tables: dict[str, pd.DataFrame]
+        self,
+        effects: pd.DataFrame,
+        alpha: float,
+        tables: dict[str, pd.DataFrame],
+        title: str | None,
     ) -> Summary:
         single = len(effects) == 1 and effects["theta"].notna().all()
         return Summary(
-            self._title,
+            self._title if title is None else str(title),
             self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%"},
             {"Effect" if single else "Effects": effects} | tables,
             [meaning(effects["theta"].iloc[0]) if single else GENERAL_MEANING, *self._notes()],

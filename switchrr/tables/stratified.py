@@ -11,6 +11,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate
+from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import listing, warn
@@ -39,6 +40,7 @@ def stratified(
     weights: Hashable = None,
     cluster: Hashable = None,
     missing: str = "drop",
+    subset: Any = None,
     alpha: float = 0.05,
     n_resamples: int = 2000,
     rng: Any = None,
@@ -51,7 +53,7 @@ def stratified(
     formula : str
         ``"outcome ~ strata"``. Each combination of the right side's values that occurs is a
         stratum. Cut a continuous variable with ``pd.cut`` or ``pd.qcut``.
-    data, treatment, control, event, trials, freq_weights, weights, missing
+    data, treatment, control, event, trials, freq_weights, weights, missing, subset
         As in `glm`.
     ci : {"score", "delta", "bootstrap", "bca"}
     cluster : str, optional
@@ -91,7 +93,9 @@ def stratified(
         missing=missing,
         names=caller_names(),
     )
-    return StratifiedResult(StratumCounts(Sample(data, request)), ci, alpha, resampling)
+    return StratifiedResult(
+        StratumCounts(Sample(subset_of(data, subset), request)), ci, alpha, resampling
+    )
 
 
 class StratifiedResult(ThetaResult):

@@ -1,0 +1,71 @@
+"""What statsmodels has and this package does not, each with what to use instead."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+from switchrr.errors import InputError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_NO_TUNING = "The solver chooses its own starts and steps, and warns if it fails. Leave it out."
+_INSTEAD = {
+    "offset": "For a risk that is known without treatment, name its column with baseline=.",
+    "exposure": "θ compares risks, not rates. For the number of patients in a row use trials=.",
+    "family": 'The outcome is binomial. For a log link use baseline_link="matched".',
+    "var_weights": "Give counts of events with trials=, or sampling weights with weights=.",
+    "drop_cols": "Leave those terms out of the formula.",
+    "start_params": _NO_TUNING,
+    "maxiter": _NO_TUNING,
+    "tol": _NO_TUNING,
+    "scale": 'For outcomes that vary too much, use method="robust" or cov_type="cluster".',
+    "use_t": "Intervals use Student's t over clusters, and the normal otherwise. Leave it out.",
+    "xname": "Rename the columns of the data, or the rows of summary().tables[1].",
+    "yname": "Rename the outcome's column, or give the summary a title=.",
+    "transform": "Give rows of patients. For a design matrix, use model.predict(params, exog).",
+    "average": "Use marginalize(), which averages the risks under each arm.",
+    "get_margeff": "marginalize().risks has the average risk difference and risk ratio.",
+    "get_influence": (
+        "Leverage is not defined across θ's kink. Look at resid_pearson, or refit with subset=."
+    ),
+    "fit_regularized": (
+        'Use fewer covariates, or fit(method="robust"), which holds with many small centres.'
+    ),
+    "fit_constrained": "Test the constraint with t_test or margin_test.",
+    "summary2": "Use summary(). Its tables are DataFrames.",
+}
+
+
+def _refuse(name: str, shown: str) -> NoReturn:
+    raise InputError(f"{shown} is not offered. {_INSTEAD[name]}")
+
+
+def refused_method(name: str) -> Callable[..., NoReturn]:
+    """A method that says what to use instead."""
+
+    def method(self: object, *arguments: Any, **options: Any) -> NoReturn:
+        _refuse(name, f"{name}()")
+
+    method.__name__, method.__doc__ = name, f"Not offered. {_INSTEAD[name]}"
+    return method
+
+
+def refuses(
+    *names: str,
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Make a function say what to use instead of these keywords. None counts as leaving one out."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        @functools.wraps(function)
+        def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+            for name in names:
+                if options.pop(name, None) is not None:
+                    _refuse(name, f"{name}=")
+            return function(*arguments, **options)
+
+        return checked
+
+    return decorate
