@@ -7,6 +7,7 @@ import switchrr as srr
 package = Path(srr.__file__).parent
 assert "site-packages" in package.parts, package
 assert (package / "py.typed").exists()
+assert (package / "_datasets" / "NOTICES.md").exists()
 for name in srr.datasets.available().name:
     assert len(srr.datasets.load(name))
 trial = srr.datasets.load("indomethacin")
