@@ -3,7 +3,7 @@ PYTHON_OLDEST ?= python3.10
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs
+.PHONY: demo test test-oldest lint examples docs
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -23,8 +23,14 @@ test: $(VENV)/installed-test
 test-oldest:
 	PIP_CONSTRAINT=$(CURDIR)/.ci/oldest.txt $(MAKE) test VENV=.venv-oldest PYTHON=$(PYTHON_OLDEST)
 
-docs: $(VENV)/installed-test
+examples: $(VENV)/installed-test
 	$(BIN)/python docs/build.py
+
+docs: $(VENV)/installed-docs
+	rm -rf build/pages && mkdir -p build/pages
+	cp -R README.md CHANGELOG.md docs vignettes build/pages
+	$(BIN)/mkdocs build
+	@echo "Read it with: $(PYTHON) -m http.server --bind 127.0.0.1 --directory build/manual"
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

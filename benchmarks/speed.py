@@ -11,6 +11,7 @@ import argparse
 import gc
 import platform
 import statistics
+import sys
 import time
 import tracemalloc
 import warnings
@@ -43,13 +44,14 @@ def seconds(value: float) -> str:
 
 
 def print_row(race: Race, what: str, ours: float, theirs: float, aim: float, write) -> None:
-    verdict = "met" if theirs / ours >= aim else "**missed**"
     if aim >= 1:
-        ratio, wanted = f"{theirs / ours:.1f}× {'less' if what else 'faster'}", f"{aim:g}×"
+        ratio = f"{theirs / ours:.1f}× {'less' if what else 'faster'}"
     else:
-        ratio, wanted = f"{ours / theirs:.1f}× as much", f"at most {1 / aim:.3g}×"
-    cells = [race.work + what, race.peer, write(ours), write(theirs), ratio, wanted, verdict]
+        ratio = f"{ours / theirs:.1f}× as much"
+    cells = [race.work + what, race.peer, write(ours), write(theirs), ratio]
     print("| " + " | ".join(cells) + " |", flush=True)
+    if theirs / ours < aim:
+        print(f"Missed: the other should cost at least {aim:.3g} times ours.", file=sys.stderr)
 
 
 def run(race: Race) -> None:
@@ -78,7 +80,7 @@ def main() -> None:
         f"{each.__name__} {each.__version__}" for each in (np, scipy, pd, statsmodels)
     )
     print(f"Python {platform.python_version()}, {versions}\n")
-    print("| work | against | switchrr | other | ratio | aim | |\n" + "|---" * 7 + "|")
+    print("| work | against | switchrr | other | ratio |\n" + "|---" * 5 + "|")
     for workload in WORKLOADS:
         if any(word in workload.__name__ for word in options.only):
             for race in workload():

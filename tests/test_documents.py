@@ -6,9 +6,11 @@ import shutil
 
 import pytest
 
+import switchrr as srr
 from docs import build
 from switchrr.cli.main import main
 
+SUBMODULES = {"datasets", "mechanisms"}
 pages = pytest.mark.parametrize("path", build.PAGES, ids=lambda path: path.name)
 
 
@@ -17,7 +19,7 @@ def test_examples_print_what_the_page_shows(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "figures").mkdir()
     page = path.read_text(encoding="utf-8")
-    assert build.with_outputs(page).split() == page.split(), "run make docs"
+    assert build.with_outputs(page).split() == page.split(), "run make examples"
     drawn = {f"figures/{each.name}" for each in (tmp_path / "figures").iterdir()}
     assert drawn == set(re.findall(r"\]\((figures/.*?)\)", page))
 
@@ -33,7 +35,8 @@ def test_commands_run_and_links_lead_somewhere(path, tmp_path, monkeypatch):
         assert (path.parent / target).exists(), target
 
 
-def test_the_api_reference_is_current():
-    assert build.api_reference().split() == build.API.read_text(encoding="utf-8").split(), (
-        "run make docs"
-    )
+def test_the_reference_holds_every_public_name_once():
+    pages = (path.read_text(encoding="utf-8") for path in build.ROOT.glob("docs/reference/*.md"))
+    listed = re.findall(r"(?m)^::: switchrr\.(.*)$", "\n".join(pages))
+    inner = [f"{each}.{name}" for each in SUBMODULES for name in getattr(srr, each).__all__]
+    assert sorted(listed) == sorted({*srr.__all__, *inner} - SUBMODULES)

@@ -1,0 +1,76 @@
+# `make docs` gathers the pages in build/pages, laid out as in the repository, so that the same
+# links work in both places.
+site_name: switchrr
+docs_dir: build/pages
+site_dir: build/manual
+strict: true
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette: {primary: blue grey}
+extra_css: [docs/manual.css]
+hooks: [docs/formulas.py]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Home: README.md
+  - Vignettes:
+      - vignettes/1-getting-started.md
+      - vignettes/2-regression.md
+      - vignettes/3-strata.md
+      - vignettes/4-meta-analysis.md
+      - vignettes/5-patient.md
+      - vignettes/6-mechanisms.md
+  - Guides:
+      - docs/terms.md
+      - docs/wrong-choice.md
+      - docs/data.md
+      - docs/command-line.md
+      - docs/from-r-and-stata.md
+      - docs/from-statsmodels.md
+  - API reference:
+      - docs/reference/README.md
+      - docs/reference/results.md
+      - docs/reference/tables.md
+      - docs/reference/regression.md
+      - docs/reference/causal.md
+      - docs/reference/meta-analysis.md
+      - docs/reference/patients.md
+      - docs/reference/mechanisms.md
+      - docs/reference/data.md
+  - Behind the numbers:
+      - docs/methods.md
+      - docs/calibration.md
+      - docs/speed.md
+  - The project:
+      - CHANGELOG.md
+      - docs/development.md
