@@ -28,7 +28,8 @@ class Report:
         """What --format csv and json print."""
         table = self.result.effects(**self.options)
         if self.baseline is not None:
-            table = table.merge(self.result.individualize(self.baseline), how="cross")
+            risks = self.result.individualize(self.baseline).drop(columns="theta")
+            table = table.merge(risks, how="cross")
             if self.compare:
                 table = table.join(
                     self.result.compare_measures(self.baseline).drop(columns="baseline")

@@ -49,6 +49,16 @@ def labels_of(effects: pd.DataFrame) -> pd.DataFrame:
     return effects.iloc[:, : list(effects.columns).index("theta")]
 
 
+def row_labels(effects: pd.DataFrame) -> pd.DataFrame:
+    """Columns that say which θ each row is: its identifying ones, or else its index."""
+    labels = labels_of(effects)
+    if len(labels.columns) or len(effects) == 1:
+        return labels
+    index = effects.index
+    named = all(name is not None for name in index.names)
+    return index.to_frame() if named else pd.DataFrame({"table": index.to_flat_index()}, index)
+
+
 def chosen_row(effects: pd.DataFrame, row: int | None) -> int:
     """The position of the one θ that a picture or a calculation is about."""
     names = describe_rows(labels_of(effects))

@@ -9,35 +9,73 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, as_floats, check_risk, divide
 from switchrr.core.measures import switch
-from switchrr.errors import InputError
-from switchrr.results.effects import labels_of, with_labels
+from switchrr.errors import InputError, listing
+from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.summary import number
 
 
-def pair_with_baselines(effects: pd.DataFrame, baseline: Any) -> tuple[Array, Array, pd.DataFrame]:
-    """Every effect with every baseline risk: the effect's row, the risk, and their labels."""
+def pair_with_baselines(
+    effects: pd.DataFrame, baseline: Any, paired: bool = False
+) -> tuple[Array, Array, pd.DataFrame]:
+    """Every effect with every baseline risk, or with its own: its row, the risk, and labels."""
+    if paired:
+        baseline = _in_rows_of(effects, baseline)
     risks = np.atleast_1d(as_floats("baseline", baseline))
     if risks.ndim != 1:
         raise InputError("baseline takes one risk, or a list of risks.")
     check_risk("baseline", risks)
+    if paired:
+        return np.arange(len(effects)), risks, row_labels(effects)
     row = np.repeat(np.arange(len(effects)), len(risks))
-    labels = labels_of(effects).iloc[row].reset_index(drop=True)
+    labels = row_labels(effects).iloc[row].reset_index(drop=True)
     if isinstance(baseline, pd.Series):
         labels.index = baseline.index[np.tile(np.arange(len(risks)), len(effects))]
     return row, np.tile(risks, len(effects)), labels
 
 
-def individualize(effects: pd.DataFrame, baseline: Any) -> pd.DataFrame:
-    """Apply each θ and its limits to each baseline risk."""
-    row, risk0, labels = pair_with_baselines(effects, baseline)
+def _in_rows_of(effects: pd.DataFrame, baseline: Any) -> Any:
+    """One baseline for each effect: a Series or dict by its labels, and a list by position."""
+    if not isinstance(baseline, pd.Series | dict):
+        if np.shape(baseline) != (len(effects),):
+            raise InputError(
+                f"paired=True needs one baseline for each of the {len(effects):,} values of θ, "
+                f"but got {np.size(baseline):,}."
+            )
+        return baseline
+    baseline, labels = pd.Series(baseline), labels_of(effects)
+    keys = labels.set_index(list(labels)).index if len(labels.columns) else effects.index
+    if baseline.index.equals(keys):
+        return baseline
+    if not baseline.index.is_unique or not keys.isin(baseline.index).all():
+        raise InputError(
+            f"paired=True needs one baseline for each of the labels {listing(keys)}. "
+            "Label the baselines so, or give a list in the order of effects()."
+        )
+    return baseline.loc[keys]
+
+
+def number_needed(change: Array, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
+    """The number to treat for one event fewer or more, its limits, and any limit past the null.
+
+    An interval that crosses the null runs out to infinity, and back from the other side (Altman
+    1998).
+    """
+    falls = change <= 0
+    most, least = np.where(falls, -low, high), np.where(falls, -high, low)
+    sizes = np.abs(change), np.abs(most), np.maximum(least, 0) + 0.0, np.maximum(-least, 0) + 0.0
+    nnt, nnt_low, nnt_high, opposite = divide(1, np.array(sizes))
+    return nnt, nnt_low, nnt_high, opposite
+
+
+def individualize(effects: pd.DataFrame, baseline: Any, paired: bool = False) -> pd.DataFrame:
+    """Apply each θ and its limits to baseline risks."""
+    row, risk0, labels = pair_with_baselines(effects, baseline, paired)
     # The effect function rises with θ, so limits carry over, also across the null.
     risk, low, high = (
         switch(risk0, effects[name].to_numpy()[row]) for name in ("theta", "conf_low", "conf_high")
     )
     change, change_low, change_high = risk - risk0, low - risk0, high - risk0
-    falls = change <= 0
-    most = np.where(falls, -change_low, change_high)
-    least = np.where(falls, -change_high, change_low)
+    needed = number_needed(change, change_low, change_high)
     columns = {
         "baseline": risk0,
         "risk": risk,
@@ -46,11 +84,9 @@ def individualize(effects: pd.DataFrame, baseline: Any) -> pd.DataFrame:
         "change": change,
         "change_low": change_low,
         "change_high": change_high,
-        "nnt": divide(1, np.abs(change)),
-        "nnt_low": divide(1, np.abs(most)),
-        "nnt_high": divide(1, np.maximum(least, 0) + 0.0),
-        "nnt_opposite": divide(1, np.maximum(-least, 0) + 0.0),
+        **dict(zip(["nnt", "nnt_low", "nnt_high", "nnt_opposite"], needed, strict=True)),
         "reading": list(map(_reading, change, change_low, change_high)),
+        "theta": effects["theta"].to_numpy()[row],
     }
     return with_labels(labels, columns)
 

@@ -22,9 +22,11 @@ def equivalent_values(theta: Any, control_risk: Any) -> dict[str, Any]:
     }
 
 
-def compare_measures(effects: pd.DataFrame, control_risks: Array, baseline: Any) -> pd.DataFrame:
+def compare_measures(
+    effects: pd.DataFrame, control_risks: Array, baseline: Any, paired: bool = False
+) -> pd.DataFrame:
     """Each measure's prediction, for each effect and baseline."""
-    row, risk0, labels = pair_with_baselines(effects, baseline)
+    row, risk0, labels = pair_with_baselines(effects, baseline, paired)
     values = equivalent_values(effects["theta"].to_numpy()[row], control_risks[row])
     risks = {name: MEASURES[name].apply(risk0, value) for name, value in values.items()}
     flags = np.column_stack([impossible(risk) for risk in risks.values()])

@@ -108,19 +108,25 @@ class ThetaResult(Shown):
             list(self.warnings),
         )
 
-    def individualize(self, baseline: ArrayLike, **options: Any) -> pd.DataFrame:
+    def individualize(
+        self, baseline: ArrayLike, *, paired: bool = False, **options: Any
+    ) -> pd.DataFrame:
         """Apply each θ to one or many baseline risks.
 
         Parameters
         ----------
         baseline : float, array or Series
             Risks without treatment, taken as known.
+        paired : bool
+            By default every θ is applied to every baseline. If True, each θ gets its own: from a
+            Series or dict by its label, or from a list by position.
         **options
             Passed to ``effects``, such as ``at=`` for a regression.
 
         Returns
         -------
         DataFrame
+            Columns that say which θ each row is from, and that ``theta`` itself. Then the
             ``risk`` if treated, the absolute ``change`` and ``nnt``, the number to treat for one
             event fewer or more, each with ``_low`` and ``_high`` limits. When the interval
             crosses the null, ``nnt_high`` is infinite and ``nnt_opposite`` is the limit in the
@@ -132,16 +138,18 @@ class ThetaResult(Shown):
         >>> table.risk.round(3).item(), table.reading.item()
         (0.027, '1 fewer per 43.5 treated (1 fewer per 30.7 to 1 fewer per 119)')
         """
-        return individualize(self.effects(**options), baseline)
+        return individualize(self.effects(**options), baseline, paired)
 
-    def compare_measures(self, baseline: ArrayLike, **options: Any) -> pd.DataFrame:
+    def compare_measures(
+        self, baseline: ArrayLike, *, paired: bool = False, **options: Any
+    ) -> pd.DataFrame:
         """Predict the risk if treated under each of the five measures.
 
         All five agree at the study's control risk, and part ways elsewhere.
 
         Parameters
         ----------
-        baseline, **options
+        baseline, paired, **options
             As in `individualize`.
 
         Returns
@@ -157,7 +165,7 @@ class ThetaResult(Shown):
          'impossible': 'rr'}
         """
         return compare_measures(
-            self.effects(**options), self._known_control_risks(options), baseline
+            self.effects(**options), self._known_control_risks(options), baseline, paired
         )
 
     def _known_control_risks(self, options: dict[str, Any]) -> Array:
