@@ -8,8 +8,26 @@ from functools import cache
 import numpy as np
 from scipy import optimize
 
+from switchrr.core.arrays import Array
+
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0
+# Halvings that take the width 2 below 1e-13.
+_BISECTIONS = 45
+
+
+def bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end: float) -> Array:
+    """The lower and upper limits of many tests at once, each between its estimate and ±`end`.
+
+    ``accepts(values, direction)`` says which values are accepted.
+    """
+    direction = np.reshape([-1.0, 1.0], (2,) + (1,) * np.ndim(estimate))
+    accepted, rejected = np.broadcast_arrays(estimate, end * direction)
+    for _ in range(_BISECTIONS):
+        middle = (accepted + rejected) / 2
+        inside = accepts(middle, direction)
+        accepted, rejected = np.where(inside, middle, accepted), np.where(inside, rejected, middle)
+    return np.where(rejected == end * direction, rejected, accepted)
 
 
 def outer_limit(excess: Callable[[float], float], start: float, step: float) -> float:

@@ -9,9 +9,7 @@ import numpy as np
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate, critical_value, delta_estimate, two_sided_p
-
-# Halvings that take the width 2 below 1e-13.
-_BISECTIONS = 45
+from switchrr.core.inversion import bisect_limits
 
 
 def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
@@ -22,13 +20,7 @@ def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estim
 def table_score(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
     """Score intervals: every θ that the score test accepts."""
     theta, quantile = tables.theta(), critical_value(alpha, df)
-    direction = np.reshape([-1.0, 1.0], (2,) + (1,) * np.ndim(theta))
-    accepted, rejected = np.broadcast_arrays(theta, direction)
-    for _ in range(_BISECTIONS):
-        middle = (accepted + rejected) / 2
-        inside = -direction * tables.score_z(middle) <= quantile
-        accepted, rejected = np.where(inside, middle, accepted), np.where(inside, rejected, middle)
-    low, high = np.where(rejected == direction, direction, accepted)
+    low, high = bisect_limits(lambda at, side: -side * tables.score_z(at) <= quantile, theta, 1.0)
     p_value = two_sided_p(tables.score_z(np.zeros_like(theta)), df)
     return Estimate(theta, table_delta(tables, alpha).std_error, low, high, p_value)
 

@@ -148,7 +148,7 @@ class StandardisedFit(Standardiser):
                 'little too narrow. Refit with method="robust".',
                 self.record,
             )
-        return intervals.limits_from_theta(found, two, sizes) if adjusted else found
+        return intervals.adjusted_inference(found, two, sizes) if adjusted else found
 
     def in_target(self, strata: Strata, arm: int) -> Inference:
         if not self.fit.likelihood.has_kink and self.population.known is None:

@@ -15,12 +15,14 @@ from switchrr.data.columns import refuse_rows
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
 from switchrr.marginal.collapsibility import Strata, collapse
-from switchrr.marginal.intervals import QUANTITIES, Inference, no_inference, quantities
+from switchrr.marginal.intervals import Inference, no_inference, quantities
 from switchrr.results.effects import arm_labels, effects_table, with_labels
-from switchrr.results.theta_result import ThetaResult
+from switchrr.results.measures_table import RiskLimits, TwoRisksResult
+
+_QUANTITIES = ["risk1", "risk0", "rr", "rd"]
 
 
-class MarginalEffect(ThetaResult):
+class MarginalEffect(TwoRisksResult):
     """θ in a whole population, with the weights that make it a mean of the strata's.
 
     Attributes
@@ -67,10 +69,14 @@ class MarginalEffect(ThetaResult):
                 )
             columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}
             strata_tables.append(with_labels(strata.labels, columns | {"weight": weights}))
-            values, (low, high) = quantities(*strata.risks()), inference.limits.T
+            values, (low, high) = quantities(*strata.risks())[:4], inference.limits[:4].T
             limits = {"conf_low": np.minimum(low, values), "conf_high": np.maximum(high, values)}
-            risk_tables.append(pd.DataFrame({"quantity": QUANTITIES, "estimate": values} | limits))
+            risk_tables.append(pd.DataFrame({"quantity": _QUANTITIES, "estimate": values} | limits))
             estimates.append(inference.theta.around(theta))
+        self._limits = RiskLimits(
+            np.transpose([strata.risks() for strata, _ in by_arm]),
+            np.stack([inference.limits for _, inference in by_arm], axis=-1),
+        )
         methods = [inference.method for _, inference in by_arm]
         self._effects = effects_table(arm_labels(arms), Estimate(*np.array(estimates).T), methods)
         self.strata, self.risks = _stacked(strata_tables, arms), _stacked(risk_tables, arms)
@@ -81,7 +87,10 @@ class MarginalEffect(ThetaResult):
         )
 
     def _control_risks(self) -> Array:
-        return self.risks["estimate"][self.risks["quantity"] == "risk0"].to_numpy()
+        return self._limits.risks[1]
+
+    def _risk_limits(self) -> RiskLimits:
+        return self._limits
 
     def _facts(self) -> dict[str, str]:
         return self._about

@@ -1,4 +1,4 @@
-"""Intervals for a population's two risks, and for the θ, RR and RD that they give."""
+"""Intervals for a population's two risks, and for the measures of effect that they give."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
+from switchrr.core.measure_limits import contrasts_of, limits_from_theta, wald_limits, within_theta
 from switchrr.core.measures import MEASURES, switch, theta_of
 from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.sandwich import Sandwich
@@ -17,13 +18,12 @@ from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.errors import warn
 from switchrr.marginal.collapsibility import Strata
 
-QUANTITIES = ["risk1", "risk0", "rr", "rd"]
 # A marginal risk this near 0 or 1 has no delta or bootstrap interval.
 _EDGE = 1e-8
 
 
 class Inference(NamedTuple):
-    """θ's interval, and the limits of risk1, risk0, RR and RD in the rows of `limits`."""
+    """θ's interval, and the limits of the `quantities` in the rows of `limits`."""
 
     theta: Estimate
     limits: Array
@@ -31,8 +31,8 @@ class Inference(NamedTuple):
 
 
 def quantities(risk1: Any, risk0: Any) -> Array:
-    """The values that `QUANTITIES` names."""
-    return np.array([risk1, risk0, divide(risk1, risk0, 1), risk1 - risk0])
+    """risk1, risk0, RR, RD and OR."""
+    return np.array([risk1, risk0, *contrasts_of(risk1, risk0)])
 
 
 def at_edge(risk1: float, risk0: float) -> bool:
@@ -42,7 +42,7 @@ def at_edge(risk1: float, risk0: float) -> bool:
 
 def no_inference() -> Inference:
     """For figures that come without their sampling error."""
-    return Inference(Estimate(*[np.nan] * 5), np.full((4, 2), np.nan), "none")
+    return Inference(Estimate(*[np.nan] * 5), np.full((5, 2), np.nan), "none")
 
 
 def compared(risk1: float, risk0: float) -> Array:
@@ -84,41 +84,22 @@ def delta_inference(
     else:
         theta, method = delta_estimate(risks, alpha, df), "delta"
         n = divide(pair * (1 - pair), np.array([risks.var1, risks.var0]))
-    signs, log_rr = np.array([-quantile, quantile]), risks.log_ratio()
-    with np.errstate(over="ignore"):
-        rr = np.exp(log_rr.value + signs * log_rr.std_error)
-    rd = np.clip(risks.risk1 - risks.risk0 + signs * risks.std_error(1, -1), -1, 1)
     each = risk_at_score(
         pair[:, None], n[:, None], np.outer(critical_value(alpha, dfs[1:]), [-1, 1])
     )
-    return Inference(theta, np.vstack([each, rr, rd]), method)
+    return Inference(theta, np.vstack([each, wald_limits(risks, quantile)]), method)
 
 
-def limits_from_theta(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
-    """Rebuild the limits of RR and RD from those of θ and the baseline (Zou and Donner 2008).
-
-    With covariates, θ can be far better known on one side of the kink than on the other, and the
-    delta method sees one side only. These limits cross the null exactly when θ's do.
-    """
+def adjusted_inference(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
+    """With covariates the delta method misses the kink, so rebuild the limits from θ's own."""
     if at_edge(risks.risk0, risks.risk0):
         return found
-    theta, limits = found.theta, found.limits.copy()
-    ratio = 1 - abs(theta.theta)
-    spreads = risks.std_error(1, -ratio) * risks.std_error(0, 1)
-    correlation = np.clip(divide(risks.cov - ratio * risks.var0, spreads), -1, 1)
-    centre = quantities(risks.risk1, risks.risk0)[2:]
-    baselines = np.append(risks.risk0, limits[1])
-    for side, (direction, limit) in enumerate([(-1, theta.conf_low), (1, theta.conf_high)]):
-        at_limit, low, high = quantities(switch(baselines, limit), baselines)[2:].T
-        furthest = np.where(direction * (high - low) > 0, high, low)
-        by_theta, by_baseline = np.abs(at_limit - centre), np.abs(furthest - at_limit)
-        together = 2 * correlation * np.sign(high - low) * by_theta * by_baseline
-        with np.errstate(invalid="ignore"):
-            joint = np.sqrt(np.maximum(by_theta**2 + by_baseline**2 + together, 0))
-        moved = centre + direction * np.where(np.isnan(joint), np.inf, joint)
-        limits[2:, side] = np.clip(moved, np.minimum(low, high), np.maximum(low, high))
+    limits = found.limits.copy()
+    limits[2:] = limits_from_theta(found.theta, risks, limits[1])
     # The risks' limits share whatever the difference's gained, the smaller arm taking more of it.
-    margin, by_delta = (np.abs(each[3] - centre[1]) for each in (limits, found.limits))
+    margin, by_delta = (
+        np.abs(each[3] - (risks.risk1 - risks.risk0)) for each in (limits, found.limits)
+    )
     missed = np.sqrt(np.maximum(margin**2 - by_delta**2, 0)) / np.sum(sizes)
     for row, extra in enumerate([sizes[1] * missed, sizes[0] * missed[::-1]]):
         widened = np.hypot(limits[row] - risks[row], extra)
@@ -187,20 +168,20 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
     towards_null = abs(treated_limits[int(risk1 < risk0)] - risk1)
     p_value = two_sided_p(divide(risk1 - risk0, towards_null / quantile))
     std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
+    slope_at_fixed_or = risk1 * (1 - risk1) / max(risk0 * (1 - risk0), _EDGE)
     limits = np.array(
         [
             risk1_limits(0).clip(0, 1),
             np.clip(risk0 + errors.baseline_margin * np.array([-1, 1]), 0, 1),
             divide(np.maximum(risk1_limits(risk1 / risk0 if risk0 else 0), 0), risk0, 1),
             np.clip(risk1_limits(1) - risk0, -1, 1),
+            MEASURES["or"].of(risk1_limits(slope_at_fixed_or).clip(0, 1), np.array(risk0)),
         ]
     )
+    estimate = Estimate(theta, std_error, low, high, p_value)
     if not at_edge(risk0, risk0):
-        # RR and RD stay within what θ's limit gives at the baseline's, so that all three agree.
-        for side, limit in enumerate([low, high]):
-            ends = np.sort(quantities(switch(limits[1], limit), limits[1])[2:])
-            limits[2:, side] = np.clip(limits[2:, side], *ends.T)
-    return Inference(Estimate(theta, std_error, low, high, p_value), limits, "delta")
+        limits[2:] = within_theta(limits[2:], estimate, limits[1])
+    return Inference(estimate, limits, "delta")
 
 
 def bootstrap_inference(risk1: float, risk0: float, replicates: Array, alpha: float) -> Inference:

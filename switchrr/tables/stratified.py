@@ -18,8 +18,8 @@ from switchrr.errors import listing, warn
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import resampling_for
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
+from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling
-from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult
@@ -98,7 +98,7 @@ def stratified(
     )
 
 
-class StratifiedResult(ThetaResult):
+class StratifiedResult(TwoRisksResult):
     """θ in each stratum, for each active arm.
 
     Attributes
@@ -208,6 +208,14 @@ class StratifiedResult(ThetaResult):
         strata = StandardisedStrata(self._strata, target, self.alpha, list(self._data_warnings))
         facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
         return strata.effect(facts, resampling)
+
+    def _risk_limits(self) -> RiskLimits:
+        known = self._strata.estimable
+        tables, df = self._strata.effective(known)
+        found = RiskLimits.of_tables(tables, estimate_in(self._effects[known]), self.alpha, df)
+        padded = RiskLimits(*(np.full((*each.shape[:-1], len(known)), np.nan) for each in found))
+        padded.risks[:, known], padded.limits[..., known] = found
+        return padded
 
     def _control_risks(self) -> Array:
         tables = self._strata.tables(self._strata.totals)

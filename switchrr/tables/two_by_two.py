@@ -15,12 +15,12 @@ from switchrr.core.units import Units
 from switchrr.data.columns import refuse_rows
 from switchrr.data.table_counts import check_tables, read_counts
 from switchrr.results.effects import effects_table
+from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling
-from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
 
 
-class TableResult(ThetaResult):
+class TableResult(TwoRisksResult):
     """θ for one or many 2×2 tables.
 
     Attributes
@@ -49,6 +49,9 @@ class TableResult(ThetaResult):
 
     def _control_risks(self) -> Array:
         return self._counts.risks().risk0
+
+    def _risk_limits(self) -> RiskLimits:
+        return RiskLimits.of_tables(self._counts, estimate_in(self._effects), self.alpha)
 
     def _tables_of_counts(self) -> Counts | None:
         return self._counts if isinstance(self._counts, Counts) else None

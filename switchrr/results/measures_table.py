@@ -1,0 +1,106 @@
+"""The table that every ``measures()`` returns."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.counts import Counts, Pairs
+from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.measure_limits import (
+    CONTRASTS,
+    agreeing,
+    contrasts_of,
+    limits_from_theta,
+    score_limits,
+)
+from switchrr.core.table_intervals import risk_at_score
+from switchrr.results.effects import row_labels, with_labels
+from switchrr.results.individual_risks import number_needed
+from switchrr.results.theta_result import ThetaResult
+
+NAMES = ["risk1", "risk0", "theta", *CONTRASTS, "nnt"]
+
+
+class RiskLimits(NamedTuple):
+    """The two risks behind each θ, and the limits of risk1, risk0, RR, RD and OR.
+
+    `risks` has the shape (2, rows), and `limits` the shape (5, 2, rows).
+    """
+
+    risks: Array
+    limits: Array
+
+    @classmethod
+    def of_tables(
+        cls, tables: Counts | Pairs, theta: Estimate, alpha: float, df: Array | float = np.inf
+    ) -> RiskLimits:
+        """Wilson limits for the risks. Independent arms get score limits for the rest."""
+        risks, quantile = tables.risks(), critical_value(alpha, df)
+        pair = np.array(risks[:2])
+        sizes = np.array(tables[1::2] if isinstance(tables, Counts) else [sum(tables)] * 2)
+        each = risk_at_score(pair[:, None], sizes[:, None], np.array([[-1], [1]]) * quantile)
+        if isinstance(tables, Counts):
+            return cls(pair, np.vstack([each, score_limits(tables, quantile)]))
+        return cls(pair, np.vstack([each, limits_from_theta(theta, risks, each[1])]))
+
+
+def estimate_in(effects: pd.DataFrame) -> Estimate:
+    """The numbers of an effects table."""
+    return Estimate(*(effects[name].to_numpy() for name in Estimate._fields))
+
+
+def measures_table(effects: pd.DataFrame, found: RiskLimits) -> pd.DataFrame:
+    """Seven rows for each row of `effects`."""
+    theta, (risk1, risk0) = estimate_in(effects), found.risks
+    # Where θ is exactly 0, rounding must not make the two risks differ.
+    risks = np.array([np.where(theta.theta == 0, risk0, risk1), risk0])
+    values = np.vstack([risks, [theta.theta], contrasts_of(*risks)])
+    contrasts = agreeing(found.limits[2:], theta, found.limits[1])
+    low, high = np.vstack([found.limits[:2], [theta[2:4]], contrasts]).swapaxes(0, 1)
+    columns = np.array([values, np.minimum(low, values), np.maximum(high, values)])
+    needed = np.array(number_needed(*columns[:, NAMES.index("rd")])[:3])
+    estimate, low, high = np.hstack([columns, needed[:, None]]).swapaxes(1, 2).reshape(3, -1)
+    labels = row_labels(effects).iloc[np.repeat(np.arange(len(effects)), len(NAMES))]
+    return with_labels(
+        labels.reset_index(drop=True),
+        {"measure": NAMES * len(effects), "estimate": estimate, "conf_low": low, "conf_high": high},
+    )
+
+
+class TwoRisksResult(ThetaResult):
+    """A result that compares two risks, and so has the other measures too."""
+
+    @abstractmethod
+    def _risk_limits(self) -> RiskLimits: ...
+
+    def measures(self) -> pd.DataFrame:
+        """Return the two risks and every usual measure of effect, with their intervals.
+
+        The intervals all agree with θ's on whether there is an effect.
+
+        Returns
+        -------
+        DataFrame
+            Identifying columns, then ``measure``, ``estimate``, ``conf_low`` and ``conf_high``.
+            The measures are ``risk1``, ``risk0``, ``theta``, ``rr``, ``rd``, ``or`` and ``nnt``,
+            the number to treat for one event fewer or more. If the data allow no effect, the
+            upper limit of ``nnt`` is infinite.
+
+        Examples
+        --------
+        >>> srr.two_by_two(27, 295, 52, 307).measures().round(3)
+          measure  estimate  conf_low  conf_high
+        0   risk1     0.092     0.064      0.130
+        1   risk0     0.169     0.132      0.215
+        2   theta    -0.460    -0.651     -0.168
+        3      rr     0.540     0.349      0.832
+        4      rd    -0.078    -0.132     -0.024
+        5      or     0.494     0.302      0.808
+        6     nnt    12.844     7.559     41.056
+        """
+        return measures_table(self.effects(), self._risk_limits())
