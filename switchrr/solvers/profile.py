@@ -10,6 +10,8 @@ from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest
 
+_MAXIMA_FOLLOWED = 3
+
 
 class Profile(ContrastTest):
     """The best fit at each value of a contrast.
@@ -68,10 +70,12 @@ class Profile(ContrastTest):
         step = np.clip(quantile * std_error * np.sqrt(self.design_effect), 1e-9, 2)
         if direction * start < -LARGEST_ETA / 2:
             step = min(abs(start), LARGEST_ETA) - 3
-        while True:
+        for _ in range(_MAXIMA_FOLLOWED):
             limit = outer_limit(lambda t: self._z(self.near(t)) - quantile, start, direction * step)
             if np.isinf(limit) or limit == start or self.z(limit) > quantile - 1e-5:
                 return limit
             # The full search found a higher local maximum there, so follow that one instead.
             start, step = limit, step / 4
             self._solved = {t: p for t, p in self._solved.items() if direction * (t - limit) <= 0}
+        # A maximum at infinite coefficients cannot be followed, so search in full at every value.
+        return outer_limit(lambda t: self.z(t) - quantile, start, direction * step)

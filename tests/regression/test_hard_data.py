@@ -1,8 +1,10 @@
 """Separation, empty cells, redundant columns and input that cannot be fitted."""
 
+import itertools
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import switchrr as srr
 from tests.helpers import (
@@ -11,6 +13,7 @@ from tests.helpers import (
     dataset,
     fit_trial,
     model_checks_aside,
+    plain_loglike_rows,
     quietly,
     simulate,
     slow_maximum,
@@ -182,3 +185,19 @@ def test_an_arm_against_the_matched_regime_keeps_an_interval():
 def test_a_continuous_modifier_near_the_null_warns_when_the_outcome_is_rare():
     with pytest.warns(srr.SwitchWarning, match="cover only about 90%"):
         srr.glm("y ~ x", simulate(0, n=1000, intercept=-4), treatment="a", modifiers="z").fit()
+
+
+def test_a_limit_that_lies_on_a_maximum_at_infinity():
+    data = dataset("steep_second_maximum")
+    with quietly():
+        fit = srr.glm("y ~ x", data, treatment="a").fit()
+        eta = -np.log1p(-fit.effects().conf_high.item())
+    y, base, effect = data.y.to_numpy(), fit.model.exog[:, :2], fit.model.exog[:, 2:]
+
+    def deviance(line):
+        params = np.array([-line[0] * line[1], line[0], eta])
+        return 2 * (fit.llf - plain_loglike_rows(params, y, base, effect).sum())
+
+    starts = itertools.product([2, 500], [2, 2.4, 3])
+    least = min(optimize.minimize(deviance, each, method="Nelder-Mead").fun for each in starts)
+    assert least == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-4)
