@@ -72,13 +72,14 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {listing(by_lower_case.values(), most=20)}."
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str, package: str | None = None) -> Any:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
+        package = package or module
         raise ImportError(
-            f"This needs {module}. Install it with: pip install {module}, or install switchrr "
+            f"This needs {package}. Install it with: pip install {package}, or install switchrr "
             f"with its {extra!r} extra."
         ) from None
 

@@ -12,13 +12,14 @@ import switchrr as srr
 PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
-    {"core"},
+    {"core", "documents"},
     {"data", "datasets", "solvers"},
     {"files"},
     {"results"},
     {"marginal", "patients", "mechanisms"},
     {"inference", "tables", "meta"},
     {"regression", "causal"},
+    {"trials"},
     {"plots"},
     {"cli", "__main__", "__init__"},
 ]

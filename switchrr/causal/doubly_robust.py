@@ -352,7 +352,11 @@ class DoublyRobustResults(ThetaResult):
 
     def _facts(self) -> dict[str, str]:
         sample = self._problem.sample
-        facts = {argument.capitalize(): each.text for argument, each in sample.formulas.items()}
+        constant = {"modifiers": "none: one θ for everyone"}
+        facts = {
+            argument.capitalize(): each.described(constant.get(argument, "the same for everyone"))
+            for argument, each in sample.formulas.items()
+        }
         if self._instrument is not None:
             facts["Instrument"] = f"{self._instrument}; θ is the effect among the treated"
         facts |= sample.facts()

@@ -44,16 +44,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> tuple[str, list[str]]:
     """The text to print, and the warnings that it holds."""
     from switchrr.cli import commands, output
+    from switchrr.documents.spreadsheet import as_csv
 
     output.check_paths(arguments)
     report = getattr(commands, arguments.command)(arguments)
     output.save_files(report, arguments)
     if arguments.format == "text":
         summary = report.summary()
-        return summary.as_text(), summary.warnings
+        return str(summary), summary.warnings
     for name, text in report.result._dropped_rows().items():
         warn(f"{name}: {text}.")
-    return (output.as_csv if arguments.format == "csv" else output.as_json)(report.table()), []
+    table = report.table()
+    return as_csv({"": table}) if arguments.format == "csv" else output.as_json(table), []
 
 
 def _complain(kind: str, message: str, arguments: Namespace) -> None:

@@ -18,18 +18,6 @@ from switchrr.files.writing import write_atomically
 _SUFFIXES = {"plot": [".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"], "page": [".html", ".htm"]}
 
 
-def _stays_text(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
-
-
-def as_csv(table: pd.DataFrame) -> str:
-    """Write a table as CSV."""
-    cells = {_stays_text(name): list(map(_stays_text, table[name].tolist())) for name in table}
-    return pd.DataFrame(cells).to_csv(index=False, lineterminator="\n").removesuffix("\n")
-
-
 def as_json(table: pd.DataFrame) -> str:
     """Write a table as a list of rows. NaN is null, and infinity is the text "inf"."""
 

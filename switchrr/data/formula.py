@@ -76,6 +76,10 @@ class Formula:
         """The columns that the right side reads."""
         return list(dict.fromkeys(name for each in self.variables for name in each.columns))
 
+    def described(self, if_constant: str) -> str:
+        """Its text for a reader, to whom "1" says nothing."""
+        return self.text if self.variables or self.outcome else if_constant
+
     @property
     def environment(self) -> patsy.EvalEnvironment:
         """Where the formula's expressions are evaluated."""

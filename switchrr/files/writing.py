@@ -6,7 +6,15 @@ import os
 import uuid
 from pathlib import Path
 
-from switchrr.errors import InputError
+from switchrr.errors import InputError, listing
+
+
+def suffix_of(path: str | os.PathLike[str], allowed: list[str]) -> str:
+    """The ending that says which format to write."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in allowed:
+        raise InputError(f"{path} must end in one of {listing(allowed, quote=False)}.")
+    return suffix
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:

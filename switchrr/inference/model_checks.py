@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
+from switchrr.documents.numbers import level, number
 from switchrr.errors import InputError, listing, show
 from switchrr.inference import contrasts
 from switchrr.inference.covariance import Covariance
@@ -17,7 +18,6 @@ from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.results.summary import number
 from switchrr.solvers import robust_equations
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 from switchrr.solvers.robust_fit import RobustFit
@@ -177,6 +177,6 @@ class ModelCheck:
             )
         ]
         return (
-            f"The robust θ, with its {100 * (1 - alpha):g}% interval, is "
+            f"The robust θ, with its {level(alpha)} interval, is "
             f"{listing(values, _MOST_NAMED, quote=False)}."
         )

@@ -11,10 +11,10 @@ import pandas as pd
 from switchrr.core import common_effect
 from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import regime_of
+from switchrr.documents.numbers import number
 from switchrr.errors import InputError, warn
 from switchrr.meta.pooling import Pool
 from switchrr.meta.random_effects import InverseVariance, InverseVarianceFit
-from switchrr.results.summary import number
 
 FEW_STUDIES = 5
 

@@ -19,12 +19,12 @@ from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.design import Design
 from switchrr.data.formula import parse
 from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
+from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.pooling import SCALE_NAMES, Pool, link_scale
 from switchrr.meta.random_effects import InverseVarianceFit
 from switchrr.meta.studies import Studies
 from switchrr.results.effects import effects_table
-from switchrr.results.summary import number, percent
 from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:

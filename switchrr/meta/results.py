@@ -16,6 +16,7 @@ from switchrr.core.measures import theta_from_scale
 from switchrr.core.table_intervals import table_score
 from switchrr.data.columns import column, levels_of, refuse_rows
 from switchrr.data.formula import caller_names
+from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.diagnostics import asymmetry_tests, warnings_about
 from switchrr.meta.moderators import MetaRegression
@@ -24,7 +25,6 @@ from switchrr.meta.stability import stability_table
 from switchrr.meta.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.results.effects import effects_table
-from switchrr.results.summary import number, percent
 from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:

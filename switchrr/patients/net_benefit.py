@@ -11,6 +11,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, broadcast, check_risk, divide
 from switchrr.core.measures import switch
+from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, listing
 from switchrr.patients.published import one_effect
 from switchrr.results.summary import Shown, Summary
@@ -45,9 +46,21 @@ class NetBenefit(Shown):
         ]
         if self.total["conf_low"].isna().any():
             notes = ["There are no limits, since an effect came without them."]
-        return Summary(
-            "Net benefit of treatment", {}, {"": self.total, "Outcomes": self.outcomes}, notes, []
+        outcomes = self.outcomes.drop(columns=["treat_if", "threshold"])
+        outcomes["would another baseline change the choice?"] = list(
+            map(_turning_point, self.outcomes["treat_if"], self.outcomes["threshold"])
         )
+        total = self.total.assign(treat=np.where(self.total["treat"], "yes", "no"))
+        notes.insert(
+            0, "A benefit below 0 is a harm. The last column varies one baseline at a time."
+        )
+        return Summary("Net benefit of treatment", {}, {"": total, "Outcomes": outcomes}, notes, [])
+
+
+def _turning_point(treat_if: str, threshold: float) -> str:
+    if np.isnan(threshold):
+        return "no"
+    return f"yes: treat only {treat_if} {percent(threshold)}"
 
 
 def net_benefit(

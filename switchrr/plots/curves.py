@@ -11,11 +11,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
+from switchrr.documents.numbers import level, number, percent
 from switchrr.plots.forest import interval_text
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
-from switchrr.plots.style import LINES, axes, level, literal, theta_axis
+from switchrr.plots.style import LINES, axes, literal, theta_axis
 from switchrr.results.effects import describe_rows, labels_of
-from switchrr.results.summary import number, percent
 
 _LIMITS = ["theta", "conf_low", "conf_high"]
 # For each kind of interval: what multiplies its chi-squared statistic, the label, and the legend.
@@ -53,7 +53,7 @@ def plot_along(
             clip_on=False,
         )
         shown = np.append(shown, points[1])
-    theta_axis(ax, "y", shown, f"θ, with its {level(alpha)}")
+    theta_axis(ax, "y", shown, f"θ, with its {level(alpha)} interval")
     ax.set_xlabel(literal(along))
     if len(others.columns):
         ax.legend(frameon=False, fontsize=9)
@@ -92,7 +92,7 @@ def plot_profile(
         color=VERMILION,
         linewidth=2.5,
         solid_capstyle="butt",
-        label=level(alpha),
+        label=f"{level(alpha)} interval",
     )
     ax.plot(estimate, 0, "o", color=INK, label="estimate")
     theta_axis(ax, "x", theta)

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from switchrr.documents.numbers import level
 from switchrr.errors import InputError
 from switchrr.plots.palette import BLUE, INK, VERMILION
-from switchrr.plots.style import axes, level, literal, signed, theta_axis
+from switchrr.plots.style import axes, literal, signed, theta_axis
 from switchrr.results.effects import labels_of
 
 MOST_ROWS = 500
@@ -58,7 +59,9 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         )
         for name, each in zip(names, values, strict=True)
     ]
-    return draw_forest(Row(list(map(str, labels.columns)), [f"θ ({level(alpha)})"]), rows, [], ax)
+    return draw_forest(
+        Row(list(map(str, labels.columns)), [f"θ ({level(alpha)} interval)"]), rows, [], ax
+    )
 
 
 def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None) -> Axes:

@@ -9,9 +9,10 @@ import numpy as np
 
 from switchrr.core.arrays import check_risk
 from switchrr.core.measures import MEASURES
+from switchrr.documents.numbers import level
 from switchrr.plots.palette import COLOURS
+from switchrr.results.meaning import meaning
 from switchrr.results.measure_comparison import Curves
-from switchrr.results.summary import meaning
 
 _SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}
 _DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
@@ -36,12 +37,12 @@ def render_page(
     ]
     study = {
         "label": curves.label,
-        "meaning": meaning(curves.values["theta"]),
+        "meaning": meaning(curves.values["theta"], *curves.limits, curves.alpha),
         "facts": [f"{name}: {text}" for name, text in facts.items() if name in _SOURCE_FACTS],
         "warnings": warnings,
         "measures": measures,
         "limits": None if np.isnan(curves.limits[0]) else list(map(float, curves.limits)),
-        "level": f"{100 * (1 - curves.alpha):g}%",
+        "level": level(curves.alpha),
         "controlRisk": curves.control_risk,
         "baseline": float(start),
     }

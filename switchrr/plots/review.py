@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
+from switchrr.documents.numbers import level, percent
 from switchrr.plots.forest import Row, draw_forest, interval_text
 from switchrr.plots.palette import BLUE, GREY, INK
-from switchrr.plots.style import axes, level, signed
-from switchrr.results.summary import percent
+from switchrr.plots.style import axes, signed
 
 
 def plot_review(
@@ -68,7 +68,7 @@ def plot_review(
         )
         if prediction.converted:
             notes.append(f"† Past the null, at a baseline risk of {percent(prediction.baseline)}.")
-    header = Row(["Study", "Treated", "Control"], ["Weight", f"θ ({level(alpha)})"])
+    header = Row(["Study", "Treated", "Control"], ["Weight", f"θ ({level(alpha)} interval)"])
     return draw_forest(header, rows, notes, ax)
 
 
@@ -80,7 +80,7 @@ def plot_funnel(
     ratios, middle, deepest = np.exp(-side * etas), np.exp(-side * centre), 1.08 * errors.max()
     depth = np.linspace(0, deepest, 50)
     spread = np.exp(critical_value(alpha) * depth)
-    region = f"where {100 * (1 - alpha):g}% fall under one effect"
+    region = f"where {level(alpha)} fall under one effect"
     ax.fill_betweenx(
         depth, middle / spread, middle * spread, color=BLUE, alpha=0.1, linewidth=0, label=region
     )

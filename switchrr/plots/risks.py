@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from switchrr.documents.numbers import level
 from switchrr.plots.palette import BLUE, GREY, INK
-from switchrr.plots.style import LINES, axes, level, literal
+from switchrr.plots.style import LINES, axes, literal
 from switchrr.results.measure_comparison import Curves
 
 
@@ -22,7 +23,7 @@ def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
             color=BLUE,
             alpha=0.13,
             linewidth=0,
-            label=f"{level(curves.alpha)} of θ",
+            label=f"{level(curves.alpha)} interval of θ",
         )
     for (name, risk), (colour, dashes) in zip(curves.risks(baseline).items(), LINES, strict=False):
         # θ lies on RR or on SR, so it is drawn wide, under them.

@@ -10,8 +10,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
+from switchrr.documents.numbers import number
 from switchrr.plots.palette import COLOURS, GREY
-from switchrr.results.summary import number
 
 # A dash pattern goes with each colour, so that a plot also reads in greyscale.
 _DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3))]
@@ -28,11 +28,6 @@ def literal(text: Any) -> str:
 def signed(value: float, digits: int = 3) -> str:
     """A number with a true minus sign."""
     return number(value, digits).replace("-", "−")
-
-
-def level(alpha: float) -> str:
-    """Name an interval."""
-    return f"{100 * (1 - alpha):g}% interval"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:

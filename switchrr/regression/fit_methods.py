@@ -65,9 +65,7 @@ class LikelihoodResults(SwitchGLMResults):
         return "logistic"
 
     def _facts(self) -> dict[str, str]:
-        exhaustive = self.search == "exhaustive"
-        how = "every pattern of regimes solved" if exhaustive else "patterns of regimes searched"
-        return super()._facts() | {"Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f}; {how})"}
+        return super()._facts() | {"Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f})"}
 
     def _describe_coefficients(self) -> str:
         return _COEFFICIENTS.format("profile")
@@ -77,6 +75,11 @@ class LikelihoodResults(SwitchGLMResults):
         if self._fit.likelihood.on_kink(self._fit.x).any():
             notes.append(
                 "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
+            )
+        if self.search == "heuristic":
+            notes.append(
+                "There are too many values of θ to try every mix of falls and rises, so this is "
+                "the best fit that a search found."
             )
         if self._check.robust is not None:
             notes.append(

@@ -423,7 +423,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def _facts(self) -> dict[str, str]:
         return {
             "Formula": self._problem.baseline.formula.text,
-            "Modifiers": self._problem.modifiers.formula.text,
+            "Modifiers": self._problem.modifiers.formula.described("none: one θ for everyone"),
             **self._problem.sample.facts(),
             "Baseline risk": self._describe_baseline(),
             "Covariance": self._covariance.describe(),

@@ -9,9 +9,9 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, as_floats, check_risk, divide
 from switchrr.core.measures import switch
+from switchrr.documents.numbers import number
 from switchrr.errors import InputError, listing
 from switchrr.results.effects import labels_of, row_labels, with_labels
-from switchrr.results.summary import number
 
 
 def pair_with_baselines(

@@ -9,9 +9,9 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES, impossible, switch
+from switchrr.documents.numbers import number, ratio_text
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
 from switchrr.results.individual_risks import pair_with_baselines
-from switchrr.results.summary import number, ratio_text
 
 
 def equivalent_values(theta: Any, control_risk: Any) -> dict[str, Any]:

@@ -104,3 +104,6 @@ class TwoRisksResult(ThetaResult):
         6     nnt    12.844     7.559     41.056
         """
         return measures_table(self.effects(), self._risk_limits())
+
+    def _measures(self) -> pd.DataFrame:
+        return self.measures()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
+from switchrr.documents.numbers import level
 from switchrr.errors import check_choice
 from switchrr.files.writing import write_atomically
 from switchrr.results.individual_risks import individualize
+from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
-from switchrr.results.summary import GENERAL_MEANING, Shown, Summary, meaning
+from switchrr.results.paper_tables import paper_table
+from switchrr.results.summary import Shown, Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +91,7 @@ class ThetaResult(Shown):
         Examples
         --------
         >>> srr.two_by_two(27, 295, 52, 307).summary().notes[0]
-        'θ = -0.46: on balance, treatment prevents the event in 46% of those who would ...'
+        'θ = -0.46 (95% interval -0.651 to -0.168): on balance, treatment prevents the event in ...'
         """
         return self._summary(self.effects(), self.alpha, self._tables(), title)
 
@@ -100,13 +103,56 @@ class ThetaResult(Shown):
         title: str | None,
     ) -> Summary:
         single = len(effects) == 1 and effects["theta"].notna().all()
+        theta, low, high = effects[["theta", "conf_low", "conf_high"]].iloc[0]
         return Summary(
             self._title if title is None else str(title),
-            self._facts() | {"Intervals": f"{100 * (1 - alpha):g}%"},
+            self._facts() | {"Intervals": level(alpha)},
             {"Effect" if single else "Effects": effects} | tables,
-            [meaning(effects["theta"].iloc[0]) if single else GENERAL_MEANING, *self._notes()],
+            [meaning(theta, low, high, alpha) if single else GENERAL_MEANING, *self._notes()],
             list(self.warnings),
         )
+
+    def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
+        """Lay the estimates out for a paper, each in one cell with its interval.
+
+        Parameters
+        ----------
+        measures : list of str, optional
+            Those of "risk1", "risk0", "theta", "rr", "rd", "or" and "nnt" to show. By default
+            all for one comparison, and θ, RR and RD for several. A result without ``measures()``
+            has "theta" and "ratio", the RR or SR.
+        **options
+            Passed to ``effects``.
+
+        Returns
+        -------
+        Summary
+            Print it, or save it as text, HTML, LaTeX, Markdown, CSV or Word.
+
+        Examples
+        --------
+        >>> print(srr.two_by_two(27, 295, 52, 307).table(["rr", "nnt"]))
+        Switch relative risk
+        ====================
+        <BLANKLINE>
+                                                estimate (95% CI)
+        Events/patients, treated  27/295
+        Events/patients, control  52/307
+        Risk ratio                 0.54 (0.35 to 0.83)
+        Number needed to treat    12.8 (7.6 to 41.1) for 1 fewer
+        p                          0.005
+        ...
+        """
+        effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
+        table, notes = paper_table(effects, self._measures(), self._arm_counts(), measures, alpha)
+        return Summary(self._title, self._dropped_rows(), {"": table}, notes, list(self.warnings))
+
+    def _measures(self) -> pd.DataFrame | None:
+        return None
+
+    def _arm_counts(self) -> pd.DataFrame | None:
+        """The events and patients behind each row of `effects`, if they can be counted."""
+        return None
 
     def individualize(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any

@@ -217,6 +217,9 @@ class StratifiedResult(TwoRisksResult):
         padded.risks[:, known], padded.limits[..., known] = found
         return padded
 
+    def _arm_counts(self) -> pd.DataFrame:
+        return self.counts
+
     def _control_risks(self) -> Array:
         tables = self._strata.tables(self._strata.totals)
         return divide(tables.events0, tables.n0, np.nan)

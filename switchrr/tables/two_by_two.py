@@ -56,6 +56,9 @@ class TableResult(TwoRisksResult):
     def _tables_of_counts(self) -> Counts | None:
         return self._counts if isinstance(self._counts, Counts) else None
 
+    def _arm_counts(self) -> pd.DataFrame | None:
+        return self.counts if isinstance(self._counts, Counts) else None
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         risks = self._counts.risks()
         return {"Counts": self.counts.assign(risk1=risks.risk1, risk0=risks.risk0)}

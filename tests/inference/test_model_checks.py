@@ -60,7 +60,8 @@ def test_the_warning_stays_on_the_fit_and_its_marginal_effect(twins):
 def test_the_robust_estimate_is_shown_under_the_likelihoods(trial):
     fit, robust = (fit_trial(trial, modifiers="sex", method=each) for each in ("ml", "robust"))
     tables = fit.summary().tables
-    assert list(tables)[:2] == ["Effects", "Robust estimate, for comparison"]
+    printed = str(fit.summary())
+    assert printed.index("Effects") < printed.index("Robust estimate") < printed.index("Coeff")
     pd.testing.assert_frame_equal(tables["Robust estimate, for comparison"], robust.effects())
     assert str(fit).index("-0.5076") < str(fit).index("-0.5145")
     assert not fit.warnings

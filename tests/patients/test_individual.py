@@ -91,7 +91,8 @@ def test_every_result_has_the_same_verbs(result, tmp_path):
     )
     assert_allclose(result.compare_measures([0.1, 0.6]).risk_theta, risks.risk)
     assert "θ" in str(result.summary())
-    assert "theta" in repr(result)
+    assert "θ" in repr(result)
+    assert "CI)" in result.table().as_text()
     assert "<table" in result._repr_html_()
     assert "<table" in result.summary()._repr_html_()
     for ax in (result.plot(), result.plot("measures", row=0)):

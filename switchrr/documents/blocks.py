@@ -1,0 +1,74 @@
+"""The parts that a document is made of, whatever its format."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+# A figure's text up to the decimal point of its first number, and from there on.
+_AT_DECIMAL_POINT = re.compile(r"(\D*?(?:\d+(?:,\d{3})*|∞))(.*)")
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
+
+
+def one_line(text: object) -> str:
+    """Text without line breaks, or the control characters that some formats cannot hold."""
+    return _CONTROL_CHARACTERS.sub(" ", str(text))
+
+
+class Column(NamedTuple):
+    """A heading and its cells. Figures line up on their decimal points, and text on the left."""
+
+    heading: str
+    cells: list[str]
+    is_figures: bool = False
+
+    def split(self) -> list[tuple[str, str]]:
+        """Each cell before and after the point that it lines up on."""
+        found = [_AT_DECIMAL_POINT.fullmatch(cell) for cell in self.cells]
+        return [
+            (each[1], each[2]) if each else (cell[:1], cell[1:])
+            for cell, each in zip(self.cells, found, strict=True)
+        ]
+
+    def widths(self) -> tuple[int, int]:
+        """The most characters before and after that point."""
+        parts = self.split() or [("", "")]
+        return max(len(head) for head, _ in parts), max(len(tail) for _, tail in parts)
+
+    @property
+    def width(self) -> int:
+        """The characters that the cells need, without the heading."""
+        return sum(self.widths()) if self.is_figures else max(map(len, self.cells), default=0)
+
+
+class Table(NamedTuple):
+    caption: str
+    columns: list[Column]
+
+    @property
+    def width(self) -> int:
+        """Its characters across, if no line is broken."""
+        return sum(max(column.width, len(column.heading)) + 2 for column in self.columns)
+
+
+class Heading(NamedTuple):
+    text: str
+    is_title: bool = False
+
+
+class Facts(NamedTuple):
+    values: dict[str, str]
+
+
+class Paragraph(NamedTuple):
+    text: str
+    is_warning: bool = False
+
+
+class Picture(NamedTuple):
+    description: str
+    png: bytes
+    inches_wide: float
+
+
+Block = Heading | Facts | Table | Paragraph | Picture

@@ -1,0 +1,69 @@
+"""Numbers as text. None is rounded to a value that would tell another story."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+_MOST_DECIMALS = 9
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Write a number with its significant digits: 0.000027 is not 0.000."""
+    value = float(value)
+    if not np.isfinite(value):
+        return str(value)
+    if value != 0 and not 1e-7 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}e}"
+    digits = max(digits, len(f"{abs(value):.0f}"))
+    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+
+
+def beside(value: float, other: float, digits: int = 4) -> str:
+    """Write a number with enough digits to show how it differs from another."""
+    if value and 1e-12 < abs(value - other) < np.inf:
+        digits = max(
+            digits, 2 + int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(value - other))))
+        )
+    return number(value, digits)
+
+
+def ratio_text(ratio: float, digits: int = 4) -> str:
+    """Write a ratio with the digits that tell it from 1."""
+    return beside(ratio, 1, digits)
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage, never rounding a part to all."""
+    return f"{beside(100 * share, 100, 3)}%"
+
+
+def level(alpha: float) -> str:
+    """An interval's level."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+def fixed(value: float, decimals: int, landmarks: Collection[float] = (0,)) -> str:
+    """Write a number for a paper, with more decimals if it would round to a landmark."""
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "−∞"[int(value > 0) :]
+    needed = (
+        more
+        for more in range(decimals, _MOST_DECIMALS)
+        if round(float(value), more) not in landmarks
+    )
+    decimals = next(needed, decimals)
+    return f"{round(float(value), decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+
+def two_digits(value: float, decimals: int, landmarks: Collection[float]) -> str:
+    """As `fixed`, but a small number keeps two significant digits."""
+    if 10.0**-_MOST_DECIMALS < abs(value) < 1:
+        decimals = max(decimals, 1 - int(f"{value:.1e}".split("e")[1]))
+    return fixed(value, min(decimals, _MOST_DECIMALS), landmarks)
+
+
+def p_text(p_value: float, alpha: float = 0.05) -> str:
+    """Write a p-value for a paper."""
+    return "<0.001" if p_value < 0.001 else fixed(p_value, 3, [alpha])

@@ -1,0 +1,53 @@
+"""Documents as plain text."""
+
+from __future__ import annotations
+
+import textwrap
+import unicodedata
+
+from switchrr.documents.blocks import Block, Column, Facts, Heading, Paragraph, Table
+
+_WIDTH = 96
+
+
+def as_text(blocks: list[Block]) -> str:
+    """Pictures are left out."""
+    text = ""
+    for block in blocks:
+        match block:
+            case Heading(words, is_title):
+                text += f"\n\n{words}\n" + ("=" if is_title else "-") * _on_screen(words)
+            case Facts(values):
+                indent = " " * (max(map(len, values), default=0) + 2)
+                for name, value in values.items():
+                    line = f"{name}:".ljust(len(indent)) + value
+                    text += "\n" + textwrap.fill(line, _WIDTH, subsequent_indent=indent)
+            case Table(caption, columns):
+                lines = ["  ".join(row).rstrip() for row in zip(*map(padded, columns), strict=True)]
+                text += "\n\n" + "\n".join([caption] * bool(caption) + lines)
+            case Paragraph(words):
+                text += "\n\n" + textwrap.fill(words, _WIDTH)
+    return text.lstrip("\n")
+
+
+def padded(column: Column) -> list[str]:
+    """The heading and the cells, all of one width."""
+    cells = column.cells
+    if column.is_figures:
+        before, after = column.widths()
+        cells = [head.rjust(before) + tail.ljust(after) for head, tail in column.split()]
+    lines = [column.heading, *cells]
+    widths = list(map(_on_screen, lines))
+    widest = max(widths)
+    return [
+        " " * (widest - width) + line if column.is_figures else line + " " * (widest - width)
+        for line, width in zip(lines, widths, strict=True)
+    ]
+
+
+def _on_screen(text: str) -> int:
+    """Chinese characters take two places, and combining accents none."""
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(letter)) for letter in text)

@@ -1,0 +1,182 @@
+"""Tables as a journal prints them, with each estimate and its interval in one cell."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from switchrr.documents.numbers import fixed, level, p_text, two_digits
+from switchrr.errors import check_choice
+from switchrr.results.effects import row_labels
+from switchrr.results.meaning import GENERAL_MEANING
+
+NOT_ESTIMABLE = "not estimable"
+EFFECT_MEASURES = ["theta", "rr", "rd", "or", "nnt"]
+USUAL_MEASURES = EFFECT_MEASURES[:3]
+# Each measure's name at the head of a column, and at the start of a row.
+_NAMES = {
+    "risk1": ("treated risk, %", "Risk with treatment, %"),
+    "risk0": ("control risk, %", "Risk without treatment, %"),
+    "theta": ("θ", "Switch relative risk, θ"),
+    "ratio": ("ratio", "Ratio"),
+    "rr": ("RR", "Risk ratio"),
+    "rd": ("RD, points", "Risk difference, points"),
+    "or": ("OR", "Odds ratio"),
+    "nnt": ("NNT", "Number needed to treat"),
+}
+_EXPLANATIONS = {
+    "theta": f"θ is the switch relative risk. {GENERAL_MEANING}",
+    "ratio": "RR is the risk ratio. SR is the survival ratio, of the chances of avoiding the "
+    "event, so an SR below 1 means more events.",
+    "rr": "RR is the risk ratio.",
+    "rd": "The risk difference (RD) is in percentage points.",
+    "or": "OR is the odds ratio.",
+    "nnt": "The number needed to treat (NNT) is for one event fewer or more. If it runs to ∞, the "
+    "data also allow no effect, and an effect the other way.",
+}
+
+
+def _with_limits(values: Sequence[float], decimals: int, landmarks: Collection[float]) -> str:
+    if np.isnan(values[0]):
+        return NOT_ESTIMABLE
+    estimate, low, high = (two_digits(value, decimals, landmarks) for value in values)
+    return estimate if np.isnan(values[1]) else f"{estimate} ({low} to {high})"
+
+
+def theta_text(theta: float, low: float, high: float) -> str:
+    """θ with its limits."""
+    return _with_limits([theta, low, high], 2, [-1, 0, 1])
+
+
+def _ratio_text(ratio: float, low: float, high: float) -> str:
+    if (low, high) == (0, np.inf):
+        return NOT_ESTIMABLE
+    return _with_limits([ratio, low, high], 2, [0, 1])
+
+
+def _percent_text(*shares: float) -> str:
+    return _with_limits([100 * share for share in shares], 1, [-100, 0, 100])
+
+
+def _nnt_text(limits: Sequence[float], difference: float) -> str:
+    if difference == 0:
+        return "∞"
+    return _with_limits(limits, 1, []) + (
+        "" if np.isnan(difference) else " for 1 fewer" if difference < 0 else " for 1 more"
+    )
+
+
+def _named_ratio(theta: float, low: float, high: float) -> str:
+    """The RR or SR. A limit on the other side of the null is the other ratio, and is named."""
+    if np.isnan(theta):
+        return NOT_ESTIMABLE
+    estimate, *limits = (
+        f"{'SR' if value > 0 else 'RR'} {two_digits(1 - abs(value), 2, [0, 1])}"
+        for value in (theta, low, high)
+    )
+    if np.isnan(low):
+        return estimate
+    if not low <= 0 < high:
+        limits = [limit[3:] for limit in (limits[::-1] if low > 0 else limits)]
+    return f"{estimate} ({' to '.join(limits)})"
+
+
+def counts_text(events: Sequence[int], patients: Sequence[int], share: bool = True) -> list[str]:
+    """Such as "27/295 (9.2%)"."""
+    return [
+        f"{e:,}/{n:,}" + (f" ({fixed(100 * e / n, 1, [0, 100])}%)" if share and n else "")
+        for e, n in zip(events, patients, strict=True)
+    ]
+
+
+def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, list[str]]:
+    """The cells of each measure, for the rows of `effects`."""
+    limits = ["conf_low", "conf_high"]
+    thetas = effects[["theta", *limits]].to_numpy().tolist()
+    if measures is None:
+        return {
+            "theta": [theta_text(*row) for row in thetas],
+            "ratio": [_named_ratio(*row) for row in thetas],
+        }
+    rows = {
+        str(name): part[["estimate", *limits]].to_numpy().tolist()
+        for name, part in measures.groupby("measure", sort=False)
+    }
+    writers = {"theta": theta_text, "rr": _ratio_text, "or": _ratio_text}
+    cells = {
+        name: [writers.get(name, _percent_text)(*row) for row in rows[name]]
+        for name in rows
+        if name != "nnt"
+    }
+    return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in rows["rd"])))}
+
+
+def chosen(
+    cells: dict[str, list[str]], names: str | Sequence[str] | None, default: Collection[str]
+) -> dict[str, list[str]]:
+    """The measures that were asked for, in that order."""
+    if names is None:
+        return {name: texts for name, texts in cells.items() if name in default}
+    names = [names] if isinstance(names, str) else names
+    for name in names:
+        check_choice("measures", name, cells)
+    return {name: cells[name] for name in names}
+
+
+def explanations(names: Collection[str]) -> list[str]:
+    """A footnote that says what the measures are."""
+    return [" ".join(text for name, text in _EXPLANATIONS.items() if name in names)]
+
+
+def p_columns(effects: pd.DataFrame, alpha: float) -> dict[str, list[str]]:
+    """Every p-value of an effects table, as text."""
+    return {
+        name: [p_text(value, alpha) for value in effects[name]]
+        for name in ("p_value", "p_adjusted", "p_interaction")
+        if name in effects
+    }
+
+
+def side_by_side(*parts: pd.DataFrame | Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Join columns. A user's label may share its name with one of ours, so names may repeat."""
+    return pd.concat([pd.DataFrame(part).reset_index(drop=True) for part in parts], axis=1)
+
+
+def across(cells: dict[str, list[str]], alpha: float) -> dict[str, list[str]]:
+    """A column for each measure."""
+    return {f"{_NAMES[name][0]} ({level(alpha)} CI)": texts for name, texts in cells.items()}
+
+
+def down(cells: dict[str, list[str]], p_values: dict[str, list[str]], row: int) -> dict[str, str]:
+    """A line for each measure of one comparison."""
+    lines = {_NAMES[name][1]: texts[row] for name, texts in cells.items()}
+    return lines | {
+        "p" if name == "p_value" else "Adjusted p": texts[row] for name, texts in p_values.items()
+    }
+
+
+def paper_table(
+    effects: pd.DataFrame,
+    measures: pd.DataFrame | None,
+    counts: pd.DataFrame | None,
+    names: str | Sequence[str] | None,
+    alpha: float,
+) -> tuple[pd.DataFrame, list[str]]:
+    """A table and its footnotes. One comparison of two risks runs down the page."""
+    cells, p_values = written(effects, measures), p_columns(effects, alpha)
+    is_single = len(effects) == 1 and measures is not None
+    cells = chosen(cells, names, cells if is_single else [*USUAL_MEASURES, "ratio"])
+    arms = {
+        arm: counts_text(counts[f"events{code}"], counts[f"n{code}"], share=not is_single)
+        for arm, code in [("treated", 1), ("control", 0)]
+        if counts is not None
+    }
+    if not is_single:
+        table = side_by_side(row_labels(effects), arms, across(cells, alpha), p_values)
+        return table, explanations(cells)
+    lines = {f"Events/patients, {arm}": texts[0] for arm, texts in arms.items()}
+    lines |= down(cells, p_values, 0)
+    columns = {"": list(lines), f"estimate ({level(alpha)} CI)": list(lines.values())}
+    return pd.DataFrame(columns), explanations(set(cells) - {"rr", "or"})
