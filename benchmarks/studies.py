@@ -127,6 +127,7 @@ WRONG_MODELS = {
     "right model, θ = 0.2": model_of(0.2, n=1000),
     "right model, θ = −0.15, logit μ0 = −2.5 + 1.5x": model_of(-0.15, -2.5, 1.5, n=1000),
     "right model, θ = 0, 200 patients, risk 0.06": model_of(0.0, -3.2, n=200),
+    "right model, θ = 0.03, 600 patients, risk 0.017": model_of(0.03, -4.3, 0.7, n=600),
     "40 centres of 10 + 10, θ = −0.3": partial(small_centres, theta=-0.3),
     "40 centres of 10 + 10, θ = 0.2": partial(small_centres, theta=0.2),
 }

@@ -78,6 +78,12 @@ def _at(theta: Any, baselines: Array) -> Array:
     return np.swapaxes(contrasts_of(switch(baselines, theta), baselines), 0, 1)
 
 
+def _ratios_logged(contrasts: Array) -> Array:
+    """The scales on which errors add. On its own, a ratio over few events is far too skewed."""
+    with np.errstate(divide="ignore"):
+        return np.array([np.log(contrasts[0]), contrasts[1], np.log(contrasts[2])])
+
+
 def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) -> Array:
     """Combine the limits of θ with those of the baseline risk (Zou and Donner 2008).
 
@@ -87,9 +93,10 @@ def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) 
     ratio = 1 - np.abs(theta.theta)
     spreads = risks.std_error(1, -ratio) * risks.std_error(0, 1)
     correlation = np.clip(divide(risks.cov - ratio * risks.var0, spreads), -1, 1)
-    centre, limits = contrasts_of(*risks[:2]), []
+    centre, limits = _ratios_logged(contrasts_of(*risks[:2])), []
     for direction, limit in [(-1, theta.conf_low), (1, theta.conf_high)]:
-        at_limit, low, high = _at(limit, np.array([risks.risk0, *baseline_limits]))
+        at_baselines = _at(limit, np.array([risks.risk0, *baseline_limits]))
+        at_limit, low, high = map(_ratios_logged, at_baselines)
         with np.errstate(invalid="ignore"):
             furthest = np.where(direction * low > direction * high, low, high)
             by_theta, by_baseline = np.abs(at_limit - centre), np.abs(furthest - at_limit)
@@ -99,7 +106,8 @@ def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) 
             )
         moved = np.where(np.isnan(moved), furthest, moved)
         limits.append(np.clip(moved, np.minimum(low, high), np.maximum(low, high)))
-    return np.stack(limits, axis=1)
+    rr, rd, odds_ratio = np.stack(limits, axis=1)
+    return np.array([np.exp(rr), rd, np.exp(odds_ratio)])
 
 
 def within_theta(limits: Array, theta: Estimate, baseline_limits: Array) -> Array:

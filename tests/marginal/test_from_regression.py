@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -112,3 +113,14 @@ def test_rr_and_rd_agree_with_thetas_limits(seed, method):
     assert np.sign(rr - 1).tolist() == np.sign(rd).tolist() == np.sign(limits).tolist()
     assert rr[0] == pytest.approx(1 + limits[0])
     assert rd[0] == pytest.approx(limits[0] * whole.risks.estimate[1], rel=0.2)
+
+
+def test_a_useless_covariate_does_not_sharpen_the_rr_over_few_control_events():
+    data = pd.DataFrame({"a": np.repeat([1, 0], 300), "x": np.tile([0.0, 1.0, 2.0], 200), "y": 0})
+    data.loc[[*range(14), 300, 302], "y"] = 1
+    marginal = srr.glm("y ~ x", data, treatment="a").fit(method="robust").marginalize()
+    adjusted, crude = (
+        each.measures().set_index("measure").conf_low
+        for each in (marginal, srr.two_by_two(14, 300, 2, 300))
+    )
+    assert_allclose(adjusted[["rr", "or"]], crude[["rr", "or"]], rtol=0.1)
