@@ -59,6 +59,7 @@ nav:
       - docs/from-statsmodels.md
   - API reference:
       - docs/reference/README.md
+      - docs/reference/trials.md
       - docs/reference/results.md
       - docs/reference/tables.md
       - docs/reference/regression.md

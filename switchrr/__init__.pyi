@@ -40,5 +40,8 @@ from .tables.stratified import stratified as stratified
 from .tables.two_by_two import TableResult as TableResult
 from .tables.two_by_two import paired as paired
 from .tables.two_by_two import two_by_two as two_by_two
+from .trials.report import TrialReport as TrialReport
+from .trials.report import trial as trial
+from .trials.subgroups import TrialSubgroups as TrialSubgroups
 
 __version__: str

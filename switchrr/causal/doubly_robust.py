@@ -212,6 +212,7 @@ class DoublyRobustResults(ThetaResult):
         stratum: Array,
     ) -> None:
         self._problem, self._labels, self._stratum = problem, labels, stratum
+        self._subject = problem.sample.subject
         self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
         self.converged = all(arm.converged for arm in self._arms)
         split, sample = problem.likelihood.n_base, problem.sample
@@ -343,7 +344,7 @@ class DoublyRobustResults(ThetaResult):
             for arm in range(1, len(self._arms) + 1)
         ]
         facts = self._facts() | {"Population": "the treated" if among_treated else "the study's"}
-        return MarginalEffect(found, self._problem.sample.arms, facts, alpha, warnings)
+        return MarginalEffect(found, self._subject, facts, alpha, warnings)
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = reported_effects(self._problem, at, self.warnings)[1]

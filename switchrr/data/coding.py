@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,7 @@ def _no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
     return next((pair for pair in _NO_AND_YES if set(levels) <= set(pair)), None)
 
 
-def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
+def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -> tuple[Array, Any]:
     """Mark the events in a complete column. Returns the marks and the event's level."""
     name = show(values.name)
     codes, levels = merged_levels(values)
@@ -80,6 +80,8 @@ def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
             "'not known' to missing (missing_values= when the file is read), or recode it to two, "
             "and name the event with event=. If it counts events, give group sizes in trials=."
         )
+    if len(levels) == 1 and may_be_constant:
+        return _code_constant(values, levels, event)
     if len(levels) == 1:
         raise InputError(
             f"The outcome {name} is {found} in every row, so there is no effect to estimate. "
@@ -96,6 +98,25 @@ def code_outcome(values: pd.Series, event: Any) -> tuple[Array, Any]:
     if (key := level_key(event)) not in levels:
         raise InputError(f"event={show(event)} is not a level of {name}. Choose from {found}.")
     return codes == list(levels).index(key), levels[key]
+
+
+def _code_constant(values: pd.Series, levels: dict[str, Any], event: Any) -> tuple[Array, Any]:
+    """An outcome with one level, which says "yes", says "no", or must be named."""
+    ((key, level),) = levels.items()
+    pair = _no_and_yes(levels)
+    if event is None and pair is None:
+        raise InputError(
+            f"The outcome {show(values.name)} is {show(level)} in every row. Say which level is "
+            "the event with event=, even if nobody had it."
+        )
+    if event is None and pair is not None:
+        event = level if key == pair[1] else 1 if pair[1] == "1" else pair[1]
+    elif pair is not None and level_key(event) not in pair:
+        raise InputError(
+            f"The outcome {show(values.name)} is {show(level)} in every row, which is not coded "
+            f"like event={show(event)}. Code all outcomes alike."
+        )
+    return np.full(len(values), key == level_key(event)), event
 
 
 @dataclass(frozen=True)
@@ -125,9 +146,31 @@ class Arms:
         codes, levels = levels_of(values)
         return np.array([*map(self.code, levels), -1])[codes]
 
+    def name(self, level: Any) -> str:
+        """Name an arm for a patient. A control that is no treatment has no name."""
+        if level_key(level) in {*dict(_NO_AND_YES), *_CONTROL_NAMES} and level == self.levels[0]:
+            return ""
+        is_yes_or_no = len(self.levels) == 2 and level_key(level) in dict(_NO_AND_YES).values()
+        if is_yes_or_no and not self.name(self.levels[0]):
+            return str(self.column)
+        return level if isinstance(level, str) else f"{self.column} = {level}"
+
     def describe(self) -> str:
         """Say which arm is the control."""
         return f"{self.column} = {listing(self.active)} against the control {show(self.levels[0])}"
+
+
+class Subject(NamedTuple):
+    """What an effect is about, in the words of the user's data, if there are any."""
+
+    outcome: str = ""
+    arms: Arms | None = None
+
+
+def event_name(column: Hashable, level: Any) -> str:
+    """Name an event: by its column alone, if the level only says yes."""
+    says_yes = level_key(level) in dict(_NO_AND_YES).values()
+    return str(column) if says_yes else f"{column} = {level}"
 
 
 def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tuple[Array, Arms]:

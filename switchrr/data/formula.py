@@ -96,6 +96,14 @@ def caller_names() -> Mapping[str, Any]:
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
+def outcome_name(text: str) -> str:
+    """A formula's left side, without any Q("...") around it."""
+    sides = _SIDES.fullmatch(text)
+    left = (sides[1] if sides else text).strip()
+    quoted = re.fullmatch(r"""Q\((['"])((?:(?!\1).)*)\1\)""", left)
+    return quoted[2] if quoted else left
+
+
 def parse(
     text: str, columns: pd.Index, names: Mapping[str, Any], argument: str = "formula"
 ) -> Formula:

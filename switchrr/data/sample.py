@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.units import Units
-from switchrr.data.coding import code_arms, code_outcome
+from switchrr.data.coding import Subject, code_arms, code_outcome, event_name
 from switchrr.data.columns import (
     as_frame,
     column,
@@ -71,9 +72,12 @@ class Sample:
         Sampling weights, scaled to average 1 a person.
     arm : array
         0 for the control, then 1, 2, ... as in ``arms.levels``.
+    missing_rows : dict of arrays
+        The positions of the rows that were dropped for lack of each column or term.
     """
 
-    def __init__(self, data: Any, request: Request) -> None:
+    def __init__(self, data: Any, request: Request, may_be_constant: bool = False) -> None:
+        self._may_be_constant = may_be_constant
         check_choice("missing", request.missing, ["drop", "raise"])
         frame = as_frame(data)
         self.index = frame.index
@@ -87,7 +91,7 @@ class Sample:
         self.request = replace(request, names={})
         self._read_columns(frame)
         self._refuse_misplaced_columns()
-        self.missing: dict[Hashable, int] = {}
+        self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty = 0
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
@@ -99,7 +103,7 @@ class Sample:
                 self.columns[request.treatment], request.control, request.baseline is None
             )
         except InputError as error:
-            if self.missing:
+            if self.missing_rows:
                 error.args = (f"{error} Rows dropped before this: {self._dropped()}.",)
             raise
         self.cluster = None
@@ -121,6 +125,22 @@ class Sample:
     def n_people(self) -> int:
         """How many people those rows hold."""
         return round(self.events.sum() + self.nonevents.sum())
+
+    @property
+    def subject(self) -> Subject:
+        """The event and the arms."""
+        return Subject(self._event_name, self.arms)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether everyone has the event, or no one."""
+        return not (self.events.any() and self.nonevents.any())
+
+    def unadjusted(self) -> Sample:
+        """The same rows, with the modifiers in place of the formula's covariates."""
+        sample = copy.copy(self)
+        sample.designs = dict.fromkeys(self.designs, self.designs["modifiers"])
+        return sample
 
     def left_side(self, columns: Columns) -> list[Any]:
         """The outcome, or the events and the non-events, computed from some columns."""
@@ -168,9 +188,8 @@ class Sample:
 
     def _dropped(self) -> str:
         n_missing = np.count_nonzero(~self.kept) - self.n_empty
-        parts = [f"{n_missing:,} with missing values ({_counts_by_column(self.missing)})"] * bool(
-            n_missing
-        )
+        by_column = _counts_by_column({name: len(rows) for name, rows in self.missing_rows.items()})
+        parts = [f"{n_missing:,} with missing values ({by_column})"] * bool(n_missing)
         parts += [f"{self.n_empty:,} with a count or weight of zero"] * bool(self.n_empty)
         return "; ".join(parts) or "0"
 
@@ -236,7 +255,9 @@ class Sample:
                 'or pass missing="drop" to leave those rows out.'
             )
         if counts:
-            self.missing |= {name: self.missing.get(name, 0) + n for name, n in counts.items()}
+            for name, mask in missing.items():
+                earlier = self.missing_rows.get(name, np.zeros(0, dtype=np.intp))
+                self.missing_rows[name] = np.append(earlier, np.flatnonzero(self.kept)[mask])
             self.kept[self.kept] = ~np.logical_or.reduce(list(missing.values()))
         return bool(counts)
 
@@ -273,11 +294,13 @@ class Sample:
         if self.grouped:
             self.events, self.nonevents = self._grouped_counts(left)
             self.event = f"counted in {left[0].name}"
+            self._event_name = str(left[0].name)
         else:
-            is_event, level = code_outcome(left[0], request.event)
+            is_event, level = code_outcome(left[0], request.event, self._may_be_constant)
             self.events = is_event.astype(float)
             self.nonevents = 1 - self.events
             self.event = f"{left[0].name} = {show(level)}"
+            self._event_name = event_name(left[0].name, level)
         self.frequency: Array | float = 1.0
         if request.freq_weights is not None:
             self.frequency = counts_in(
@@ -298,7 +321,7 @@ class Sample:
             self.n_empty += int(empty.sum())
             self.kept[self.kept] = ~empty
             return True
-        if not (self.events.any() and self.nonevents.any()):
+        if self.is_constant and not self._may_be_constant:
             raise InputError(
                 f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
                 "so there is no effect to estimate. Check the counts, or use srr.two_by_two."

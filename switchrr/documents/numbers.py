@@ -66,4 +66,6 @@ def two_digits(value: float, decimals: int, landmarks: Collection[float]) -> str
 
 def p_text(p_value: float, alpha: float = 0.05) -> str:
     """Write a p-value for a paper."""
+    if 0.999 < p_value < 1 - 1e-9:
+        return ">0.999"
     return "<0.001" if p_value < 0.001 else fixed(p_value, 3, [alpha])

@@ -26,7 +26,7 @@ def as_text(blocks: list[Block]) -> str:
                 lines = ["  ".join(row).rstrip() for row in zip(*map(padded, columns), strict=True)]
                 text += "\n\n" + "\n".join([caption] * bool(caption) + lines)
             case Paragraph(words):
-                text += "\n\n" + textwrap.fill(words, _WIDTH)
+                text += "\n\n" + textwrap.fill(words, _WIDTH, break_on_hyphens=False)
     return text.lstrip("\n")
 
 

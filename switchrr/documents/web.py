@@ -16,7 +16,7 @@ _PAGE = """<!DOCTYPE html>
   content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
 <title>{title}</title>
 <style>
-body {{ font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 66rem;
+body {{ font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 84rem;
   margin: 1.5rem auto; padding: 0 1rem; }}
 h1 {{ font-size: 1.5rem; }}
 h2 {{ font-size: 1.2rem; margin-top: 2rem; }}
@@ -25,6 +25,8 @@ p {{ max-width: 50rem; }}
 table {{ border-collapse: collapse; border-block: 2px solid; margin: 1rem 0; font-size: 0.9rem; }}
 thead {{ border-bottom: 1px solid; }}
 th, td {{ padding: 0.25rem 0.5rem; }}
+table.wide {{ font-size: 0.78rem; }}
+@media print {{ table {{ font-size: 8pt; }} table.wide {{ font-size: 5.5pt; }} }}
 img {{ max-width: 100%; }}
 .warning {{ background: #fdf1e7; border-left: 4px solid #D55E00; padding: 0.5rem 0.8rem; }}
 </style>
@@ -34,6 +36,7 @@ img {{ max-width: 100%; }}
 </body>
 </html>
 """
+_WIDE = 110  # characters across
 _FIGURES = "text-align:center;white-space:nowrap;font-variant-numeric:tabular-nums"
 
 
@@ -73,9 +76,10 @@ def _table(table: Table) -> str:
         f"<tr>{''.join(row)}</tr>" for row in zip(*map(_cells, table.columns), strict=True)
     )
     caption = f'<caption style="text-align:left;font-weight:bold">{escape(table.caption)}</caption>'
+    size = ' class="wide"' * (table.width > _WIDE)
     return "\n".join(
         [
-            '<div style="overflow-x:auto"><table>' + caption * bool(table.caption),
+            f'<div style="overflow-x:auto"><table{size}>' + caption * bool(table.caption),
             f"<thead>{heading}</thead><tbody>",
             *rows,
             "</tbody></table></div>",
@@ -102,4 +106,4 @@ def _boxes(texts: list[str], side: str) -> list[str]:
 
 def _in_digits(text: str) -> float:
     """About how wide a text is in a proportional font."""
-    return len(text) + sum(map(text.count, "%∞−<RS")) / 2 - sum(map(text.count, " .,()/t")) * 0.4
+    return len(text) + sum(map(text.count, "%∞−<>RS")) / 2 - sum(map(text.count, " .,()/t")) * 0.4

@@ -55,7 +55,7 @@ def as_word(blocks: list[Block]) -> bytes:
 def _characters(column: Column) -> float:
     """A column's width. Headings and long labels may break between words."""
     cells = column.width if column.is_figures else 1.1 * min(column.width, _LONGEST_LABEL)
-    return max(cells + 0.5, 1.2 * max(map(len, column.heading.split()), default=1))
+    return max(cells + 1, 1.3 * max(map(len, column.heading.split()), default=1))
 
 
 def _font_size(table: Table, room: float) -> float:
@@ -102,6 +102,8 @@ def _line_up(
     width = len(head) - sum(map(head.count, ", -")) / 2 + 0.25 * sum(map(str.isupper, head))
     indent = point * character - width * character * 0.556 / _CHARACTER
     paragraph.paragraph_format.left_indent = docx.shared.Pt(indent)
+    # In a wider font a figure may run into the cell's margin, which is better than breaking.
+    paragraph.paragraph_format.right_indent = docx.shared.Pt(-2 * _CELL_MARGINS)
 
 
 def _rule(docx: Any, cells: Any, edge: str) -> None:

@@ -26,6 +26,11 @@ def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
         yield from _overshoot(problem, fit)
     else:
         yield from _likelihood_warnings(problem, fit)
+    yield from infinite_coefficients(problem, fit)
+
+
+def infinite_coefficients(problem: Problem, fit: Fit) -> Iterator[str]:
+    """Warnings about coefficients and standard errors, which leave θ's own interval sound."""
     if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)

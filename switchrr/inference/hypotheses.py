@@ -93,6 +93,11 @@ def margin_tests(fit: Fit, effect_rows: Array, margin: float) -> dict[str, Array
     for i in np.flatnonzero(known & effect_rows.any(axis=1)):
         contrast = fit.padded(effect_rows[[i]])[0]
         p_value[i] = fit.test(contrast).p_value(float(link_from_theta(margin)))
+    return margin_columns(theta, margin, p_value)
+
+
+def margin_columns(theta: Array, margin: float, p_value: Array) -> dict[str, Array]:
+    """A two-sided test of a margin, with its two one-sided ones."""
     p_below = np.where(theta < margin, p_value / 2, 1 - p_value / 2)
     margins = np.full(len(theta), float(margin))
     return {

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from switchrr.core.arrays import Array, divide
@@ -31,13 +29,13 @@ class StandardisedFit(Standardiser):
         problem: Problem,
         fit: Fit,
         covariance: Covariance,
-        target: Any,
+        population: Population,
         alpha: float,
         record: list[str],
     ) -> None:
-        super().__init__(problem.sample.arms, target is not None, alpha, record)
+        super().__init__(problem.sample, population.share is not None, alpha, record)
         self.problem, self.fit, self.covariance = problem, fit, covariance
-        self.population = Population.of(problem, target)
+        self.population = population
         self.share = self.population.shares(fit.likelihood)
         self.risks = self.population.risks(fit.likelihood, fit.x)
         if impossible(self.population.risks(fit.likelihood.for_patients, fit.x).round(9)).any():
@@ -115,25 +113,27 @@ class StandardisedFit(Standardiser):
         by_person = np.zeros((len(people), 2))
         if not self.transported:
             by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
+            by_person[people == 0] = 0
         if fit.units is None:
             spread = gradient @ fit.root
             return spread @ spread.T + (by_person.T * people) @ by_person, df
         # What the modifiers take out of the residuals comes back through `by_person`, so the
         # correction is that of one θ for each arm.
-        sandwich = fit.sandwich_for(self.problem.arm_design())
+        is_whole = self.population.among is None
+        sandwich = fit.sandwich_for(self.problem.arm_design()) if is_whole else fit.sandwich
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
         return intervals.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
 
     def in_study(self, strata: Strata, arm: int) -> Inference:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
-        people = fit.likelihood.people
+        people = self.population.people(fit.likelihood)
         sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
         matrix, df = self._covariance(strata, arm, people)
         two = TwoRisks.of(strata.risks(), matrix)
         found = intervals.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
-        adjusted = not np.allclose(self.risks[0], means[stratum])
+        adjusted = not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
         if len(rows) == 1 and fit.likelihood.represents(strata.theta[0]):
             # One θ for everyone is the marginal θ, and has an interval of its own.
             ci = "score" if adjusted and fit.interval == "score" else "delta"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range, check_risk
 from switchrr.core.delta import Estimate
-from switchrr.data.coding import Arms
+from switchrr.data.coding import Arms, Subject
 from switchrr.data.columns import refuse_rows
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
@@ -52,12 +52,13 @@ class MarginalEffect(TwoRisksResult):
     def __init__(
         self,
         by_arm: Sequence[tuple[Strata, Inference]],
-        arms: Arms | None,
+        subject: Subject,
         facts: dict[str, str],
         alpha: float,
         warnings: list[str],
     ) -> None:
         self._about, self.alpha, self.warnings = facts, alpha, warnings
+        self._subject, arms = subject, subject.arms
         strata_tables, risk_tables, estimates = [], [], []
         for strata, inference in by_arm:
             theta, weights = collapse(strata.theta, strata.baseline, strata.share)
@@ -143,4 +144,4 @@ def marginalize(theta: ArrayLike, baseline: ArrayLike, share: ArrayLike) -> Marg
     check_range("theta", thetas, -1, 1)
     check_risk("baseline", baselines)
     strata = Strata(labels, thetas, baselines, normalised(shares))
-    return MarginalEffect([(strata, no_inference())], None, {}, 0.05, [])
+    return MarginalEffect([(strata, no_inference())], Subject(), {}, 0.05, [])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.data.coding import Arms
+from switchrr.data.sample import Sample
 from switchrr.errors import check_choice, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
@@ -30,8 +30,9 @@ class Standardiser(ABC):
     Arms are numbered from 1; the control is 0. Warnings go to `record`.
     """
 
-    def __init__(self, arms: Arms, transported: bool, alpha: float, record: list[str]) -> None:
-        self.arms, self.transported, self.alpha, self.record = arms, transported, alpha, record
+    def __init__(self, sample: Sample, transported: bool, alpha: float, record: list[str]) -> None:
+        self.arms, self.subject = sample.arms, sample.subject
+        self.transported, self.alpha, self.record = transported, alpha, record
 
     def effect(self, facts: dict[str, str], resampling: Resampling | None) -> MarginalEffect:
         """Each active arm's marginal effect: by the bootstrap if `resampling` is given."""
@@ -46,7 +47,7 @@ class Standardiser(ABC):
                 warn("A zero cell leaves nothing to resample; see the method column.", self.record)
             analytic = self.in_target if self.transported else self.in_study
             by_arm.append((strata, analytic(strata, arm)))
-        return MarginalEffect(by_arm, self.arms, facts, self.alpha, self.record)
+        return MarginalEffect(by_arm, self.subject, facts, self.alpha, self.record)
 
     def _can_resample(self, strata: Strata, arm: int) -> bool:
         # In a target each θ must stand by itself, so one zero cell is too many.

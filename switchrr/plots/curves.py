@@ -12,10 +12,10 @@ from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
 from switchrr.documents.numbers import level, number, percent
-from switchrr.plots.forest import interval_text
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
 from switchrr.plots.style import LINES, axes, literal, theta_axis
 from switchrr.results.effects import describe_rows, labels_of
+from switchrr.results.paper_tables import theta_text
 
 _LIMITS = ["theta", "conf_low", "conf_high"]
 # For each kind of interval: what multiplies its chi-squared statistic, the label, and the legend.
@@ -97,7 +97,7 @@ def plot_profile(
     ax.plot(estimate, 0, "o", color=INK, label="estimate")
     theta_axis(ax, "x", theta)
     where = f", {describe_rows(labels)[0]}" if len(labels.columns) else ""
-    ax.set_title(literal(f"θ = {interval_text(estimate, low, high)}{where}"), fontsize=10)
+    ax.set_title(literal(f"θ = {theta_text(estimate, low, high)}{where}"), fontsize=10)
     ax.set_ylabel(label)
     ax.legend(frameon=False, fontsize=9, loc=legend)
     return ax

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,11 +13,14 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
+from switchrr.core.arrays import Array
+from switchrr.documents.blocks import Column
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError
 from switchrr.plots.palette import BLUE, INK, VERMILION
 from switchrr.plots.style import axes, literal, signed, theta_axis
 from switchrr.results.effects import labels_of
+from switchrr.results.paper_tables import theta_text
 
 MOST_ROWS = 500
 # Sizes are in points.
@@ -34,13 +38,7 @@ class Row(NamedTuple):
     low: float = np.nan
     high: float = np.nan
     weight: float = 0.25
-
-
-def interval_text(theta: float, low: float, high: float) -> str:
-    """Write an estimate with its limits."""
-    if np.isnan(theta):
-        return "not estimable"
-    return signed(theta) + ("" if np.isnan(low) else f" ({signed(low)} to {signed(high)})")
+    indent: int = 0
 
 
 def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
@@ -53,7 +51,7 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     rows = [
         Row(
             [signed(part, 4) if isinstance(part, float) else str(part) for part in name],
-            [interval_text(*each)],
+            [theta_text(*each)],
             "square",
             *each,
         )
@@ -71,7 +69,13 @@ def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None)
             f"{len(rows):,} rows are too many to draw; the limit is {MOST_ROWS}. Plot a part."
         )
     rows = [row._replace(left=[_shortened(text) for text in row.left]) for row in [header, *rows]]
-    left, right = _widths([row.left for row in rows]), _widths([row.right for row in rows])
+    rows = [_indented(row) for row in rows]
+    insets = _insets(rows)
+    left = _widths([row.left for row in rows], np.zeros((len(rows), len(header.left))))
+    right = _widths([row.right for row in rows], insets)
+    # A letter of a note is about half as wide as its font is high.
+    letters = int((sum(left) + _PLOT_WIDTH + sum(right)) / (0.56 * (_FONT - 1)))
+    notes = [line for note in notes for line in textwrap.wrap(note, letters)]
     if ax is None:
         width, below = (
             sum(left) + _PLOT_WIDTH + sum(right) + 2 * _GAP,
@@ -95,9 +99,8 @@ def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None)
     limits = np.array([[row.theta, row.low, row.high] for row in rows])
     theta_axis(ax, "x", limits, "θ: fewer events below 0, more above")
     for y, row in enumerate(rows):
-        bold = "bold" if row.mark in ("", "diamond") else "normal"
-        _write(ax, y, row.left, left, -sum(left), 0, bold)
-        _write(ax, y, row.right, right, _GAP, 1, bold)
+        _write(ax, y, row.left, np.cumsum(left) - sum(left) - _GAP, 0, _weight(row), -sum(left))
+        _write(ax, y, row.right, np.cumsum(right) - insets[y], 1, _weight(row))
         _draw_mark(ax, y, row)
     for i, note in enumerate(notes):
         offset = (-sum(left), -_AXIS_HEIGHT - _ROW * i)
@@ -112,44 +115,56 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
-def _widths(lines: list[Sequence[str]]) -> list[float]:
-    font = FontProperties(size=_FONT, weight="bold")
-    widths = [0.0] * max(map(len, lines))
-    for line in lines:
+def _indented(row: Row) -> Row:
+    if not row.indent:
+        return row
+    return row._replace(left=["\N{EM SPACE}" * row.indent + row.left[0], *row.left[1:]])
+
+
+def _weight(row: Row) -> str:
+    return "bold" if row.mark in ("", "diamond") else "normal"
+
+
+def _width(text: str, weight: str) -> float:
+    font = FontProperties(size=_FONT, weight=weight)
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+
+
+def _insets(rows: list[Row]) -> Array:
+    """How far each figure on the right ends short of its column, so that decimal points line up."""
+    tails = np.full((len(rows), len(rows[0].right)), np.nan)
+    for y, row in enumerate(rows):
+        for i, (_, tail) in enumerate(Column("", list(row.right)).split() if row.mark else []):
+            tails[y, i] = _width(tail, _weight(row))
+    return np.nan_to_num(np.nan_to_num(tails).max(axis=0) - tails)
+
+
+def _widths(lines: list[Sequence[str]], insets: Array) -> list[float]:
+    widths = [0.0] * insets.shape[1]
+    for line, inset in zip(lines, insets, strict=True):
         for i, text in enumerate(line):
-            width = text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
-            widths[i] = max(widths[i], width + _GAP)
+            widths[i] = max(widths[i], _width(text, "bold") + inset[i] + _GAP)
     return widths
 
 
 def _write(
-    ax: Axes,
-    y: int,
-    texts: Sequence[str],
-    widths: list[float],
-    start: float,
-    edge: int,
-    weight: str,
+    ax: Axes, y: int, texts: Sequence[str], ends: Array, edge: int, weight: str, start: float = 0
 ) -> None:
-    for i, (text, width) in enumerate(zip(texts, widths, strict=False)):
+    """Texts end at `ends`, from an edge of the axes. A row's label begins at `start` instead."""
+    for i, (text, end) in enumerate(zip(texts, ends, strict=False)):
         is_label = (edge, i) == (0, 0)
-        offset = start if is_label else start + width - _GAP
-        style: dict[str, Any] = {
-            "ha": "left" if is_label else "right",
-            "va": "center",
-            "fontsize": _FONT,
-            "weight": weight,
-        }
         ax.annotate(
             literal(text),
             (edge, y),
-            (offset, 0),
+            (start if is_label else end, 0),
             ("axes fraction", "data"),
             "offset points",
             annotation_clip=False,
-            **style,
+            ha="left" if is_label else "right",
+            va="center",
+            fontsize=_FONT,
+            weight=weight,
         )
-        start += width
 
 
 def _draw_mark(ax: Axes, y: int, row: Row) -> None:

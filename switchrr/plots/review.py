@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
 from switchrr.documents.numbers import level, percent
-from switchrr.plots.forest import Row, draw_forest, interval_text
+from switchrr.plots.forest import Row, draw_forest
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import axes, signed
+from switchrr.results.paper_tables import theta_text
 
 
 def plot_review(
@@ -34,7 +35,7 @@ def plot_review(
         counts = [f"{part[f'events{arm}'].sum():,}/{part[f'n{arm}'].sum():,}" for arm in "10"]
         weight = part["weight"].sum()
         return Row(
-            [label, *counts], [f"{weight:.1%}", interval_text(*values)], mark, *values
+            [label, *counts], [f"{weight:.1%}", theta_text(*values)], mark, *values
         )._replace(weight=weight / heaviest)
 
     def lines(part: pd.DataFrame) -> list[Row]:

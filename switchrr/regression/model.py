@@ -108,7 +108,7 @@ def glm(
         missing=missing,
         names=caller_names(),
     )
-    return SwitchGLM._from_request(subset_of(data, subset), request, baseline_link)
+    return SwitchGLM._from_sample(Sample(subset_of(data, subset), request), baseline_link)
 
 
 class SwitchGLM(LikelihoodModel):
@@ -162,12 +162,12 @@ class SwitchGLM(LikelihoodModel):
         }
         table, formulas, roles = arrays_as_table(endog, exog, modifiers, vectors)
         request = Request(formulas, control=control, event=event, missing=missing, **roles)
-        self._set_up(table, request, baseline_link)
+        self._set_up(Sample(table, request), baseline_link)
 
     @classmethod
-    def _from_request(cls, data: Any, request: Request, baseline_link: str) -> SwitchGLM:
+    def _from_sample(cls, sample: Sample, baseline_link: str = "logit") -> SwitchGLM:
         model = cls.__new__(cls)
-        model._set_up(data, request, baseline_link)
+        model._set_up(sample, baseline_link)
         return model
 
     @classmethod
@@ -175,13 +175,13 @@ class SwitchGLM(LikelihoodModel):
         """Set the model up from a formula. The same as `glm`."""
         return glm(formula, data, subset=subset, **options)
 
-    def _set_up(self, data: Any, request: Request, baseline_link: str) -> None:
+    def _set_up(self, sample: Sample, baseline_link: str) -> None:
         # statsmodels' own set-up is not called: it would copy and check the full design again.
         check_choice("baseline_link", baseline_link, ["logit", "matched"])
-        if request.baseline is not None and baseline_link != "logit":
+        if sample.request.baseline is not None and baseline_link != "logit":
             raise InputError("A known baseline has no link to choose. Leave baseline_link out.")
         self.baseline_link = baseline_link
-        self._problem = Problem(Sample(data, request))
+        self._problem = Problem(sample)
         names, outcome = self._problem.names, self._problem.sample.outcome[0].name
         self.data = SimpleNamespace(
             xnames=names, param_names=names, cov_names=names, ynames=outcome

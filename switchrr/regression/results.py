@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 import pickle
 from abc import abstractmethod
@@ -17,7 +16,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.data.modifier_grid import continuous_columns, sweep
-from switchrr.errors import InputError, check_alpha, check_choice, warn
+from switchrr.errors import InputError, check_alpha, check_choice, check_margin, warn
 from switchrr.files.writing import write_atomically
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
@@ -25,6 +24,7 @@ from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.fit_warnings import warnings_about
 from switchrr.inference.hypotheses import joint_tests, margin_tests
+from switchrr.inference.population import Population
 from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
 from switchrr.inference.standardised_fit import StandardisedFit
@@ -85,6 +85,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     ) -> None:
         super().__init__(model, problem, fit)
         self._covariance, self.cov_type = covariance, covariance.cov_type
+        self._subject = problem.sample.subject
         self.converged = fit.converged
         self.dropped_columns = list(problem.dropped)
         self.warnings = list(saved_warnings or [])
@@ -301,8 +302,16 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         resampling = resampling_for(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
         warnings = self._marginal_warnings(alpha)
-        fit = StandardisedFit(self._problem, self._fit, self._covariance, target, alpha, warnings)
-        return fit.effect(self._facts() | {"Population": fit.population.name}, resampling)
+        population = Population.of(self._problem, target)
+        fit = self._standardised(population, alpha, warnings)
+        return fit.effect(self._facts() | {"Population": population.name}, resampling)
+
+    def _standardised(
+        self, population: Population, alpha: float, record: list[str]
+    ) -> StandardisedFit:
+        return StandardisedFit(
+            self._problem, self._fit, self._covariance, population, alpha, record
+        )
 
     @abstractmethod
     def _marginal_warnings(self, alpha: float) -> list[str]:
@@ -362,11 +371,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
            theta  margin  p_below
         0 -0.475    -0.1    0.006
         """
-        if not isinstance(margin, numbers.Real) or not -1 < float(margin) < 1:
-            raise InputError(
-                f"margin={margin!r} must be a θ, strictly between -1 and 1. For a margin on "
-                'another scale, use srr.convert(1.25, baseline=0.1, measure="rr").'
-            )
+        check_margin(margin)
         if not self._fit.likelihood.represents(margin):
             raise InputError(
                 'The matched link has no θ on that side of 0. Refit with baseline_link="logit".'

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from switchrr.data.sample import Sample
 from switchrr.errors import InputError
 from switchrr.files.builtin_types import from_plain
 from switchrr.inference.covariance import Covariance
@@ -29,7 +30,7 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
     """Build a model or a fit from its state."""
     state = saved_state.migrated(state)
     data, request = saved_state.data_and_request(state, names)
-    model = SwitchGLM._from_request(data, request, state["baseline_link"])
+    model = SwitchGLM._from_sample(Sample(data, request), state["baseline_link"])
     return _restore_fit(model, state["fit"]) if "fit" in state else model
 
 

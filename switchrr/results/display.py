@@ -31,6 +31,8 @@ _HEADINGS = {
     "n1": "treated patients",
     "events0": "control events",
     "n0": "control patients",
+    "missing_outcome": "outcome missing",
+    "missing_other": "other value missing",
     "risk_low": "lower limit",
     "risk_high": "upper limit",
     "risk1": "risk with treatment",
@@ -43,7 +45,7 @@ _QUANTITIES = {name: _HEADINGS[name] for name in ("risk1", "risk0")} | {"nnt": "
 _QUANTITIES |= {name: measure.label for name, measure in MEASURES.items()}
 _RATIOS = {"decrease": "RR ", "increase": "SR "}
 # The start of a figure that is already text, as in "0.54 (0.35 to 0.83)" or "27/295".
-_WRITTEN_FIGURE = re.compile(r"([RS]R |[<−])?([\d,]+[./ ]|∞)")
+_WRITTEN_FIGURE = re.compile(r"([RS]R |[<>−])?([\d,]+[./ ]|∞)")
 _NO_FIGURE = ("", "–", "not estimable")
 
 

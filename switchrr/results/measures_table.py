@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,16 @@ class RiskLimits(NamedTuple):
 
     risks: Array
     limits: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable[RiskLimits]) -> RiskLimits:
+        """The rows of several, one after another."""
+        return cls(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+    @classmethod
+    def unknown(cls, n_rows: int) -> RiskLimits:
+        """For rows that are not estimable."""
+        return cls(np.full((2, n_rows), np.nan), np.full((5, 2, n_rows), np.nan))
 
     @classmethod
     def of_tables(

@@ -13,6 +13,7 @@ from switchrr.results.effects import row_labels
 from switchrr.results.meaning import GENERAL_MEANING
 
 NOT_ESTIMABLE = "not estimable"
+UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
 EFFECT_MEASURES = ["theta", "rr", "rd", "or", "nnt"]
 USUAL_MEASURES = EFFECT_MEASURES[:3]
 # Each measure's name at the head of a column, and at the start of a row.
@@ -62,7 +63,7 @@ def _percent_text(*shares: float) -> str:
 
 def _nnt_text(limits: Sequence[float], difference: float) -> str:
     if difference == 0:
-        return "∞"
+        return f"∞ ({two_digits(limits[1], 1, [])} to ∞)"
     return _with_limits(limits, 1, []) + (
         "" if np.isnan(difference) else " for 1 fewer" if difference < 0 else " for 1 more"
     )
@@ -83,12 +84,21 @@ def _named_ratio(theta: float, low: float, high: float) -> str:
     return f"{estimate} ({' to '.join(limits)})"
 
 
-def counts_text(events: Sequence[int], patients: Sequence[int], share: bool = True) -> list[str]:
-    """Such as "27/295 (9.2%)"."""
-    return [
-        f"{e:,}/{n:,}" + (f" ({fixed(100 * e / n, 1, [0, 100])}%)" if share and n else "")
-        for e, n in zip(events, patients, strict=True)
-    ]
+def counts_across(counts: pd.DataFrame, share: bool = True) -> dict[str, list[str]]:
+    """A column for each arm, with cells such as "27/295 (9.2%)"."""
+    return {
+        arm: [
+            f"{e:,}/{n:,}" + (f" ({fixed(100 * e / n, 1, [0, 100])}%)" if share and n else "")
+            for e, n in zip(counts[f"events{code}"], counts[f"n{code}"], strict=True)
+        ]
+        for arm, code in [("treated", 1), ("control", 0)]
+    }
+
+
+def counts_down(counts: pd.DataFrame, row: int) -> dict[str, str]:
+    """A line for each arm of one comparison."""
+    arms = counts_across(counts, share=False)
+    return {f"Events/patients, {arm}": texts[row] for arm, texts in arms.items()}
 
 
 def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, list[str]]:
@@ -113,12 +123,8 @@ def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, l
     return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in rows["rd"])))}
 
 
-def chosen(
-    cells: dict[str, list[str]], names: str | Sequence[str] | None, default: Collection[str]
-) -> dict[str, list[str]]:
+def chosen(cells: dict[str, list[str]], names: str | Sequence[str]) -> dict[str, list[str]]:
     """The measures that were asked for, in that order."""
-    if names is None:
-        return {name: texts for name, texts in cells.items() if name in default}
     names = [names] if isinstance(names, str) else names
     for name in names:
         check_choice("measures", name, cells)
@@ -127,7 +133,8 @@ def chosen(
 
 def explanations(names: Collection[str]) -> list[str]:
     """A footnote that says what the measures are."""
-    return [" ".join(text for name, text in _EXPLANATIONS.items() if name in names)]
+    texts = [text for name, text in _EXPLANATIONS.items() if name in names]
+    return [" ".join(texts)] * bool(texts)
 
 
 def p_columns(effects: pd.DataFrame, alpha: float) -> dict[str, list[str]]:
@@ -163,20 +170,18 @@ def paper_table(
     counts: pd.DataFrame | None,
     names: str | Sequence[str] | None,
     alpha: float,
+    is_weighted: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A table and its footnotes. One comparison of two risks runs down the page."""
     cells, p_values = written(effects, measures), p_columns(effects, alpha)
     is_single = len(effects) == 1 and measures is not None
-    cells = chosen(cells, names, cells if is_single else [*USUAL_MEASURES, "ratio"])
-    arms = {
-        arm: counts_text(counts[f"events{code}"], counts[f"n{code}"], share=not is_single)
-        for arm, code in [("treated", 1), ("control", 0)]
-        if counts is not None
-    }
+    if names is None:
+        names = [name for name in cells if is_single or name in (*USUAL_MEASURES, "ratio")]
+    cells = chosen(cells, names)
     if not is_single:
+        arms = {} if counts is None else counts_across(counts, share=not is_weighted)
         table = side_by_side(row_labels(effects), arms, across(cells, alpha), p_values)
         return table, explanations(cells)
-    lines = {f"Events/patients, {arm}": texts[0] for arm, texts in arms.items()}
-    lines |= down(cells, p_values, 0)
+    lines = ({} if counts is None else counts_down(counts, 0)) | down(cells, p_values, 0)
     columns = {"": list(lines), f"estimate ({level(alpha)} CI)": list(lines.values())}
     return pd.DataFrame(columns), explanations(set(cells) - {"rr", "or"})

@@ -20,6 +20,8 @@ from switchrr.documents.word import as_word
 from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.display import SURVIVAL_RATIO, laid_out, shows_survival_ratio, with_headings
 
+REPORT_SUFFIXES = [".html", ".htm", ".docx"]
+TABLE_SUFFIXES = [*REPORT_SUFFIXES, ".tex", ".md", ".csv", ".txt"]
 _MOST_PRINTED_ROWS = 200
 
 
@@ -126,7 +128,7 @@ class Summary:
             ".csv": lambda: "\ufeff" + self.as_csv(),  # without that mark, Excel garbles θ
             ".docx": lambda: as_word(self._blocks()),
         }
-        content = writers[suffix_of(path, list(writers))]()
+        content = writers[suffix_of(path, TABLE_SUFFIXES)]()
         write_atomically(path, content if isinstance(content, bytes) else f"{content}\n".encode())
 
     def __repr__(self) -> str:

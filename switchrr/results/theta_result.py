@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
+from switchrr.data.coding import Subject
 from switchrr.documents.numbers import level
 from switchrr.errors import check_choice
 from switchrr.files.writing import write_atomically
+from switchrr.results.effects import chosen_row
 from switchrr.results.individual_risks import individualize
 from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
-from switchrr.results.paper_tables import paper_table
+from switchrr.results.paper_tables import UNWEIGHTED, paper_table
 from switchrr.results.summary import Shown, Summary
 
 if TYPE_CHECKING:
@@ -44,6 +46,8 @@ class ThetaResult(Shown):
     warnings: list[str]
     alpha: float = 0.05
     _title: str
+    _is_weighted = False
+    _subject = Subject()
     _effects: pd.DataFrame
 
     def effects(self) -> pd.DataFrame:
@@ -144,7 +148,10 @@ class ThetaResult(Shown):
         ...
         """
         effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
-        table, notes = paper_table(effects, self._measures(), self._arm_counts(), measures, alpha)
+        table, notes = paper_table(
+            effects, self._measures(), self._arm_counts(), measures, alpha, self._is_weighted
+        )
+        notes += [UNWEIGHTED] * self._is_weighted
         return Summary(self._title, self._dropped_rows(), {"": table}, notes, list(self.warnings))
 
     def _measures(self) -> pd.DataFrame | None:
@@ -272,11 +279,15 @@ class ThetaResult(Shown):
         path: str | os.PathLike[str],
         baseline: float | None = None,
         row: int | None = None,
+        *,
+        treatment_name: str | None = None,
+        outcome_name: str | None = None,
         **options: Any,
     ) -> None:
-        """Write a page on which the reader moves the baseline risk and sees five predictions.
+        """Write a page that shows a patient their risk with and without the treatment.
 
-        It is one HTML file, and works offline.
+        The reader sets their own risk without treatment. Under the answer, the page compares what
+        the five measures predict. It is one HTML file, works offline, and fits a phone.
 
         Parameters
         ----------
@@ -285,6 +296,8 @@ class ThetaResult(Shown):
             Where the slider starts; by default at the study's control risk.
         row : int, optional
             The row of ``effects()``, if there are several.
+        treatment_name, outcome_name : str, optional
+            What the page calls them. By default the names in the data.
         **options
             Passed to ``effects``.
 
@@ -294,8 +307,20 @@ class ThetaResult(Shown):
         """
         from switchrr.plots.page import render_page
 
-        page = render_page(self._curves(row, options), baseline, self._facts(), self.warnings)
+        effects, control_risks = self.effects(**options), self._known_control_risks(options)
+        curves = Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
+        outcome, treatment, control = self._names(effects, chosen_row(effects, row))
+        names = outcome_name or outcome, treatment_name or treatment, control
+        page = render_page(curves, baseline, names, self._facts(), self.warnings)
         write_atomically(path, page.encode())
+
+    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+        """The outcome, the treatment and the control of a row; each is empty if not known."""
+        outcome, arms = self._subject
+        if arms is None:
+            return self._facts().get("Outcome", ""), "", ""
+        arm = arms.active[0] if len(arms.active) == 1 else effects.iloc[row, 0]
+        return outcome, arms.name(arm), arms.name(arms.levels[0])
 
     def _brief(self) -> Summary:
         return Summary(

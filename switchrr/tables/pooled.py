@@ -46,6 +46,7 @@ class PooledResult(ThetaResult):
         check_choice("method", method, _METHODS)
         self._about = strata.facts() | {"Pooled by": _METHODS[method]}
         self.alpha, self.warnings, self._sparse = alpha, warnings, False
+        self._subject = strata.sample.subject
         estimates, methods, tests, baselines = [], [], [], []
         for arm, level in enumerate(strata.sample.arms.active):
             which = strata.estimable & strata.of_arm(arm)

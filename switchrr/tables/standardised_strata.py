@@ -29,7 +29,7 @@ class StandardisedStrata(Standardiser):
     """The strata of a study, weighted to a population."""
 
     def __init__(self, counts: StratumCounts, target: Any, alpha: float, record: list[str]) -> None:
-        super().__init__(counts.sample.arms, target is not None, alpha, record)
+        super().__init__(counts.sample, target is not None, alpha, record)
         self.counts = counts
         self.baseline: Array | None = None
         self.share = counts.totals.sum(axis=(0, 2)) / counts.totals.sum()

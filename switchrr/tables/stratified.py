@@ -121,6 +121,8 @@ class StratifiedResult(TwoRisksResult):
         self, strata: StratumCounts, ci: str, alpha: float, resampling: Resampling
     ) -> None:
         self._strata, self.alpha, self.warnings = strata, alpha, []
+        self._subject = strata.sample.subject
+        self._is_weighted = strata.sample.weights is not None
         in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
         for message in [*strata.design.lookalikes(), *in_one_cluster]:
             warn(message, self.warnings)
@@ -213,7 +215,7 @@ class StratifiedResult(TwoRisksResult):
         known = self._strata.estimable
         tables, df = self._strata.effective(known)
         found = RiskLimits.of_tables(tables, estimate_in(self._effects[known]), self.alpha, df)
-        padded = RiskLimits(*(np.full((*each.shape[:-1], len(known)), np.nan) for each in found))
+        padded = RiskLimits.unknown(len(known))
         padded.risks[:, known], padded.limits[..., known] = found
         return padded
 

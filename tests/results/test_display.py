@@ -47,7 +47,7 @@ def test_one_comparison_runs_down_the_page():
 def test_a_table_without_events_has_no_ratios():
     lines = lines_of(srr.two_by_two(0, 50, 0, 50).table())
     assert lines["Risk ratio"] == lines["Odds ratio"] == "not estimable"
-    assert lines["Number needed to treat"] == "∞"
+    assert lines["Number needed to treat"] == "∞ (13.9 to ∞)"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,198 @@
+"""How a trial's report is laid out: down the page for one outcome, and across for a list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from switchrr.core.measures import switch
+from switchrr.documents.numbers import level, number, p_text, percent
+from switchrr.results import paper_tables as paper
+from switchrr.results.effects import labels_of
+from switchrr.results.meaning import meaning
+from switchrr.results.summary import Summary
+from switchrr.trials.methods_text import MULTIPLICITY
+from switchrr.trials.result import Line, Outcomes, cells_of, lines_of, stacked
+
+_RISKS = ["risk1", "risk0"]
+_ALL = _RISKS + paper.EFFECT_MEASURES
+
+
+class Layout(NamedTuple):
+    """`effects` are the adjusted ones, with their labels and any adjusted p-values."""
+
+    outcomes: Outcomes
+    effects: pd.DataFrame
+    multiplicity: str | None
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def alpha(self) -> float:
+        return self.outcomes.first.alpha
+
+    def table(self, names: str | Sequence[str] | None) -> Summary:
+        """The table for a paper."""
+        if names is None:
+            names = paper.USUAL_MEASURES if self.outcomes.is_list else _ALL
+        names = [names] if isinstance(names, str) else list(names)
+        if self.outcomes.is_list:
+            tables, explained = {"": self._main_by_outcome(names)}, set(names)
+        else:
+            tables, explained = self._by_measure(names, with_counts=True), set(names) - {"rr", "or"}
+        notes = [*paper.explanations(explained), *self._notes(tables)]
+        facts = self.outcomes.facts_for_table()
+        return Summary("Treatment effects", facts, tables, notes, self.warnings)
+
+    def summary(self, title: str, margins: pd.DataFrame | None) -> Summary:
+        """Everything that the report holds."""
+        outcomes, facts = self.outcomes, self.outcomes.facts()
+        if outcomes.is_list:
+            tables, notes = self._all_by_outcome(), paper.explanations(_ALL)
+        else:
+            measures = self._by_measure(_ALL, with_counts=False)
+            tables = {"Arms": self._arms()} | {
+                name or "Effect": each for name, each in measures.items()
+            }
+            notes = self._meanings()
+        if margins is not None:
+            tables["Test against the margin"] = self._margins(margins)
+            notes.append(self._about_margin(float(margins["margin"].iloc[0])))
+        return Summary(title, facts, tables, notes + self._notes(tables), self.warnings)
+
+    def lines(self) -> list[Line]:
+        """The forest plot: one outcome's crude and adjusted θ, or a list's adjusted ones."""
+        by_arm: dict[str, list[Line]] = {}
+        for label, outcome in self.outcomes.items():
+            analyses = {str(label): outcome.adjusted}
+            if outcome.is_adjusted and not self.outcomes.is_list:
+                analyses = {"Crude": outcome.crude, "Adjusted": outcome.adjusted}
+            for name, analysis in analyses.items():
+                for arm, line in zip(outcome.sample.arms.active, lines_of(analysis), strict=True):
+                    heading = self.outcomes.comparison(arm)
+                    line = line._replace(label=name, indent=int(bool(heading)))
+                    by_arm.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
+        return [line for lines in by_arm.values() for line in lines]
+
+    def _arms(self) -> pd.DataFrame:
+        counts = self.outcomes.counts()
+        return counts if counts["missing_other"].any() else counts.drop(columns="missing_other")
+
+    def _by_measure(self, names: Sequence[str], with_counts: bool) -> dict[str, pd.DataFrame]:
+        """A table for each active arm, with the crude estimates beside the adjusted."""
+        outcome, tables = self.outcomes.first, {}
+        analyses = {"estimate": (outcome.adjusted, self.effects)}
+        if outcome.is_adjusted:
+            analyses = {
+                "crude": (outcome.crude, outcome.crude.effects),
+                "adjusted": analyses["estimate"],
+            }
+        for row, arm in enumerate(outcome.sample.arms.active):
+            columns = {
+                f"{name} ({level(self.alpha)} CI)": paper.down(
+                    paper.chosen(cells_of(analysis), names),
+                    paper.p_columns(tested, self.alpha),
+                    row,
+                )
+                for name, (analysis, tested) in analyses.items()
+            }
+            if with_counts:
+                first = next(iter(columns))
+                columns[first] = self._counts_down(row) | columns[first]
+            lines = list(dict.fromkeys(line for column in columns.values() for line in column))
+            cells = {name: [each.get(line, "") for line in lines] for name, each in columns.items()}
+            tables[self.outcomes.comparison(arm)] = pd.DataFrame({"": lines} | cells)
+        return tables
+
+    def _counts_down(self, row: int) -> dict[str, str]:
+        outcome = self.outcomes.first
+        lines = paper.counts_down(outcome.adjusted.counts, row)
+        if any(missing := outcome.missing_outcomes()[row]):
+            lines["Outcome missing, treated"], lines["Outcome missing, control"] = map(str, missing)
+        return lines
+
+    def _across(self, names: Sequence[str], crude: bool = False) -> dict[str, list[str]]:
+        analyses = [each.crude if crude else each.adjusted for each in self.outcomes]
+        cells = stacked(pd.DataFrame(paper.chosen(cells_of(each), names)) for each in analyses)
+        return paper.across({name: cells[name].tolist() for name in cells}, self.alpha)
+
+    def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
+        counts = stacked(each.adjusted.counts for each in self.outcomes)
+        arms = paper.counts_across(counts, share=self.outcomes.first.sample.weights is None)
+        missing = [pair for each in self.outcomes for pair in each.missing_outcomes()]
+        if any(map(any, missing)):
+            arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
+        tests = paper.p_columns(self.effects, self.alpha)
+        return paper.side_by_side(labels_of(self.effects), arms, self._across(names), tests)
+
+    def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
+        labels, usual = labels_of(self.effects), paper.USUAL_MEASURES
+        others = [name for name in _ALL if name not in usual]
+        kind = ", adjusted" * self.outcomes.is_adjusted
+        tables = {
+            f"Effects{kind}": self._main_by_outcome(usual),
+            f"Risks and other measures{kind}": paper.side_by_side(labels, self._across(others)),
+        }
+        if self.outcomes.is_adjusted:
+            crude = self._across(paper.EFFECT_MEASURES, crude=True)
+            tables["Effects, crude"] = paper.side_by_side(labels, crude)
+        if self.outcomes.counts()["missing_other"].any():
+            tables["Arms"] = self._arms()
+        return tables
+
+    def _meanings(self) -> list[str]:
+        outcome, notes = self.outcomes.first, []
+        rows = self.effects[["theta", "conf_low", "conf_high"]].to_numpy()
+        for arm, (theta, low, high) in zip(outcome.sample.arms.active, rows, strict=True):
+            which = [self.outcomes.comparison(arm), "Adjusted" * outcome.is_adjusted]
+            opening = ", ".join(filter(None, which)).replace(", Adjusted", ", adjusted")
+            notes.append(f"{opening} {meaning(theta, low, high, self.alpha)}".lstrip())
+        if (self.effects["conf_low"] * self.effects["conf_high"] <= 0).any():
+            notes += paper.explanations(["nnt"])
+        return notes
+
+    def _margins(self, tests: pd.DataFrame) -> pd.DataFrame:
+        margin, effects = float(tests["margin"].iloc[0]), self.effects
+        verdicts = [
+            "below" if high < margin else "above" if low > margin else "not shown"
+            for low, high in zip(effects["conf_low"], effects["conf_high"], strict=True)
+        ]
+        p_values = {
+            name: [p_text(value, self.alpha / 2) for value in tests[name]]
+            for name in ("p_below", "p_above")
+        }
+        side = {"side of the margin": verdicts}
+        return paper.side_by_side(labels_of(effects), self._across(["theta"]), p_values, side)
+
+    def _about_margin(self, margin: float) -> str:
+        text = f"The margin is θ = {number(margin)}"
+        if not self.outcomes.is_list:
+            risk0 = float(self.outcomes.first.adjusted.limits.risks[1, 0])
+            risk1 = float(switch(risk0, margin))
+            text += f", which would take the risk from {percent(risk0)} to {percent(risk1)}"
+        return (
+            f"{text}. Non-inferiority is a θ below the margin if the event is bad, and above it if "
+            f"the event is good. Compare these one-sided p-values with {self.alpha / 2:g}."
+        )
+
+    def _notes(self, tables: dict[str, pd.DataFrame]) -> list[str]:
+        notes = self.notes + self.outcomes.weighting_notes()
+        if any("missing" in table for table in tables.values()):
+            notes.append(
+                "“Missing” counts the treated and the controls whose outcome is not known."
+            )
+        if n_other := self.outcomes.counts()["missing_other"].sum():
+            who = "Some" if self.outcomes.is_list else f"{n_other:,}"
+            notes.append(
+                f"{who} patients have an outcome, but are left out for another missing value. A "
+                'baseline covariate can be filled in instead, as in "age.fillna(age.mean())", '
+                "which keeps the comparison randomised."
+            )
+        if self.multiplicity is not None:
+            notes.append(
+                f"The adjusted p allows for {len(self.effects):,} comparisons, by "
+                f"{MULTIPLICITY[self.multiplicity]}. The intervals do not."
+            )
+        return notes

@@ -1,0 +1,326 @@
+"""A randomised trial, analysed and reported in one call."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from switchrr.data.columns import subset_of
+from switchrr.data.formula import caller_names, outcome_name
+from switchrr.data.sample import Request
+from switchrr.errors import InputError, check_alpha, check_choice, check_margin
+from switchrr.results.effects import with_labels
+from switchrr.results.measures_table import RiskLimits, measures_table
+from switchrr.results.summary import Summary
+from switchrr.trials.layout import Layout
+from switchrr.trials.methods_text import MULTIPLICITY, methods_text
+from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.report_document import write_report
+from switchrr.trials.result import Line, Outcomes, TrialResult, stacked
+from switchrr.trials.subgroups import TrialSubgroups
+
+
+def trial(
+    formula: str | Sequence[str] | Mapping[str, str],
+    data: Any,
+    *,
+    treatment: Hashable,
+    control: Any = None,
+    event: Any = None,
+    trials: Hashable = None,
+    freq_weights: Hashable = None,
+    weights: Hashable = None,
+    cluster: Hashable = None,
+    missing: str = "drop",
+    subset: Any = None,
+    alpha: float = 0.05,
+    margin: float | None = None,
+    multiplicity: str | None = None,
+) -> TrialReport:
+    """Analyse a randomised trial: counts by arm, and every usual measure, crude and adjusted.
+
+    The adjusted estimates are those of the robust fit, so they hold even if the formula describes
+    the risk badly. For treatment that was not randomised, use `doubly_robust`.
+
+    Parameters
+    ----------
+    formula : str, list of str, or dict of str
+        ``"outcome ~ covariates"``, or ``"outcome ~ 1"`` for no adjustment. A list gives a row for
+        each outcome, and each drops its own incomplete rows. A dict's keys label the outcomes. A
+        formula runs code, so take it only from someone you trust.
+    data, treatment, control, event, trials, freq_weights, weights, missing, subset
+        As in `glm`.
+    cluster : str, optional
+        A column of clusters, such as the practices that were randomised.
+    alpha : float
+        Intervals have the level 1 − alpha.
+    margin : float, optional
+        A value of θ to test against, as for non-inferiority. `convert` gives it from an RR or RD.
+    multiplicity : {"holm", "bonferroni", "fdr_bh", "fdr_by"}, optional
+        Adds ``p_adjusted``, over all outcomes and arms. The intervals stay as they are.
+
+    Returns
+    -------
+    TrialReport
+
+    Examples
+    --------
+    >>> data = srr.datasets.load("indomethacin")
+    >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
+    >>> report.effects()[["theta", "conf_low", "conf_high"]].round(2)
+       theta  conf_low  conf_high
+    0  -0.48     -0.66       -0.2
+    >>> report.save("report.html", subgroups=["sex"])
+    """
+    check_alpha(alpha)
+    if margin is not None:
+        check_margin(margin)
+    if multiplicity is not None:
+        check_choice("multiplicity", multiplicity, MULTIPLICITY)
+    # Subgroups read other columns later, and must find them as they are now.
+    frame = subset_of(data, subset).copy()
+    request = Request(
+        {},
+        treatment,
+        control,
+        event,
+        trials,
+        freq_weights,
+        weights,
+        cluster=cluster,
+        missing=missing,
+        names=caller_names(),
+    )
+    is_list, by_label, record = not isinstance(formula, str), {}, list[str]()
+    for label, text in _labelled(formula).items():
+        subject = str(label) * is_list
+        with about(subject):
+            outcome = Outcome(
+                frame, replace(request, formulas={"formula": text, "modifiers": "1"}), alpha
+            )
+        pass_on(subject, outcome.adjusted.warnings, record)
+        of_crude = [
+            each for each in outcome.crude.warnings if each not in outcome.adjusted.warnings
+        ]
+        pass_on(f"{subject}, crude" if subject else "Crude", of_crude, record)
+        by_label[label] = outcome
+    return TrialReport(Outcomes(by_label, is_list), margin, multiplicity, record)
+
+
+def _labelled(formula: Any) -> dict[Any, str]:
+    """Formulas by their labels: their left sides, or their whole text where those repeat."""
+    formulas = [formula] if isinstance(formula, str) else formula
+    texts = list(
+        formulas.values() if isinstance(formulas, Mapping) else np.ravel(formulas).tolist()
+    )
+    if not texts or not all(isinstance(text, str) for text in texts):
+        raise InputError('formula must be text, such as "death ~ age", or a list of such formulas.')
+    if isinstance(formulas, Mapping):
+        return dict(formulas)
+    if len(set(texts)) < len(texts):
+        raise InputError("A formula is in the list twice. Give each once.")
+    names = list(map(outcome_name, texts))
+    return {
+        name if names.count(name) == 1 else text: text
+        for name, text in zip(names, texts, strict=True)
+    }
+
+
+class TrialReport(TrialResult):
+    """What a trial found. ``effects()`` holds the adjusted θ of each outcome and active arm.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        For each outcome and arm the ``events`` and the patients ``analysed``, unweighted; and those
+        left out, as ``missing_outcome`` or, for any other value, ``missing_other``.
+
+    Examples
+    --------
+    >>> data = srr.datasets.load("indomethacin")
+    >>> srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin").counts
+       indomethacin  events  analysed  missing_outcome  missing_other
+    0             0      52       307                0              0
+    1             1      27       295                0              0
+    """
+
+    _title = "Trial report"
+
+    def __init__(
+        self,
+        outcomes: Outcomes,
+        margin: float | None,
+        multiplicity: str | None,
+        warnings: list[str],
+    ) -> None:
+        self._outcomes, self._margin, self._multiplicity = outcomes, margin, multiplicity
+        labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
+        super().__init__(labels, [each.adjusted for each in outcomes], warnings)
+        if multiplicity is not None:
+            p_values = self._effects["p_value"].fillna(1)
+            adjusted = multipletests(p_values, method=multiplicity)[1]
+            self._effects["p_adjusted"] = np.where(
+                self._effects["p_value"].isna(), np.nan, adjusted
+            )
+        self.counts = outcomes.counts()
+
+    def measures(self) -> pd.DataFrame:
+        """Return the two risks and every usual measure of effect, crude and adjusted.
+
+        Returns
+        -------
+        DataFrame
+            As from any other ``measures()``, with the column ``analysis``: "crude" or "adjusted".
+            Both are of the same patients, and are equal if the formula has no covariates.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
+        >>> report.measures().query("measure == 'rr'").round(2)
+            analysis measure  estimate  conf_low  conf_high
+        3      crude      rr      0.54      0.35       0.83
+        10  adjusted      rr      0.52      0.34       0.80
+        """
+        parts = [
+            (self._outcomes.labels(label, analysis).assign(analysis=name), analysis)
+            for label, outcome in self._outcomes.items()
+            for name, analysis in [("crude", outcome.crude), ("adjusted", outcome.adjusted)]
+        ]
+        effects = stacked(analysis.effects for _, analysis in parts)
+        return measures_table(
+            with_labels(stacked(labels for labels, _ in parts), dict(effects.items())),
+            RiskLimits.joined(analysis.limits for _, analysis in parts),
+        )
+
+    def margin_test(self, margin: float | None = None) -> pd.DataFrame:
+        """Test each adjusted θ against a margin, as for non-inferiority.
+
+        Parameters
+        ----------
+        margin : float, optional
+            A value of θ. By default the one that `trial` was given.
+
+        Returns
+        -------
+        DataFrame
+            As from `SwitchGLMResults.margin_test`. If the event is bad, a ``p_below`` under 0.025
+            shows non-inferiority; if it is good, read ``p_above``.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> report = srr.trial("pancreatitis ~ risk", data, treatment="indomethacin")
+        >>> report.margin_test(-0.1).p_below.round(3).item()
+        0.006
+        """
+        given: Any = self._margin if margin is None else margin
+        check_margin(given)
+        with about(""):
+            return self._labelled(each.margin_tests(given) for each in self._analyses)
+
+    def subgroups(self, variables: Any) -> TrialSubgroups:
+        """Estimate θ in subgroups, and test for interaction, taking each variable by itself.
+
+        The estimates are adjusted for the formula's covariates. A patient who lacks one of the
+        variables is left out of that variable's rows alone.
+
+        Parameters
+        ----------
+        variables : str, list or dict
+            Columns, or expressions such as ``"age > 65"`` and ``"pd.qcut(age, 3)"``. A dict's keys
+            are the headings.
+
+        Returns
+        -------
+        TrialSubgroups
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
+        >>> report.subgroups(["sex", "age > 45"]).effects()[["variable", "level", "theta"]].round(2)
+           variable   level  theta
+        0       sex  female  -0.51
+        1       sex    male  -0.34
+        2  age > 45   False  -0.50
+        3  age > 45    True  -0.46
+        """
+        return TrialSubgroups(self._outcomes, variables, caller_names())
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper's methods, which describes this analysis."""
+        return methods_text(self._outcomes, self._margin, self._multiplicity, [])
+
+    def save(
+        self, path: str | os.PathLike[str], subgroups: Any = None, *, title: str | None = None
+    ) -> None:
+        """Write the whole report to one file: tables, plots, warnings and the methods paragraph.
+
+        The file holds no patient's data. For one table in another format, use ``table().save``.
+
+        Parameters
+        ----------
+        path : path
+            Ending in .html, or in .docx with the extra ``word``.
+        subgroups : list or TrialSubgroups, optional
+            What `subgroups` takes, or what it returned for this report.
+        title : str, optional
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
+        >>> report.save("report.docx", subgroups=["sex"], title="Rectal indomethacin after ERCP")
+        """
+        sections: list[tuple[Summary, TrialResult]] = [(self.summary(title=title), self)]
+        if subgroups is not None:
+            if not isinstance(subgroups, TrialSubgroups):
+                subgroups = self.subgroups(subgroups)
+            if subgroups._outcomes is not self._outcomes:
+                raise InputError(
+                    "These subgroups are of another report. Name their columns instead."
+                )
+            sections.append((replace(subgroups.table(), notes=subgroups._notes()), subgroups))
+        variables = [] if subgroups is None else list(subgroups._variables)
+        methods = methods_text(self._outcomes, self._margin, self._multiplicity, variables)
+        write_report(path, sections, methods)
+
+    def summary(self, *, title: str | None = None) -> Summary:
+        """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
+        margins = None if self._margin is None else self.margin_test()
+        return self._layout.summary(self._title if title is None else str(title), margins)
+
+    def table(self, measures: str | Sequence[str] | None = None) -> Summary:  # type: ignore[override]
+        """Lay the estimates out for a paper, as in `ThetaResult.table`.
+
+        One outcome gets its crude and adjusted measures side by side. A list of outcomes gets a
+        row each, with its counts and its adjusted θ, RR and RD.
+        """
+        return self._layout.table(measures)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(
+            self._outcomes,
+            self._effects,
+            self._multiplicity,
+            self._zero_cell_notes(),
+            list(self.warnings),
+        )
+
+    def _brief(self) -> Summary:
+        return self.table(["theta", "rr"]) if self._outcomes.is_list else self.summary()
+
+    def _lines(self) -> list[Line]:
+        return self._layout.lines()
+
+    def _plot_notes(self) -> list[str]:
+        return [self._outcomes.caption()]

@@ -1,0 +1,200 @@
+"""What a trial's report and its subgroups share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.errors import listing
+from switchrr.results.effects import with_labels
+from switchrr.results.measures_table import RiskLimits, TwoRisksResult, measures_table
+from switchrr.results.paper_tables import UNWEIGHTED, counts_across, written
+from switchrr.trials.analysis import Analysis, has_covariates
+from switchrr.trials.outcome import Outcome, arm_column
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Outcomes:
+    """A trial's outcomes by label, and the columns that tell their rows apart."""
+
+    def __init__(self, by_label: Mapping[Any, Outcome], is_list: bool) -> None:
+        self.by_label, self.is_list = dict(by_label), is_list
+        self.first = next(iter(by_label.values()))
+        arms = {tuple(each.sample.arms.active) for each in by_label.values()}
+        self.names_arms = len(arms) > 1 or len(arms.pop()) > 1
+        self.arm_column = arm_column(self.first.sample.request.treatment)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        return iter(self.by_label.values())
+
+    def items(self) -> Iterable[tuple[Any, Outcome]]:
+        """Each label with its outcome."""
+        return self.by_label.items()
+
+    @property
+    def is_adjusted(self) -> bool:
+        """Whether any formula has covariates."""
+        return any(each.is_adjusted for each in self)
+
+    def facts(self) -> dict[str, str]:
+        """What was analysed. A list of outcomes gives what they share."""
+        first, request = self.first, self.first.sample.request
+        facts = first.sample.facts()
+        if self.is_list:
+            dropped = {label: each.sample.facts()["Rows dropped"] for label, each in self.items()}
+            named = [f"for {label}, {text}" for label, text in dropped.items() if text != "0"]
+            facts = {
+                "Treatment": facts["Treatment"],
+                "Rows dropped": listing(named, 4, False) or "0",
+            }
+        design = {"Sampling weights": request.weights, "Clusters": request.cluster}
+        given = {name: str(column) for name, column in design.items() if column is not None}
+        return facts | {"Adjusted for": self.covariates or "nothing"} | given
+
+    @property
+    def covariates(self) -> str:
+        """What the outcomes are adjusted for, outcome by outcome if they differ."""
+        if len({each.covariates for each in self}) == 1:
+            return self.first.covariates
+        adjusted = [(label, each) for label, each in self.items() if each.is_adjusted]
+        return "; ".join(f"{each.covariates} (for {label})" for label, each in adjusted)
+
+    def facts_for_table(self) -> dict[str, str]:
+        """Those facts that a table does not show, and that say something."""
+        facts = self.facts().items()
+        return {name: text for name, text in facts if name != "Patients" and text != "0"}
+
+    def caption(self) -> str:
+        """The line under a forest plot."""
+        event = "" if self.is_list else f" Event: {self.first.sample.event}."
+        adjusted = f" Adjusted for {self.covariates}." * self.is_adjusted
+        return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
+
+    def counts(self) -> pd.DataFrame:
+        """Events, patients analysed and patients left out, by outcome and arm."""
+        tables = []
+        for label, outcome in self.items():
+            table = outcome.by_arm.copy()
+            if self.is_list:
+                table.insert(0, "outcome", [label] * len(table))
+            tables.append(table)
+        return stacked(tables)
+
+    def comparison(self, arm: Any) -> str:
+        """Name an active arm and the control, if there are several such comparisons."""
+        return f"{arm} against {self.first.sample.arms.levels[0]}" * self.names_arms
+
+    def heading(self, label: Any, arm: Any) -> str:
+        """Name an outcome and a comparison, where there are several."""
+        return ": ".join(filter(None, [str(label) * self.is_list, self.comparison(arm)]))
+
+    def weighting_notes(self) -> list[str]:
+        """Why a count may not give the risk beside it."""
+        return [UNWEIGHTED] * (self.first.sample.weights is not None)
+
+    def labels(self, label: Any, analysis: Analysis) -> pd.DataFrame:
+        """The outcome and the arm of an analysis's rows, where there are several."""
+        columns: dict[Any, list[Any]] = (
+            {"outcome": [label] * len(analysis.effects)} if self.is_list else {}
+        )
+        if self.names_arms:
+            active, n_levels = analysis.sample.arms.active, analysis.strata.n_strata
+            columns[self.arm_column] = [arm for arm in active for _ in range(n_levels)]
+        return pd.DataFrame(columns, index=range(len(analysis.effects)))
+
+
+class Line(NamedTuple):
+    """A line of a forest plot. Without an estimate it is a heading."""
+
+    label: str
+    indent: int = 0
+    counts: tuple[str, ...] = ()
+    figures: tuple[str, ...] = ()
+    estimate: tuple[float, ...] = ()
+    is_overall: bool = False
+    p_interaction: str = ""
+
+
+def cells_of(analysis: Analysis) -> dict[str, list[str]]:
+    """Each measure as text, for each of an analysis's rows."""
+    return written(analysis.effects, measures_table(analysis.effects, analysis.limits))
+
+
+def lines_of(analysis: Analysis) -> list[Line]:
+    """A line for each of an analysis's rows, still to be labelled."""
+    cells, arms = cells_of(analysis), counts_across(analysis.counts, share=False).values()
+    estimates = analysis.effects[["theta", "conf_low", "conf_high"]].to_numpy()
+    return [
+        Line("", 0, (treated, control), (theta, rr), tuple(estimate))
+        for treated, control, theta, rr, estimate in zip(
+            *arms, cells["theta"], cells["rr"], estimates, strict=True
+        )
+    ]
+
+
+def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Tables with the same columns, one under another."""
+    return pd.concat(list(tables), ignore_index=True)
+
+
+class TrialResult(TwoRisksResult):
+    """Several analyses of one trial, in the rows of one table."""
+
+    _outcomes: Outcomes
+
+    def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
+        self._labels, self._analyses = labels, analyses
+        self._is_weighted = analyses[0].sample.weights is not None
+        self.alpha, self.warnings = analyses[0].alpha, warnings
+        self._effects = self._labelled(each.effects for each in analyses)
+
+    def _labelled(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+        return with_labels(self._labels, dict(stacked(tables).items()))
+
+    def _zero_cell_notes(self) -> list[str]:
+        """That some rows are not adjusted, though the formula asks for it."""
+        applies = any(
+            each.has_zero_cell.any() and has_covariates(each.sample) for each in self._analyses
+        )
+        text = "Where an arm has no events, or nothing but events, the estimates are not adjusted."
+        return [text] * applies
+
+    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+        rows = [(each, i) for each in self._analyses for i in range(len(each.effects))]
+        analysis, position = rows[row]
+        outcome, arms = analysis.sample.subject.outcome, analysis.sample.arms
+        if self._outcomes.is_list:
+            outcome = str(self._labels["outcome"].iloc[row])
+        arm = arms.active[position // analysis.strata.n_strata]
+        return outcome, arms.name(arm), arms.name(arms.levels[0])
+
+    def _facts(self) -> dict[str, str]:
+        return self._outcomes.facts()
+
+    def _risk_limits(self) -> RiskLimits:
+        return RiskLimits.joined(each.limits for each in self._analyses)
+
+    def _control_risks(self) -> Array:
+        return np.concatenate([each.limits.risks[1] for each in self._analyses])
+
+    def _arm_counts(self) -> pd.DataFrame:
+        return stacked(each.counts for each in self._analyses)
+
+    @abstractmethod
+    def _lines(self) -> list[Line]: ...
+
+    @abstractmethod
+    def _plot_notes(self) -> list[str]: ...
+
+    def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
+        from switchrr.plots.trial_forest import plot_trial
+
+        self.effects(**options)  # refuses options, as other results do
+        return plot_trial(self._lines(), self._plot_notes(), self.alpha, ax)

@@ -1,0 +1,266 @@
+import docx
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from statsmodels.stats.contingency_tables import Table2x2
+from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
+
+import switchrr as srr
+from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate
+
+LIMITS = ["conf_low", "conf_high"]
+
+
+def report_of(data, formula=ADJUSTED, **options):
+    return srr.trial(formula, data, treatment="indomethacin", **options)
+
+
+def measures(report, analysis="adjusted"):
+    table = report.measures()
+    return table[table.analysis == analysis].set_index("measure")[["estimate", *LIMITS]]
+
+
+def logistic_standardisation(formula, data, treatment):
+    """Both marginal risks, and the covariance from their influence functions."""
+    logit = smf.logit(f"{formula} + {treatment}", data).fit(disp=0)
+    y, risks, influences = logit.model.endog, [], []
+    for arm in (1, 0):
+        predicted = logit.predict(data.assign(**{treatment: arm})).to_numpy()
+        in_arm = (data[treatment] == arm).to_numpy()
+        risks.append(predicted.mean())
+        influences.append(in_arm / in_arm.mean() * (y - predicted) + predicted)
+    return np.array(risks), np.cov(influences, ddof=0) / len(y)
+
+
+def test_crude_measures_equal_statsmodels(trial):
+    crude, table = measures(report_of(trial), "crude"), Table2x2([[27, 268], [52, 255]])
+    assert_allclose(crude.estimate[["rr", "or"]], [table.riskratio, table.oddsratio])
+    assert_allclose(crude.estimate["nnt"], 1 / (52 / 307 - 27 / 295))
+    assert_allclose(crude.loc["risk1", LIMITS], proportion_confint(27, 295, method="wilson"))
+    for name, compare in [("rr", "ratio"), ("or", "odds-ratio")]:
+        expected = confint_proportions_2indep(27, 295, 52, 307, "score", compare)
+        assert_allclose(crude.loc[name, LIMITS], expected, rtol=1e-4)
+    expected = confint_proportions_2indep(27, 295, 52, 307, "newcomb", "diff")
+    assert_allclose(crude.loc["rd", LIMITS], expected, atol=1e-3)
+
+
+def test_adjusted_risks_are_close_to_logistic_standardisation(trial):
+    risks, covariance = logistic_standardisation(ADJUSTED, trial, "indomethacin")
+    found = measures(report_of(trial))
+    assert_allclose(found.estimate[["risk1", "risk0"]], risks, atol=5e-4)
+    errors = np.sqrt([*np.diag(covariance), [1, -1] @ covariance @ [1, -1]])
+    widths = (found.conf_high - found.conf_low)[["risk1", "risk0", "rd"]]
+    assert_allclose(widths / (2 * 1.96), errors, rtol=0.05)
+
+
+def test_a_saturated_model_equals_logistic_standardisation(trial):
+    saturated = "pancreatitis ~ sex * indomethacin"
+    risks, covariance = logistic_standardisation(saturated, trial, "indomethacin")
+    fit = fit_trial(trial, "pancreatitis ~ sex", modifiers="sex", method="robust")
+    found = fit.marginalize().measures().set_index("measure")
+    assert_allclose(found.estimate[["risk1", "risk0"]], risks, rtol=1e-7)
+    error = np.sqrt([1, -1] @ covariance @ [1, -1])
+    assert_allclose((found.conf_high - found.conf_low)["rd"], 2 * 1.959964 * error, rtol=0.01)
+
+
+def test_with_arms_balanced_in_strata_one_theta_gives_the_saturated_risks(trial):
+    balanced = trial.groupby(["sex", "indomethacin"]).head(60)
+    risks = logistic_standardisation("pancreatitis ~ sex * indomethacin", balanced, "indomethacin")[
+        0
+    ]
+    found = measures(report_of(balanced, "pancreatitis ~ sex"))
+    assert_allclose(found.estimate[["risk1", "risk0"]], risks, rtol=1e-7)
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "risk"}, {"cluster": "age"}])
+def test_it_reports_the_robust_fit(trial, design):
+    report = report_of(trial, alpha=0.1, **design)
+    clusters = ("cluster", {"groups": "age"}) if "cluster" in design else ()
+    for analysis, formula in [("adjusted", ADJUSTED), ("crude", "pancreatitis ~ 1")]:
+        fit = fit_trial(trial, formula, *clusters, method="robust", weights=design.get("weights"))
+        expected = fit.effects(alpha=0.1)[INTERVAL].iloc[0]
+        assert_allclose(measures(report, analysis).loc["theta"], expected, rtol=1e-6)
+    assert report.counts.events.tolist() == [52, 27]
+
+
+def test_counts_and_frequencies_give_what_rows_give(trial):
+    trial["pancreatitis"] = trial.pancreatitis.mask(trial.index % 50 == 0)
+    columns = ["pancreatitis", "indomethacin", "sex"]
+    cells = trial.groupby(columns, dropna=False).size().reset_index(name="n")
+    by_row = report_of(trial, "pancreatitis ~ sex")
+    for report in [
+        report_of(cells, "pancreatitis ~ sex", freq_weights="n"),
+        report_of(
+            cells.assign(pancreatitis=cells.pancreatitis * cells.n),
+            "pancreatitis ~ sex",
+            trials="n",
+        ),
+    ]:
+        pd.testing.assert_frame_equal(report.counts, by_row.counts)
+        pd.testing.assert_frame_equal(report.measures(), by_row.measures(), rtol=1e-6)
+
+
+def test_every_patient_is_accounted_for(trial):
+    trial["pancreatitis"] = trial.pancreatitis.mask(trial.index < 20)
+    trial["age"] = trial.age.mask((trial.index >= 15) & (trial.index < 27))
+    report, arm = report_of(trial), trial.indomethacin
+    assert report.counts.missing_outcome.tolist() == np.bincount(arm[:20]).tolist()
+    assert report.counts.missing_other.tolist() == np.bincount(arm[20:27]).tolist()
+    assert report.counts.iloc[:, 2:].sum(axis=1).tolist() == [307, 295]
+    assert "7 patients have an outcome" in repr(report)
+    assert "Outcome missing, treated" in report.table().as_text()
+    filled = report_of(trial, "pancreatitis ~ age.fillna(age.mean())")
+    assert filled.counts.analysed.sum() == 582
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from([-0.4, 0, 0.05]), st.sampled_from([-3.5, -1, 3]))
+def test_the_measures_agree_on_whether_there_is_an_effect(seed, theta, intercept):
+    with quietly():
+        report = srr.trial("y ~ x", simulate(seed, 120, theta, intercept), treatment="a")
+        tables = [report.measures(), report.subgroups("v").measures()]
+    for table in tables:
+        limits = {name: part[LIMITS].to_numpy() for name, part in table.groupby("measure")}
+        for name, null in [("rr", 1), ("rd", 0), ("or", 1)]:
+            assert np.array_equal(np.sign(limits[name] - null), np.sign(limits["theta"]))
+
+
+@pytest.fixture
+def harms(trial):
+    rng = np.random.default_rng(0)
+    return trial.assign(
+        rash=np.where(trial.index < 9, np.nan, rng.random(len(trial)) < 0.1),
+        nobody="no",
+        treated_only=(trial.indomethacin == 1) & (trial.index % 40 == 0),
+    )
+
+
+def test_each_outcome_has_its_own_row_and_missing_values(harms):
+    names = ["pancreatitis", "rash", "nobody", "treated_only"]
+    report = report_of(harms, [f"{name} ~ age" for name in names], multiplicity="holm")
+    effects = report.effects().set_index("outcome")
+    assert effects.index.tolist() == names
+    assert report.counts.groupby("outcome").analysed.sum()[names].tolist() == [602, 593, 602, 602]
+    for name in names[:2]:
+        alone = report_of(harms, f"{name} ~ age").effects()[INTERVAL]
+        assert_allclose(effects.loc[[name], INTERVAL], alone)
+    tables = srr.two_by_two([0, harms.treated_only.sum()], 295, 0, 307)
+    assert_allclose(effects.loc[names[2:], INTERVAL], tables.effects()[INTERVAL])
+    assert_allclose(
+        measures(report).loc["rr"][2:], tables.measures().query("measure == 'rr'").iloc[:, 2:]
+    )
+    ordered = effects.sort_values("p_value")
+    holm = np.minimum(np.maximum.accumulate(ordered.p_value * [4, 3, 2, 1]), 1)
+    assert_allclose(ordered.p_adjusted, holm)
+    assert len(report.table().tables[0]) == 4
+    assert not report.warnings
+
+
+def test_outcomes_can_be_labelled_and_errors_name_them(harms):
+    report = report_of(harms, {"Skin rash": "rash ~ 1"})
+    assert report.effects().outcome.tolist() == ["Skin rash"]
+    twice = report_of(harms, ["rash ~ 1", "rash ~ age"])
+    assert twice.effects().outcome.tolist() == ["rash ~ 1", "rash ~ age"]
+    with pytest.raises(srr.InputError, match=r"^site: The outcome 'site' must have two levels"):
+        report_of(harms, ["rash ~ 1", "site ~ 1"])
+
+
+def test_a_constant_outcome_is_never_guessed(harms):
+    harms["status"] = "alive"
+    with pytest.raises(srr.InputError, match="even if nobody had it"):
+        report_of(harms, "status ~ 1")
+    assert report_of(harms, "status ~ 1", event="dead").counts.events.tolist() == [0, 0]
+    assert report_of(harms, "nobody ~ 1", event="no").counts.events.tolist() == [307, 295]
+    with pytest.raises(srr.InputError, match="Code all outcomes alike"):
+        report_of(harms, "nobody ~ 1", event="dead")
+
+
+def test_several_arms_keep_their_labels(harms):
+    dose = np.where(harms.index % 2, "low", "high")
+    harms["outcome"] = np.where(harms.indomethacin == 1, dose, "placebo")
+    harms["rash"] = harms.rash.mask(harms.outcome == "high")
+    report = srr.trial(["pancreatitis ~ risk", "rash ~ 1"], harms, treatment="outcome")
+    assert report.effects().iloc[:, :2].to_numpy().tolist() == [
+        ["pancreatitis", "high"],
+        ["pancreatitis", "low"],
+        ["rash", "low"],
+    ]
+    fit = srr.glm("pancreatitis ~ risk", harms, treatment="outcome").fit(method="robust")
+    assert_allclose(report.effects()[INTERVAL][:2], fit.effects()[INTERVAL])
+    absent = report.counts.query("outcome == 'rash' and outcome_level == 'high'").iloc[0]
+    assert (absent.analysed, absent.missing_outcome) == (0, (harms.outcome == "high").sum())
+    single = srr.trial("pancreatitis ~ risk", harms, treatment="outcome").table()
+    assert list(single.tables) == ["high against placebo", "low against placebo"]
+
+
+@pytest.mark.parametrize("formula", [ADJUSTED, "rash ~ 1", "nobody ~ age"])
+def test_a_margin_at_the_limit_has_a_p_of_one_tail(harms, formula):
+    limit = report_of(harms, formula).effects().conf_high.item()
+    assert report_of(harms, formula, margin=limit).margin_test().p_below.item() == pytest.approx(
+        0.025, rel=1e-3
+    )
+    for shift, verdict in [(1e-3, "below"), (-1e-3, "not shown")]:
+        tests = report_of(harms, formula, margin=limit + shift).summary().tables[-1]
+        assert tests.iloc[0, -1] == verdict
+
+
+def test_coin_tosses_on_real_patients_find_no_more_than_chance():
+    cohort, rng = dataset("rotterdam")[:600], np.random.default_rng(3)
+    with quietly():
+        p_values = [
+            srr.trial(
+                "death ~ age + nodes", cohort.assign(a=rng.integers(2, size=600)), treatment="a"
+            )
+            .effects()
+            .p_value.item()
+            for _ in range(60)
+        ]
+    assert np.mean(np.array(p_values) < 0.05) <= 0.12
+
+
+def test_the_saved_page_is_whole_and_its_labels_are_text(trial, tmp_path):
+    label = "<script>$x$</script>"
+    trial["sex"] = trial.sex.replace("male", label)
+    trial["site"] = trial.site.mask(trial.index % 9 == 0, trial.site.str.lower())
+    with pytest.warns(srr.SwitchWarning, match="look alike"):
+        report_of(trial, margin=0.05).save(tmp_path / "report.html", ["sex", "site"], title=label)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert page.count("src=") == page.count('src="data:image/png') == 2
+    for part in ["&lt;script&gt;$x$", "Warning: By site", "margin 0.05", "Subgroups (sex, site)"]:
+        assert part in page
+
+
+def test_the_report_opens_in_word(trial, tmp_path):
+    report = report_of(trial)
+    report.save(tmp_path / "report.docx")
+    document = docx.Document(tmp_path / "report.docx")
+    assert (len(document.tables), len(document.inline_shapes)) == (2, 1)
+    assert document.paragraphs[-1].text == report.methods
+
+
+def test_the_methods_paragraph_says_only_what_was_done(trial):
+    plain = report_of(trial, "pancreatitis ~ 1").methods
+    full = report_of(trial, cluster="age", weights="risk", multiplicity="holm").methods
+    for words in ["adjusted for covariates (age, risk, sex)", "CR2", "weighted by risk", "Holm"]:
+        assert words in full
+        assert words not in plain
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ([], {}, "list of such formulas"),
+        ([ADJUSTED, ADJUSTED], {}, "twice"),
+        ("pancreatitis ~ 0 + age", {}, "intercept"),
+        (ADJUSTED, {"margin": 1.25}, "srr.convert"),
+        (ADJUSTED, {"multiplicity": "BH"}, "fdr_bh"),
+    ],
+)
+def test_bad_input_names_its_mend(trial, formula, options, message):
+    with pytest.raises(srr.InputError, match=message):
+        report_of(trial, formula, **options)
