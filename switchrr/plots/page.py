@@ -12,16 +12,20 @@ from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import level
 from switchrr.plots.palette import COLOURS
 from switchrr.results.meaning import meaning
-from switchrr.results.measure_comparison import Curves
+from switchrr.results.measure_comparison import DISAGREEMENT, Curves
 
 _SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}
 _DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
 
 
 def render_page(
-    curves: Curves, baseline: float | None, facts: dict[str, str], warnings: list[str]
+    curves: Curves,
+    baseline: float | None,
+    names: tuple[str, str, str],
+    facts: dict[str, str],
+    warnings: list[str],
 ) -> str:
-    """Fill the template with one study's result."""
+    """Fill the template with one study's result. `names` are of the outcome and both arms."""
     start = curves.control_risk if baseline is None else baseline
     check_risk("baseline", np.array(start))
     measures = [
@@ -36,7 +40,9 @@ def render_page(
         for name, colour, dashes in zip(MEASURES, COLOURS, _DASHES, strict=False)
     ]
     study = {
+        **dict(zip(["outcome", "treatment", "control"], map(str, names), strict=True)),
         "label": curves.label,
+        "disagreement": DISAGREEMENT,
         "meaning": meaning(curves.values["theta"], *curves.limits, curves.alpha),
         "facts": [f"{name}: {text}" for name, text in facts.items() if name in _SOURCE_FACTS],
         "warnings": warnings,
@@ -46,6 +52,10 @@ def render_page(
         "controlRisk": curves.control_risk,
         "baseline": float(start),
     }
-    template = resources.files("switchrr.plots").joinpath("page.html").read_text(encoding="utf-8")
+    markup, script = (
+        resources.files("switchrr.plots").joinpath(name).read_text(encoding="utf-8")
+        for name in ("page.html", "page.js")
+    )
+    template = markup.replace("PAGE_SCRIPT", script)
     # No label may close the script element that holds it.
     return template.replace("STUDY_AS_JSON", json.dumps(study).replace("<", "\\u003c"))

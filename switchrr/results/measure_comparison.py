@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,13 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES, impossible, switch
-from switchrr.documents.numbers import number, ratio_text
+from switchrr.documents.numbers import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
 from switchrr.results.individual_risks import pair_with_baselines
+
+# Two predictions disagree if their changes in risk are `factor` times each other and at least
+# `least` apart, or are `always` apart whatever their sizes.
+DISAGREEMENT = {"factor": 2, "least": 0.001, "always": 0.05}
 
 
 def equivalent_values(theta: Any, control_risk: Any) -> dict[str, Any]:
@@ -33,6 +38,20 @@ def compare_measures(
     names = np.array(list(risks))
     columns = {"baseline": risk0} | {f"risk_{name}": risk for name, risk in risks.items()}
     return with_labels(labels, columns | {"impossible": [", ".join(names[each]) for each in flags]})
+
+
+def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[str]:
+    """A warning for each row of `compare_measures` in which θ and the odds ratio part ways."""
+    for baseline, *risks in comparison[["baseline", "risk_theta", "risk_or"]].to_numpy():
+        smaller, larger = sorted(abs(risk - baseline) for risk in risks)
+        times = larger >= DISAGREEMENT["factor"] * smaller
+        if larger - smaller >= DISAGREEMENT["least" if times else "always"]:
+            yield (
+                f"A risk of {percent(baseline)} is far from the study's control risk, "
+                f"{percent(control_risk)}, and the measures disagree there. With treatment, θ "
+                f"predicts {percent(risks[0])} and the odds ratio {percent(risks[1])}. The study "
+                "cannot say which is right, so give both, or find a study of similar patients."
+            )
 
 
 class Curves(NamedTuple):
