@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from decimal import Decimal
 from typing import Any, NoReturn
 
 from switchrr import __version__
@@ -33,6 +34,12 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"switchrr {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     for name, purpose, add_options, example in [
+        (
+            "trial",
+            "a randomised trial's report",
+            _trial,
+            'trial.csv "death ~ age" --treatment arm --subgroups sex --report report.html',
+        ),
         ("fit", "regression on patients' data", _fit, 'trial.csv "death ~ age" --treatment arm'),
         (
             "stratify",
@@ -80,9 +87,11 @@ def _file(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _patients(command: argparse.ArgumentParser, intervals: list[str], default: str) -> None:
+def _patients(command: argparse.ArgumentParser, n_formulas: Any = None) -> None:
     _file(command)
-    command.add_argument("formula", help='"outcome ~ columns"; it runs as Python code')
+    command.add_argument(
+        "formula", nargs=n_formulas, help='"outcome ~ columns"; it runs as Python code'
+    )
     command.add_argument("--treatment", required=True, metavar="COLUMN", help="the arms")
     command.add_argument("--event", metavar="LEVEL", help="the outcome's level that is the event")
     _columns(
@@ -92,6 +101,9 @@ def _patients(command: argparse.ArgumentParser, intervals: list[str], default: s
         weights="sampling weights",
         cluster="clusters of patients",
     )
+
+
+def _intervals(command: argparse.ArgumentParser, intervals: list[str], default: str) -> None:
     command.add_argument("--ci", choices=intervals, help=f"the interval (default: {default})")
     command.add_argument(
         "--n-resamples", type=int, metavar="N", help="for a bootstrap (default: 2000)"
@@ -100,8 +112,23 @@ def _patients(command: argparse.ArgumentParser, intervals: list[str], default: s
     command.add_argument("--n-jobs", type=int, metavar="N", help="its workers")
 
 
+def _trial(command: argparse.ArgumentParser) -> None:
+    _patients(command, n_formulas="+")
+    command.add_argument(
+        "--subgroups", nargs="+", metavar="COLUMN", help='columns, or such as "age > 65"'
+    )
+    command.add_argument("--margin", type=float, metavar="THETA", help="for non-inferiority")
+    command.add_argument(
+        "--multiplicity",
+        choices=["holm", "bonferroni", "fdr_bh", "fdr_by"],
+        help="adjust the p-values of several outcomes or arms",
+    )
+    command.add_argument("--report", metavar="FILE", help="save the report as .html or .docx")
+
+
 def _fit(command: argparse.ArgumentParser) -> None:
-    _patients(command, ["profile", "score", "delta", "bootstrap"], "profile, or score if robust")
+    _patients(command)
+    _intervals(command, ["profile", "score", "delta", "bootstrap"], "profile, or score if robust")
     command.add_argument(
         "--method",
         choices=["ml", "robust"],
@@ -115,7 +142,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 
 def _stratify(command: argparse.ArgumentParser) -> None:
-    _patients(command, ["score", "delta", "bootstrap", "bca"], "score")
+    _patients(command)
+    _intervals(command, ["score", "delta", "bootstrap", "bca"], "score")
     combined = command.add_mutually_exclusive_group()
     combined.add_argument(
         "--pooled", nargs="?", const="mh", choices=["mh", "ml"], help="one effect for all strata"
@@ -160,6 +188,15 @@ def _meta(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _share(text: str) -> float:
+    """A proportion, or a percentage with its sign."""
+    figure = text.strip()
+    try:
+        return float(Decimal(figure[:-1].strip()) / 100) if figure.endswith("%") else float(figure)
+    except (ValueError, ArithmeticError):
+        raise argparse.ArgumentTypeError(f"write {text!r} as 0.04 or as 4%") from None
+
+
 def _risk(command: argparse.ArgumentParser) -> None:
     effect = command.add_mutually_exclusive_group(required=True)
     for name, meaning in MEASURE_OPTIONS.items():
@@ -167,11 +204,11 @@ def _risk(command: argparse.ArgumentParser) -> None:
     command.add_argument("--conf-low", type=float, metavar="VALUE", help="its lower limit")
     command.add_argument("--conf-high", type=float, metavar="VALUE", help="its upper limit")
     command.add_argument(
-        "--control-risk", type=float, metavar="RISK", help="in the study, from 0 to 1"
+        "--control-risk", type=_share, metavar="RISK", help="in the study, as 0.04 or 4%%"
     )
     command.add_argument(
         "--baseline",
-        type=float,
+        type=_share,
         nargs="+",
         metavar="RISK",
         help="the patients' risks without treatment",
@@ -195,7 +232,12 @@ def _output(command: argparse.ArgumentParser) -> None:
         metavar="KIND",
         help="effects, measures, modifier, profile, forest, labbe or funnel",
     )
-    group.add_argument("--page", metavar="FILE", help="save the interactive page as .html")
+    group.add_argument(
+        "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"
+    )
+    group.add_argument("--page", metavar="FILE", help="save the patient's page as .html")
+    group.add_argument("--treatment-name", metavar="TEXT", help="what that page calls it")
+    group.add_argument("--outcome-name", metavar="TEXT", help="what that page calls it")
     group.add_argument(
         "--row", type=int, metavar="N", help="the effect that the page or plot shows, from 0"
     )

@@ -12,7 +12,8 @@ import pandas as pd
 
 import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS
-from switchrr.errors import InputError
+from switchrr.errors import InputError, warn
+from switchrr.results.measure_comparison import disagreements
 
 
 @dataclass
@@ -22,22 +23,35 @@ class Report:
     result: srr.ThetaResult
     options: dict[str, Any] = field(default_factory=dict)
     baseline: list[float] | None = None
-    compare: bool = False
+    control_risk: float | None = None
+    subgroups: srr.TrialSubgroups | None = None
+    margin_tests: pd.DataFrame | None = None
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def shown(self) -> srr.ThetaResult:
+        """What a table or a plot is of: the subgroups, if any were asked for."""
+        return self.subgroups or self.result
+
+    def summaries(self) -> list[srr.Summary]:
+        """What is printed by default."""
+        return [self._summary(), *([] if self.subgroups is None else [self.subgroups._brief()])]
 
     def table(self) -> pd.DataFrame:
         """What --format csv and json print."""
-        table = self.result.effects(**self.options)
+        table = self.shown.effects(**self.options)
+        if self.margin_tests is not None:
+            table = table.join(self.margin_tests[["margin", "p_below", "p_above"]])
         if self.baseline is not None:
             risks = self.result.individualize(self.baseline).drop(columns="theta")
             table = table.merge(risks, how="cross")
-            if self.compare:
+            if self.control_risk is not None:
                 table = table.join(
                     self.result.compare_measures(self.baseline).drop(columns="baseline")
                 )
         return table
 
-    def summary(self) -> srr.Summary:
-        """What is printed otherwise."""
+    def _summary(self) -> srr.Summary:
         summary = self.result.summary(**self.options)
         if self.baseline is None:
             return summary
@@ -45,10 +59,11 @@ class Report:
             ["baseline", "risk", "risk_low", "risk_high", "reading"]
         ]
         tables = summary.tables | {"Risk with treatment": risks}
-        if self.compare:
+        if self.control_risk is not None:
             tables["Under each measure"] = self.result.compare_measures(self.baseline)
         return replace(
             summary,
+            warnings=summary.warnings + self.cautions,
             tables={name: table.dropna(axis=1, how="all") for name, table in tables.items()},
         )
 
@@ -66,6 +81,15 @@ def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]
 def _data(arguments: Namespace) -> pd.DataFrame:
     data = srr.read_table(arguments.file, **_given(srr.read_table, arguments))
     return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
+
+
+def trial(arguments: Namespace) -> Report:
+    formulas = arguments.formula
+    options = _given(srr.trial, arguments) | {"formula": formulas if formulas[1:] else formulas[0]}
+    result = srr.trial(data=_data(arguments), **options)
+    subgroups = None if arguments.subgroups is None else result.subgroups(arguments.subgroups)
+    tests = None if arguments.margin is None or subgroups else result.margin_test()
+    return Report(result, subgroups=subgroups, margin_tests=tests)
 
 
 def fit(arguments: Namespace) -> Report:
@@ -103,4 +127,10 @@ def risk(arguments: Namespace) -> Report:
     compare = arguments.control_risk is not None
     if arguments.plot_kind is None and compare:
         arguments.plot_kind = "measures"
-    return Report(result, baseline=arguments.baseline, compare=compare)
+    cautions: list[str] = []
+    if compare and arguments.baseline is not None:
+        comparison = result.compare_measures(arguments.baseline)
+        cautions += disagreements(comparison, arguments.control_risk)
+    for message in cautions:
+        warn(message)
+    return Report(result, {}, arguments.baseline, arguments.control_risk, cautions=cautions)

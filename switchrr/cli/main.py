@@ -50,8 +50,9 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
     report = getattr(commands, arguments.command)(arguments)
     output.save_files(report, arguments)
     if arguments.format == "text":
-        summary = report.summary()
-        return str(summary), summary.warnings
+        summaries = report.summaries()
+        shown = [message for summary in summaries for message in summary.warnings]
+        return "\n\n".join(summary.as_text() for summary in summaries), shown
     for name, text in report.result._dropped_rows().items():
         warn(f"{name}: {text}.")
     table = report.table()

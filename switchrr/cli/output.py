@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import json
 import math
 from argparse import Namespace
@@ -11,11 +10,18 @@ from typing import Any
 
 import pandas as pd
 
+import switchrr as srr
 from switchrr.cli.commands import Report
 from switchrr.errors import InputError, listing
 from switchrr.files.writing import write_atomically
+from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
 
-_SUFFIXES = {"plot": [".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"], "page": [".html", ".htm"]}
+_SUFFIXES = {
+    "plot": [".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"],
+    "page": [".html", ".htm"],
+    "report": REPORT_SUFFIXES,
+    "table": TABLE_SUFFIXES,
+}
 
 
 def as_json(table: pd.DataFrame) -> str:
@@ -31,26 +37,54 @@ def as_json(table: pd.DataFrame) -> str:
 
 
 def check_paths(arguments: Namespace) -> None:
-    """Refuse, before any work is done, a name that could be that of the user's data."""
+    """Refuse, before any work is done, a name that would write over the data or another output."""
+    taken = {"the data": arguments.file} if "file" in arguments else {}
     for option, suffixes in _SUFFIXES.items():
-        path = getattr(arguments, option)
-        if path is not None and Path(path).suffix.lower() not in suffixes:
+        path = getattr(arguments, option, None)
+        if path is None:
+            continue
+        if Path(path).suffix.lower() not in suffixes:
             raise InputError(
                 f"--{option} {path} must end in one of {listing(suffixes, quote=False)}."
             )
+        for name, other in taken.items():
+            if _is_same_file(path, other):
+                raise InputError(f"--{option} {path} would write over {name}. Choose another name.")
+        taken[f"--{option}"] = path
+
+
+def _is_same_file(*names: str) -> bool:
+    first, second = (Path(name).expanduser().resolve() for name in names)
+    return first.samefile(second) if first.exists() and second.exists() else first == second
 
 
 def save_files(report: Report, arguments: Namespace) -> None:
-    """Write the plot and the page that were asked for."""
+    """Write the files that were asked for."""
     if arguments.page is not None:
-        start = report.baseline[0] if report.baseline else None
-        report.result.write_page(arguments.page, start, arguments.row, **report.options)
-    if arguments.plot is not None:
-        import matplotlib
+        report.shown.write_page(
+            arguments.page,
+            report.baseline[0] if report.baseline else None,
+            arguments.row,
+            treatment_name=arguments.treatment_name,
+            outcome_name=arguments.outcome_name,
+            **report.options,
+        )
+    if arguments.table is not None:
+        report.shown.table(**report.options).save(arguments.table)
+    if arguments.plot is not None or getattr(arguments, "report", None) is not None:
+        _save_pictures(report, arguments)
 
-        matplotlib.use("Agg")
+
+def _save_pictures(report: Report, arguments: Namespace) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from switchrr.plots.images import as_image
+
+    if arguments.command == "trial" and arguments.report is not None:
+        assert isinstance(report.result, srr.TrialReport)
+        report.result.save(arguments.report, report.subgroups)
+    if arguments.plot is not None:
         row = {"row": arguments.row} if arguments.plot_kind in ("measures", "profile") else {}
-        figure = report.result.plot(arguments.plot_kind, **report.options, **row).figure
-        image = io.BytesIO()
-        figure.savefig(image, format=Path(arguments.plot).suffix[1:].lower(), dpi=200)  # type: ignore[union-attr]
-        write_atomically(arguments.plot, image.getvalue())
+        ax = report.shown.plot(arguments.plot_kind, **report.options, **row)
+        write_atomically(arguments.plot, as_image(ax, Path(arguments.plot).suffix[1:].lower()))

@@ -124,3 +124,46 @@ def test_help_loads_no_numerical_library():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--treatment" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_trial_writes_its_report_and_table(run, tmp_path):
+    files = ["--report", "report.html", "--table", "table.md", "--plot", "forest.png"]
+    status, out, err = run("trial", *TRIAL, "--subgroups", "sex", "age > 45", *files)
+    assert (status, err) == (0, "")
+    assert "Number needed to treat" in out
+    assert "p for interaction" in out
+    assert "p for interaction" in (tmp_path / "table.md").read_text(encoding="utf-8")
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 2
+    assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_trial_takes_several_formulas_and_a_margin(run):
+    options = ["--multiplicity", "bonferroni", "--margin", "0.05", "--format", "csv"]
+    out = run("trial", *TRIAL[:2], "I(age > 60) ~ 1", *TRIAL[2:], *options)[1]
+    table = pd.read_csv(io.StringIO(out))
+    assert table.outcome.tolist() == ["pancreatitis", "I(age > 60)"]
+    assert table.theta[0] == pytest.approx(-0.480986, abs=1e-6)
+    assert table.p_adjusted[0] == pytest.approx(2 * table.p_value[0])
+    assert table.p_below[0] < 1e-4
+
+
+@pytest.mark.parametrize("name", ["trial.csv", "./trial.csv", "link.csv"])
+def test_no_output_replaces_the_data(run, tmp_path, name):
+    (tmp_path / "link.csv").hardlink_to("trial.csv")
+    before = (tmp_path / "trial.csv").read_bytes()
+    status, _, err = run("trial", *TRIAL, "--table", name)
+    assert status == 1
+    assert "would write over the data" in err
+    assert (tmp_path / "trial.csv").read_bytes() == before
+
+
+def test_a_risk_can_be_a_percentage(run):
+    effect = ["risk", "--rr", "2", "--format", "csv"]
+    shares = run(*effect, "--control-risk", "0.02", "--baseline", "0.041", "0.007")
+    assert run(*effect, "--control-risk", "2%", "--baseline", "4.1%", "0.7 %") == shares
+    assert "as 0.04 or as 4%" in run(*effect, "--baseline", "four%")[2]
+
+
+def test_a_table_of_risks_still_warns_that_the_measures_disagree(run):
+    options = ["--control-risk", "33%", "--baseline", "2%", "--format", "csv"]
+    assert "26.1% and the odds ratio 3.9%" in run("risk", "--rr", "1.5", *options)[2]

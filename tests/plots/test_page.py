@@ -9,6 +9,7 @@ from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 
 import switchrr as srr
+from switchrr.cli.main import main
 
 MEASURES = ["theta", "rr", "sr", "rd", "or"]
 QUIET = [
@@ -82,3 +83,65 @@ def test_a_label_stays_text(browser, tmp_path, trial):
     browser.get((tmp_path / "page.html").as_uri())
     assert label in browser.find_element("id", "label").text
     assert not browser.find_elements("tag name", "b")
+
+
+def open_page(browser, tmp_path, result, *arguments, **options):
+    result.write_page(tmp_path / "page.html", *arguments, **options)
+    browser.get((tmp_path / "page.html").as_uri())
+    return lambda name: browser.find_element("id", name).text
+
+
+def dots(browser, figure):
+    paths = browser.find_elements("css selector", f"#{figure} path")
+    return {path.get_attribute("class"): path.get_attribute("d").count("M") for path in paths}
+
+
+def test_the_patient_comes_first(browser, tmp_path):
+    names = {"treatment_name": "aspirin", "outcome_name": "stroke"}
+    effect = srr.published(-0.6, conf_low=-0.8, conf_high=-0.25, control_risk=0.05)
+    text = open_page(browser, tmp_path, effect, 0.04, **names)
+    assert text("title") == "Aspirin and your risk of stroke"
+    assert text("headline") == "Stroke: 40 in 1,000 without aspirin, 16 with."
+    assert text("needed").endswith("the number needed to treat is 42 (31 to 100).")
+    assert dots(browser, "without") == {"event": 40, "none": 960}
+    assert dots(browser, "with") == {"event": 16, "fewer": 24, "none": 960}
+    assert browser.find_elements("css selector", "text.across")[-1].text == "10%"
+    tops = [browser.find_element("id", name).rect["y"] for name in ("headline", "people", "chart")]
+    assert tops == sorted(tops)
+
+
+def test_the_page_takes_its_names_from_the_data(browser, tmp_path, trial):
+    trial["arm"] = trial.site.map({"UM": "aspirin", "IU": "<b>heparin</b>"}).fillna("warfarin")
+    report = srr.trial("pancreatitis ~ 1", trial, treatment="arm", control="aspirin")
+    text = open_page(browser, tmp_path, report, 0.2, row=0)
+    assert text("headline").startswith("Pancreatitis: 200 in 1,000 with aspirin, ")
+    assert text("headline").endswith(" with <b>heparin</b>.")
+    fit = srr.glm("pancreatitis ~ 1", trial, treatment="indomethacin").fit()
+    text = open_page(browser, tmp_path, fit.marginalize())
+    assert text("title") == "Indomethacin and your risk of pancreatitis"
+
+
+def test_an_unsure_effect_is_called_so(browser, tmp_path):
+    text = open_page(browser, tmp_path, srr.two_by_two(46, 400, 49, 400))
+    assert text("needed").startswith("The study does not show that treatment changes the risk.")
+
+
+@pytest.mark.parametrize("baseline", [0, 0.0001, 0.02, 0.1, 0.2, 0.3, 0.33, 0.45, 0.6, 0.99])
+def test_the_page_and_the_command_warn_alike(browser, tmp_path, capsys, baseline):
+    effect = srr.published(1.5, "rr", control_risk=0.33)
+    warning = open_page(browser, tmp_path, effect, baseline)("disagreement")
+    main(["risk", "--rr", "1.5", "--control-risk", "33%", "--baseline", str(baseline)])
+    assert bool(warning) == ("disagree" in capsys.readouterr().out) == (not 0.3 <= baseline <= 0.45)
+    assert baseline != 0.02 or "θ predicts 26.1% and the odds ratio 3.9%" in warning
+    assert not browser.get_log("browser")
+
+
+@pytest.mark.parametrize("table", [(27, 295, 52, 307), (31, 399000, 21, 396000)])
+def test_the_page_fits_a_phone(browser, tmp_path, table):
+    phone = {"width": 375, "height": 667, "deviceScaleFactor": 2, "mobile": True}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    try:
+        open_page(browser, tmp_path, srr.two_by_two(*table), 0.01, outcome_name="long_name" * 9)
+        assert browser.execute_script("return document.documentElement.scrollWidth") == 375
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
