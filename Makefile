@@ -15,7 +15,10 @@ $(VENV)/installed-%: $(VENV)/installed
 	touch $@
 
 demo: $(VENV)/installed
-	$(BIN)/switchrr fit datasets/indomethacin.csv "pancreatitis ~ age + risk + sex" --treatment indomethacin --method robust
+	@mkdir -p build
+	$(BIN)/switchrr trial datasets/indomethacin.csv "pancreatitis ~ age + risk + sex" --treatment indomethacin \
+		--subgroups sex --report build/report.html
+	@echo; echo "The same report, with its plots, is in build/report.html"
 
 test: $(VENV)/installed-test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4

@@ -45,11 +45,12 @@ nav:
   - Home: README.md
   - Vignettes:
       - vignettes/1-getting-started.md
-      - vignettes/2-regression.md
-      - vignettes/3-strata.md
-      - vignettes/4-meta-analysis.md
-      - vignettes/5-patient.md
-      - vignettes/6-mechanisms.md
+      - vignettes/2-trial-report.md
+      - vignettes/3-regression.md
+      - vignettes/4-strata.md
+      - vignettes/5-meta-analysis.md
+      - vignettes/6-patient.md
+      - vignettes/7-mechanisms.md
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md

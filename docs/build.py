@@ -12,6 +12,8 @@ import contextlib
 import io
 import os
 import re
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -27,6 +29,13 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
 ]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
+
+
+def enter_scratch_folder(folder: Path) -> None:
+    """Work where the examples find the data files, and can write without leaving litter."""
+    shutil.copytree(ROOT / "datasets", folder / "datasets")
+    (folder / "figures").mkdir()
+    os.chdir(folder)
 
 
 def with_outputs(page: str) -> str:
@@ -51,5 +60,9 @@ if __name__ == "__main__":
     matplotlib.use("Agg")
     matplotlib.rcParams["savefig.dpi"] = 110
     for path in PAGES:
-        os.chdir(path.parent)
-        path.write_text(with_outputs(path.read_text(encoding="utf-8")), encoding="utf-8")
+        with tempfile.TemporaryDirectory() as scratch:
+            enter_scratch_folder(Path(scratch))
+            path.write_text(with_outputs(path.read_text(encoding="utf-8")), encoding="utf-8")
+            for figure in Path("figures").iterdir():
+                shutil.copy(figure, path.parent / figure)
+            os.chdir(ROOT)

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 
 import pytest
 
@@ -17,7 +16,7 @@ pages = pytest.mark.parametrize("path", build.PAGES, ids=lambda path: path.name)
 @pages
 def test_examples_print_what_the_page_shows(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "figures").mkdir()
+    build.enter_scratch_folder(tmp_path)
     page = path.read_text(encoding="utf-8")
     assert build.with_outputs(page).split() == page.split(), "run make examples"
     drawn = {f"figures/{each.name}" for each in (tmp_path / "figures").iterdir()}
@@ -26,10 +25,10 @@ def test_examples_print_what_the_page_shows(path, tmp_path, monkeypatch):
 
 @pages
 def test_commands_run_and_links_lead_somewhere(path, tmp_path, monkeypatch):
-    shutil.copytree(build.ROOT / "datasets", tmp_path / "datasets")
     monkeypatch.chdir(tmp_path)
+    build.enter_scratch_folder(tmp_path)
     page = path.read_text(encoding="utf-8")
-    for command in re.findall(r"(?m)^switchrr ((?:fit|stratify|meta|risk) .*)$", page):
+    for command in re.findall(r"(?m)^switchrr ((?:trial|fit|stratify|meta|risk) .*)$", page):
         assert main(shlex.split(command)) == 0, command
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page):
         assert (path.parent / target).exists(), target

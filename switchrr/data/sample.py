@@ -300,6 +300,8 @@ class Sample:
             self.events = is_event.astype(float)
             self.nonevents = 1 - self.events
             self.event = f"{left[0].name} = {show(level)}"
+            if self.outcome[0].code is not None and show(level) == "True":
+                self.event = str(left[0].name)  # a condition, such as score > 0
             self._event_name = event_name(left[0].name, level)
         self.frequency: Array | float = 1.0
         if request.freq_weights is not None:

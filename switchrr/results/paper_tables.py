@@ -160,7 +160,8 @@ def down(cells: dict[str, list[str]], p_values: dict[str, list[str]], row: int) 
     """A line for each measure of one comparison."""
     lines = {_NAMES[name][1]: texts[row] for name, texts in cells.items()}
     return lines | {
-        "p" if name == "p_value" else "Adjusted p": texts[row] for name, texts in p_values.items()
+        "p" if name == "p_value" else "p, allowing for multiplicity": texts[row]
+        for name, texts in p_values.items()
     }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.errors import listing
+from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult, measures_table
 from switchrr.results.paper_tables import UNWEIGHTED, counts_across, written
@@ -48,12 +48,8 @@ class Outcomes:
         first, request = self.first, self.first.sample.request
         facts = first.sample.facts()
         if self.is_list:
-            dropped = {label: each.sample.facts()["Rows dropped"] for label, each in self.items()}
-            named = [f"for {label}, {text}" for label, text in dropped.items() if text != "0"]
-            facts = {
-                "Treatment": facts["Treatment"],
-                "Rows dropped": listing(named, 4, False) or "0",
-            }
+            event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
+            facts = event | {"Treatment": facts["Treatment"], "Rows dropped": self._rows_dropped()}
         design = {"Sampling weights": request.weights, "Clusters": request.cluster}
         given = {name: str(column) for name, column in design.items() if column is not None}
         return facts | {"Adjusted for": self.covariates or "nothing"} | given
@@ -65,6 +61,17 @@ class Outcomes:
             return self.first.covariates
         adjusted = [(label, each) for label, each in self.items() if each.is_adjusted]
         return "; ".join(f"{each.covariates} (for {label})" for label, each in adjusted)
+
+    def _rows_dropped(self) -> str:
+        samples = [each.sample for each in self]
+        dropped = [np.count_nonzero(~sample.kept) for sample in samples]
+        if not any(dropped):
+            return "0"
+        lacking = dict.fromkeys(name for sample in samples for name in sample.missing_rows)
+        reasons = [f"missing values in {listing(lacking, 4, quote=False)}"] * bool(lacking)
+        reasons += ["a count or weight of zero"] * any(sample.n_empty for sample in samples)
+        span = " to ".join(f"{n:,}" for n in sorted({min(dropped), max(dropped)}))
+        return f"{span} for each outcome, with {', or '.join(reasons)}"
 
     def facts_for_table(self) -> dict[str, str]:
         """Those facts that a table does not show, and that say something."""
