@@ -40,7 +40,7 @@ def available() -> pd.DataFrame:
     Examples
     --------
     >>> srr.datasets.available().name.head(3).tolist()
-    ['indomethacin', 'streptomycin', 'nhefs']
+    ['indomethacin', 'licorice', 'streptomycin']
     """
     rows = [{"name": name} | entry for name, entry in _catalogue().items()]
     return pd.DataFrame(rows)[["name", "title", "citation", "licence"]]

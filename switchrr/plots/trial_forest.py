@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from switchrr.documents.numbers import level
 from switchrr.plots.forest import Row, draw_forest
-from switchrr.trials.result import Line
+from switchrr.results.forest_lines import Line
 
 
 def plot_trial(lines: list[Line], notes: list[str], alpha: float, ax: Axes | None) -> Axes:

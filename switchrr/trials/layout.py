@@ -11,10 +11,11 @@ from switchrr.core.measures import switch
 from switchrr.documents.numbers import level, number, p_text, percent
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import labels_of
+from switchrr.results.forest_lines import Line
 from switchrr.results.meaning import meaning
 from switchrr.results.summary import Summary
 from switchrr.trials.methods_text import MULTIPLICITY
-from switchrr.trials.result import Line, Outcomes, cells_of, lines_of, stacked
+from switchrr.trials.result import Outcomes, cells_of, lines_of, stacked
 
 _RISKS = ["risk1", "risk0"]
 _ALL = _RISKS + paper.EFFECT_MEASURES

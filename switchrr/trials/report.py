@@ -16,13 +16,14 @@ from switchrr.data.formula import caller_names, outcome_name
 from switchrr.data.sample import Request
 from switchrr.errors import InputError, check_alpha, check_choice, check_margin
 from switchrr.results.effects import with_labels
+from switchrr.results.forest_lines import Line
 from switchrr.results.measures_table import RiskLimits, measures_table
 from switchrr.results.summary import Summary
 from switchrr.trials.layout import Layout
 from switchrr.trials.methods_text import MULTIPLICITY, methods_text
 from switchrr.trials.outcome import Outcome, about, pass_on
 from switchrr.trials.report_document import write_report
-from switchrr.trials.result import Line, Outcomes, TrialResult, stacked
+from switchrr.trials.result import Outcomes, TrialResult, stacked
 from switchrr.trials.subgroups import TrialSubgroups
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
+from switchrr.results.forest_lines import Line
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult, measures_table
 from switchrr.results.paper_tables import UNWEIGHTED, counts_across, written
 from switchrr.trials.analysis import Analysis, has_covariates
@@ -115,18 +116,6 @@ class Outcomes:
             active, n_levels = analysis.sample.arms.active, analysis.strata.n_strata
             columns[self.arm_column] = [arm for arm in active for _ in range(n_levels)]
         return pd.DataFrame(columns, index=range(len(analysis.effects)))
-
-
-class Line(NamedTuple):
-    """A line of a forest plot. Without an estimate it is a heading."""
-
-    label: str
-    indent: int = 0
-    counts: tuple[str, ...] = ()
-    figures: tuple[str, ...] = ()
-    estimate: tuple[float, ...] = ()
-    is_overall: bool = False
-    p_interaction: str = ""
 
 
 def cells_of(analysis: Analysis) -> dict[str, list[str]]:

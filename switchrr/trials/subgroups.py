@@ -13,10 +13,11 @@ from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, listing, show, suggestion
 from switchrr.results.effects import with_labels
+from switchrr.results.forest_lines import Line
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis import Analysis, analyse
 from switchrr.trials.outcome import Outcome, about, pass_on
-from switchrr.trials.result import Line, Outcomes, TrialResult, lines_of, stacked
+from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10

@@ -1,10 +1,14 @@
+import bisect
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import switchrr as srr
-from tests.helpers import INTERVAL, dataset, fit_trial, model_checks_aside, simulate
+from tests.helpers import INTERVAL, dataset, fit_trial, model_checks_aside, quietly, simulate
 
 
 @pytest.fixture
@@ -115,12 +119,19 @@ def test_rr_and_rd_agree_with_thetas_limits(seed, method):
     assert rd[0] == pytest.approx(limits[0] * whole.risks.estimate[1], rel=0.2)
 
 
-def test_a_useless_covariate_does_not_sharpen_the_rr_over_few_control_events():
-    data = pd.DataFrame({"a": np.repeat([1, 0], 300), "x": np.tile([0.0, 1.0, 2.0], 200), "y": 0})
-    data.loc[[*range(14), 300, 302], "y"] = 1
-    marginal = srr.glm("y ~ x", data, treatment="a").fit(method="robust").marginalize()
-    adjusted, crude = (
-        each.measures().set_index("measure").conf_low
-        for each in (marginal, srr.two_by_two(14, 300, 2, 300))
-    )
-    assert_allclose(adjusted[["rr", "or"]], crude[["rr", "or"]], rtol=0.1)
+def test_the_adjusted_rr_keeps_its_lower_tail_over_few_control_events():
+    """The exact chance that the lower limit is above the true RR, given control events."""
+    n, risk1, risk0 = 300, 0.046, 0.017
+    data = pd.DataFrame({"a": np.repeat([1, 0], n), "x": np.tile([0.0, 1.0, 2.0], 200)})
+
+    def lower_limit(events0, events1):
+        y = np.r_[np.arange(n) < events1, np.arange(n) < events0]
+        with quietly():
+            fit = srr.glm("y ~ x", data.assign(y=y), treatment="a").fit(method="robust")
+            return fit.marginalize().measures().set_index("measure").conf_low["rr"]
+
+    missed = 0
+    for events0 in range(1, 8):
+        fewest = bisect.bisect(range(64), risk1 / risk0, lo=5, key=partial(lower_limit, events0))
+        missed += stats.binom.pmf(events0, n, risk0) * stats.binom.sf(fewest - 1, n, risk1)
+    assert missed <= 0.03
