@@ -12,7 +12,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.units import Units
-from switchrr.data.coding import Subject, code_arms, code_outcome, event_name
+from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.data.columns import (
     as_frame,
     column,
@@ -135,6 +135,12 @@ class Sample:
     def is_constant(self) -> bool:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
+
+    def lookalikes(self) -> Iterator[str]:
+        """Warnings about levels that may be one level, or rows of sums."""
+        yield from lookalikes(self.arms.column, self.arms.levels)
+        for design in self.designs.values():
+            yield from design.lookalikes()
 
     def unadjusted(self) -> Sample:
         """The same rows, with the modifiers in place of the formula's covariates."""

@@ -47,7 +47,7 @@ class Problem:
         if widen:
             self.baseline = WidenedDesign(self.baseline, self.modifiers)
         self.known_baseline = sample.request.baseline
-        self.notes = [note for design in sample.designs.values() for note in design.lookalikes()]
+        self.notes = list(sample.lookalikes())
         offset = None
         if self.known_baseline is not None:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)

@@ -124,7 +124,7 @@ class StratifiedResult(TwoRisksResult):
         self._subject = strata.sample.subject
         self._is_weighted = strata.sample.weights is not None
         in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
-        for message in [*strata.design.lookalikes(), *in_one_cluster]:
+        for message in [*dict.fromkeys(strata.sample.lookalikes()), *in_one_cluster]:
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable

@@ -188,6 +188,10 @@ def _as_term(variable: Any, outcome: Outcome) -> str:
         )
     if variable in columns:
         return f"C(Q({variable!r}))"
+    if str(variable).isidentifier():
+        raise InputError(
+            f"The data have no column {show(variable)}. {suggestion(variable, columns)}"
+        )
     try:
         tree = ast.parse(str(variable).strip(), mode="eval").body
     except (SyntaxError, ValueError):

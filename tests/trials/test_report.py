@@ -264,3 +264,16 @@ def test_the_methods_paragraph_says_only_what_was_done(trial):
 def test_bad_input_names_its_mend(trial, formula, options, message):
     with pytest.raises(srr.InputError, match=message):
         report_of(trial, formula, **options)
+
+
+def fitted(*arguments, **options):
+    return srr.glm(*arguments, **options).fit()
+
+
+@pytest.mark.parametrize("analysis", [srr.trial, srr.stratified, fitted])
+def test_a_row_of_totals_is_not_taken_for_an_arm_in_silence(analysis):
+    counts = pd.DataFrame(
+        {"arm": ["placebo", "drug", "Total"], "y": [9, 5, 14], "n": [50, 50, 100]}
+    )
+    with pytest.warns(srr.SwitchWarning, match="'arm' has the level 'Total'"):
+        analysis("y ~ 1", counts, treatment="arm", trials="n")
