@@ -6,6 +6,9 @@ binomial one under the tested value, times a design effect: the ratio of the san
 binomial variance at the estimate. The first factor keeps the test right with few events or none,
 where a sandwich alone is empty. The second keeps it right when the model is wrong, and under
 weights and clusters.
+
+With few events, covariates can leave all the evidence to one patient whose outcome the model calls
+nearly impossible. The variance is therefore never less than one patient's own square.
 """
 
 from __future__ import annotations
@@ -14,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from switchrr.core.arrays import Array
+from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import informative
 from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import theta_from_link
@@ -35,6 +38,17 @@ class EquationsFit(Fit):
     def squared_weights(self) -> Array:
         """What multiplies a patient's variance in each row, if patients are independent."""
         return np.add(*np.split(self.units.totals(power=1 if self.clustered else 2), 2))
+
+    @cached_property
+    def arms_lie_in_clusters(self) -> bool:
+        """Whether no cluster holds both treated and controls, so that none can add precision."""
+        if not self.clustered:
+            return False
+        is_treated = np.tile(self.likelihood.cell >= 0, 2)
+        treated, controls = (
+            self.units.contribution @ (1.0 * each) for each in (is_treated, ~is_treated)
+        )
+        return not np.any(treated * controls)
 
 
 def _binomial_covariance(fit: EquationsFit, slopes: Array, risk: Array) -> Array:
@@ -79,7 +93,36 @@ def score_statistic(
         design_effect = max(np.trace(ratio) / len(ratio), 1) if fit.clustered else 1
     if len(ratio) < len(total):
         ratio = design_effect * np.eye(len(total))
-    return float(total @ total / design_effect), ratio
+    if fit.arms_lie_in_clusters:
+        design_effect = max(design_effect, 1)
+    covariance = design_effect * np.eye(len(total))
+    if equations.tables is None:
+        covariance = _holding_every_patient(covariance, _terms_of_patients(fit, x, slopes))
+    return float(total @ np.linalg.solve(covariance, total)), ratio
+
+
+def _terms_of_patients(fit: EquationsFit, x: Array, slopes: Array) -> Array:
+    """c·r for one event and one non-event of each row, if it has any.
+
+    A patient who is unlikely because of the tested θ is evidence against it, so that part of the
+    surprise is taken out.
+    """
+    equations = fit.likelihood
+    weight = divide(fit.squared_weights, equations.people)
+    scale = weight * np.exp(-np.abs(equations.by_row(equations.etas(x))) / 2)
+    terms = influence_of(slopes * scale[:, None], equations.for_patients.fitted(x))
+    return terms[np.append(equations.events, equations.nonevents) > 0]
+
+
+def _holding_every_patient(covariance: Array, terms: Array) -> Array:
+    """Widen a covariance until no one patient's term is more than a standard deviation."""
+    for _ in covariance:
+        sizes = np.sum(terms @ np.linalg.inv(covariance) * terms, axis=1)
+        if sizes.max() <= 1 + 1e-9:
+            break
+        largest = terms[sizes.argmax()]
+        covariance = covariance + (1 - 1 / sizes.max()) * np.outer(largest, largest)
+    return covariance
 
 
 class ScoreTest(ContrastTest):

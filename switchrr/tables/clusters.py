@@ -65,7 +65,11 @@ class ClusteredTables:
         self._moves = residuals / np.array(tables[1::2])[:, which] * np.sqrt(factors)
         self._terms = self._moves[0] - ratio[which] * self._moves[1]
         self.design_effect = divide(np.bincount(which, self._terms**2), self._naive)
-        self.measured = (self.df > 0) & (self._naive > 0) & (self.design_effect > 1e-9)
+        # Events that fall evenly by chance must not make clusters look better than individuals,
+        # unless some cluster holds both arms.
+        self._least = 1.0 * (np.bincount(which, sizes.all(axis=0)) == 0)
+        self._applied = np.maximum(self.design_effect, self._least)
+        self.measured = (self.df > 0) & (self._naive > 0) & (self._applied > 1e-9)
         # The design effect that there would be if all patients of a cluster had the same outcome.
         alike = np.bincount(which, np.sum((spread * sizes) ** 2, axis=0))
         self._most = divide(alike, self._naive, 1)
@@ -80,14 +84,15 @@ class ClusteredTables:
         slopes = 1, np.abs(theta) - 1
         clustered, naive = TwoRisks(0, 0, *sums), self.tables.risks()
         ratio = divide(clustered.std_error(*slopes), naive.std_error(*slopes), 0) ** 2
-        return np.where(self.measured & (ratio > 1e-9), divide(ratio, self.design_effect), 1)
+        ratio = np.where(ratio > 1e-9, np.maximum(ratio, self._least), 0)
+        return np.where(self.measured & (ratio > 0), divide(ratio, self._applied), 1)
 
     def effective(self) -> tuple[Counts, Array]:
         """Independent patients who would be as informative, and each table's degrees of freedom.
 
         Where the variance is not measured, a whole cluster counts as one patient.
         """
-        shrunk = np.array(self.tables) / np.where(self.measured, self.design_effect, 1)
+        shrunk = np.array(self.tables) / np.where(self.measured, self._applied, 1)
         worst = np.array(self._comparisons.kish())
         n_clusters = len(self._comparisons.units.count)
         return (
@@ -101,7 +106,7 @@ class ClusteredTables:
         A single table's design effect is too noisy to divide by. So the tables are shrunk by what
         one correlation within clusters gives them, and the statistic by what that leaves over.
         """
-        measured = self.measured
+        measured = self.measured & (self.design_effect > 1e-9)
         if not measured.any():
             return common_effect.Homogeneity(np.nan, 0, np.nan)
         df, effect = self.df[measured], self.design_effect[measured]

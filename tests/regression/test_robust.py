@@ -318,3 +318,16 @@ def test_modifiers_without_an_intercept_void_the_marginal_guarantee(trial):
 def test_what_makes_no_sense_is_refused(trial, options, message):
     with pytest.raises(srr.InputError, match=message):
         fit_trial(trial.assign(p=0.1), "pancreatitis ~ 1", **{"method": "robust"} | options)
+
+
+@pytest.mark.parametrize("seed", [135, 215, 249])
+def test_one_surprising_patient_is_no_proof_of_an_effect(seed):
+    """No effect, a steep baseline and small levels."""
+    rng = np.random.default_rng(seed)
+    x, level = rng.normal(size=150), rng.choice(list("abc"), 150, p=[0.6, 0.3, 0.1])
+    y = rng.random(150) < 1 / (1 + np.exp(2.5 - 2.5 * x))
+    data = {"y": y, "a": np.arange(150) % 2, "x": x, "level": level}
+    with quietly():
+        fit = srr.glm("y ~ x", data, treatment="a", modifiers="level").fit(method="robust")
+    assert fit.effects().p_value.min() > 0.01
+    assert fit.lr_tests().p_value.min() > 0.01
