@@ -194,15 +194,17 @@ def _share(text: str) -> float:
     try:
         return float(Decimal(figure[:-1].strip()) / 100) if figure.endswith("%") else float(figure)
     except (ValueError, ArithmeticError):
-        raise argparse.ArgumentTypeError(f"write {text!r} as 0.04 or as 4%") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no number; write it as 0.04 or as 4%"
+        ) from None
 
 
 def _risk(command: argparse.ArgumentParser) -> None:
     effect = command.add_mutually_exclusive_group(required=True)
     for name, meaning in MEASURE_OPTIONS.items():
-        effect.add_argument(f"--{name}", type=float, metavar="VALUE", help=f"the {meaning}")
-    command.add_argument("--conf-low", type=float, metavar="VALUE", help="its lower limit")
-    command.add_argument("--conf-high", type=float, metavar="VALUE", help="its upper limit")
+        effect.add_argument(f"--{name}", type=_share, metavar="VALUE", help=f"the {meaning}")
+    command.add_argument("--conf-low", type=_share, metavar="VALUE", help="its lower limit")
+    command.add_argument("--conf-high", type=_share, metavar="VALUE", help="its upper limit")
     command.add_argument(
         "--control-risk", type=_share, metavar="RISK", help="in the study, as 0.04 or 4%%"
     )

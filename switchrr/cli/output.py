@@ -70,7 +70,8 @@ def save_files(report: Report, arguments: Namespace) -> None:
             **report.options,
         )
     if arguments.table is not None:
-        report.shown.table(**report.options).save(arguments.table)
+        table = report.summaries()[0] if report.baseline else report.shown.table(**report.options)
+        table.save(arguments.table)
     if arguments.plot is not None or getattr(arguments, "report", None) is not None:
         _save_pictures(report, arguments)
 

@@ -163,6 +163,8 @@ class _Resolver(ast.NodeTransformer):
         if not left or (left in self.columns and left.isidentifier()):
             return [left] if left else []
         tree, parts = self.tree(left), None
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+            return [f"I({left})"]  # either event; on the right, | would be a random effect
         if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "cbind":
             parts = tree.args
         elif isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):

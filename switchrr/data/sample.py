@@ -136,8 +136,29 @@ class Sample:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
 
+    @property
+    def reads_like_composite(self) -> bool:
+        """Whether "a + b" on the left looks like two yes/no outcomes, and not like two counts."""
+        if len(self.outcome) < 2:
+            return False
+        first, second = (
+            pd.to_numeric(each, errors="coerce") for each in self.left_side(self.source)
+        )
+        is_binary = all(each.dropna().isin([0, 1]).all() for each in (first, second))
+        return bool(is_binary and ((first == 0) & (second == 0)).any())
+
+    def composite_advice(self) -> str:
+        """How to write such an outcome."""
+        first, second = (each.name for each in self.outcome)
+        return (
+            f'"{first} + {second}" counts events and non-events, but both hold only 0 and 1. For '
+            f'the outcome "either one", write "{first} + {second} > 0".'
+        )
+
     def lookalikes(self) -> Iterator[str]:
-        """Warnings about levels that may be one level, or rows of sums."""
+        """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
+        if self.reads_like_composite:
+            yield self.composite_advice()
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()
@@ -242,7 +263,7 @@ class Sample:
                     f'it. Write "{_without(formula, treatment)}"'
                     + (
                         ", and put what changes its effect in modifiers=."
-                        * (len(self.formulas) > 1)
+                        * (len(self.formulas) > 1 and _interacts(formula, treatment))
                     )
                 )
             for name in outcomes.intersection(formula.columns):
@@ -372,6 +393,10 @@ def _snapshot(values: pd.Series) -> pd.Series:
 
 def _counts_by_column(counts: Mapping[Hashable, int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+
+
+def _interacts(formula: Formula, name: Hashable) -> bool:
+    return any(name in each.columns for term in formula.terms if term[1:] for each in term)
 
 
 def _without(formula: Formula, name: Hashable) -> str:

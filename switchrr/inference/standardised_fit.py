@@ -124,7 +124,8 @@ class StandardisedFit(Standardiser):
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
         return intervals.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
 
-    def in_study(self, strata: Strata, arm: int) -> Inference:
+    def in_study(self, strata: Strata, arm: int, from_theta: bool = False) -> Inference:
+        """With covariates, or with `from_theta`, all limits are built on θ's own interval."""
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         people = self.population.people(fit.likelihood)
         sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
@@ -133,7 +134,7 @@ class StandardisedFit(Standardiser):
         found = intervals.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
-        adjusted = not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
+        adjusted = from_theta or not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
         if len(rows) == 1 and fit.likelihood.represents(strata.theta[0]):
             # One θ for everyone is the marginal θ, and has an interval of its own.
             ci = "score" if adjusted and fit.interval == "score" else "delta"

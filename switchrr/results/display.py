@@ -23,7 +23,7 @@ _HEADINGS = {
     "conf_low": "lower limit",
     "conf_high": "upper limit",
     "p_value": "p",
-    "p_adjusted": "adjusted p",
+    "p_adjusted": "corrected p",
     "p_interaction": "p for interaction",
     "p_below": "p, θ below",
     "p_above": "p, θ above",

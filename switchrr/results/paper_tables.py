@@ -79,8 +79,9 @@ def _named_ratio(theta: float, low: float, high: float) -> str:
     )
     if np.isnan(low):
         return estimate
-    if not low <= 0 < high:
-        limits = [limit[3:] for limit in (limits[::-1] if low > 0 else limits)]
+    if low <= 0 < high:
+        return f"{estimate} ({limits[0]}, through 1, to {limits[1]})"
+    limits = [limit[3:] for limit in (limits[::-1] if low > 0 else limits)]
     return f"{estimate} ({' to '.join(limits)})"
 
 

@@ -26,6 +26,8 @@ from switchrr.results.summary import Shown, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNDER_A_TABLE = ("Formula", "Outcome", "Event", "Treatment", "Population", "Method", "Published")
+
 
 class ThetaResult(Shown):
     """What every result that estimates θ can do.
@@ -152,7 +154,10 @@ class ThetaResult(Shown):
             effects, self._measures(), self._arm_counts(), measures, alpha, self._is_weighted
         )
         notes += [UNWEIGHTED] * self._is_weighted
-        return Summary(self._title, self._dropped_rows(), {"": table}, notes, list(self.warnings))
+        facts = {name: text for name, text in self._facts().items() if name in _UNDER_A_TABLE}
+        return Summary(
+            self._title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
+        )
 
     def _measures(self) -> pd.DataFrame | None:
         return None

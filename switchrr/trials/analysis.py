@@ -18,11 +18,13 @@ from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.fit_warnings import infinite_coefficients
 from switchrr.inference.hypotheses import margin_columns
 from switchrr.inference.population import Population
+from switchrr.marginal.intervals import at_edge
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.results.effects import EFFECT_COLUMNS
 from switchrr.results.measures_table import RiskLimits
 from switchrr.results.resampling import Resampling
+from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.stratified import StratifiedResult
 from switchrr.tables.stratum_counts import StratumCounts
 
@@ -51,8 +53,12 @@ class Analysis(ABC):
     def __init__(self, sample: Sample, strata: StratumCounts, alpha: float) -> None:
         self.sample, self.strata, self.alpha = sample, strata, alpha
         # With a zero cell, an adjusted risk would come from the model and not from the patients.
-        self.has_zero_cell = strata.estimable & strata.tables(strata.people).has_zero_cell()
-        self.can_be_fitted = strata.estimable & ~self.has_zero_cell
+        self.can_be_fitted = strata.estimable & ~strata.tables(strata.people).has_zero_cell()
+
+    @property
+    def is_left_crude(self) -> Array:
+        """The rows that are not adjusted, although there are covariates."""
+        return self.strata.estimable & ~self.can_be_fitted & has_covariates(self.sample)
 
     @property
     def counts(self) -> pd.DataFrame:
@@ -69,9 +75,20 @@ class Analysis(ABC):
 
     def p_interaction(self) -> float:
         """The score test that each arm has one θ in all levels."""
-        if not self.can_be_fitted.any() or not self.fit.converged:
+        if self.sample.is_constant:
+            return np.nan
+        if has_covariates(self.sample) and not self.can_be_fitted.any():
+            return TableAnalysis(self.sample.unadjusted(), self.alpha).p_interaction()
+        if not self.fit.converged:
             return np.nan
         return float(self.fit.lr_tests()["p_value"].get("no modification", np.nan))
+
+    def counts_clusters_as_patients(self) -> bool:
+        """Whether some row's table has clusters that do not show their variance."""
+        from_table = self.strata.estimable & ~self.can_be_fitted
+        if self.sample.cluster is None or not from_table.any():
+            return False
+        return not ClusteredTables(self.strata.comparisons(from_table)).measured.all()
 
     def margin_tests(self, margin: float) -> pd.DataFrame:
         """Test each θ against a margin, by the test behind its interval."""
@@ -99,7 +116,7 @@ class TableAnalysis(Analysis):
 class FitAnalysis(Analysis):
     """The robust fit, with its risks standardised to the patients of each level.
 
-    A row with a zero cell keeps the results of its table.
+    A row with a zero cell, or a fitted risk of 0 or 1, keeps the results of its table.
     """
 
     def __init__(self, tables: TableAnalysis) -> None:
@@ -109,12 +126,12 @@ class FitAnalysis(Analysis):
         if self.strata.n_strata > 1:  # the whole trial's analysis has spoken of the covariates
             not_shown |= set(fit._problem.notes)
         self.warnings = tables.warnings + [text for text in fit.warnings if text not in not_shown]
-        fitted = fit.effects(alpha=self.alpha)[EFFECT_COLUMNS]
-        self.effects = fitted.where(pd.Series(self.can_be_fitted), tables.effects, axis=0)
         self.limits = RiskLimits(*map(np.copy, tables.limits))
         contrasts = effect_grid(fit._problem, None)[1]
         for row in np.flatnonzero(self.can_be_fitted).tolist():
             self._standardise(row, contrasts[[row]])
+        fitted = fit.effects(alpha=self.alpha)[EFFECT_COLUMNS]
+        self.effects = fitted.where(pd.Series(self.can_be_fitted), tables.effects, axis=0)
 
     def _standardise(self, row: int, contrast: Array) -> None:
         problem, strata = self.fit._problem, self.strata
@@ -126,8 +143,11 @@ class FitAnalysis(Analysis):
             population = Population.subgroup(problem, among, [contrast] * (strata.n_arms - 1))
         standardised = self.fit._standardised(population, self.alpha, self.warnings)
         whole = standardised.strata(arm + 1)
+        if at_edge(*whole.risks()):
+            self.can_be_fitted[row] = False
+            return
         self.limits.risks[:, row] = whole.risks()
-        self.limits.limits[..., row] = standardised.in_study(whole, arm + 1).limits
+        self.limits.limits[..., row] = standardised.in_study(whole, arm + 1, from_theta=True).limits
 
     def _p_values_at(self, theta: float) -> Array:
         fitted = self.fit.margin_test(theta)["p_value"]

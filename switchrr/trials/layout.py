@@ -9,6 +9,7 @@ import pandas as pd
 
 from switchrr.core.measures import switch
 from switchrr.documents.numbers import level, number, p_text, percent
+from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_lines import Line
@@ -61,7 +62,9 @@ class Layout(NamedTuple):
         if margins is not None:
             tables["Test against the margin"] = self._margins(margins)
             notes.append(self._about_margin(float(margins["margin"].iloc[0])))
-        return Summary(title, facts, tables, notes + self._notes(tables), self.warnings)
+        return Summary(
+            title, facts, tables, notes + self._notes(tables) + self._advice(), self.warnings
+        )
 
     def lines(self) -> list[Line]:
         """The forest plot: one outcome's crude and adjusted θ, or a list's adjusted ones."""
@@ -139,15 +142,22 @@ class Layout(NamedTuple):
         if self.outcomes.is_adjusted:
             crude = self._across(paper.EFFECT_MEASURES, crude=True)
             tables["Effects, crude"] = paper.side_by_side(labels, crude)
-        if self.outcomes.counts()["missing_other"].any():
+        if (
+            self.outcomes.counts()["missing_other"].any()
+            or self.outcomes.first.sample.cluster is not None
+        ):
             tables["Arms"] = self._arms()
         return tables
 
     def _meanings(self) -> list[str]:
         outcome, notes = self.outcomes.first, []
         rows = self.effects[["theta", "conf_low", "conf_high"]].to_numpy()
-        for arm, (theta, low, high) in zip(outcome.sample.arms.active, rows, strict=True):
-            which = [self.outcomes.comparison(arm), "Adjusted" * outcome.is_adjusted]
+        for row, (theta, low, high) in enumerate(rows):
+            is_adjusted = outcome.is_adjusted and outcome.adjusted.can_be_fitted[row]
+            which = [
+                self.outcomes.comparison(outcome.sample.arms.active[row]),
+                "Adjusted" * int(is_adjusted),
+            ]
             opening = ", ".join(filter(None, which)).replace(", Adjusted", ", adjusted")
             notes.append(f"{opening} {meaning(theta, low, high, self.alpha)}".lstrip())
         if (self.effects["conf_low"] * self.effects["conf_high"] <= 0).any():
@@ -187,13 +197,26 @@ class Layout(NamedTuple):
         if n_other := self.outcomes.counts()["missing_other"].sum():
             who = "Some" if self.outcomes.is_list else f"{n_other:,}"
             notes.append(
-                f"{who} patients have an outcome, but are left out for another missing value. A "
-                'baseline covariate can be filled in instead, as in "age.fillna(age.mean())", '
-                "which keeps the comparison randomised."
+                f"{who} patients have an outcome, but are left out for another missing value."
             )
         if self.multiplicity is not None:
             notes.append(
-                f"The adjusted p allows for {len(self.effects):,} comparisons, by "
+                f"The corrected p allows for {len(self.effects):,} comparisons, by "
                 f"{MULTIPLICITY[self.multiplicity]}. The intervals do not."
+            )
+        return notes
+
+    def _advice(self) -> list[str]:
+        """For the analyst, and not for the paper."""
+        notes = []
+        if any(set(each.formula.columns) & set(each.sample.missing_rows) for each in self.outcomes):
+            notes.append(
+                "A missing baseline covariate can be filled in, as in "
+                '"age.fillna(age.mean())". That keeps the patient, and the comparison randomised.'
+            )
+        if sparse := [label for label, each in self.outcomes.items() if each.is_overadjusted]:
+            notes.append(
+                f"There are few events for so many covariates ({listing(sparse, quote=False)}), so "
+                "the adjusted estimate may be less precise than the crude one."
             )
         return notes

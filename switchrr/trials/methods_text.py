@@ -29,6 +29,8 @@ def methods_text(
         "the risk ratio minus 1 if treatment lowers the risk, and 1 minus the survival ratio if it "
         "raises it."
     ]
+    if outcomes.subset:
+        sentences.append(f"The analysis was restricted to a subset, {outcomes.subset}.")
     if is_plain:
         sentences.append(
             f"Crude estimates have {interval} score intervals (Miettinen and Nurminen 1985), and "
@@ -44,10 +46,10 @@ def methods_text(
     if outcomes.is_adjusted or not is_plain:
         sentences.append(
             f"The {'adjusted ' * is_plain}θ's {interval} interval inverts a score test with a "
-            "sandwich variance. The intervals of the other measures agree with it on whether there "
-            "is an effect."
+            "sandwich variance. Those of the RR, RD and OR combine it with the interval of the "
+            "control risk (Zou and Donner 2008)."
         )
-    if any(each.is_adjusted and each.adjusted.has_zero_cell.any() for each in outcomes):
+    if any(each.adjusted.is_left_crude.any() for each in outcomes):
         sentences.append("Comparisons with a zero cell were not adjusted.")
     if request.weights is not None:
         sentences.append(f"Patients were weighted by {request.weights}.")
@@ -55,6 +57,10 @@ def methods_text(
         sentences.append(
             f"Clustering by {request.cluster} was allowed for with the bias-reduced sandwich (CR2) "
             "and Satterthwaite's degrees of freedom."
+        )
+    if any(each.adjusted.counts_clusters_as_patients() for each in outcomes):
+        sentences.append(
+            "Where that variance was not estimable, each cluster counted as one patient."
         )
     if any(each.sample.missing_rows for each in outcomes):
         sentences.append(

@@ -15,7 +15,7 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.data.coding import code_arms, level_key
 from switchrr.data.sample import Request, Sample
-from switchrr.errors import InputError, SwitchWarning, warn
+from switchrr.errors import InputError, SwitchWarning, show, warn
 from switchrr.results.effects import with_labels
 from switchrr.trials.analysis import analyse, has_covariates
 
@@ -60,6 +60,8 @@ class Outcome:
             raise InputError(
                 f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
             )
+        if sample.reads_like_composite:
+            raise InputError(sample.composite_advice() + " For true counts, use trials=.")
         self.is_adjusted = has_covariates(sample)
         self.adjusted = analyse(sample, alpha)
         self.crude = analyse(sample.unadjusted(), alpha) if self.is_adjusted else self.adjusted
@@ -71,6 +73,13 @@ class Outcome:
             ":".join(each.name for each in term) for term in self.formula.terms if term
         )
 
+    @property
+    def is_overadjusted(self) -> bool:
+        """Whether each coefficient has fewer than five patients with the rarer outcome."""
+        rarer = min(self.sample.events.sum(), self.sample.nonevents.sum())
+        n_coefficients = len(self.sample.designs["formula"].names) - 1
+        return bool(self.adjusted.can_be_fitted.any() and rarer < 5 * n_coefficients)
+
     def modified_by(self, term: str, names: dict[str, Any]) -> Sample:
         """The same analysis, with its own θ in each level of a term."""
         request = replace(
@@ -80,6 +89,11 @@ class Outcome:
             names=names | self.formula.own_names,
         )
         return Sample(self.frame, request, may_be_constant=True)
+
+    def absent_arms(self) -> Iterator[str]:
+        """Warnings of arms that have no row, because none of their patients is analysed."""
+        for arm in self.by_arm.iloc[:, 0][self.by_arm["analysed"] == 0]:
+            yield f"Every patient of the arm {show(arm)} is left out, so that arm has no estimate."
 
     def missing_outcomes(self) -> list[tuple[int, int]]:
         """For each active arm, how many lack the outcome there and in the control."""
@@ -112,6 +126,11 @@ class Outcome:
             name: np.bincount(*each, len(arms.levels)).round().astype(np.int64)
             for name, each in totals.items()
         }
+        if sample.cluster is not None:
+            by_cluster = pd.Series(sample.cluster).groupby(arm[sample.kept]).nunique()
+            columns["clusters"] = by_cluster.reindex(
+                range(len(arms.levels)), fill_value=0
+            ).to_numpy()
         return with_labels(pd.DataFrame({arm_column(arms.column): arms.levels}), columns)
 
 

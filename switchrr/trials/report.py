@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
-from switchrr.data.columns import subset_of
+from switchrr.data.coding import event_name
+from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.formula import caller_names, outcome_name
 from switchrr.data.sample import Request
 from switchrr.errors import InputError, check_alpha, check_choice, check_margin
@@ -85,7 +86,8 @@ def trial(
     if multiplicity is not None:
         check_choice("multiplicity", multiplicity, MULTIPLICITY)
     # Subgroups read other columns later, and must find them as they are now.
-    frame = subset_of(data, subset).copy()
+    given = as_frame(data)
+    frame = subset_of(given, subset).copy()
     request = Request(
         {},
         treatment,
@@ -99,22 +101,22 @@ def trial(
         names=caller_names(),
     )
     is_list, by_label, record = not isinstance(formula, str), {}, list[str]()
-    for label, text in _labelled(formula).items():
+    for label, text in _labelled(formula, event).items():
         subject = str(label) * is_list
         with about(subject):
             outcome = Outcome(
                 frame, replace(request, formulas={"formula": text, "modifiers": "1"}), alpha
             )
-        pass_on(subject, outcome.adjusted.warnings, record)
+        pass_on(subject, [*outcome.absent_arms(), *outcome.adjusted.warnings], record)
         of_crude = [
             each for each in outcome.crude.warnings if each not in outcome.adjusted.warnings
         ]
         pass_on(f"{subject}, crude" if subject else "Crude", of_crude, record)
         by_label[label] = outcome
-    return TrialReport(Outcomes(by_label, is_list), margin, multiplicity, record)
+    return TrialReport(Outcomes(by_label, is_list, len(given)), margin, multiplicity, record)
 
 
-def _labelled(formula: Any) -> dict[Any, str]:
+def _labelled(formula: Any, event: Any) -> dict[Any, str]:
     """Formulas by their labels: their left sides, or their whole text where those repeat."""
     formulas = [formula] if isinstance(formula, str) else formula
     texts = list(
@@ -126,7 +128,7 @@ def _labelled(formula: Any) -> dict[Any, str]:
         return dict(formulas)
     if len(set(texts)) < len(texts):
         raise InputError("A formula is in the list twice. Give each once.")
-    names = list(map(outcome_name, texts))
+    names = [event_name(outcome_name(text), 1 if event is None else event) for text in texts]
     return {
         name if names.count(name) == 1 else text: text
         for name, text in zip(names, texts, strict=True)
@@ -140,7 +142,8 @@ class TrialReport(TrialResult):
     ----------
     counts : DataFrame
         For each outcome and arm the ``events`` and the patients ``analysed``, unweighted; and those
-        left out, as ``missing_outcome`` or, for any other value, ``missing_other``.
+        left out, as ``missing_outcome`` or, for any other value, ``missing_other``. A cluster
+        trial adds the ``clusters`` analysed.
 
     Examples
     --------
@@ -221,7 +224,9 @@ class TrialReport(TrialResult):
         >>> report.margin_test(-0.1).p_below.round(3).item()
         0.006
         """
-        given: Any = self._margin if margin is None else margin
+        given = self._margin if margin is None else margin
+        if given is None:
+            raise InputError("Give the margin, as a value of θ, here or to trial.")
         check_margin(given)
         with about(""):
             return self._labelled(each.margin_tests(given) for each in self._analyses)
@@ -313,7 +318,7 @@ class TrialReport(TrialResult):
             self._outcomes,
             self._effects,
             self._multiplicity,
-            self._zero_cell_notes(),
+            self._sparse_notes(),
             list(self.warnings),
         )
 

@@ -15,7 +15,7 @@ from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult, measures_table
 from switchrr.results.paper_tables import UNWEIGHTED, counts_across, written
-from switchrr.trials.analysis import Analysis, has_covariates
+from switchrr.trials.analysis import Analysis
 from switchrr.trials.outcome import Outcome, arm_column
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 class Outcomes:
     """A trial's outcomes by label, and the columns that tell their rows apart."""
 
-    def __init__(self, by_label: Mapping[Any, Outcome], is_list: bool) -> None:
-        self.by_label, self.is_list = dict(by_label), is_list
+    def __init__(self, by_label: Mapping[Any, Outcome], is_list: bool, n_given: int) -> None:
+        self.by_label, self.is_list, self.n_given = dict(by_label), is_list, n_given
         self.first = next(iter(by_label.values()))
         arms = {tuple(each.sample.arms.active) for each in by_label.values()}
         self.names_arms = len(arms) > 1 or len(arms.pop()) > 1
@@ -51,17 +51,35 @@ class Outcomes:
         if self.is_list:
             event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
             facts = event | {"Treatment": facts["Treatment"], "Rows dropped": self._rows_dropped()}
-        design = {"Sampling weights": request.weights, "Clusters": request.cluster}
-        given = {name: str(column) for name, column in design.items() if column is not None}
-        return facts | {"Adjusted for": self.covariates or "nothing"} | given
+        if self.subset:
+            facts = {"Subset": self.subset} | facts
+        facts["Adjusted for"] = self.covariates or "nothing"
+        if request.weights is not None:
+            facts["Sampling weights"] = str(request.weights)
+        if request.cluster is not None:
+            n_clusters = first.sample.source[request.cluster].nunique()
+            facts["Clusters"] = f"{n_clusters:,}, by {request.cluster}"
+        return facts
+
+    @property
+    def subset(self) -> str:
+        """How much of the data was picked, if not all."""
+        n_picked = len(self.first.frame)
+        return f"{n_picked:,} of the data's {self.n_given:,} rows" * (n_picked != self.n_given)
 
     @property
     def covariates(self) -> str:
         """What the outcomes are adjusted for, outcome by outcome if they differ."""
         if len({each.covariates for each in self}) == 1:
             return self.first.covariates
-        adjusted = [(label, each) for label, each in self.items() if each.is_adjusted]
-        return "; ".join(f"{each.covariates} (for {label})" for label, each in adjusted)
+        sharing: dict[str, list[Any]] = {}
+        for label, outcome in self.items():
+            sharing.setdefault(outcome.covariates, []).append(label)
+        return "; ".join(
+            f"{covariates} (for {listing(labels, len(labels), quote=False)})"
+            for covariates, labels in sharing.items()
+            if covariates
+        )
 
     def _rows_dropped(self) -> str:
         samples = [each.sample for each in self]
@@ -81,7 +99,8 @@ class Outcomes:
 
     def caption(self) -> str:
         """The line under a forest plot."""
-        event = "" if self.is_list else f" Event: {self.first.sample.event}."
+        facts = self.facts()
+        event = f" Event: {facts['Event']}." if "Event" in facts else ""
         adjusted = f" Adjusted for {self.covariates}." * self.is_adjusted
         return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
 
@@ -154,13 +173,20 @@ class TrialResult(TwoRisksResult):
     def _labelled(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         return with_labels(self._labels, dict(stacked(tables).items()))
 
-    def _zero_cell_notes(self) -> list[str]:
-        """That some rows are not adjusted, though the formula asks for it."""
-        applies = any(
-            each.has_zero_cell.any() and has_covariates(each.sample) for each in self._analyses
-        )
-        text = "Where an arm has no events, or nothing but events, the estimates are not adjusted."
-        return [text] * applies
+    def _sparse_notes(self) -> list[str]:
+        """What was done where events are too few for the usual analysis."""
+        notes = []
+        if any(each.is_left_crude.any() for each in self._analyses):
+            notes.append(
+                "Where an arm has no events or nothing but events, in the data or in the fit, the "
+                "estimates are not adjusted."
+            )
+        if any(each.counts_clusters_as_patients() for each in self._analyses):
+            notes.append(
+                "Where there are too few events or clusters to show how the clusters vary, each "
+                "cluster counts as one patient, so the interval is wide."
+            )
+        return notes
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
         rows = [(each, i) for each in self._analyses for i in range(len(each.effects))]

@@ -93,7 +93,7 @@ class TrialSubgroups(TrialResult):
             f"{jointly}. Judge a subgroup by that test, and not by whether its own interval holds "
             "0. No allowance is made for trying several variables.",
             *self._left_out(),
-            *self._zero_cell_notes(),
+            *self._sparse_notes(),
         ]
 
     def _left_out(self) -> list[str]:
@@ -114,9 +114,8 @@ class TrialSubgroups(TrialResult):
         plain = super().table(measures, **options)
         # A subgroup's own p-value invites the wrong reading.
         table = plain.tables[""].drop(columns="p_value", errors="ignore")
-        if len(self._effects) > 1:
-            keys = self._labels.drop(columns="level")
-            table.loc[keys.duplicated(), ["variable", "p_interaction"]] = ""
+        repeated = self._labels.drop(columns="level").duplicated()
+        table.loc[repeated, ["variable", "p_interaction"]] = ""
         notes = [*plain.notes, *self._notes()]
         facts = self._outcomes.facts_for_table()
         return Summary(self._title, facts, {"": table}, notes, plain.warnings)
@@ -169,6 +168,10 @@ def _split(outcome: Outcome, heading: Any, variable: Any, names: dict[str, Any])
     if term != variable:
         _refuse_measurement(variable, sample, outcome)
     analysis = analyse(sample, outcome.alpha)
+    if analysis.strata.n_strata == 1:
+        raise InputError(
+            f"{show(variable)} is the same for everyone, so it makes no subgroups. Leave it out."
+        )
     n_left_out = outcome.sample.n_people - sample.n_people
     return _Split(heading, analysis, analysis.p_interaction(), n_left_out)
 
@@ -196,7 +199,8 @@ def _as_term(variable: Any, outcome: Outcome) -> str:
         tree = ast.parse(str(variable).strip(), mode="eval").body
     except (SyntaxError, ValueError):
         tree = None
-    if tree is None or isinstance(tree, ast.BinOp | ast.Tuple):
+    joins_terms = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Mult)
+    if tree is None or joins_terms or isinstance(tree, ast.Tuple):
         raise InputError(
             f"{show(variable)} is neither a column nor one expression, such as 'age > 65'. Give "
             f"several variables as a list. {suggestion(variable, columns)}"

@@ -55,7 +55,7 @@ def test_a_table_without_events_has_no_ratios():
     [
         ((-0.4, -0.6, -0.1), "RR 0.60 (0.40 to 0.90)"),
         ((0.2, 0.1, 0.3), "SR 0.80 (0.70 to 0.90)"),
-        ((-0.1, -0.5, 0.02), "RR 0.90 (RR 0.50 to SR 0.98)"),
+        ((-0.1, -0.5, 0.02), "RR 0.90 (RR 0.50, through 1, to SR 0.98)"),
     ],
 )
 def test_each_limit_of_a_ratio_is_on_a_named_scale(limits, expected):

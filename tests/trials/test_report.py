@@ -183,7 +183,8 @@ def test_several_arms_keep_their_labels(harms):
     dose = np.where(harms.index % 2, "low", "high")
     harms["outcome"] = np.where(harms.indomethacin == 1, dose, "placebo")
     harms["rash"] = harms.rash.mask(harms.outcome == "high")
-    report = srr.trial(["pancreatitis ~ risk", "rash ~ 1"], harms, treatment="outcome")
+    with pytest.warns(srr.SwitchWarning, match="rash: Every patient of the arm 'high'"):
+        report = srr.trial(["pancreatitis ~ risk", "rash ~ 1"], harms, treatment="outcome")
     assert report.effects().iloc[:, :2].to_numpy().tolist() == [
         ["pancreatitis", "high"],
         ["pancreatitis", "low"],
@@ -277,3 +278,45 @@ def test_a_row_of_totals_is_not_taken_for_an_arm_in_silence(analysis):
     )
     with pytest.warns(srr.SwitchWarning, match="'arm' has the level 'Total'"):
         analysis("y ~ 1", counts, treatment="arm", trials="n")
+
+
+def test_a_list_says_which_level_is_the_event(trial, tmp_path):
+    report = report_of(trial, ["pancreatitis ~ 1"], event=0)
+    assert report.effects().outcome.item() == "pancreatitis = 0"
+    report.write_page(tmp_path / "page.html")
+    assert '"outcome": "pancreatitis = 0"' in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_a_composite_is_not_read_as_counts(trial):
+    trial["old"] = (trial.age > 70) * 1
+    with pytest.raises(srr.InputError, match=r"pancreatitis \+ old > 0"):
+        report_of(trial, "pancreatitis + old ~ 1")
+    with pytest.warns(srr.SwitchWarning, match="either one"):
+        fit_trial(trial, "pancreatitis + old ~ 1")
+    for either in [
+        "pancreatitis + old > 0",
+        "pancreatitis | old",
+        "(age > 70) | (pancreatitis > 0)",
+    ]:
+        counts = report_of(trial, f"{either} ~ 1").counts
+        assert counts.events.sum() == (trial.pancreatitis | trial.old).sum()
+
+
+def test_a_cluster_report_counts_its_clusters_and_its_rr_is_one_plus_theta(trial):
+    report = report_of(trial, "pancreatitis ~ 1", cluster="age", subset=trial.sex == "female")
+    found, women = measures(report), trial[trial.sex == "female"]
+    assert_allclose(found.loc["rr"], 1 + found.loc["theta"])
+    assert report.counts.clusters.tolist() == women.groupby("indomethacin").age.nunique().tolist()
+    assert "476 of the data's 602 rows" in report.methods
+    assert "476 of the data's 602 rows" in report.table().as_text()
+
+
+@pytest.mark.parametrize(("control", "treated"), [(7, 0), (9, 0), (10, 0), (9, 2)])
+def test_events_that_fall_evenly_do_not_make_clusters_better_than_individuals(control, treated):
+    events = np.r_[np.arange(10) < control, np.arange(10) < treated] * 1
+    wards = {"ward": range(20), "a": np.repeat([0, 1], 10), "y": events, "n": 100}
+    with quietly():
+        clustered = srr.trial("y ~ 1", wards, treatment="a", trials="n", cluster="ward").effects()
+    alone = srr.two_by_two(treated, 1000, control, 1000).effects()
+    assert alone.conf_high.item() < clustered.conf_high.item()
+    assert alone.p_value.item() < clustered.p_value.item() < 0.06

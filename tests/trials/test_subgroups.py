@@ -99,9 +99,17 @@ def test_later_edits_to_the_data_change_nothing(trial):
         ("Sex", "Did you mean 'sex'"),
         ("indomethacin", "before randomisation"),
         ("pancreatitis", "before randomisation"),
+        ("age > 200", "same for everyone"),
         ([], "at least one"),
     ],
 )
 def test_bad_variables_name_their_mend(trial, variables, message):
     with pytest.raises(srr.InputError, match=message):
         report_of(trial).subgroups(variables)
+
+
+def test_opposite_effects_with_zero_cells_still_get_a_test():
+    cells = {"v": list("aabb"), "a": [1, 0, 1, 0], "y": [0, 15, 15, 0], "n": 50}
+    effects = srr.trial("y ~ 1", cells, treatment="a", trials="n").subgroups("v").effects()
+    assert effects.p_interaction.notna().all()
+    assert effects.p_interaction.max() < 0.001
