@@ -66,6 +66,13 @@ def constant_theta(theta, intercept=-1.5, slope=1.0):
     return lambda z, a: srr.treated_risk(special.expit(intercept + slope * z), a * theta)
 
 
+def small_level(rng, n=150):
+    """No effect. The first level of the modifier has about 45 patients, and 10 events."""
+    study = one_covariate(rng, constant_theta(0.0, -2.5, 2.5), n)
+    level = np.where(rng.random(n) < 0.3, "first", "second")
+    return study._replace(data=study.data.assign(level=level), modifiers="level")
+
+
 def small_centres(rng, theta, n_centres=40, size=10, intercept=-1.0):
     """Equal arms in each centre, whose baselines differ."""
     centre, a = np.divmod(np.arange(n_centres * size * 2), 2 * size)
@@ -128,6 +135,7 @@ WRONG_MODELS = {
     "right model, θ = −0.15, logit μ0 = −2.5 + 1.5x": model_of(-0.15, -2.5, 1.5, n=1000),
     "right model, θ = 0, 200 patients, risk 0.06": model_of(0.0, -3.2, n=200),
     "right model, θ = 0.03, 600 patients, risk 0.017": model_of(0.03, -4.3, 0.7, n=600),
+    "right model, θ = 0, a subgroup of 45 in 150 patients": small_level,
     "40 centres of 10 + 10, θ = −0.3": partial(small_centres, theta=-0.3),
     "40 centres of 10 + 10, θ = 0.2": partial(small_centres, theta=0.2),
 }
