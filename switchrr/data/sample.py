@@ -24,7 +24,8 @@ from switchrr.data.columns import (
 )
 from switchrr.data.design import Design
 from switchrr.data.factors import Columns, Expression
-from switchrr.data.formula import Formula, Variable, parse
+from switchrr.data.formula import Variable, parse
+from switchrr.data.formula_slips import composite_advice, refuse_misplaced_columns
 from switchrr.errors import InputError, check_choice, show
 
 _COLUMN_ROLES = (
@@ -90,7 +91,7 @@ class Sample:
         # The caller's other variables are not held on to.
         self.request = replace(request, names={})
         self._read_columns(frame)
-        self._refuse_misplaced_columns()
+        refuse_misplaced_columns(self.formulas, request.treatment)
         self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty = 0
@@ -136,29 +137,14 @@ class Sample:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
 
-    @property
-    def reads_like_composite(self) -> bool:
-        """Whether "a + b" on the left looks like two yes/no outcomes, and not like two counts."""
-        if len(self.outcome) < 2:
-            return False
-        first, second = (
-            pd.to_numeric(each, errors="coerce") for each in self.left_side(self.source)
-        )
-        is_binary = all(each.dropna().isin([0, 1]).all() for each in (first, second))
-        return bool(is_binary and ((first == 0) & (second == 0)).any())
-
     def composite_advice(self) -> str:
-        """How to write such an outcome."""
-        first, second = (each.name for each in self.outcome)
-        return (
-            f'"{first} + {second}" counts events and non-events, but both hold only 0 and 1. For '
-            f'the outcome "either one", write "{first} + {second} > 0".'
-        )
+        """What to write instead, if the two counts on the left look like two outcomes."""
+        return composite_advice(*self.left_side(self.source)) if len(self.outcome) == 2 else ""
 
     def lookalikes(self) -> Iterator[str]:
         """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
-        if self.reads_like_composite:
-            yield self.composite_advice()
+        if advice := self.composite_advice():
+            yield advice
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()
@@ -250,27 +236,6 @@ class Sample:
                 self.source[name] = _snapshot(values)
             if not may_be_missing:
                 self._must_be_complete[name] = None
-
-    def _refuse_misplaced_columns(self) -> None:
-        treatment = self.request.treatment
-        outcomes = {name for variable in self.outcome[:1] for name in variable.columns}
-        if treatment in outcomes:
-            raise InputError(f"{show(treatment)} is both outcome and treatment. Change one.")
-        for argument, formula in self.formulas.items():
-            if treatment in formula.columns:
-                raise InputError(
-                    f"The treatment {show(treatment)} must not be in {argument}: treatment= adds "
-                    f'it. Write "{_without(formula, treatment)}"'
-                    + (
-                        ", and put what changes its effect in modifiers=."
-                        * (len(self.formulas) > 1 and _interacts(formula, treatment))
-                    )
-                )
-            for name in outcomes.intersection(formula.columns):
-                raise InputError(
-                    f"The outcome {show(name)} cannot explain itself. "
-                    f'Write {argument} as "{_without(formula, name)}".'
-                )
 
     def _drop(self, missing: Mapping[Hashable, Array]) -> bool:
         """Drop rows for missing values, given for the rows kept so far. Says if there were any."""
@@ -393,17 +358,3 @@ def _snapshot(values: pd.Series) -> pd.Series:
 
 def _counts_by_column(counts: Mapping[Hashable, int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
-
-
-def _interacts(formula: Formula, name: Hashable) -> bool:
-    return any(name in each.columns for term in formula.terms if term[1:] for each in term)
-
-
-def _without(formula: Formula, name: Hashable) -> str:
-    terms = [
-        ":".join(variable.name for variable in term)
-        for term in formula.terms
-        if term and not any(name in variable.columns for variable in term)
-    ]
-    left = formula.text.split("~")[0].strip() + " ~ " if formula.outcome else ""
-    return left + (" + ".join(terms) or "1")

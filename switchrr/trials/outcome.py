@@ -60,8 +60,8 @@ class Outcome:
             raise InputError(
                 f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
             )
-        if sample.reads_like_composite:
-            raise InputError(sample.composite_advice() + " For true counts, use trials=.")
+        if advice := sample.composite_advice():
+            raise InputError(f"{advice} For true counts, use trials=.")
         self.is_adjusted = has_covariates(sample)
         self.adjusted = analyse(sample, alpha)
         self.crude = analyse(sample.unadjusted(), alpha) if self.is_adjusted else self.adjusted

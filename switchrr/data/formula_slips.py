@@ -1,0 +1,59 @@
+"""Formulas that can be read, but do not say what their writer meant."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+
+from switchrr.data.formula import Formula
+from switchrr.errors import InputError, show
+
+
+def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
+    """Advice if "a + b" on the left looks like two yes/no outcomes, and not like two counts."""
+    first, second = (pd.to_numeric(each, errors="coerce") for each in (events, nonevents))
+    is_binary = all(each.dropna().isin([0, 1]).all() for each in (first, second))
+    if not (is_binary and ((first == 0) & (second == 0)).any()):
+        return ""
+    both = f"{events.name} + {nonevents.name}"
+    return (
+        f'"{both}" counts events and non-events, but both hold only 0 and 1. For the outcome '
+        f'"either one", write "{both} > 0".'
+    )
+
+
+def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashable) -> None:
+    """Refuse the treatment or the outcome on a right side."""
+    outcomes = {name for variable in formulas["formula"].outcome[:1] for name in variable.columns}
+    if treatment in outcomes:
+        raise InputError(f"{show(treatment)} is both outcome and treatment. Change one.")
+    for argument, formula in formulas.items():
+        if treatment in formula.columns:
+            raise InputError(
+                f"The treatment {show(treatment)} must not be in {argument}: treatment= adds "
+                f'it. Write "{_without(formula, treatment)}"'
+                + (
+                    ", and put what changes its effect in modifiers=."
+                    * (len(formulas) > 1 and _interacts(formula, treatment))
+                )
+            )
+        for name in outcomes.intersection(formula.columns):
+            raise InputError(
+                f"The outcome {show(name)} cannot explain itself. "
+                f'Write {argument} as "{_without(formula, name)}".'
+            )
+
+
+def _interacts(formula: Formula, name: Hashable) -> bool:
+    return any(name in each.columns for term in formula.terms if term[1:] for each in term)
+
+
+def _without(formula: Formula, name: Hashable) -> str:
+    terms = [
+        ":".join(variable.name for variable in term)
+        for term in formula.terms
+        if term and not any(name in variable.columns for variable in term)
+    ]
+    left = formula.text.split("~")[0].strip() + " ~ " if formula.outcome else ""
+    return left + (" + ".join(terms) or "1")
