@@ -13,7 +13,7 @@ from switchrr.errors import InputError, show
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
     """Advice if "a + b" on the left looks like two yes/no outcomes, and not like two counts."""
     first, second = (pd.to_numeric(each, errors="coerce") for each in (events, nonevents))
-    is_binary = all(each.dropna().isin([0, 1]).all() for each in (first, second))
+    is_binary = all(each.isin([0, 1]).all() for each in (first, second))
     if not (is_binary and ((first == 0) & (second == 0)).any()):
         return ""
     both = f"{events.name} + {nonevents.name}"

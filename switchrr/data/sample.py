@@ -75,6 +75,8 @@ class Sample:
         0 for the control, then 1, 2, ... as in ``arms.levels``.
     missing_rows : dict of arrays
         The positions of the rows that were dropped for lack of each column or term.
+    composite_advice : str
+        What to write instead, if the two counts on the left look like two outcomes.
     """
 
     def __init__(self, data: Any, request: Request, may_be_constant: bool = False) -> None:
@@ -94,7 +96,7 @@ class Sample:
         refuse_misplaced_columns(self.formulas, request.treatment)
         self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
-        self.n_empty = 0
+        self.n_empty, self.composite_advice = 0, ""
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
@@ -137,14 +139,10 @@ class Sample:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
 
-    def composite_advice(self) -> str:
-        """What to write instead, if the two counts on the left look like two outcomes."""
-        return composite_advice(*self.left_side(self.source)) if len(self.outcome) == 2 else ""
-
     def lookalikes(self) -> Iterator[str]:
         """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
-        if advice := self.composite_advice():
-            yield advice
+        if self.composite_advice:
+            yield self.composite_advice
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()
@@ -329,7 +327,10 @@ class Sample:
             raise InputError('Give "events + nonevents" on the left or trials=, not both.')
         events = counts_in(left[0], self.rows, "Give the number of events, not their share.")
         if len(left) == 2:
-            return events, counts_in(left[1], self.rows)
+            nonevents = counts_in(left[1], self.rows)
+            # The rows that give it away count nobody, and are gone by the next pass.
+            self.composite_advice = self.composite_advice or composite_advice(*left)
+            return events, nonevents
         trials = counts_in(self.columns[self.request.trials], self.rows)
         problem = f"{show(left[0].name)} counts more events than {show(self.request.trials)} has"
         refuse_rows(events > trials, self.rows, f"{problem} patients", events)

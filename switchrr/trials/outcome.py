@@ -14,6 +14,8 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.data.coding import code_arms, level_key
+from switchrr.data.factors import Expression
+from switchrr.data.formula import Variable
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, SwitchWarning, show, warn
 from switchrr.results.effects import with_labels
@@ -60,8 +62,8 @@ class Outcome:
             raise InputError(
                 f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
             )
-        if advice := sample.composite_advice():
-            raise InputError(f"{advice} For true counts, use trials=.")
+        if sample.composite_advice:
+            raise InputError(f"{sample.composite_advice} For true counts, use trials=.")
         self.is_adjusted = has_covariates(sample)
         self.adjusted = analyse(sample, alpha)
         self.crude = analyse(sample.unadjusted(), alpha) if self.is_adjusted else self.adjusted
@@ -140,10 +142,19 @@ def _people_in_rows(sample: Sample) -> Array:
     if request.trials is not None:
         people = _known(sample.source[request.trials])
     elif sample.grouped:
-        people = np.add(*map(_known, sample.left_side(sample.source)))
+        people = np.add(*(_where_complete(sample, each) for each in sample.outcome))
     if request.freq_weights is not None:
         people = people * _known(sample.source[request.freq_weights])
     return people
+
+
+def _where_complete(sample: Sample, count: Variable) -> Array:
+    """A count of the left side. It is not computed from missing values, and is 0 there."""
+    used = pd.DataFrame({name: sample.source[name] for name in count.columns}).dropna()
+    columns = dict(used.reset_index(drop=True).items())
+    counts, environment = np.zeros(len(sample.kept)), sample.formulas["formula"].environment
+    counts[used.index] = _known(Expression(count, environment, columns)(columns))
+    return counts
 
 
 def _known(counts: pd.Series) -> Array:

@@ -320,3 +320,10 @@ def test_events_that_fall_evenly_do_not_make_clusters_better_than_individuals(co
     alone = srr.two_by_two(treated, 1000, control, 1000).effects()
     assert alone.conf_high.item() < clustered.conf_high.item()
     assert alone.p_value.item() < clustered.p_value.item() < 0.06
+
+
+@pytest.mark.parametrize("analysis", [srr.trial, srr.stratified, fitted])
+def test_a_count_is_never_computed_from_a_row_that_lacks_its_columns(analysis):
+    counts = pd.DataFrame({"a": [0, 1, 0, 1], "y": [9, 5, 4, 3], "n": [50, 50, 40, None]})
+    result = analysis("y + I(n.astype(int) - y) ~ 1", counts, treatment="a")
+    assert result.effects().theta.item() == pytest.approx((5 / 50) / (13 / 90) - 1)
