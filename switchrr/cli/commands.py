@@ -23,7 +23,7 @@ class Report:
     result: srr.ThetaResult
     options: dict[str, Any] = field(default_factory=dict)
     baseline: list[float] | None = None
-    control_risk: float | None = None
+    comparison: pd.DataFrame | None = None
     subgroups: srr.TrialSubgroups | None = None
     margin_tests: pd.DataFrame | None = None
     cautions: list[str] = field(default_factory=list)
@@ -45,10 +45,8 @@ class Report:
         if self.baseline is not None:
             risks = self.result.individualize(self.baseline).drop(columns="theta")
             table = table.merge(risks, how="cross")
-            if self.control_risk is not None:
-                table = table.join(
-                    self.result.compare_measures(self.baseline).drop(columns="baseline")
-                )
+            if self.comparison is not None:
+                table = table.join(self.comparison.drop(columns="baseline"))
         return table
 
     def _summary(self) -> srr.Summary:
@@ -59,8 +57,8 @@ class Report:
             ["baseline", "risk", "risk_low", "risk_high", "reading"]
         ]
         tables = summary.tables | {"Risk with treatment": risks}
-        if self.control_risk is not None:
-            tables["Under each measure"] = self.result.compare_measures(self.baseline)
+        if self.comparison is not None:
+            tables["Under each measure"] = self.comparison
         return replace(
             summary,
             warnings=summary.warnings + self.cautions,
@@ -127,10 +125,10 @@ def risk(arguments: Namespace) -> Report:
     compare = arguments.control_risk is not None
     if arguments.plot_kind is None and compare:
         arguments.plot_kind = "measures"
-    cautions: list[str] = []
-    if compare and arguments.baseline is not None:
-        comparison = result.compare_measures(arguments.baseline)
-        cautions += disagreements(comparison, arguments.control_risk)
+    if not compare or arguments.baseline is None:
+        return Report(result, baseline=arguments.baseline)
+    comparison = result.compare_measures(arguments.baseline)
+    cautions = list(disagreements(comparison, arguments.control_risk))
     for message in cautions:
         warn(message)
-    return Report(result, {}, arguments.baseline, arguments.control_risk, cautions=cautions)
+    return Report(result, baseline=arguments.baseline, comparison=comparison, cautions=cautions)

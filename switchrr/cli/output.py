@@ -12,8 +12,8 @@ import pandas as pd
 
 import switchrr as srr
 from switchrr.cli.commands import Report
-from switchrr.errors import InputError, listing
-from switchrr.files.writing import write_atomically
+from switchrr.errors import InputError
+from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
 
 _SUFFIXES = {
@@ -43,10 +43,7 @@ def check_paths(arguments: Namespace) -> None:
         path = getattr(arguments, option, None)
         if path is None:
             continue
-        if Path(path).suffix.lower() not in suffixes:
-            raise InputError(
-                f"--{option} {path} must end in one of {listing(suffixes, quote=False)}."
-            )
+        suffix_of(path, suffixes, f"--{option}")
         for name, other in taken.items():
             if _is_same_file(path, other):
                 raise InputError(f"--{option} {path} would write over {name}. Choose another name.")

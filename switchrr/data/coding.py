@@ -69,6 +69,10 @@ def _no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
     return next((pair for pair in _NO_AND_YES if set(levels) <= set(pair)), None)
 
 
+def _says_yes(level: Any) -> bool:
+    return any(level_key(level) == yes for _, yes in _NO_AND_YES)
+
+
 def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -> tuple[Array, Any]:
     """Mark the events in a complete column. Returns the marks and the event's level."""
     name = show(values.name)
@@ -150,7 +154,7 @@ class Arms:
         """Name an arm for a patient. A control that is no treatment has no name."""
         if level_key(level) in {*dict(_NO_AND_YES), *_CONTROL_NAMES} and level == self.levels[0]:
             return ""
-        is_yes_or_no = len(self.levels) == 2 and level_key(level) in dict(_NO_AND_YES).values()
+        is_yes_or_no = len(self.levels) == 2 and _says_yes(level)
         if is_yes_or_no and not self.name(self.levels[0]):
             return str(self.column)
         return level if isinstance(level, str) else f"{self.column} = {level}"
@@ -169,8 +173,7 @@ class Subject(NamedTuple):
 
 def event_name(column: Hashable, level: Any) -> str:
     """Name an event: by its column alone, if the level only says yes."""
-    says_yes = level_key(level) in dict(_NO_AND_YES).values()
-    return str(column) if says_yes else f"{column} = {level}"
+    return str(column) if _says_yes(level) else f"{column} = {level}"
 
 
 def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tuple[Array, Arms]:

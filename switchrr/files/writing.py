@@ -9,11 +9,12 @@ from pathlib import Path
 from switchrr.errors import InputError, listing
 
 
-def suffix_of(path: str | os.PathLike[str], allowed: list[str]) -> str:
-    """The ending that says which format to write."""
+def suffix_of(path: str | os.PathLike[str], allowed: list[str], option: str = "") -> str:
+    """The ending that says which format to write. An error names any `option` that gave it."""
     suffix = Path(path).suffix.lower()
     if suffix not in allowed:
-        raise InputError(f"{path} must end in one of {listing(allowed, quote=False)}.")
+        given = f"{option} {path}" if option else path
+        raise InputError(f"{given} must end in one of {listing(allowed, quote=False)}.")
     return suffix
 
 

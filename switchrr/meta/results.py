@@ -363,7 +363,7 @@ class MetaResult(ThetaResult):
     def _plot_labbe(self, ax: Axes | None) -> Axes:
         from switchrr.plots.risks import plot_labbe
 
-        return plot_labbe(self.studies, self._curves(None, {}), ax)
+        return plot_labbe(self.studies, self._curves(self.effects(), None, {}), ax)
 
     def _plot_funnel(self, ax: Axes | None) -> Axes:
         from switchrr.plots.review import plot_funnel

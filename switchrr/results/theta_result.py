@@ -270,14 +270,14 @@ class ThetaResult(Shown):
 
         return plot_effects(self.effects(**options), options.get("alpha", self.alpha), ax)
 
-    def _curves(self, row: int | None, options: dict[str, Any]) -> Curves:
-        effects, control_risks = self.effects(**options), self._known_control_risks(options)
+    def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
+        control_risks = self._known_control_risks(options)
         return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
 
     def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
         from switchrr.plots.risks import plot_measures
 
-        return plot_measures(self._curves(row, options), ax)
+        return plot_measures(self._curves(self.effects(**options), row, options), ax)
 
     def write_page(
         self,
@@ -312,8 +312,8 @@ class ThetaResult(Shown):
         """
         from switchrr.plots.page import render_page
 
-        effects, control_risks = self.effects(**options), self._known_control_risks(options)
-        curves = Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
+        effects = self.effects(**options)
+        curves = self._curves(effects, row, options)
         outcome, treatment, control = self._names(effects, chosen_row(effects, row))
         names = outcome_name or outcome, treatment_name or treatment, control
         page = render_page(curves, baseline, names, self._facts(), self.warnings)

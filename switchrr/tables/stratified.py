@@ -20,7 +20,6 @@ from switchrr.marginal.standardiser import resampling_for
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling
-from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult
 from switchrr.tables.standardised_strata import StandardisedStrata
@@ -144,8 +143,7 @@ class StratifiedResult(TwoRisksResult):
         )
         table[:, known], method[known] = estimate, methods
         self._effects = effects_table(labels, Estimate(*table), method)
-        people = strata.tables(strata.people.astype(np.int64))
-        self.counts = with_labels(labels, people._asdict())
+        self.counts = with_labels(labels, strata.head_counts())
         if not known.all():
             where = listing(describe_rows(labels[~known]), quote=False)
             warn(f"θ is not estimable where {where}: an arm has no patients there.", self.warnings)
@@ -233,10 +231,7 @@ class StratifiedResult(TwoRisksResult):
         return {"Counts": self.counts}
 
     def _notes(self) -> list[str]:
-        strata = self._strata
-        if strata.sample.cluster is None:
-            return []
-        if ClusteredTables(strata.comparisons(strata.estimable)).measured.all():
+        if not self._strata.counts_clusters_as_patients(self._strata.estimable):
             return []
         return [
             "Some strata have one cluster in an arm, or too few events, to show how clusters vary. "

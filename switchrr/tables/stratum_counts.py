@@ -60,6 +60,10 @@ class StratumCounts:
         control = (np.tile(each[0], self.n_arms - 1) for each in (events, n))
         return Counts(events[1:].ravel(), n[1:].ravel(), *control)
 
+    def head_counts(self) -> dict[str, Array]:
+        """Every table, unweighted and in whole patients."""
+        return self.tables(self.people.astype(np.int64))._asdict()
+
     def _units(self, stratum: Array) -> Units:
         return self.sample.units(self.row, self.n_strata * self.n_arms, stratum)
 
@@ -87,6 +91,12 @@ class StratumCounts:
         if self.sample.cluster is None:
             return self.comparisons(which).effective(), np.inf
         return ClusteredTables(self.comparisons(which)).effective()
+
+    def counts_clusters_as_patients(self, which: Array) -> bool:
+        """Whether some of these tables have clusters that do not show their variance."""
+        if self.sample.cluster is None or not which.any():
+            return False
+        return not ClusteredTables(self.comparisons(which)).measured.all()
 
     def sandwich(self, arm: int, ratio: float = 1.0) -> Sandwich:
         """The sandwich for comparing an arm with the control, over all strata.

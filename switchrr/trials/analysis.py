@@ -22,9 +22,9 @@ from switchrr.marginal.intervals import at_edge
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.results.effects import EFFECT_COLUMNS
-from switchrr.results.measures_table import RiskLimits
+from switchrr.results.measures_table import RiskLimits, measures_table
+from switchrr.results.paper_tables import written
 from switchrr.results.resampling import Resampling
-from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.stratified import StratifiedResult
 from switchrr.tables.stratum_counts import StratumCounts
 
@@ -63,7 +63,12 @@ class Analysis(ABC):
     @property
     def counts(self) -> pd.DataFrame:
         """The unweighted 2×2 table of each row."""
-        return pd.DataFrame(self.strata.tables(self.strata.people.astype(np.int64))._asdict())
+        return pd.DataFrame(self.strata.head_counts())
+
+    @cached_property
+    def cells(self) -> dict[str, list[str]]:
+        """Each measure as text, for each row."""
+        return written(self.effects, measures_table(self.effects, self.limits))
 
     @cached_property
     def fit(self) -> SwitchGLMResults:
@@ -85,10 +90,7 @@ class Analysis(ABC):
 
     def counts_clusters_as_patients(self) -> bool:
         """Whether some row's table has clusters that do not show their variance."""
-        from_table = self.strata.estimable & ~self.can_be_fitted
-        if self.sample.cluster is None or not from_table.any():
-            return False
-        return not ClusteredTables(self.strata.comparisons(from_table)).measured.all()
+        return self.strata.counts_clusters_as_patients(self.strata.estimable & ~self.can_be_fitted)
 
     def margin_tests(self, margin: float) -> pd.DataFrame:
         """Test each θ against a margin, by the test behind its interval."""

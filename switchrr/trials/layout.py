@@ -16,7 +16,7 @@ from switchrr.results.forest_lines import Line
 from switchrr.results.meaning import meaning
 from switchrr.results.summary import Summary
 from switchrr.trials.methods_text import MULTIPLICITY
-from switchrr.trials.result import Outcomes, cells_of, lines_of, stacked
+from switchrr.trials.result import Outcomes, lines_of, stacked
 
 _RISKS = ["risk1", "risk0"]
 _ALL = _RISKS + paper.EFFECT_MEASURES
@@ -96,7 +96,7 @@ class Layout(NamedTuple):
         for row, arm in enumerate(outcome.sample.arms.active):
             columns = {
                 f"{name} ({level(self.alpha)} CI)": paper.down(
-                    paper.chosen(cells_of(analysis), names),
+                    paper.chosen(analysis.cells, names),
                     paper.p_columns(tested, self.alpha),
                     row,
                 )
@@ -119,7 +119,7 @@ class Layout(NamedTuple):
 
     def _across(self, names: Sequence[str], crude: bool = False) -> dict[str, list[str]]:
         analyses = [each.crude if crude else each.adjusted for each in self.outcomes]
-        cells = stacked(pd.DataFrame(paper.chosen(cells_of(each), names)) for each in analyses)
+        cells = stacked(pd.DataFrame(paper.chosen(each.cells, names)) for each in analyses)
         return paper.across({name: cells[name].tolist() for name in cells}, self.alpha)
 
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:

@@ -13,8 +13,8 @@ from switchrr.core.arrays import Array
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult, measures_table
-from switchrr.results.paper_tables import UNWEIGHTED, counts_across, written
+from switchrr.results.measures_table import RiskLimits, TwoRisksResult
+from switchrr.results.paper_tables import UNWEIGHTED, counts_across
 from switchrr.trials.analysis import Analysis
 from switchrr.trials.outcome import Outcome, arm_column
 
@@ -137,14 +137,9 @@ class Outcomes:
         return pd.DataFrame(columns, index=range(len(analysis.effects)))
 
 
-def cells_of(analysis: Analysis) -> dict[str, list[str]]:
-    """Each measure as text, for each of an analysis's rows."""
-    return written(analysis.effects, measures_table(analysis.effects, analysis.limits))
-
-
 def lines_of(analysis: Analysis) -> list[Line]:
     """A line for each of an analysis's rows, still to be labelled."""
-    cells, arms = cells_of(analysis), counts_across(analysis.counts, share=False).values()
+    cells, arms = analysis.cells, counts_across(analysis.counts, share=False).values()
     estimates = analysis.effects[["theta", "conf_low", "conf_high"]].to_numpy()
     return [
         Line("", 0, (treated, control), (theta, rr), tuple(estimate))
