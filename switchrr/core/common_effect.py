@@ -66,6 +66,29 @@ def mantel_haenszel_ratio(tables: Counts) -> LogRatio:
         return LogRatio(np.log(divide(top, bottom, 1)), np.sqrt(spread / (top * bottom)))
 
 
+def mantel_haenszel_odds_ratio(tables: Counts) -> tuple[float, float, Array]:
+    """Log OR, its standard error (Robins, Breslow and Greenland 1986), and the tables' weights."""
+    (events1, spared1, events0, spared0), total = tables.cells(), tables.n1 + tables.n0
+    parts = np.array([events1 * spared0, events0 * spared1]) / total
+    diagonals = np.array([events1 + spared0, events0 + spared1]) / total
+    sums = parts.sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variance = np.sum((1 / sums) @ parts * ((1 / sums) @ diagonals)) / 2
+        return float(np.log(divide(sums[0], sums[1], 1))), float(np.sqrt(variance)), parts[1]
+
+
+def mantel_haenszel_difference(tables: Counts) -> tuple[float, float, Array]:
+    """RD, its standard error (Sato, Greenland and Robins 1989), and the tables' weights."""
+    events1, n1, events0, n0 = tables
+    total = n1 + n0
+    weights = n1 * n0 / total
+    difference = np.average(events1 / n1 - events0 / n0, weights=weights)
+    slope = (n1**2 * events0 - n0**2 * events1 + n1 * n0 * (n0 - n1) / 2) / total**2
+    at_null = (events1 * (n0 - events0) + events0 * (n1 - events1)) / (2 * total)
+    variance = max(np.sum(difference * slope + at_null), 0)
+    return float(difference), float(np.sqrt(variance) / weights.sum()), weights
+
+
 def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
     """The Mantel–Haenszel θ, and the name of its interval's method."""
     rr, sr = mantel_haenszel_ratio(tables), mantel_haenszel_ratio(tables.complement())
@@ -138,9 +161,7 @@ def too_small_for_deviance(tables: Counts) -> bool:
     Each table's bias is that of Williams (1976), in the cells that one θ leads it to expect. The
     sum grows with the number of tables faster than the test's own spread does.
     """
-    tables = tables.take(tables.n1 * tables.n0 > 0)
-    events = tables.events1 + tables.events0
-    tables = tables.take((events > 0) & (events < tables.n1 + tables.n0))
+    tables = tables.take((tables.n1 * tables.n0 > 0) & tables.has_both_outcomes())
     if not len(tables.n1):
         return False
     theta = likely_thetas(tables)[0]

@@ -40,6 +40,11 @@ class Counts(NamedTuple):
         """Whether an arm has no events, or nothing else."""
         return self.cells().min(axis=0) <= 0
 
+    def has_both_outcomes(self) -> Array:
+        """Whether some patient has the event, and some patient does not."""
+        events = self.events1 + self.events0
+        return (events > 0) & (events < self.n1 + self.n0)
+
     def corrected(self, amount: float = 0.5) -> Counts:
         """Add to every cell of the tables that have a zero cell."""
         add = amount * self.has_zero_cell()

@@ -90,23 +90,28 @@ def joint_p(statistic: float, n_restrictions: float, df: float = np.inf) -> floa
     return float(special.fdtrc(n_restrictions, df, statistic / n_restrictions))
 
 
+def join_limits(side: Any, log_rr: Any, log_sr: Any) -> tuple[Array, Array, Array]:
+    """θ, whose sign is `side`, and its limits. Each ratio is an estimate and its two limits."""
+    # fmax reads an undefined limit as "does not cross the null".
+    with np.errstate(over="ignore", invalid="ignore"):
+        (fall, most_fall, least_fall), (rise, most_rise, least_rise) = (
+            [np.fmax(-np.expm1(value), 0) for value in ratio] for ratio in (log_rr, log_sr)
+        )
+    theta = np.where(side < 0, -fall, np.where(side > 0, rise, 0)) + 0.0
+    low = np.where((side > 0) & (least_rise > 0), least_rise, -most_fall) + 0.0
+    return theta, low, np.where((side < 0) & (least_fall > 0), -least_fall, most_rise)
+
+
 def join_scales(side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = np.inf) -> Estimate:
     """Join Wald intervals for log RR and log SR into one for θ, whose sign is `side`."""
     quantile = critical_value(alpha, df)
 
-    def reductions(ratio: LogRatio) -> list[Array]:
-        # One minus the ratio, at its estimate, its far limit and its near limit.
-        # fmax reads an undefined limit as "does not cross the null".
+    def with_limits(ratio: LogRatio) -> list[Array]:
         with np.errstate(over="ignore", invalid="ignore"):
             half_width = quantile * ratio.std_error
-            return [
-                np.fmax(-np.expm1(ratio.value + step), 0) for step in (0, -half_width, half_width)
-            ]
+            return [ratio.value + step for step in (0, -half_width, half_width)]
 
-    (fall, most_fall, least_fall), (rise, most_rise, least_rise) = reductions(rr), reductions(sr)
-    theta = np.where(side < 0, -fall, np.where(side > 0, rise, 0)) + 0.0
-    low = np.where((side > 0) & (least_rise > 0), least_rise, -most_fall) + 0.0
-    high = np.where((side < 0) & (least_fall > 0), -least_fall, most_rise)
+    theta, low, high = join_limits(side, with_limits(rr), with_limits(sr))
     # At zero neither scale is the fitted one: report the larger error.
     on_rr = np.where(side == 0, rr.std_error >= sr.std_error, side < 0)
     value, std_error = (np.where(on_rr, a, b) for a, b in zip(rr, sr, strict=True))

@@ -30,26 +30,32 @@ def bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end
     return np.where(rejected == end * direction, rejected, accepted)
 
 
-def outer_limit(excess: Callable[[float], float], start: float, step: float) -> float:
+def outer_limit(
+    excess: Callable[[float], float],
+    start: float,
+    step: float,
+    end: float = LARGEST_ETA,
+    rtol: float = 1e-8,
+) -> float:
     """Walk from an accepted η, in the direction of `step`, to where the test first rejects.
 
     `excess` is the test's |z| minus its critical value. The limit is infinite if the test
-    never rejects.
+    never rejects before ±`end`.
     """
     excess = cache(excess)
     direction = np.sign(step)
-    if direction * start >= LARGEST_ETA:
+    if direction * start >= end:
         return direction * np.inf
-    inside = float(np.clip(start, -LARGEST_ETA, LARGEST_ETA))
+    inside = float(np.clip(start, -end, end))
     while True:
-        outside = float(np.clip(inside + step, -LARGEST_ETA, LARGEST_ETA))
+        outside = float(np.clip(inside + step, -end, end))
         if inside * outside < 0:
             outside = 0.0  # stop at the kink, so that the root is sought on one smooth side
         if excess(outside) > 0:
             break
-        if direction * outside >= LARGEST_ETA:
+        if direction * outside >= end:
             return direction * np.inf
         inside, step = outside, 2 * step
     if excess(inside) >= 0:
         return inside
-    return optimize.brentq(excess, inside, outside, xtol=1e-12, rtol=1e-8)
+    return optimize.brentq(excess, inside, outside, xtol=1e-12, rtol=rtol)
