@@ -11,6 +11,9 @@ const effectFunctions = {
 };
 const predict = (measure, p) =>
   effectFunctions[measure.name](p, measure.value === "inf" ? Infinity : Number(measure.value));
+// The patient's risk with treatment, and then its limits if there are any.
+const answerAt = (p) => study.answer.map((each) => Math.min(Math.max(predict(each, p), 0), 1));
+const hasLimits = study.answer.length > 1;
 
 const round = (value, digits) => Number(value.toPrecision(digits))
   .toLocaleString("en", { maximumSignificantDigits: digits }).replace("-", "−");
@@ -37,8 +40,8 @@ const COLOURS = { event: "#333333", none: "#d4d4d4", fewer: "#56B4E9", more: "#D
 
 // The patient's answer
 
-function showAnswer(p, risk) {
-  const limits = (study.limits || []).map((limit) => effectFunctions.theta(p, limit));
+function showAnswer(p) {
+  const [risk, ...limits] = answerAt(p);
   // Among 1,000 people, a rare event or a small change would round to nothing.
   const smallest = Math.min(p || 1, Math.abs(risk - p) || 1);
   const total = smallest < 0.001 && Math.min(p, 1 - p) < 0.01 ? 10000 : 1000;
@@ -52,7 +55,7 @@ function showAnswer(p, risk) {
     `${count(p)} ${among} ${untreated}, ${count(risk)} ${study.control ? treated : "with"}.`;
   byId("needed").textContent = numberNeeded(risk - p, limits.map((limit) => limit - p));
   const [low, high] = limits.map((limit) => percent(limit, p));
-  const interval = study.limits ? `${study.level} interval ${low} to ${high}` : "no limits were given";
+  const interval = hasLimits ? `${study.level} interval ${low} to ${high}` : "no limits were given";
   byId("answer").textContent = `A risk of ${percent(p)} becomes ${percent(risk, p)} (${interval}).`;
   drawPeople(total, p, risk, (share) => `${count(share)} ${among}`);
 }
@@ -159,8 +162,8 @@ function drawChart(p) {
   add(chart, "text", { x: 257, y: 410, "text-anchor": "middle" }, "Risk without treatment");
   add(chart, "text", { transform: "translate(13 185) rotate(-90)", "text-anchor": "middle" }, "Risk with treatment");
   add(plot, "polyline", { points: points((each) => each), stroke: "#777", fill: "none" });
-  if (study.limits) {
-    const [low, high] = study.limits.map((limit) => (each) => effectFunctions.theta(each, limit));
+  if (hasLimits) {
+    const [low, high] = [1, 2].map((limit) => (each) => answerAt(each)[limit]);
     add(plot, "polygon", { points: `${points(low, across)} ${points(high, [...across].reverse())}`, fill: "#0072B2", opacity: 0.13 });
   }
   for (const measure of study.measures) add(plot, "polyline", { points: points((each) => predict(measure, each)), ...stroke(measure) });
@@ -192,7 +195,7 @@ function show(p) {
     return;
   }
   const by = (name) => predict(study.measures.find((measure) => measure.name === name), p);
-  showAnswer(p, by("theta"));
+  showAnswer(p);
   showDisagreement(p, by("theta"), by("or"));
   drawChart(p);
   fillTable(p);

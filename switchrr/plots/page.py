@@ -39,6 +39,7 @@ def render_page(
         }
         for name, colour, dashes in zip(MEASURES, COLOURS, _DASHES, strict=False)
     ]
+    answer, values = curves.answer
     study = {
         **dict(zip(["outcome", "treatment", "control"], map(str, names), strict=True)),
         "label": curves.label,
@@ -47,7 +48,9 @@ def render_page(
         "facts": [f"{name}: {text}" for name, text in facts.items() if name in _SOURCE_FACTS],
         "warnings": warnings,
         "measures": measures,
-        "limits": None if np.isnan(curves.limits[0]) else list(map(float, curves.limits)),
+        "answer": [
+            {"name": answer, "value": str(value)} for value in values if not np.isnan(value)
+        ],
         "level": level(curves.alpha),
         "controlRisk": curves.control_risk,
         "baseline": float(start),

@@ -55,13 +55,17 @@ def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[str
 
 
 class Curves(NamedTuple):
-    """What it takes to draw the five effect functions, and θ's interval."""
+    """What it takes to draw the five effect functions, and θ's interval.
+
+    `answer` is the measure that a patient's risk follows from, with its estimate and limits.
+    """
 
     values: dict[str, float]
     limits: tuple[float, float]
     control_risk: float
     label: str
     alpha: float
+    answer: tuple[str, tuple[float, ...]]
 
     @classmethod
     def of(
@@ -72,9 +76,9 @@ class Curves(NamedTuple):
         chosen, control_risk = effects.iloc[row], control_risks[row]
         values = {k: float(v) for k, v in equivalent_values(chosen["theta"], control_risk).items()}
         label = describe_rows(labels_of(effects))[row] if len(effects) > 1 else ""
-        return cls(
-            values, (chosen["conf_low"], chosen["conf_high"]), float(control_risk), label, alpha
-        )
+        limits = float(chosen["conf_low"]), float(chosen["conf_high"])
+        answer = "theta", (values["theta"], *limits)
+        return cls(values, limits, float(control_risk), label, alpha, answer)
 
     def describe(self, name: str) -> str:
         """Name a measure with its value."""
@@ -89,5 +93,7 @@ class Curves(NamedTuple):
         }
 
     def band(self, baseline: Array) -> tuple[Array, Array]:
-        """The limits of the risk under θ."""
-        return switch(baseline, self.limits[0]), switch(baseline, self.limits[1])
+        """The limits of the patient's risk."""
+        measure, (_, low, high) = self.answer
+        apply = MEASURES[measure].apply
+        return apply(baseline, np.array(low)).clip(0, 1), apply(baseline, np.array(high)).clip(0, 1)
