@@ -15,6 +15,8 @@ from .marginal.effect import MarginalEffect as MarginalEffect
 from .marginal.effect import marginalize as marginalize
 from .meta.analysis import meta_analysis as meta_analysis
 from .meta.moderators import MetaRegression as MetaRegression
+from .meta.outcomes import MetaOutcomes as MetaOutcomes
+from .meta.outcomes import meta_outcomes as meta_outcomes
 from .meta.results import MetaResult as MetaResult
 from .meta.subgroups import SubgroupResult as SubgroupResult
 from .patients.bounds import bounds as bounds

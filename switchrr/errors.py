@@ -90,6 +90,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise InputError(f"{name}={value!r} is not offered. Choose from {listing(choices, 20)}.")
 
 
+def in_any_case(name: str, value: Any, choices: Collection[str]) -> str:
+    """The choice that is meant, for options that the field writes in capitals, such as REML."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    choice = by_lower_case.get(value.lower(), value) if isinstance(value, str) else value
+    check_choice(name, choice, choices)
+    return choice
+
+
 def check_alpha(alpha: float) -> None:
     """Refuse a significance level that is out of range, or is a confidence level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) <= 0.5:

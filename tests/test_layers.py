@@ -16,7 +16,7 @@ LAYERS = [
     {"data", "datasets", "solvers"},
     {"files"},
     {"results"},
-    {"marginal", "patients", "mechanisms"},
+    {"marginal", "patients", "mechanisms", "pooling"},
     {"inference", "tables", "meta"},
     {"regression", "causal"},
     {"trials"},

@@ -104,7 +104,9 @@ def _patients(command: argparse.ArgumentParser, n_formulas: Any = None) -> None:
 
 
 def _intervals(command: argparse.ArgumentParser, intervals: list[str], default: str) -> None:
-    command.add_argument("--ci", choices=intervals, help=f"the interval (default: {default})")
+    command.add_argument(
+        "--ci", type=str.lower, choices=intervals, help=f"the interval (default: {default})"
+    )
     command.add_argument(
         "--n-resamples", type=int, metavar="N", help="for a bootstrap (default: 2000)"
     )
@@ -131,6 +133,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _intervals(command, ["profile", "score", "delta", "bootstrap"], "profile, or score if robust")
     command.add_argument(
         "--method",
+        type=str.lower,
         choices=["ml", "robust"],
         default="ml",
         help="robust holds in a trial even if the model is wrong (default: ml, the likelihood)",
@@ -146,7 +149,12 @@ def _stratify(command: argparse.ArgumentParser) -> None:
     _intervals(command, ["score", "delta", "bootstrap", "bca"], "score")
     combined = command.add_mutually_exclusive_group()
     combined.add_argument(
-        "--pooled", nargs="?", const="mh", choices=["mh", "ml"], help="one effect for all strata"
+        "--pooled",
+        nargs="?",
+        const="mh",
+        type=str.lower,
+        choices=["mh", "ml"],
+        help="one effect for all strata",
     )
     combined.add_argument(
         "--marginalize", action="store_true", help="the effect in the whole study"
@@ -156,14 +164,37 @@ def _stratify(command: argparse.ArgumentParser) -> None:
 def _meta(command: argparse.ArgumentParser) -> None:
     _file(command)
     command.add_argument(
-        "--method", choices=["reml", "dl", "pm", "common", "mh", "ml"], help="(default: reml)"
+        "--method",
+        type=str.lower,
+        choices=["reml", "dl", "pm", "exact", "common", "mh", "ml"],
+        help="exact suits rare events (default: reml)",
     )
-    command.add_argument("--knapp-hartung", action="store_true")
+    command.add_argument("--knapp-hartung", action="store_true", help="allow for few studies")
+    command.add_argument(
+        "--knapp-hartung-truncated",
+        dest="knapp_hartung",
+        action="store_const",
+        const="truncated",
+        help="the same, but never narrowing the interval",
+    )
     command.add_argument(
         "--correction", type=float, metavar="AMOUNT", help="for zero cells (default: 0.5)"
     )
     command.add_argument("--outcome", help="a number or name in a Cochrane export")
+    command.add_argument(
+        "--multi-arm", choices=["combine", "split"], help="for trials whose rows share an arm"
+    )
+    command.add_argument(
+        "--baseline",
+        type=_share,
+        nargs="+",
+        metavar="RISK",
+        help="risks for the summary of findings",
+    )
     split = command.add_mutually_exclusive_group()
+    split.add_argument(
+        "--all-outcomes", action="store_true", help="every binary outcome of a Cochrane export"
+    )
     split.add_argument(
         "--subgroups",
         nargs="?",
@@ -186,6 +217,33 @@ def _meta(command: argparse.ArgumentParser) -> None:
         trials="with one row an arm: patients",
         nonevents="in place of --trials",
     )
+    group = command.add_argument_group("studies that report an effect and no counts")
+    _columns(group, estimate="the effect", conf_low="its lower limit", conf_high="its upper limit")
+    group.add_argument("--measure", help="rr, or, rd, sr or theta; or a column of them")
+    _numbers(group, control_risk="the risk in the control arm", conf_level="(default: 0.95)")
+    group = command.add_argument_group("cluster trials")
+    _columns(group, design_effect="what the counts are divided by")
+    _numbers(group, icc="in its place: the ICC", cluster_size="and the mean patients in a cluster")
+    group = command.add_argument_group("forest plot")
+    group.add_argument(
+        "--plot-axis", type=str.lower, choices=["theta", "rr"], help="(default: theta)"
+    )
+    group.add_argument(
+        "--favours", nargs=2, metavar=("LEFT", "RIGHT"), help="the arm that each side speaks for"
+    )
+
+
+def _numbers(command: Any, **meanings: str) -> None:
+    for name, meaning in meanings.items():
+        flag = f"--{name.replace('_', '-')}"
+        command.add_argument(flag, type=_number_or_name, metavar="COLUMN|NUMBER", help=meaning)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return _share(text)
+    except argparse.ArgumentTypeError:
+        return text
 
 
 def _share(text: str) -> float:

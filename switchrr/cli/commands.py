@@ -43,19 +43,25 @@ class Report:
         if self.margin_tests is not None:
             table = table.join(self.margin_tests[["margin", "p_below", "p_above"]])
         if self.baseline is not None:
-            risks = self.result.individualize(self.baseline).drop(columns="theta")
-            table = table.merge(risks, how="cross")
+            risks = self._risks().drop(columns="theta")
+            table = table.loc[table.index.repeat(len(self.baseline))].reset_index(drop=True)
+            table = table.join(risks.loc[:, "baseline":])
             if self.comparison is not None:
                 table = table.join(self.comparison.drop(columns="baseline"))
         return table
+
+    def paper_table(self) -> srr.Summary:
+        """What --table saves."""
+        return self._summary() if self.baseline else self.shown.table(**self.options)
+
+    def _risks(self) -> pd.DataFrame:
+        return self.result.individualize(self.baseline or [])
 
     def _summary(self) -> srr.Summary:
         summary = self.result.summary(**self.options)
         if self.baseline is None:
             return summary
-        risks = self.result.individualize(self.baseline)[
-            ["baseline", "risk", "risk_low", "risk_high", "reading"]
-        ]
+        risks = self._risks().loc[:, :"risk_high"].join(self._risks()["reading"])
         tables = summary.tables | {"Risk with treatment": risks}
         if self.comparison is not None:
             tables["Under each measure"] = self.comparison
@@ -64,6 +70,26 @@ class Report:
             warnings=summary.warnings + self.cautions,
             tables={name: table.dropna(axis=1, how="all") for name, table in tables.items()},
         )
+
+
+@dataclass
+class ReviewReport(Report):
+    """Adds the summary of findings. If `is_brief`, nothing else is printed."""
+
+    is_brief: bool = False
+
+    def summaries(self) -> list[srr.Summary]:
+        if self.is_brief:
+            return [self.paper_table()]
+        summary = self.result.summary()
+        if self.baseline is None:
+            return [summary]
+        findings = self.paper_table()
+        unsaid = [message for message in findings.warnings if message not in summary.warnings]
+        return [summary, replace(findings, facts={}, warnings=unsaid)]
+
+    def paper_table(self) -> srr.Summary:
+        return self.result.table(baseline=self.baseline)
 
 
 def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -113,10 +139,22 @@ def stratify(arguments: Namespace) -> Report:
 
 
 def meta(arguments: Namespace) -> Report:
+    if arguments.all_outcomes:
+        return _all_outcomes(arguments)
     review = srr.meta_analysis(_data(arguments), **_given(srr.meta_analysis, arguments))
-    if arguments.subgroups is not None:
-        return Report(review.subgroups(arguments.subgroups or None))
-    return Report(review if arguments.modifiers is None else review.regress(arguments.modifiers))
+    if arguments.modifiers is not None:
+        return Report(review.regress(arguments.modifiers), baseline=arguments.baseline)
+    is_whole = arguments.subgroups is None
+    result = review if is_whole else review.subgroups(arguments.subgroups or None)
+    return ReviewReport(result, baseline=arguments.baseline)
+
+
+def _all_outcomes(arguments: Namespace) -> Report:
+    options = _given(srr.meta_outcomes, arguments)
+    for name in _given(srr.meta_analysis, arguments).keys() - options.keys():
+        raise InputError(f"--all-outcomes takes the export as it is. Leave {name}= out.")
+    result = srr.meta_outcomes(_data(arguments), **options)
+    return ReviewReport(result, baseline=arguments.baseline, is_brief=True)
 
 
 def risk(arguments: Namespace) -> Report:

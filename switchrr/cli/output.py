@@ -67,8 +67,7 @@ def save_files(report: Report, arguments: Namespace) -> None:
             **report.options,
         )
     if arguments.table is not None:
-        table = report.summaries()[0] if report.baseline else report.shown.table(**report.options)
-        table.save(arguments.table)
+        report.paper_table().save(arguments.table)
     if arguments.plot is not None or getattr(arguments, "report", None) is not None:
         _save_pictures(report, arguments)
 
@@ -84,5 +83,17 @@ def _save_pictures(report: Report, arguments: Namespace) -> None:
         report.result.save(arguments.report, report.subgroups)
     if arguments.plot is not None:
         row = {"row": arguments.row} if arguments.plot_kind in ("measures", "profile") else {}
-        ax = report.shown.plot(arguments.plot_kind, **report.options, **row)
+        ax = report.shown.plot(arguments.plot_kind, **report.options, **row, **_forest(arguments))
         write_atomically(arguments.plot, as_image(ax, Path(arguments.plot).suffix[1:].lower()))
+
+
+def _forest(arguments: Namespace) -> dict[str, Any]:
+    """The options of a review's forest plot."""
+    if arguments.command != "meta":
+        return {}
+    options = {"axis": arguments.plot_axis, "favours": arguments.favours}
+    options = {name: value for name, value in options.items() if value is not None}
+    is_other = arguments.modifiers or arguments.all_outcomes
+    if options and (is_other or arguments.plot_kind not in (None, "forest")):
+        raise InputError("--plot-axis and --favours are for the forest plot of one outcome.")
+    return options

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range, check_risk, divide, like_input
-from switchrr.errors import check_choice, warn
+from switchrr.errors import in_any_case, warn
 
 ROUNDING = 1e-12
 
@@ -89,9 +89,7 @@ MEASURES = {
 
 def measure_named(name: str, argument: str = "measure") -> Measure:
     """Look a measure up by its name, in either case."""
-    name = name.lower() if isinstance(name, str) else name
-    check_choice(argument, name, MEASURES)
-    return MEASURES[name]
+    return MEASURES[in_any_case(argument, name, MEASURES)]
 
 
 def impossible(risk: Array) -> Array:

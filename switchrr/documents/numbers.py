@@ -39,6 +39,16 @@ def percent(share: float) -> str:
     return f"{beside(100 * share, 100, 3)}%"
 
 
+def whole_percent(share: float) -> str:
+    """Write a share, such as I², without decimals unless it would round to all."""
+    return f"{fixed(100 * share, 0, [100])}%"
+
+
+def count(patients: float) -> str:
+    """Write a count, which has a decimal if an arm was shared out."""
+    return "–" if np.isnan(patients) else f"{patients:,.1f}".removesuffix(".0")
+
+
 def level(alpha: float) -> str:
     """An interval's level."""
     return f"{100 * (1 - alpha):g}%"

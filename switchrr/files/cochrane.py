@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,70 +22,133 @@ _FIVE = {
     "total1",
     "total2",
 }
+_NOT_COUNTS = ["experimentalmean", "experimentalsd", "controlmean", "controlsd", "givmean"]
+# The study rows, their outcomes' numbers, those outcomes' names, and which rows are binary.
+_Export = tuple[pd.DataFrame, pd.Series, dict[str, str], pd.Series]
 
 
-def one_outcome(frame: pd.DataFrame, outcome: Any) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The study rows of the chosen outcome, and what a summary says of it."""
+class Outcome(NamedTuple):
+    """An outcome's studies. A study that is split over subgroups is whole in `rows` only."""
+
+    number: str
+    name: Any
+    rows: pd.DataFrame
+    rows_by_subgroup: pd.DataFrame | None = None
+    subtotals_only: str = ""
+
+    @property
+    def title(self) -> str:
+        """Its number and name."""
+        return f"{self.number} {self.name}".strip()
+
+    def is_called(self, wanted: Any) -> bool:
+        """Whether a user means this one."""
+        return level_key(wanted) in map(level_key, (self.number, self.name, self.title))
+
+
+def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | None:
+    """An export's binary outcomes, and its others. None if the table is no export."""
     columns = by_plain_name(frame)
     if columns.keys() >= _WEB:
-        rows, numbers, names = _revman_web(frame, columns)
+        rows, numbers, names, is_binary = _revman_web(frame, columns)
     elif columns.keys() >= _FIVE:
-        rows, numbers, names = _revman_five(frame, columns)
-    elif outcome is None:
-        return frame, {}
+        rows, numbers, names, is_binary = _revman_five(frame, columns)
+    elif columns.keys() >= _WEB - {"study"}:
+        raise InputError(
+            "This Cochrane file holds the review's pooled results, and not its studies. Use the "
+            "file whose name ends in data-rows.csv."
+        )
     else:
+        return None
+    found: dict[bool, list[Outcome]] = {True: [], False: []}
+    for number, part in rows.groupby(numbers, sort=False):
+        outcome = Outcome(str(number), names.get(number, ""), part)
+        kind = bool(is_binary[part.index].all())
+        found[kind].append(_with_subgroups(outcome) if kind else outcome)
+    if not found[True]:
+        raise InputError(
+            "The export has no outcome with counts of events. Continuous outcomes, and those "
+            "given only as estimates, cannot be read from it."
+        )
+    return found[True], found[False]
+
+
+def one_outcome(frame: pd.DataFrame, wanted: Any) -> Outcome | None:
+    """The chosen outcome of an export. None if the table is no export."""
+    found = outcomes_in(frame)
+    if found is None:
+        if wanted is None:
+            return None
         raise InputError("outcome= picks from a Cochrane export. Filter this table yourself.")
-    titles = {number: f"{number} {names.get(number, '')}".strip() for number in numbers.unique()}
-    if isinstance(outcome, float) and f"{outcome}0" in titles:
-        raise InputError(
-            f'As a number, {outcome} is also {outcome}0. Write it as text: "{outcome}".'
-        )
-    wanted = level_key(outcome)
-    chosen = [
-        number
-        for number, title in titles.items()
-        if outcome is None or wanted in map(level_key, (number, names.get(number), title))
-    ]
-    if not titles:
-        raise InputError(
-            "The export has no study with counts of events. Is the outcome dichotomous?"
-        )
-    if len(chosen) != 1:
+    binary, others = found
+    if isinstance(wanted, float) and any(each.number == f"{wanted}0" for each in binary + others):
+        raise InputError(f'As a number, {wanted} is also {wanted}0. Write it as text: "{wanted}".')
+    chosen = [each for each in binary if wanted is None or each.is_called(wanted)]
+    if len(chosen) == 1:
+        return chosen[0]
+    problem = f"outcome={show(wanted)} does not pick one of the binary outcomes"
+    if wanted is None:
+        problem = "The file holds several binary outcomes"
+    elif not chosen and (other := next((o for o in others if o.is_called(wanted)), None)):
         problem = (
-            "The file holds several outcomes"
-            if outcome is None
-            else f"outcome={show(outcome)} does not pick one"
+            f"{show(other.title)} is continuous, or given only as estimates, and has no counts of "
+            "events. The binary outcomes are"
         )
-        raise InputError(
-            f"{problem}: {listing(titles.values(), 50)}. Choose by number or name, as in "
-            f"outcome={next(iter(titles))!r}."
-        )
-    return rows[(numbers == chosen[0]).to_numpy()], {"Outcome": titles[chosen[0]]}
+    raise InputError(
+        f"{problem}: {listing([each.title for each in binary], 50)}. Choose by number or name, as "
+        f"in outcome={binary[0].number!r}, or take them all with srr.meta_outcomes."
+    )
+
+
+def _with_subgroups(outcome: Outcome) -> Outcome:
+    """Sort out the rows that count only overall or only in a subgroup, and see what was pooled."""
+    rows, columns = outcome.rows, by_plain_name(outcome.rows)
+    if "applicability" in columns:
+        use, study = rows[columns["applicability"]], rows[columns["study"]]
+        is_split = (use == "SUBGROUP_ONLY") & study.isin(study[use == "OVERALL_ONLY"])
+        if is_split.any():
+            is_whole = (use == "OVERALL_ONLY") & study.isin(study[is_split])
+            outcome = outcome._replace(rows=rows[~is_split], rows_by_subgroup=rows[~is_whole])
+    if "subgroup" not in columns or rows[columns["subgroup"]].nunique() < 2:
+        return outcome
+    if "weight" in columns:
+        weights = pd.to_numeric(outcome.rows[columns["weight"]], errors="coerce")
+        total = weights.sum(min_count=1)
+        if total > 150 or total == 0:
+            return outcome._replace(subtotals_only=f"its weights add up to {total:.0f}")
+    if "applicability" in columns and (use == "SUBGROUP_ONLY").all():
+        return outcome._replace(subtotals_only="every row is marked SUBGROUP_ONLY")
+    return outcome
 
 
 def _numbered(first: pd.Series, second: pd.Series) -> pd.Series:
     return pd.Series([f"{level_key(a)}.{level_key(b)}" for a, b in zip(first, second, strict=True)])
 
 
-def _revman_web(
-    frame: pd.DataFrame, columns: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.Series, dict[str, str]]:
+def _revman_web(frame: pd.DataFrame, columns: dict[str, Any]) -> _Export:
     rows = frame.reset_index(drop=True)
+    rows = rows[rows[columns["study"]].notna()].reset_index(drop=True)
     numbers = _numbered(rows[columns["analysisgroup"]], rows[columns["analysisnumber"]])
-    keep = rows[columns["study"]].notna()
-    if "experimentalcases" in columns:  # else it is a continuous outcome
-        keep &= rows[columns["experimentalcases"]].notna().groupby(numbers).transform("any")
-    if "applicability" in columns:
-        # A study that is split over subgroups is repeated whole, for the overall analysis.
-        use = rows[columns["applicability"]]
-        whole = (use == "OVERALL_ONLY").groupby([numbers, rows[columns["study"]]]).transform("any")
-        keep &= ~((use == "SUBGROUP_ONLY") & whole.eq(True))
-    return rows[keep], numbers[keep], dict(zip(numbers, rows[columns["analysisname"]], strict=True))
+
+    def has_any(names: list[str]) -> pd.Series:
+        """RevMan Web writes 0, and not a blank, in the cells that an outcome leaves unused."""
+        cells = rows[[columns[name] for name in names if name in columns]]
+        return (cells.notna() & ~cells.isin([0, "0"])).any(axis=1)
+
+    cases = ["experimentalcases", "controlcases"]
+    has_events, is_other = has_any(cases), has_any([*_NOT_COUNTS, "givse", "oe", "variance"])
+    counts = [columns[name] for name in cases if name in columns]
+    is_counted = rows[counts].notna().any(axis=1) & has_any(["experimentaln", "controln"])
+    events, other, counted = (
+        each.groupby(numbers).transform("any") for each in (has_events, is_other, is_counted)
+    )
+    for name in counts:  # a study given as an estimate is not one without events
+        rows[name] = rows[name].mask(~has_events & has_any(_NOT_COUNTS))
+    names = dict(zip(numbers, rows[columns["analysisname"]], strict=True))
+    return rows, numbers, names, events | (counted & ~other)
 
 
-def _revman_five(
-    frame: pd.DataFrame, columns: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.Series, dict[str, str]]:
+def _revman_five(frame: pd.DataFrame, columns: dict[str, Any]) -> _Export:
     rows = frame.reset_index(drop=True)
 
     def numbers(name: str) -> Any:
@@ -94,7 +157,7 @@ def _revman_five(
     outcome, subgroup = numbers("outcomenumber"), numbers("subgroupnumber")
     counts = np.column_stack([numbers(each) for each in ("events1", "events2", "total1", "total2")])
     numbered = _numbered(pd.Series(numbers("comparisonnumber")), pd.Series(outcome))
-    name, titles = rows[columns["name"]], {}
+    name, titles, is_binary = rows[columns["name"]], {}, pd.Series(True, rows.index)
     is_study, subgroups = outcome > 0, pd.Series(None, index=rows.index, dtype=object)
     # Only headings have a data type; DIC is dichotomous.
     kind = (
@@ -118,8 +181,8 @@ def _revman_five(
                 titles[number] = name[heading]
         has_means = "mean1" in columns and numbers("mean1")[members].any()
         if has_means or not all(each.upper().startswith("DIC") for each in kind[members] if each):
-            is_study[members] = False
-    return rows.assign(Subgroup=subgroups)[is_study], numbered[is_study], titles
+            is_binary[members] = False
+    return rows.assign(Subgroup=subgroups)[is_study], numbered[is_study], titles, is_binary
 
 
 def _heading(block: pd.Index, counts: Any, name: pd.Series, is_marked: Any) -> Any:

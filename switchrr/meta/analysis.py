@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from switchrr.errors import InputError, check_alpha, check_choice, listing
-from switchrr.meta.pooling import METHODS, Options
+from switchrr.data.columns import as_frame
+from switchrr.errors import InputError, check_alpha, in_any_case, warn
+from switchrr.files.cochrane import Outcome, one_outcome
+from switchrr.meta.reading import Layout, read_studies
 from switchrr.meta.results import MetaResult
-from switchrr.meta.studies import read_studies
+from switchrr.pooling.options import METHODS, Options
 
 
 def meta_analysis(
     studies: Any,
     method: str = "reml",
-    knapp_hartung: bool = False,
+    knapp_hartung: bool | str = False,
     *,
     study: Hashable = None,
     events1: Hashable = None,
@@ -29,6 +31,16 @@ def meta_analysis(
     trials: Hashable = None,
     nonevents: Hashable = None,
     outcome: Any = None,
+    estimate: Hashable = None,
+    measure: Hashable = None,
+    conf_low: Hashable = None,
+    conf_high: Hashable = None,
+    conf_level: Hashable = None,
+    control_risk: Hashable = None,
+    multi_arm: str | None = None,
+    design_effect: Hashable = None,
+    icc: Hashable = None,
+    cluster_size: Hashable = None,
     correction: float = 0.5,
     missing: str = "drop",
     alpha: float = 0.05,
@@ -41,11 +53,13 @@ def meta_analysis(
         One row a study. These columns need no naming: ``events1, n1, events0, n0``; metafor's
         ``ai, n1i, ci, n2i`` and ``ai, bi, ci, di``; meta's ``event.e, n.e, event.c, n.c``; and
         those of RevMan 5 and RevMan Web exports.
-    method : {"reml", "dl", "pm", "common", "mh", "ml"}
-        Random effects by REML, DerSimonian–Laird or Paule–Mandel; or a common effect by inverse
-        variance, Mantel–Haenszel or the binomial likelihood. The last two suit rare events.
-    knapp_hartung : bool
-        Use t intervals with an estimated scale. Advised with random effects and few studies.
+    method : {"reml", "dl", "pm", "exact", "common", "mh", "ml"}
+        Random effects by REML, DerSimonian–Laird, Paule–Mandel or the exact binomial likelihood;
+        or a common effect by inverse variance, Mantel–Haenszel or the binomial likelihood. For
+        rare events use "exact", or "mh" if the studies may be taken to share one effect.
+    knapp_hartung : bool or "truncated"
+        Use t intervals with an estimated scale. Advised with "reml", "dl" and "pm". "truncated"
+        never lets that make an interval narrower.
     study : str, optional
         The column of labels.
     events1, n1, events0, n0 : str, optional
@@ -57,8 +71,27 @@ def meta_analysis(
         that of either patients or non-events.
     outcome : str, optional
         The number or name of an outcome in a Cochrane export, such as ``"1.2"``.
+    estimate, conf_low, conf_high : str, optional
+        The columns of a reported effect and its limits, for the rows that lack counts. Columns of
+        these names need no naming. "exact", "mh" and "ml" cannot use such studies.
+    measure : {"rr", "or", "rd", "sr", "theta"} or str, optional
+        What those effects are, or a column that says so for each row.
+    conf_level : float or str, optional
+        The level of their limits, or a column of levels. By default 0.95.
+    control_risk : float or str, optional
+        The risk in those studies' control arms, or a column of them. An OR or RD needs it. An RR
+        or θ needs it only if the pooled interval reaches the other side of no effect.
+    multi_arm : {"combine", "split"}, optional
+        For a trial whose rows share a label and the counts of one arm: add the other arms up, or
+        keep the rows and divide the shared arm evenly among them.
+    design_effect : str, optional
+        A column by which each cluster trial's counts are divided. Blank for other trials.
+    icc, cluster_size : float or str, optional
+        In its place: the intracluster correlation and the mean patients in a cluster, each as a
+        column or as one number.
     correction : float
-        What is added to each cell of a study with a zero cell. "mh" and "ml" pool without it.
+        What is added to each cell of a study with a zero cell. "exact", "mh" and "ml" pool
+        without it.
     missing : {"drop", "raise"}
         What to do with a study that lacks a count.
     alpha : float
@@ -74,16 +107,8 @@ def meta_analysis(
        theta  conf_low  conf_high
     0 -0.511    -0.656     -0.304
     """
-    check_choice("method", method, METHODS)
-    check_alpha(alpha)
-    options = Options(method, bool(knapp_hartung), correction, alpha)
-    if knapp_hartung and not options.two_stage:
-        raise InputError(f'Knapp–Hartung does not apply to method={method!r}. Use it with "reml".')
-    if not 0 <= correction <= 1:
-        raise InputError(
-            f"correction={correction!r} must lie between 0 and 1. The usual one is 0.5."
-        )
-    roles = {
+    options = pooling_options(method, knapp_hartung, correction, alpha)
+    named = {
         "study": study,
         "events1": events1,
         "n1": n1,
@@ -95,13 +120,49 @@ def meta_analysis(
         "events": events,
         "trials": trials,
         "nonevents": nonevents,
+        "estimate": estimate,
+        "measure": measure,
+        "conf_low": conf_low,
+        "conf_high": conf_high,
+        "conf_level": conf_level,
+        "control_risk": control_risk,
+        "design_effect": design_effect,
+        "icc": icc,
+        "cluster_size": cluster_size,
     }
-    named = {role: name for role, name in roles.items() if name is not None}
+    layout, frame = Layout(named, control, multi_arm, missing), as_frame(studies, "studies")
+    if (chosen := one_outcome(frame, outcome)) is not None:
+        return review_of(chosen, layout, options)
     warnings: list[str] = []
-    found = read_studies(studies, named, control, outcome, missing, warnings)
-    if options.two_stage and not correction and (zero := found.tables.has_zero_cell()).any():
+    return MetaResult(read_studies(frame, layout, {}, warnings), options, warnings)
+
+
+def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: float) -> Options:
+    """Check how the studies are to be pooled."""
+    check_alpha(alpha)
+    if isinstance(knapp_hartung, str) and knapp_hartung != "truncated":
+        raise InputError(f'knapp_hartung={knapp_hartung!r} must be True, False or "truncated".')
+    options = Options(in_any_case("method", method, METHODS), knapp_hartung, correction, alpha)
+    if knapp_hartung and not options.two_stage:
         raise InputError(
-            f"{listing(found.labels[zero])} have a zero cell, so their ratios need a correction. "
-            'To pool without one, use method="mh" or "ml".'
+            f'Knapp–Hartung does not apply to method={method!r}. Use it with "reml"; "exact" '
+            "allows for few studies by itself."
         )
-    return MetaResult(found, options, warnings)
+    if not 0 <= correction <= 1:
+        raise InputError(
+            f"correction={correction!r} must lie between 0 and 1. The usual one is 0.5."
+        )
+    return options
+
+
+def review_of(outcome: Outcome, layout: Layout, options: Options) -> MetaResult:
+    """Pool one outcome of a Cochrane export."""
+    warnings: list[str] = []
+    if outcome.subtotals_only:
+        warn(
+            f"The review gave subtotals only for this outcome ({outcome.subtotals_only}), so its "
+            "authors did not think that the subgroups could be pooled. Use subgroups().",
+            warnings,
+        )
+    studies = read_studies(outcome.rows, layout, {"Outcome": outcome.title}, warnings)
+    return MetaResult(studies, options, warnings, (outcome, layout))

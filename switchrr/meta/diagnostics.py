@@ -3,88 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core import common_effect
 from switchrr.core.delta import two_sided_p
-from switchrr.core.measures import regime_of
-from switchrr.documents.numbers import number
+from switchrr.data.columns import refuse_rows
 from switchrr.errors import InputError, warn
-from switchrr.meta.pooling import Pool
-from switchrr.meta.random_effects import InverseVariance, InverseVarianceFit
+from switchrr.meta.studies import Studies
+from switchrr.pooling.checks import doubts_about, is_sparse
+from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
+from switchrr.pooling.options import Options
+from switchrr.pooling.pool import Pool
 
 FEW_STUDIES = 5
 
 
-def warnings_about(pool: Pool) -> Iterator[str]:
-    """Warnings about a pooled estimate."""
-    tables, options, n_studies = pool.tables, pool.options, len(pool.tables.n1)
+def check_method(studies: Studies, options: Options) -> None:
+    """Refuse studies that the method cannot pool."""
+    if not options.two_stage:
+        problem = f"method={options.method!r} needs counts, but there is only a reported effect"
+        mend = 'Use method="reml", "dl", "pm" or "common", or leave those studies out.'
+        refuse_rows(studies.is_reported, studies.labels, problem, mend=mend)
+    elif not options.correction:
+        problem = "With correction=0 no ratio can be formed from the zero cell"
+        mend = 'To pool without a correction, use method="exact", "mh" or "ml".'
+        refuse_rows(studies.tables.has_zero_cell(), studies.labels, problem, mend=mend)
+
+
+def warnings_about(pool: Pool, control_risk: float) -> Iterator[str]:
+    """Warnings about a whole review."""
+    options, n_studies = pool.options, len(pool.studies)
+    yield from doubts_about(pool, control_risk)
     if pool.eventless:
-        yield (
-            "No patient has the event, or every one has, so no ratio can be estimated. θ = 0, "
-            "with the limits of the binomial likelihood."
-        )
         return
-    if np.isnan(pool.estimate.std_error):
-        yield "An arm has no events in any study, or nothing else, so there is no standard error."
-    yield from conflicts(pool)
     if options.random and n_studies == 1:
         yield "With one study there is no heterogeneity to estimate: this is that study's result."
-    elif options.random and n_studies < FEW_STUDIES:
-        mend = "" if options.knapp_hartung else " knapp_hartung=True allows for that."
+    elif options.random and options.two_stage and n_studies < FEW_STUDIES:
+        mend = "" if options.knapp_hartung else ' knapp_hartung="truncated" allows for that.'
         yield f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
     if options.knapp_hartung and n_studies > 1 and np.isinf(pool.fit.df):
         yield "The studies agree exactly, so Knapp–Hartung has no spread to use and is left out."
-    if pool.two_stage and (
-        tables.has_zero_cell().mean() >= 0.2 or common_effect.sparse_share(tables) > 0.5
-    ):
-        yield (
-            "The data are sparse, and inverse-variance pooling then shrinks toward no effect. "
-            'Compare with method="mh" or "ml", which need no correction.'
-        )
-    yield from _disagreement(pool)
 
 
-def conflicts(pool: Pool, where: str = "") -> Iterator[str]:
-    """Warn if the two scales do not settle the regime."""
-    if pool.conflict == "both":
+def notes_about(pool: Pool) -> Iterator[str]:
+    """Advice, where the result itself is not in doubt."""
+    if is_sparse(pool):
         yield (
-            f"The pooled RR says that risk falls{where}, and the pooled SR that it rises. The "
-            'regime is that of the larger |z|. Compare with method="mh".'
+            "The data are sparse, and pooling by inverse variance can then shrink an effect toward "
+            'none. method="exact" and method="mh" need no correction for zero cells.'
         )
-    if pool.conflict == "neither":
-        yield (
-            f"The pooled RR and SR are both above 1{where}, so neither regime holds and θ = 0. "
-            'Compare with method="mh".'
-        )
-
-
-def _disagreement(pool: Pool) -> Iterator[str]:
-    theta = pool.estimate.theta
-    if pool.two_stage:
-        top, bottom = (part.sum() for part in common_effect.mantel_haenszel_sums(pool.tables))
-        if theta * (top - bottom) >= 0:
-            return
-    other = "mh" if pool.two_stage else "reml"
-    rival = Pool(
-        pool.tables, replace(pool.options, method=other, knapp_hartung=False)
-    ).estimate.theta
-    if theta * rival < 0:
-        mine, theirs = regime_of(np.array([theta, rival]))
-        yield (
-            f"Methods disagree on the regime: {pool.options.method!r} finds {mine} "
-            f"(θ = {number(theta, 3)}), and {other!r} finds {theirs} (θ = {number(rival, 3)}). "
-            "They weigh large and small studies differently: look at the funnel plot and at "
-            "leave_one_out()."
-        )
+    if pool.two_stage and pool.fit.tau2 > 0 and not pool.options.knapp_hartung:
+        yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
+    if pool.exact and len(pool.studies) < FEW_STUDIES:
+        yield "With so few studies τ² is very uncertain. The interval allows for that, and is wide."
 
 
 def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
     """Regress each study's effect on a measure of its smallness."""
-    scale, tables = pool.fit.scale, pool.tables.corrected(pool.options.ratio_correction)
+    scale, tables = pool.fit.observed, pool.tables.corrected(pool.options.ratio_correction)
     if scale.df < 2:
         raise InputError("A test of asymmetry needs at least 3 studies, and 10 to mean much.")
     if scale.df < 9:
@@ -96,6 +73,9 @@ def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
     }
     rows = {}
     for name, (smallness, variances) in tests.items():
+        if np.isnan(smallness).any():
+            warn(f"{name}'s test needs every study's control risk, so it is left out.", record)
+            continue
         if np.ptp(smallness) < 1e-9 * smallness.max():
             warn(f"The studies are all of one size, so {name}'s test is left out.", record)
             continue

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from switchrr.core.arrays import Array, check_risk, divide
@@ -21,10 +22,13 @@ from switchrr.data.formula import parse
 from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, listing, warn
-from switchrr.meta.pooling import SCALE_NAMES, Pool, link_scale
-from switchrr.meta.random_effects import InverseVarianceFit
 from switchrr.meta.studies import Studies
-from switchrr.results.effects import effects_table
+from switchrr.pooling.checks import NARROWED
+from switchrr.pooling.inverse_variance import InverseVarianceFit
+from switchrr.pooling.pool import Pool
+from switchrr.results.effects import chosen_row, effects_table
+from switchrr.results.individual_risks import pair_with_baselines, risks_table
+from switchrr.results.measure_comparison import Curves
 from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:
@@ -55,7 +59,12 @@ class MetaRegression(ThetaResult):
     _title = "Meta-regression of the switch relative risk"
 
     def __init__(
-        self, studies: Studies, pool: Pool, modifiers: str, names: Mapping[str, Any]
+        self,
+        studies: Studies,
+        pool: Pool,
+        modifiers: str,
+        names: Mapping[str, Any],
+        warnings: list[str],
     ) -> None:
         options = self._options = pool.options
         if not pool.two_stage:
@@ -63,8 +72,8 @@ class MetaRegression(ThetaResult):
                 'A meta-regression needs events, and method="reml", "dl", "pm" or "common". For '
                 "the binomial likelihood, fit srr.glm to one row an arm with modifiers=."
             )
-        self.alpha, self.warnings = options.alpha, []
-        self._side, self.scale = pool.side, SCALE_NAMES[pool.side]
+        self.alpha, self.warnings = options.alpha, warnings
+        self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.label
         self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
         for message in self._design.lookalikes():
             warn(message, self.warnings)
@@ -77,15 +86,15 @@ class MetaRegression(ThetaResult):
                 self.warnings,
             )
         columns, self._to_user = orthonormalise(matrix, upper, self._rank.kept)
-        scale = replace(
-            link_scale(self._studies.tables, pool.side, options.correction), design=columns.T
-        )
+        scale = replace(self._studies.effects.on(self._scale, options.correction), design=columns.T)
         if scale.df < 1 or not len(columns):
             raise InputError(
                 f"{modifiers!r} has {len(labels)} coefficients for {len(self._studies)} studies. "
                 "A meta-regression needs at least one, and more studies than coefficients."
             )
         self._fit = InverseVarianceFit.of(scale, options.method, options.knapp_hartung)
+        if self._fit.is_narrowed(self.alpha):
+            warn(NARROWED.format(where=" in the meta-regression"), self.warnings)
         self.tau2, self.q = self._fit.tau2, scale.cochran()
         self.i2 = scale.i2(self.tau2) if options.random else self.q.i2
         table = Estimate(*self._linear(self._to_user))._asdict()
@@ -142,14 +151,7 @@ class MetaRegression(ThetaResult):
         """
         risk = self._studies.control_risk if baseline is None else baseline
         check_risk("baseline", np.array(risk))
-        labels, factors = modifier_grid(self._design, at)
-        rows = self._rank.reduced(self._design.matrix(factors, len(labels))) @ self._to_user
-        if np.isnan(rows).any():
-            warn(
-                "θ is not estimable where no study has those values of the modifiers.",
-                self.warnings,
-            )
-        eta, side = self._linear(rows), self._side
+        (labels, eta), side = self._on_scale(at), self._side
         theta, low, high = (
             theta_from_scale(each, side, risk) for each in (eta.theta, eta.conf_low, eta.conf_high)
         )
@@ -162,8 +164,50 @@ class MetaRegression(ThetaResult):
         )
         return table.assign(converted=np.minimum(side * eta.conf_low, side * eta.conf_high) < 0)
 
+    def _on_scale(self, at: Any) -> tuple[pd.DataFrame, Estimate]:
+        labels, factors = modifier_grid(self._design, at)
+        rows = self._rank.reduced(self._design.matrix(factors, len(labels))) @ self._to_user
+        if np.isnan(rows).any():
+            warn(
+                "θ is not estimable where no study has those values of the modifiers.",
+                self.warnings,
+            )
+        return labels, self._linear(rows)
+
+    def individualize(
+        self, baseline: ArrayLike, *, paired: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Apply the effect at values of the modifiers to one or many baseline risks.
+
+        An estimate or limit past the null is a ratio above 1, and is applied as that ratio to
+        each patient's own baseline risk.
+
+        Parameters
+        ----------
+        baseline, paired, **options
+            As in `ThetaResult.individualize`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit = srr.meta_analysis(srr.datasets.load("bcg")).regress("latitude")
+        >>> fit.individualize(0.2, at={"latitude": [13]}).risk_high.round(3).item()
+        0.246
+        """
+        row, risk0, labels = pair_with_baselines(self.effects(**options), baseline, paired)
+        etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3]]
+        return risks_table(labels, risk0, theta_from_scale(etas[:, row], self._side, risk0))
+
+    def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
+        etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3], chosen_row(effects, row)]
+        answer = self._scale.measure, tuple(self._scale.as_measure(etas).tolist())
+        return super()._curves(effects, row, options)._replace(answer=answer)
+
     def _control_risks(self, at: Any = None) -> Array:
-        return np.full(len(modifier_grid(self._design, at)[0]), self._studies.control_risk)
+        return np.full(len(modifier_grid(self._design, at)[0]), self._studies.known_control_risk())
 
     def _facts(self) -> dict[str, str]:
         return self._studies.facts | {
@@ -178,6 +222,8 @@ class MetaRegression(ThetaResult):
         return {"Coefficients": self.coefficients}
 
     def _notes(self) -> list[str]:
+        if np.isnan(self._studies.control_risk):
+            return ["What lies past the null has no θ, since no study gives its control risk."]
         risk = percent(self._studies.control_risk)
         return [
             f"Where marked converted, what lies past the null holds at a baseline risk of {risk}."
@@ -194,7 +240,7 @@ class MetaRegression(ThetaResult):
         weights = self._fit.weighted.weights
         points = (
             self._design.columns[along].to_numpy(),
-            self._studies.tables.theta(),
+            self._studies.own_effects(self.alpha).theta,
             weights / weights.max(),
         )
         return plot_along(self.effects(at, **options), along, self.alpha, ax, points)

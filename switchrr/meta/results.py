@@ -4,56 +4,51 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array, check_risk
-from switchrr.core.delta import critical_value
-from switchrr.core.measures import theta_from_scale
-from switchrr.core.table_intervals import table_score
-from switchrr.data.columns import column, levels_of, refuse_rows
+from switchrr.core.arrays import check_risk
+from switchrr.data.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
 from switchrr.data.formula import caller_names
-from switchrr.documents.numbers import number, percent
+from switchrr.documents.numbers import count, number, percent, ratio_text
 from switchrr.errors import InputError, listing, warn
-from switchrr.meta.diagnostics import asymmetry_tests, warnings_about
+from switchrr.files.cochrane import Outcome
+from switchrr.meta.diagnostics import asymmetry_tests, check_method, notes_about, warnings_about
+from switchrr.meta.findings import ReviewResult, with_heterogeneity
+from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
-from switchrr.meta.pooling import SCALE_NAMES, Options, Pool, pools_table
-from switchrr.meta.stability import stability_table
+from switchrr.meta.prediction import Prediction, new_study
+from switchrr.meta.reading import Layout, read_studies
 from switchrr.meta.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
+from switchrr.pooling.options import Options
+from switchrr.pooling.pool import Pool
+from switchrr.pooling.result import pools_table
+from switchrr.pooling.scales import RR, SR
+from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
-from switchrr.results.theta_result import ThetaResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Prediction(NamedTuple):
-    """Limits for θ in a new study. `converted` marks one that crossed the null."""
-
-    low: float
-    high: float
-    converted: bool
-    baseline: float
-
-
-class MetaResult(ThetaResult):
+class MetaResult(ReviewResult):
     """A pooled θ, and what a review needs around it.
 
     Attributes
     ----------
     studies : DataFrame
-        Each study's counts, θ and score interval, its ``weight`` (they sum to 1), and whether it
-        was ``corrected`` for a zero cell.
+        Each study's counts, θ and score interval, its ``weight`` on the regime's scale (they sum
+        to 1), and whether it was ``corrected`` for a zero cell. A limit of θ below 0 rests on the
+        weights ``weight_rr``, and one above 0 on ``weight_sr``.
     scale : {"log RR", "−log SR"}
         The regime's scale, on which τ², I² and Q live.
     tau2 : float
         The between-study variance; 0 for a common effect.
     tau2_conf_int : tuple of float
-        Its Q-profile interval.
+        Its Q-profile interval, or for "exact" that of the profile likelihood.
     i2 : float
         I², as a share from 0 to 1.
     q : tuple
@@ -68,45 +63,53 @@ class MetaResult(ThetaResult):
 
     _title = "Meta-analysis of the switch relative risk"
 
-    def __init__(self, studies: Studies, options: Options, warnings: list[str]) -> None:
-        self._studies, self._options, self._pool = studies, options, Pool(studies.tables, options)
+    def __init__(
+        self,
+        studies: Studies,
+        options: Options,
+        warnings: list[str],
+        export: tuple[Outcome, Layout] | None = None,
+    ) -> None:
+        check_method(studies, options)
+        self._studies, self._options, self._pool = studies, options, Pool(studies.effects, options)
+        self._parts, self._pools, self._export = [studies], [self._pool], export
         self.alpha, self.warnings = options.alpha, warnings
-        self.scale, self.tau2 = SCALE_NAMES[self._pool.side], self._pool.fit.tau2
-        for message in warnings_about(self._pool):
+        self.scale, self.tau2 = self._pool.fit.scale.label, self._pool.fit.tau2
+        for message in warnings_about(self._pool, studies.control_risk):
             warn(message, warnings)
-
-    def effects(self) -> pd.DataFrame:
-        """Return the pooled θ, in the columns of `ThetaResult.effects`."""
-        return effects_table(None, self._pool.estimate, self._pool.interval)
+        self._effects = pools_table(None, self._pools)
 
     @cached_property
     def studies(self) -> pd.DataFrame:
-        tables = self._studies.tables
-        counts = {name: values.astype(np.int64) for name, values in tables._asdict().items()}
-        labels = pd.DataFrame({"study": self._studies.labels} | counts)
-        table = effects_table(labels, table_score(tables, self.alpha), "score")
-        return table.assign(
-            weight=self._pool.weights(), corrected=tables.has_zero_cell() & self._pool.two_stage
+        studies, pool = self._studies, self._pool
+        counts = pd.DataFrame(studies.counts._asdict()).apply(whole_if_possible)
+        labels = pd.concat([pd.DataFrame({"study": studies.labels}), counts], axis=1)
+        methods = np.where(studies.is_reported, "reported", "score")
+        table = effects_table(labels, studies.own_effects(self.alpha), methods).assign(
+            weight=pool.fit.shares, corrected=studies.tables.has_zero_cell() & pool.two_stage
         )
+        for scale in (RR, SR):
+            table[f"weight_{scale.measure}"] = (
+                pool.on(scale).shares if pool.knows(scale) else np.nan
+            )
+        if "Design effects" in studies.facts:
+            table["design_effect"] = studies.design_effects
+        return table
 
     @property
     def tau2_conf_int(self) -> tuple[float, float]:
-        return self._pool.fit.scale.tau2_limits(self.alpha)
+        return self._pool.fit.tau2_limits
 
     @property
     def i2(self) -> float:
-        return self._pool.i2
+        return self._pool.fit.i2
 
     @property
     def q(self) -> Any:
-        return self._pool.q
-
-    @property
-    def _can_predict(self) -> bool:
-        return self._options.random and self._pool.two_stage and len(self._studies) > 1
+        return self._pool.fit.q
 
     def prediction_interval(self, baseline: float | None = None) -> Prediction:
-        """Return the range in which θ lies in a new study, as metafor computes it.
+        """Return the range in which θ lies in a new study.
 
         Parameters
         ----------
@@ -125,18 +128,17 @@ class MetaResult(ThetaResult):
         >>> round(limits.low, 3), round(limits.high, 4), limits.converted
         (-0.845, 0.005, True)
         """
-        if not self._can_predict:
+        if not self._pool.can_predict:
             raise InputError(
                 'A prediction interval needs random effects (method="reml") and at least two '
                 "studies with events."
             )
-        fit, side = self._pool.fit, self._pool.side
         baseline = self._studies.control_risk if baseline is None else float(baseline)
         check_risk("baseline", np.array(baseline))
-        half_width = critical_value(self.alpha, fit.df) * np.sqrt(fit.std_error**2 + fit.tau2)
-        etas = fit.mean + np.array([-half_width, half_width])
-        low, high = theta_from_scale(etas, side, baseline).tolist()
-        return Prediction(low, high, bool(np.any(side * etas < 0)), baseline)
+        limits = new_study(self._pool, baseline)
+        if limits.converted and np.isnan(baseline):
+            self._studies.known_control_risk()
+        return limits
 
     def subgroups(self, by: Hashable = None) -> SubgroupResult:
         """Pool within subgroups, each with its own regime and τ², and test their difference.
@@ -156,7 +158,21 @@ class MetaResult(ThetaResult):
         >>> review.subgroups("major").effects().theta.round(2).tolist()
         [0.42, 0.24]
         """
-        return SubgroupResult(self, self._plot_forest, self._studies, self._pool, by)
+        own = by_plain_name(self._studies.frame).get("subgroup")
+        by = own if by is None else by
+        if by is None:
+            names = listing(self._studies.frame.columns, 20)
+            raise InputError(f"Name the column of subgroups, from {names}.")
+        if self._export is not None and isinstance(by, Hashable) and by == own:
+            outcome, layout = self._export
+            if outcome.subtotals_only or outcome.rows_by_subgroup is not None:
+                rows = (
+                    outcome.rows if outcome.rows_by_subgroup is None else outcome.rows_by_subgroup
+                )
+                warnings = [] if outcome.subtotals_only else list(self.warnings)
+                studies = read_studies(rows, layout, {}, warnings, within=by)
+                return SubgroupResult(self, studies, by, warnings, not outcome.subtotals_only)
+        return SubgroupResult(self, self._studies, by, list(self.warnings))
 
     def regress(self, modifiers: str) -> MetaRegression:
         """Fit a meta-regression on the regime's scale.
@@ -176,7 +192,9 @@ class MetaResult(ThetaResult):
         >>> round(float(review.regress("latitude").params["latitude"]), 4)
         -0.0291
         """
-        return MetaRegression(self._studies, self._pool, modifiers, caller_names())
+        return MetaRegression(
+            self._studies, self._pool, modifiers, caller_names(), list(self.warnings)
+        )
 
     def leave_one_out(self) -> pd.DataFrame:
         """Pool again without each study.
@@ -195,8 +213,8 @@ class MetaResult(ThetaResult):
         studies, everyone = self._studies, np.arange(len(self._studies))
         if len(studies) < 2:
             raise InputError("Leaving one study out needs at least two.")
-        pools = (Pool(studies.tables.take(everyone != i), self._options) for i in everyone)
-        table = pools_table(pd.DataFrame({"omitted": studies.labels}), pools)
+        pools = [Pool(studies.effects.take(everyone != i), self._options) for i in everyone]
+        table = with_heterogeneity(pd.DataFrame({"omitted": studies.labels}), pools)
         return table.assign(flips=table["regime"] != self.effects()["regime"].item())
 
     def cumulative(self, by: Hashable = None) -> pd.DataFrame:
@@ -224,10 +242,10 @@ class MetaResult(ThetaResult):
             codes = levels_of(column(studies.frame, by, "by="))[0]
             refuse_rows(codes < 0, studies.labels, f"{by} is missing")
             studies = studies.take(np.argsort(codes, kind="stable"))
-        pools = (
-            Pool(studies.tables.take(slice(i + 1)), self._options) for i in range(len(studies))
-        )
-        table = pools_table(pd.DataFrame({"added": studies.labels}), pools)
+        pools = [
+            Pool(studies.effects.take(slice(i + 1)), self._options) for i in range(len(studies))
+        ]
+        table = with_heterogeneity(pd.DataFrame({"added": studies.labels}), pools)
         regime = table["regime"].to_numpy()
         return table.assign(flips=np.append(False, regime[1:] != regime[:-1]))
 
@@ -247,71 +265,53 @@ class MetaResult(ThetaResult):
         """
         return asymmetry_tests(self._pool, self.warnings)
 
-    def findings(self, baseline: ArrayLike | None = None) -> pd.DataFrame:
-        """Make a summary-of-findings table: events per 1,000 without and with treatment.
-
-        Parameters
-        ----------
-        baseline : float or array, optional
-            Risks without treatment, from 0 to 1. By default the pooled control risk.
-
-        Returns
-        -------
-        DataFrame
-
-        Examples
-        --------
-        >>> table = srr.meta_analysis(srr.datasets.load("bcg")).findings([0.01, 0.1])
-        >>> table[["without_per_1000", "with_per_1000", "with_low", "with_high"]].round(1)
-           without_per_1000  with_per_1000  with_low  with_high
-        0              10.0            4.9       3.4        7.0
-        1             100.0           48.9      34.4       69.6
-        """
-        risks = self.individualize(self._studies.control_risk if baseline is None else baseline)
-        names = {
-            "baseline": "without_per_1000",
-            "risk": "with_per_1000",
-            "risk_low": "with_low",
-            "risk_high": "with_high",
-            "change": "change_per_1000",
-            "change_low": "change_low",
-            "change_high": "change_high",
-        }
-        return 1000 * risks[list(names)].rename(columns=names)
-
     def stability(self) -> pd.DataFrame:
         """Compare how well θ, RR, SR, OR and RD carry over between these studies.
 
-        Each measure gets one value for all studies, by the binomial likelihood.
+        Each measure gets one value for all studies, by the binomial likelihood. Go by ``evidence``
+        and ``verdict``.
 
         Returns
         -------
         DataFrame
-            For each ``measure``: its ``estimate``; the ``deviance`` on ``df``; ``i2`` from
-            Cochran's Q; the ``mean_error`` (absolute) and ``rms_error`` of predicting each
-            study's treated risk from its control risk and the other studies; and how many of
-            those predictions are ``impossible``. Lower is better throughout.
+            A row for each ``measure``, with its ``estimate`` and its ``deviance`` on ``df``.
+            ``evidence`` is the deviance that it saves against θ, scaled down for heterogeneity.
+            Above 6 the measure is clearly better than θ, and below −6 clearly worse; ``verdict``
+            says so. ``impossible`` counts the studies for which it predicts a risk outside 0 to 1.
+
+            The other columns are biased, and no ground for choosing a measure. ``mean_error`` and
+            ``rms_error``, of predicting a study's treated risk from its observed control risk,
+            favour θ whichever measure is constant, because θ damps that risk's noise. ``i2``
+            favours the scale on which the studies are least precise.
 
         Examples
         --------
         >>> table = srr.meta_analysis(srr.datasets.load("bcg")).stability()
-        >>> table.set_index("measure").impossible.to_dict()
-        {'theta': 0, 'rr': 0, 'sr': 0, 'rd': 0, 'or': 0}
+        >>> table[["measure", "evidence", "verdict"]].round(1)
+          measure  evidence                     verdict
+        0   theta       0.0
+        1      rr       0.0  no clear difference from θ
+        2      sr      -9.3        clearly worse than θ
+        3      rd      -9.2        clearly worse than θ
+        4      or      -0.8  no clear difference from θ
         """
-        return stability_table(self._studies.tables, self._options.ratio_correction)
-
-    def _control_risks(self) -> Array:
-        return np.array([self._studies.control_risk])
+        return stability_table(self._studies.effects, self._options.ratio_correction, "studies")
 
     def _facts(self) -> dict[str, str]:
-        studies, tables = self._studies, self._studies.tables
+        studies, is_reported = self._studies, self._studies.is_reported
+        left_out = studies.absent.sum()
         facts = studies.facts | {
             "Method": self._options.describe(),
-            "Studies": f"{len(studies):,}; {studies.absent.sum():,} left out for missing counts",
-            "Treated": f"{tables.events1.sum():,.0f} events in {tables.n1.sum():,.0f} patients",
-            "Control": f"{tables.events0.sum():,.0f} events in {tables.n0.sum():,.0f} patients",
+            "Studies": f"{len(studies):,}" + f"; {left_out:,} more left out" * bool(left_out),
         }
-        if (zero := tables.has_zero_cell()).any():
+        if is_reported.any():
+            facts["Reported"] = f"an effect and no counts: {listing(studies.labels[is_reported])}"
+        if not is_reported.all():
+            sums = np.sum(studies.counts.take(~is_reported), axis=1).reshape(2, 2)
+            for arm, (events, patients) in zip(["Treated", "Control"], sums, strict=True):
+                facts[arm] = f"{count(events)} events in {count(patients)} patients"
+                facts[arm] += ", in the studies with counts" * bool(is_reported.any())
+        if (zero := studies.tables.has_zero_cell()).any():
             done = (
                 f"{self._options.correction:g} added to each cell of"
                 if self._pool.two_stage
@@ -320,56 +320,55 @@ class MetaResult(ThetaResult):
             facts["Zero cells"] = f"{done} {listing(studies.labels[zero])}"
         if len(studies) > 1:
             facts["Heterogeneity"] = f"Q = {self.q}; I² = {percent(self.i2)}; on {self.scale}"
-        if self._can_predict:
-            low, high = map(number, self.tau2_conf_int)
+        if self._pool.can_predict:
+            low, high = (number(limit).replace("inf", "∞") for limit in self.tau2_conf_int)
             facts["τ²"] = f"{number(self.tau2)} ({low} to {high})"
-            new = self.prediction_interval()
-            facts["New study"] = f"θ from {number(new.low)} to {number(new.high)}"
-            if new.converted:
-                facts["New study"] += (
-                    f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
-                )
+            facts["New study"] = self._new_study_text()
         return facts
 
+    def _new_study_text(self) -> str:
+        new, fit = new_study(self._pool, self._studies.control_risk), self._pool.fit
+        if np.isnan(new.low + new.high):
+            low, high = map(ratio_text, sorted(fit.scale.as_measure(fit.prediction)))
+            return f"{fit.scale.measure.upper()} from {low} to {high}"
+        past_null = f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
+        return f"θ from {number(new.low)} to {number(new.high)}{past_null * new.converted}"
+
     def _notes(self) -> list[str]:
-        if self.tau2 > 0 and not self._options.knapp_hartung:
-            return [
-                "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
-            ]
-        return []
+        two_scales = (
+            "The lower limit of θ comes from pooling risk ratios (RR), and the upper from pooling "
+            "survival ratios (SR). The two weigh the studies differently."
+        )
+        has_two = len(self._pool.sides) > 1 and len(self._studies) > 1
+        return [*[two_scales] * has_two, *notes_about(self._pool), *super()._notes()]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]
-        return {"Studies": self.studies.drop(columns=hidden)}
+        hidden += ["weight"] if len(self._pool.sides) > 1 else ["weight_rr", "weight_sr"]
+        return super()._tables() | {"Studies": self.studies.drop(columns=hidden)}
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         own = {"forest": self._plot_forest, "labbe": self._plot_labbe, "funnel": self._plot_funnel}
         return own | super()._plot_kinds()
 
-    def _plot_forest(self, ax: Axes | None, groups: Any = None, footnote: str = "") -> Axes:
-        from switchrr.plots.review import plot_review
-
-        notes = [f"Pooled by {self._options.describe()}."]
-        if len(self._studies) > 1:
-            spread = f"τ² = {number(self.tau2, 3)}, " * self._options.random
-            notes.append(
-                f"Heterogeneity on {self.scale}: {spread}I² = {percent(self.i2)}, Q = {self.q}."
-            )
-        prediction = self.prediction_interval() if self._can_predict else None
-        return plot_review(
-            self.studies, self.effects(), prediction, groups, [*notes, footnote], self.alpha, ax
-        )
+    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+        whole, studies = Group("", self._studies, self._pool), Group("", self._studies, None, ...)
+        return plot_review(whole, [studies], [], ax, **options)
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:
         from switchrr.plots.risks import plot_labbe
 
-        return plot_labbe(self.studies, self._curves(self.effects(), None, {}), ax)
+        tables = self._studies.tables.take(self._studies.effects.has_table)
+        return plot_labbe(
+            pd.DataFrame(tables._asdict()), self._curves(self.effects(), None, {}), ax
+        )
 
     def _plot_funnel(self, ax: Axes | None) -> Axes:
-        from switchrr.plots.review import plot_funnel
+        from switchrr.plots.funnel import plot_funnel
 
-        pool, scale = self._pool, self._pool.fit.scale
-        centre = np.nan_to_num(pool.link_estimate(pool.side).value, posinf=np.nan, neginf=np.nan)
-        return plot_funnel(
-            scale.estimates, np.sqrt(scale.variances), centre, pool.side, self.alpha, ax
+        fit, side = self._pool.fit, self._pool.side
+        centre, errors = (
+            fit.mean if np.isfinite(fit.mean) else np.nan,
+            np.sqrt(fit.observed.variances),
         )
+        return plot_funnel(fit.observed.estimates, errors, centre, side, self.alpha, ax)

@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special
 
-from switchrr.core.arrays import Array
 from switchrr.core.common_effect import Homogeneity, likely_thetas
+from switchrr.core.delta import two_sided_p
 from switchrr.data.coding import lookalikes
-from switchrr.data.columns import by_plain_name, column, levels_of
+from switchrr.data.columns import column, levels_of
 from switchrr.errors import InputError, listing, show, warn
-from switchrr.meta.diagnostics import conflicts
-from switchrr.meta.pooling import SCALE_NAMES, Pool, pools_table
-from switchrr.meta.random_effects import InverseVariance
+from switchrr.meta.findings import ReviewResult, with_heterogeneity
+from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.studies import Studies
-from switchrr.results.theta_result import ThetaResult
+from switchrr.pooling.checks import doubts_about
+from switchrr.pooling.inverse_variance import InverseVariance
+from switchrr.pooling.pool import Pool
+from switchrr.pooling.result import pools_table
+from switchrr.pooling.scale_fits import ScaleFit
+from switchrr.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_FACTS = ("Outcome", "Method", "Studies", "Zero cells", "Design effects", "Several arms")
 
-class SubgroupResult(ThetaResult):
+
+class SubgroupResult(ReviewResult):
     """A pooled θ for each subgroup. ``effects()`` adds ``studies``, ``tau2`` and ``i2``.
+
+    ``measures()``, ``findings()`` and ``table()`` are those of `MetaResult`, for each subgroup.
 
     Attributes
     ----------
@@ -33,85 +43,140 @@ class SubgroupResult(ThetaResult):
 
     Examples
     --------
-    >>> review = srr.meta_analysis(srr.datasets.load("bcg"))
-    >>> review.subgroups("allocation").difference.df
-    2
+    >>> review = srr.meta_analysis(srr.datasets.load("linde2005"))
+    >>> review.subgroups("major").difference.df
+    1
     """
 
     _title = "Subgroups of a meta-analysis"
 
     def __init__(
         self,
-        whole: ThetaResult,
-        plot_forest: Callable[..., Axes],
+        whole: ReviewResult,
         studies: Studies,
-        pool: Pool,
         by: Hashable,
+        warnings: list[str],
+        has_total: bool = True,
     ) -> None:
-        self._whole, self._plot_whole = whole, plot_forest
-        self.alpha, self.warnings = whole.alpha, list(whole.warnings)
-        by = by_plain_name(studies.frame).get("subgroup") if by is None else by
-        if by is None:
-            raise InputError(
-                f"Name the column of subgroups, from {listing(studies.frame.columns, 20)}."
-            )
-        values = column(studies.frame, by, "the subgroup analysis")
-        self._codes, levels = levels_of(values)
-        if not levels:
-            raise InputError(f"No study has a value of {show(by)}. Name another column.")
-        for message in lookalikes(by, levels):
-            warn(message, self.warnings)
-        if (self._codes < 0).any():
-            unplaced = listing(studies.labels[self._codes < 0])
-            warn(f"In no subgroup, as {show(by)} is missing: {unplaced}.", self.warnings)
-        declared = [
-            *getattr(values.array, "categories", []),
-            *levels_of(column(studies.source[studies.absent], by))[1],
-        ]
-        if empty := [level for level in dict.fromkeys(declared) if level not in levels]:
-            warn(f"No study with counts is in the subgroup {listing(empty)}.", self.warnings)
-        parts = [studies.take(self._codes == i) for i in range(len(levels))]
-        pools = [Pool(part.tables, pool.options) for part in parts]
-        for level, each in zip(levels, pools, strict=True):
-            for message in conflicts(each, f" in the subgroup {show(level)}"):
-                warn(message, self.warnings)
-        self._baselines = np.array([part.control_risk for part in parts])
-        self._effects = pools_table(pd.DataFrame({by: levels}), pools)
-        self.difference, self._tested_on = _test_difference(
-            pools, Pool(studies.tables.take(self._codes >= 0), pool.options), pool.side
-        )
-
-    def _control_risks(self) -> Array:
-        return self._baselines
+        self._whole, self._studies, self._has_total = whole, studies, has_total
+        self.alpha, self.warnings = whole.alpha, warnings
+        self._codes, levels = _subgroups_of(studies, by, warnings)
+        self._parts = [studies.take(self._codes == i) for i in range(len(levels))]
+        overall = whole._pools[0]
+        self._pools = [Pool(part.effects, overall.options) for part in self._parts]
+        for level, part, pool in zip(levels, self._parts, self._pools, strict=True):
+            for message in doubts_about(pool, part.control_risk, f" in the subgroup {show(level)}"):
+                warn(message, warnings)
+        self._effects = with_heterogeneity(pd.DataFrame({by: levels}), self._pools)
+        together = Pool(studies.effects.take(self._codes >= 0), overall.options)
+        fits = [pool.on(overall.fit.scale) for pool in self._pools]
+        self.difference, self._tested_on = _test_difference(fits, together)
 
     def _facts(self) -> dict[str, str]:
-        facts = self._whole._facts()
-        kept = {
-            name: facts[name]
-            for name in ("Outcome", "Method", "Studies", "Zero cells")
-            if name in facts
-        }
-        return kept | {"Difference": f"{self.difference} ({self._tested_on})"}
+        facts = {name: text for name, text in self._whole._facts().items() if name in _FACTS}
+        return facts | {"Difference": f"{self.difference} ({self._tested_on})"}
 
     def _notes(self) -> list[str]:
-        return ["Each subgroup's τ² and I² are on the scale of its own regime."]
+        notes = ["Each subgroup's τ² and I² are on the scale of its own regime."]
+        names = pd.DataFrame({"study": self._studies.labels, "code": self._codes}).drop_duplicates()
+        if names["study"].duplicated().any():
+            notes.append(
+                "Some studies are in several subgroups. The test of a difference takes their rows "
+                "as separate patients."
+            )
+        return notes + super()._notes()
+
+    def _summary_of_findings(
+        self, measures: Any, warnings: list[str], facts: dict[str, str], baseline: Any = None
+    ) -> Summary:
+        rows = _WithTotal(self, self._whole) if self._has_total else self
+        return ReviewResult._summary_of_findings(rows, measures, warnings, facts, baseline)
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"forest": self._plot_forest} | super()._plot_kinds()
 
-    def _plot_forest(self, ax: Axes | None) -> Axes:
-        footnote = f"Difference between subgroups: {self.difference}."
-        return self._plot_whole(ax, (self._codes, self._effects), footnote)
+    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+        by, whole = self._effects.columns[0], self._whole
+        # An export's split studies have no weight in the total, which has them whole.
+        is_part = self._studies is whole._parts[0]
+        groups = [
+            Group(
+                name if isinstance(name, str) else f"{by} = {name}",
+                self._parts[code],
+                self._pools[code],
+                self._codes == code if is_part else None,
+            )
+            for code, name in enumerate(self._effects[by].tolist())
+        ]
+        if (unplaced := self._codes < 0).any():
+            members = unplaced if is_part else None
+            groups.append(Group("In no subgroup", self._studies.take(unplaced), None, members))
+        total = Group("", whole._parts[0], whole._pools[0]) if self._has_total else None
+        notes = [f"Difference between subgroups: {self.difference}."]
+        notes += ["Weights are those within each subgroup."] * (not is_part)
+        return plot_review(total, groups, notes, ax, **options)
 
 
-def _test_difference(pools: list[Pool], together: Pool, side: int) -> tuple[Homogeneity, str]:
+class _WithTotal(ReviewResult):
+    """The subgroups, and under them the whole review."""
+
+    def __init__(self, groups: ReviewResult, whole: ReviewResult) -> None:
+        self.alpha = whole.alpha
+        self._parts, self._pools = [*groups._parts, *whole._parts], [*groups._pools, *whole._pools]
+        names = groups._effects.iloc[:, 0]
+        labels = pd.DataFrame({names.name: [*map(str, names), "All studies"]})
+        self._effects = pools_table(labels, self._pools)
+
+
+def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[Any, list[Any]]:
+    """Each study's subgroup, or −1, and the subgroups' names."""
+    values = column(studies.frame, by, "the subgroup analysis")
+    codes, levels = levels_of(values)
+    if not levels:
+        raise InputError(f"No study has a value of {show(by)}. Name another column.")
+    for message in lookalikes(by, levels):
+        warn(message, record)
+    if (codes < 0).any():
+        warn(
+            f"In no subgroup, as {show(by)} is missing: {listing(studies.labels[codes < 0])}.",
+            record,
+        )
+    declared = [
+        *getattr(values.array, "categories", []),
+        *levels_of(column(studies.source[studies.absent], by))[1],
+    ]
+    if empty := [level for level in dict.fromkeys(declared) if level not in levels]:
+        warn(f"No study with counts is in the subgroup {listing(empty)}.", record)
+    return codes, levels
+
+
+def _test_difference(fits: Sequence[ScaleFit], together: Pool) -> tuple[Homogeneity, str]:
     """Q between the subgroups' estimates on one scale; the likelihood ratio if some have none."""
-    values, errors = np.array([each.link_estimate(side) for each in pools], dtype=float).T
-    if together.options.method != "ml" and np.all(
-        np.isfinite(values) & (errors > 0) & np.isfinite(errors)
-    ):
-        return InverseVariance(values, errors**2).cochran(), f"Q on {SCALE_NAMES[side]}"
+    df, label = len(fits) - 1, fits[0].scale.label
+    values, errors = np.array([(fit.mean, fit.plain_std_error) for fit in fits]).T
+    if together.exact:
+        return Homogeneity.of(_least_misfit(fits), df), f"profile likelihood on {label}"
+    if together.options.method != "ml" and np.all(np.isfinite(values + errors) & (errors > 0)):
+        return InverseVariance(values, errors**2).cochran(), f"Q on {label}"
     joint, *separate = (
-        each.tables.deviance_at(likely_thetas(each.tables)[0]).sum() for each in [together, *pools]
+        tables.deviance_at(likely_thetas(tables)[0]).sum()
+        for tables in [together.tables, *(fit.studies.tables for fit in fits)]
     )
-    return Homogeneity.of(joint - sum(separate), len(pools) - 1), "likelihood ratio"
+    return Homogeneity.of(joint - sum(separate), df), "likelihood ratio"
+
+
+def _least_misfit(fits: Sequence[ScaleFit]) -> float:
+    """The least sum of squared z that one mean leaves, each z having its subgroup's own p-value."""
+
+    def misfit(mean: float) -> float:
+        p_values = [two_sided_p(fit.statistic(mean), fit.df) for fit in fits]
+        return float(np.sum(special.ndtri(np.maximum(p_values, 1e-300) / 2) ** 2))
+
+    end = fits[0].scale.end
+    means = np.unique(np.clip([fit.mean for fit in fits], -end, end))
+    # With few studies a z grows ever more slowly, so the sum can dip beside each subgroup's mean.
+    dips = [
+        optimize.minimize_scalar(misfit, bounds=ends, options={"xatol": 1e-3 * np.ptp(ends)}).fun
+        for ends in itertools.pairwise(means)
+    ]
+    return min([*dips, *map(misfit, means)])

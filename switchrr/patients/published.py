@@ -153,4 +153,7 @@ def one_effect(effect: Any, row: int | None = None) -> pd.DataFrame:
         effect
     )
     effects = effect if is_table else as_result(effect).effects()
-    return effects.iloc[[chosen_row(effects, row)]]
+    row = chosen_row(effects, row)
+    for message in effect._against_theta(row) if isinstance(effect, ThetaResult) else []:
+        warn(message)
+    return effects.iloc[[row]]

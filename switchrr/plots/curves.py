@@ -12,8 +12,9 @@ from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
 from switchrr.documents.numbers import level, number, percent
+from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
-from switchrr.plots.style import LINES, axes, literal, theta_axis
+from switchrr.plots.style import LINES, axes, theta_axis
 from switchrr.results.effects import describe_rows, labels_of
 from switchrr.results.paper_tables import theta_text
 
@@ -57,7 +58,7 @@ def plot_along(
     ax.set_xlabel(literal(along))
     if len(others.columns):
         ax.legend(frameon=False, fontsize=9)
-    return ax
+    return mend_lettering(ax)
 
 
 def _with_crossings(x: Array, curves: Array) -> list[Array]:
@@ -100,7 +101,7 @@ def plot_profile(
     ax.set_title(literal(f"θ = {theta_text(estimate, low, high)}{where}"), fontsize=10)
     ax.set_ylabel(label)
     ax.legend(frameon=False, fontsize=9, loc=legend)
-    return ax
+    return mend_lettering(ax)
 
 
 def plot_sensitivity(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,28 +17,19 @@ from switchrr.core.arrays import Array
 from switchrr.documents.blocks import Column
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError
+from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.plots.palette import BLUE, INK, VERMILION
-from switchrr.plots.style import axes, literal, signed, theta_axis
+from switchrr.plots.style import axes, ratio_axis, signed, theta_axis
 from switchrr.results.effects import labels_of
+from switchrr.results.forest_lines import Row
 from switchrr.results.paper_tables import theta_text
 
 MOST_ROWS = 500
 # Sizes are in points.
-_FONT, _ROW, _GAP, _PLOT_WIDTH, _AXIS_HEIGHT = 9, 15, 12, 250, 52
-_LONGEST_LABEL = 60
-
-
-class Row(NamedTuple):
-    """One line. `mark` is "square", "diamond" or "bar"; without one the line is a heading."""
-
-    left: Sequence[str] = ()
-    right: Sequence[str] = ()
-    mark: str = ""
-    theta: float = np.nan
-    low: float = np.nan
-    high: float = np.nan
-    weight: float = 0.25
-    indent: int = 0
+_FONT, _ROW, _GAP, _PLOT_WIDTH, _AXIS_HEIGHT = 9, 15, 12, 250, 64
+_LONGEST_LABEL, _LABEL_END = 60, 12
+# Before the bracket, the word "to" and the upper limit of "0.54 (0.35 to 0.83)".
+_BETWEEN_FIGURES = re.compile(r"(.*) (\(.*) (to) (.*)")
 
 
 def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
@@ -62,7 +53,14 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     )
 
 
-def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None) -> Axes:
+def draw_forest(
+    header: Row,
+    rows: list[Row],
+    notes: list[str],
+    ax: Axes | None,
+    axis: str = "theta",
+    favours: Sequence[str] | None = None,
+) -> Axes:
     """Draw rows from the top down. Text hangs outside the axes; a new figure makes room for it."""
     if len(rows) > MOST_ROWS:
         raise InputError(
@@ -70,49 +68,71 @@ def draw_forest(header: Row, rows: list[Row], notes: list[str], ax: Axes | None)
         )
     rows = [row._replace(left=[_shortened(text) for text in row.left]) for row in [header, *rows]]
     rows = [_indented(row) for row in rows]
-    insets = _insets(rows)
-    left = _widths([row.left for row in rows], np.zeros((len(rows), len(header.left))))
-    right = _widths([row.right for row in rows], insets)
+    left = [
+        _GAP + max(_width(row.left[i], "bold") for row in rows if row.left[i:])
+        for i in range(len(header.left))
+    ]
+    right = [_RightColumn(rows, i) for i in range(len(header.right))]
+    before, after = sum(left), sum(column.width for column in right)
     # A letter of a note is about half as wide as its font is high.
-    letters = int((sum(left) + _PLOT_WIDTH + sum(right)) / (0.56 * (_FONT - 1)))
+    letters = int((before + _PLOT_WIDTH + after) / (0.56 * (_FONT - 1)))
     notes = [line for note in notes for line in textwrap.wrap(note, letters)]
-    if ax is None:
-        width, below = (
-            sum(left) + _PLOT_WIDTH + sum(right) + 2 * _GAP,
-            _AXIS_HEIGHT + _ROW * len(notes),
+    ax = axes(_new_axes(before, after, len(rows), len(notes)) if ax is None else ax)
+    _set_up(ax, rows, axis, favours)
+    for y, row in enumerate(rows):
+        for i, (text, end) in enumerate(
+            zip(row.left, np.cumsum(left) - before - _GAP, strict=False)
+        ):
+            _write(ax, text, (0, y), end if i else -before, "right" if i else "left", _weight(row))
+        end = 0.0
+        for column in right:
+            end += column.width
+            for text, inset in column.pieces(y):
+                _write(ax, text, (1, y), end - inset, "right", _weight(row))
+        _draw_mark(ax, y, row)
+    for i, note in enumerate(notes):
+        offset = (-before, -_AXIS_HEIGHT - _ROW * i)
+        ax.annotate(
+            literal(note), (0, 0), offset, "axes fraction", "offset points", fontsize=_FONT - 1
         )
-        height = below + _ROW * (len(rows) + 1)
-        ax = plt.figure(figsize=(width / 72, height / 72)).add_axes(
-            (
-                (sum(left) + _GAP) / width,
-                below / height,
-                _PLOT_WIDTH / width,
-                _ROW * (len(rows) - 0.5) / height,
-            )
-        )
-    ax = axes(ax)
+    return mend_lettering(ax)
+
+
+def _new_axes(before: float, after: float, n_rows: int, n_notes: int) -> Axes:
+    width, below = before + _PLOT_WIDTH + after + 2 * _GAP, _AXIS_HEIGHT + _ROW * n_notes
+    height = below + _ROW * (n_rows + 1)
+    box = np.array([before + _GAP, below, _PLOT_WIDTH, _ROW * (n_rows - 0.5)])
+    figure = plt.figure(figsize=(width / 72, height / 72))
+    return figure.add_axes(tuple(box / [width, height, width, height]))
+
+
+def _set_up(ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None) -> None:
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
     ax.set_ylim(len(rows) - 0.1, 0.4)
     ax.tick_params(labelsize=_FONT - 1)
     ax.xaxis.label.set_fontsize(_FONT)
-    limits = np.array([[row.theta, row.low, row.high] for row in rows])
-    theta_axis(ax, "x", limits, "θ: fewer events below 0, more above")
-    for y, row in enumerate(rows):
-        _write(ax, y, row.left, np.cumsum(left) - sum(left) - _GAP, 0, _weight(row), -sum(left))
-        _write(ax, y, row.right, np.cumsum(right) - insets[y], 1, _weight(row))
-        _draw_mark(ax, y, row)
-    for i, note in enumerate(notes):
-        offset = (-sum(left), -_AXIS_HEIGHT - _ROW * i)
-        ax.annotate(
-            literal(note), (0, 0), offset, "axes fraction", "offset points", fontsize=_FONT - 1
-        )
-    return ax
+    ax.xaxis.labelpad = _ROW + 2
+    limits = np.array([[row.estimate, row.low, row.high] for row in rows])
+    if axis == "rr":
+        ratio_axis(ax, limits)
+    else:
+        theta_axis(ax, "x", limits)
+    sides = (
+        ["Fewer events", "More events"] if favours is None else [f"Favours {a}" for a in favours]
+    )
+    null = (int(axis == "rr"), 0)
+    for text, x, align in [(f"← {sides[0]}", -5, "right"), (f"{sides[1]} →", 5, "left")]:
+        place = null, (x, -_ROW - 12), ("data", "axes fraction"), "offset points"
+        ax.annotate(literal(text), *place, ha=align, fontsize=_FONT - 1, annotation_clip=False)
 
 
 def _shortened(text: str) -> str:
+    """The end stays, since it holds the year and any mark."""
     text = " ".join(text.split())
-    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+    if len(text) <= _LONGEST_LABEL:
+        return text
+    return f"{text[: _LONGEST_LABEL - _LABEL_END - 1]}…{text[-_LABEL_END:]}"
 
 
 def _indented(row: Row) -> Row:
@@ -126,57 +146,62 @@ def _weight(row: Row) -> str:
 
 
 def _width(text: str, weight: str) -> float:
-    font = FontProperties(size=_FONT, weight=weight)
-    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
+    font = FontProperties(family=families_for(text), size=_FONT, weight=weight)
+    return text_to_path.get_text_width_height_descent(drawable(text), font, ismath=False)[0]
 
 
-def _insets(rows: list[Row]) -> Array:
-    """How far each figure on the right ends short of its column, so that decimal points line up."""
-    tails = np.full((len(rows), len(rows[0].right)), np.nan)
-    for y, row in enumerate(rows):
-        for i, (_, tail) in enumerate(Column("", list(row.right)).split() if row.mark else []):
-            tails[y, i] = _width(tail, _weight(row))
-    return np.nan_to_num(np.nan_to_num(tails).max(axis=0) - tails)
+class _RightColumn:
+    """A column of figures. Each estimate and each limit lines up on its decimal point."""
+
+    def __init__(self, rows: list[Row], position: int) -> None:
+        self._cells = [row.right[position] if row.right[position:] else "" for row in rows]
+        # For each row of figures: its pieces, and their widths before and after the point.
+        self._figures: dict[int, tuple[Sequence[str], Array]] = {}
+        for y, (row, cell) in enumerate(zip(rows, self._cells, strict=True)):
+            if row.mark and any(map(str.isdigit, cell)):
+                parts = _BETWEEN_FIGURES.fullmatch(cell)
+                pieces = parts.groups() if parts else [cell]
+                halves = Column("", list(pieces)).split()
+                widths = np.zeros((4, 2))
+                widths[: len(pieces)] = [[_width(h, _weight(row)) for h in pair] for pair in halves]
+                self._figures[y] = pieces, widths
+        self._widest = np.max([np.zeros((4, 2)), *(w for _, w in self._figures.values())], axis=0)
+        spans = self._widest.sum(axis=1)
+        self._ends = np.cumsum(spans + _FONT / 3 * (spans > 0))
+        others = [
+            _width(cell, "bold") for y, cell in enumerate(self._cells) if y not in self._figures
+        ]
+        self.width = max([self._ends[-1], *others]) + 1.5 * _GAP
+
+    def pieces(self, y: int) -> list[tuple[str, float]]:
+        """A row's texts, each with how far it ends short of the column's right edge."""
+        if y not in self._figures:
+            return [(self._cells[y], 0.0)]
+        pieces, widths = self._figures[y]
+        insets = self._ends[-1] - self._ends + self._widest[:, 1] - widths[:, 1]
+        return list(zip(pieces, insets, strict=False))
 
 
-def _widths(lines: list[Sequence[str]], insets: Array) -> list[float]:
-    widths = [0.0] * insets.shape[1]
-    for line, inset in zip(lines, insets, strict=True):
-        for i, text in enumerate(line):
-            widths[i] = max(widths[i], _width(text, "bold") + inset[i] + _GAP)
-    return widths
-
-
-def _write(
-    ax: Axes, y: int, texts: Sequence[str], ends: Array, edge: int, weight: str, start: float = 0
-) -> None:
-    """Texts end at `ends`, from an edge of the axes. A row's label begins at `start` instead."""
-    for i, (text, end) in enumerate(zip(texts, ends, strict=False)):
-        is_label = (edge, i) == (0, 0)
+def _write(ax: Axes, text: str, row: tuple[int, int], x: float, align: str, weight: str) -> None:
+    """`row` is an edge of the axes and a line, and `x` is in points from that edge."""
+    if text:
+        place = row, (x, -_FONT / 3), ("axes fraction", "data"), "offset points"
         ax.annotate(
-            literal(text),
-            (edge, y),
-            (start if is_label else end, 0),
-            ("axes fraction", "data"),
-            "offset points",
-            annotation_clip=False,
-            ha="left" if is_label else "right",
-            va="center",
-            fontsize=_FONT,
-            weight=weight,
+            literal(text), *place, annotation_clip=False, ha=align, size=_FONT, weight=weight
         )
 
 
 def _draw_mark(ax: Axes, y: int, row: Row) -> None:
+    least, most = ax.get_xlim()
+    estimate, low, high = np.clip([row.estimate, row.low, row.high], least, most)
     if row.mark == "square":
-        ax.plot([row.low, row.high], [y, y], color=INK, linewidth=0.9)
-        ax.plot(row.theta, y, "s", color=BLUE, markersize=max(11 * np.sqrt(row.weight), 2.5))
-    elif row.mark == "diamond":
-        ax.fill(
-            [row.low, row.theta, row.high, row.theta],
-            [y, y - 0.38, y, y + 0.38],
-            color=INK,
-            zorder=3,
-        )
+        ax.plot([low, high], [y, y], color=INK, linewidth=0.9)
+        if estimate == row.estimate:
+            ax.plot(estimate, y, "s", color=BLUE, markersize=max(11 * np.sqrt(row.weight), 2.5))
+    elif row.mark == "diamond" and not np.isnan(estimate):
+        ax.fill([low, estimate, high, estimate], [y, y - 0.38, y, y + 0.38], color=INK, zorder=3)
     elif row.mark == "bar":
-        ax.plot([row.low, row.high], [y, y], color=VERMILION, linewidth=3, solid_capstyle="butt")
+        ax.plot([low, high], [y, y], color=VERMILION, linewidth=3, solid_capstyle="butt")
+    for is_cut, edge, arrow in [(row.low < least, least, "<"), (row.high > most, most, ">")]:
+        if is_cut:
+            ax.plot(edge, y, arrow, color=INK, markersize=4, clip_on=False)

@@ -8,8 +8,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.documents.numbers import level
+from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK
-from switchrr.plots.style import LINES, axes, literal
+from switchrr.plots.style import LINES, axes
 from switchrr.results.measure_comparison import Curves
 
 
@@ -67,7 +68,7 @@ def plot_measures(curves: Curves, ax: Axes | None) -> Axes:
         title=literal(curves.label),
     )
     ax.legend(frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5), handlelength=3)
-    return ax
+    return mend_lettering(ax)
 
 
 def plot_labbe(studies: pd.DataFrame, curves: Curves, ax: Axes | None) -> Axes:

@@ -18,11 +18,7 @@ _DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (
 LINES = list(zip(COLOURS, _DASHES, strict=True))
 # Sides that differ by more than this factor each get a scale of their own.
 _UNEVEN = 4
-
-
-def literal(text: Any) -> str:
-    """Keep matplotlib from reading a user's label as mathematics."""
-    return str(text).replace("$", r"\$")
+_LARGEST_RATIO = 100
 
 
 def signed(value: float, digits: int = 3) -> str:
@@ -71,3 +67,28 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
     axis.set_label_text(label + "\n(each side of 0 has its own scale)" * bool(uneven))
     getattr(ax, f"set_{which}lim")(-extents[0], extents[1])
     (ax.axvline if which == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+def log_scale(ax: Axes) -> None:
+    """Put ratios along the x axis, with plain numbers as ticks."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    steps = [1.0] if high > 300 * low else [1.0, 2.0, 5.0]
+    ax.xaxis.set_major_locator(
+        ticker.LogLocator(subs=steps)
+        if high > 5 * low
+        else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    )
+    ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def ratio_axis(ax: Axes, ratios: Array) -> None:
+    """Scale the x axis to hold risk ratios and 1, as far as a hundredfold either way."""
+    logs = np.log(np.clip(ratios[~np.isnan(ratios)], 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+    extents = np.array([-logs.min(initial=0), logs.max(initial=0)])
+    extents = 1.04 * np.maximum(extents, extents.max() / 5 or 1)
+    ax.set_xlim(*np.exp([-1, 1] * extents))
+    log_scale(ax)
+    ax.set_xlabel("Risk ratio (log scale)")
+    ax.axvline(1, color=GREY, linewidth=0.8, zorder=1)

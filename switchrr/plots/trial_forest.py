@@ -5,8 +5,8 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 
 from switchrr.documents.numbers import level
-from switchrr.plots.forest import Row, draw_forest
-from switchrr.results.forest_lines import Line
+from switchrr.plots.forest import draw_forest
+from switchrr.results.forest_lines import Line, Row
 
 
 def plot_trial(lines: list[Line], notes: list[str], alpha: float, ax: Axes | None) -> Axes:

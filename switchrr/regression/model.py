@@ -17,7 +17,7 @@ from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.sample import Request, Sample
-from switchrr.errors import InputError, check_choice, listing
+from switchrr.errors import InputError, check_choice, in_any_case, listing
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
@@ -238,7 +238,7 @@ class SwitchGLM(LikelihoodModel):
            theta        method
         0 -0.481  robust score
         """
-        check_choice("method", method, METHODS)
+        method = in_any_case("method", method, METHODS)
         covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds, method)
         if method == "robust":
             self._refuse_likelihood_options()

@@ -40,6 +40,9 @@ _HEADINGS = {
     "net_benefit": "net benefit",
     "tau2": "τ²",
     "i2": "I²",
+    "weight_rr": "weight in RR",
+    "weight_sr": "weight in SR",
+    "design_effect": "design effect",
 } | {f"risk_{name}": f"risk by {measure.label}" for name, measure in MEASURES.items()}
 _QUANTITIES = {name: _HEADINGS[name] for name in ("risk1", "risk0")} | {"nnt": "NNT"}
 _QUANTITIES |= {name: measure.label for name, measure in MEASURES.items()}

@@ -70,10 +70,14 @@ def number_needed(change: Array, low: Array, high: Array) -> tuple[Array, Array,
 def individualize(effects: pd.DataFrame, baseline: Any, paired: bool = False) -> pd.DataFrame:
     """Apply each θ and its limits to baseline risks."""
     row, risk0, labels = pair_with_baselines(effects, baseline, paired)
+    thetas = effects[["theta", "conf_low", "conf_high"]].to_numpy()[row].T
+    return risks_table(labels, risk0, thetas)
+
+
+def risks_table(labels: pd.DataFrame, risk0: Array, thetas: Array) -> pd.DataFrame:
+    """`thetas` holds a θ for each baseline risk, then their lower limits, then the upper."""
     # The effect function rises with θ, so limits carry over, also across the null.
-    risk, low, high = (
-        switch(risk0, effects[name].to_numpy()[row]) for name in ("theta", "conf_low", "conf_high")
-    )
+    risk, low, high = switch(risk0, thetas)
     change, change_low, change_high = risk - risk0, low - risk0, high - risk0
     needed = number_needed(change, change_low, change_high)
     columns = {
@@ -86,7 +90,7 @@ def individualize(effects: pd.DataFrame, baseline: Any, paired: bool = False) ->
         "change_high": change_high,
         **dict(zip(["nnt", "nnt_low", "nnt_high", "nnt_opposite"], needed, strict=True)),
         "reading": list(map(_reading, change, change_low, change_high)),
-        "theta": effects["theta"].to_numpy()[row],
+        "theta": thetas[0],
     }
     return with_labels(labels, columns)
 

@@ -75,7 +75,12 @@ def measures_table(effects: pd.DataFrame, found: RiskLimits) -> pd.DataFrame:
     low, high = np.vstack([found.limits[:2], [theta[2:4]], contrasts]).swapaxes(0, 1)
     columns = np.array([values, np.minimum(low, values), np.maximum(high, values)])
     needed = np.array(number_needed(*columns[:, NAMES.index("rd")])[:3])
-    estimate, low, high = np.hstack([columns, needed[:, None]]).swapaxes(1, 2).reshape(3, -1)
+    return measures_in_rows(effects, np.hstack([columns, needed[:, None]]))
+
+
+def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
+    """`values` runs over the estimate and its limits, then the measures, then the effects."""
+    estimate, low, high = values.swapaxes(1, 2).reshape(3, -1)
     labels = row_labels(effects).iloc[np.repeat(np.arange(len(effects)), len(NAMES))]
     return with_labels(
         labels.reset_index(drop=True),

@@ -51,7 +51,8 @@ def theta_text(theta: float, low: float, high: float) -> str:
     return _with_limits([theta, low, high], 2, [-1, 0, 1])
 
 
-def _ratio_text(ratio: float, low: float, high: float) -> str:
+def ratio_with_limits(ratio: float, low: float, high: float) -> str:
+    """An RR or OR with its limits."""
     if (low, high) == (0, np.inf):
         return NOT_ESTIMABLE
     return _with_limits([ratio, low, high], 2, [0, 1])
@@ -61,11 +62,31 @@ def _percent_text(*shares: float) -> str:
     return _with_limits([100 * share for share in shares], 1, [-100, 0, 100])
 
 
-def _nnt_text(limits: Sequence[float], difference: float) -> str:
-    if difference == 0:
+def _in_1000(shares: Sequence[float]) -> list[str]:
+    decimals = int(max(map(abs, shares)) < 0.02)
+    return [fixed(1000 * share, decimals, [0, 1000]) for share in shares]
+
+
+def risks_per_1000(*risks: float) -> tuple[str, str]:
+    """The risk without treatment, and that with it and its limits, in 1,000 people."""
+    without, estimate, low, high = _in_1000(risks)
+    return without, f"{estimate} ({low} to {high})"
+
+
+def change_per_1000(*changes: float) -> str:
+    """A change in risk and its limits, as in "10 more (3 fewer to 25 more)"."""
+    estimate, low, high = (
+        f"{size} {'fewer' if change < 0 else 'more'}" if change else "0"
+        for change, size in zip(changes, _in_1000(list(map(abs, changes))), strict=True)
+    )
+    return f"{estimate} ({low} to {high})"
+
+
+def _nnt_text(limits: Sequence[float], theta: float) -> str:
+    if theta == 0:
         return f"∞ ({two_digits(limits[1], 1, [])} to ∞)"
     return _with_limits(limits, 1, []) + (
-        "" if np.isnan(difference) else " for 1 fewer" if difference < 0 else " for 1 more"
+        "" if np.isnan(theta) else " for 1 fewer" if theta < 0 else " for 1 more"
     )
 
 
@@ -115,13 +136,13 @@ def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, l
         str(name): part[["estimate", *limits]].to_numpy().tolist()
         for name, part in measures.groupby("measure", sort=False)
     }
-    writers = {"theta": theta_text, "rr": _ratio_text, "or": _ratio_text}
+    writers = {"theta": theta_text, "rr": ratio_with_limits, "or": ratio_with_limits}
     cells = {
         name: [writers.get(name, _percent_text)(*row) for row in rows[name]]
         for name in rows
         if name != "nnt"
     }
-    return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in rows["rd"])))}
+    return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in thetas)))}
 
 
 def chosen(cells: dict[str, list[str]], names: str | Sequence[str]) -> dict[str, list[str]]:

@@ -83,6 +83,10 @@ class ThetaResult(Shown):
     def _notes(self) -> list[str]:
         return []
 
+    def _against_theta(self, row: int) -> list[str]:
+        """Warnings for one who would carry a row's θ to other baseline risks."""
+        return []
+
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the result out for reading: what was analysed, θ, and what it means.
 
@@ -246,7 +250,8 @@ class ThetaResult(Shown):
             adds "forest", "labbe" and "funnel". By default the one that suits the result.
         ax : matplotlib Axes, optional
         **options
-            Passed to ``effects``.
+            Passed to ``effects``. A review's forest plot takes ``axis="rr"``, for risk ratios on a
+            log scale, and ``favours=(left, right)``, the arms that each side speaks for.
 
         Returns
         -------
@@ -314,9 +319,11 @@ class ThetaResult(Shown):
 
         effects = self.effects(**options)
         curves = self._curves(effects, row, options)
-        outcome, treatment, control = self._names(effects, chosen_row(effects, row))
+        row = chosen_row(effects, row)
+        outcome, treatment, control = self._names(effects, row)
         names = outcome_name or outcome, treatment_name or treatment, control
-        page = render_page(curves, baseline, names, self._facts(), self.warnings)
+        warnings = self.warnings + self._against_theta(row)
+        page = render_page(curves, baseline, names, self._facts(), warnings)
         write_atomically(path, page.encode())
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:

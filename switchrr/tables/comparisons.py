@@ -16,7 +16,7 @@ from switchrr.core.measures import theta_of
 from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.core.units import Units
-from switchrr.errors import check_alpha, check_choice, warn
+from switchrr.errors import check_alpha, in_any_case, warn
 from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 
@@ -25,10 +25,10 @@ BOOTSTRAPS = ("bootstrap", "bca")
 BATCH_ENTRIES = 1_000_000
 
 
-def check_options(ci: str, alpha: float) -> None:
-    """Check the interval that a table analysis is asked for."""
-    check_choice("ci", ci, ["score", "delta", *BOOTSTRAPS])
+def check_options(ci: str, alpha: float) -> str:
+    """Check the interval that a table analysis is asked for, and return its name."""
     check_alpha(alpha)
+    return in_any_case("ci", ci, ["score", "delta", *BOOTSTRAPS])
 
 
 def selector(n_totals: int, *positions: Array) -> sparse.csr_matrix:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -10,17 +12,22 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate
 from switchrr.core.sandwich import influence_of
-from switchrr.errors import InputError, check_choice, show, warn
-from switchrr.results.effects import arm_labels, effects_table, with_labels
+from switchrr.errors import InputError, in_any_case, show, warn
+from switchrr.pooling.checks import against_mantel_haenszel
+from switchrr.pooling.options import Options
+from switchrr.pooling.pool import Pool
+from switchrr.pooling.result import ResultOfPools, pools_table
+from switchrr.pooling.stability import stability_table
+from switchrr.pooling.study_effects import StudyEffects
+from switchrr.results.effects import arm_labels, with_labels
 from switchrr.results.small_samples import warn_if_few_clusters
-from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.clusters import ClusteredTables
 from switchrr.tables.stratum_counts import StratumCounts
 
 _METHODS = {"mh": "Mantel–Haenszel", "ml": "maximum likelihood"}
 
 
-class PooledResult(ThetaResult):
+class PooledResult(ResultOfPools):
     """One θ for all strata.
 
     Attributes
@@ -39,37 +46,29 @@ class PooledResult(ThetaResult):
     """
 
     _title = "Common switch relative risk over strata"
+    _units = "strata"
 
     def __init__(
         self, strata: StratumCounts, method: str, alpha: float, warnings: list[str]
     ) -> None:
-        check_choice("method", method, _METHODS)
+        method = in_any_case("method", method, _METHODS)
         self._about = strata.facts() | {"Pooled by": _METHODS[method]}
         self.alpha, self.warnings, self._sparse = alpha, warnings, False
         self._subject = strata.sample.subject
-        estimates, methods, tests, baselines = [], [], [], []
-        for arm, level in enumerate(strata.sample.arms.active):
-            which = strata.estimable & strata.of_arm(arm)
-            if not which.any():
-                raise InputError(
-                    f"No stratum holds both {show(level)} and the control. Merge strata."
-                )
+        self._pools, tests = [], []
+        for arm, which in enumerate(_tables_by_arm(strata)):
             tables, df = _deflated(strata, which, arm + 1)
             if strata.sample.cluster is not None:
                 warn_if_few_clusters(df, len(strata.units.count), warnings)
-            if method == "mh":
-                estimate, interval = common_effect.mantel_haenszel(tables, alpha, df)
-            else:
-                estimate, interval = common_effect.maximum_likelihood(tables, alpha, df), "profile"
-            self._check(strata.tables(strata.people).take(which), estimate, method)
-            estimates.append(estimate)
-            methods.append(interval)
+            self._pools.append(Pool(_as_studies(tables), Options(method, alpha=alpha, df=df)))
+            self._check(strata.tables(strata.people).take(which), self._pools[-1].estimate, method)
             tests.append(_homogeneity(strata, which))
-            baselines.append(tables.events0.sum() / tables.n0.sum())
         labels = arm_labels(strata.sample.arms)
-        self._effects = effects_table(labels, Estimate(*np.array(estimates).T), methods)
+        self._effects = pools_table(labels, self._pools)
         self.homogeneity = with_labels(labels, dict(pd.DataFrame(tests).items()))
-        self._baselines = np.array(baselines)
+        for row, (pool, risk) in enumerate(zip(self._pools, self._control_risks(), strict=True)):
+            for message in against_mantel_haenszel(pool, risk, self._where(row), self._units):
+                warn(message, warnings)
 
     def _check(self, tables: Counts, estimate: Estimate, method: str) -> None:
         self._sparse |= common_effect.sparse_share(tables) > 0.2
@@ -86,7 +85,7 @@ class PooledResult(ThetaResult):
             )
 
     def _control_risks(self) -> Array:
-        return self._baselines
+        return np.array([pool.tables.events0.sum() / pool.tables.n0.sum() for pool in self._pools])
 
     def _facts(self) -> dict[str, str]:
         return self._about
@@ -95,11 +94,38 @@ class PooledResult(ThetaResult):
         return {"Homogeneity of θ": self.homogeneity}
 
     def _notes(self) -> list[str]:
+        notes = self._notes_against_theta()
         if self.homogeneity["p_value"].isna().any():
-            return ["No stratum has two clusters in each arm, so homogeneity cannot be tested."]
-        return [
-            "Many cells expect fewer than 5 patients, so the test of homogeneity is rough."
-        ] * self._sparse
+            notes.append(
+                "No stratum has two clusters in each arm, so homogeneity cannot be tested."
+            )
+        elif self._sparse:
+            notes.append(
+                "Many cells expect fewer than 5 patients, so the test of homogeneity is rough."
+            )
+        return notes
+
+
+def stability_of_strata(strata: StratumCounts) -> pd.DataFrame:
+    """The comparison of the measures, for each active arm."""
+    tables = [
+        stability_table(_as_studies(_deflated(strata, which, arm + 1)[0]), 0.5, "strata")
+        for arm, which in enumerate(_tables_by_arm(strata))
+    ]
+    labels = arm_labels(strata.sample.arms, pd.DataFrame(index=tables[0].index))
+    return with_labels(labels, dict(pd.concat(tables, ignore_index=True).items()))
+
+
+def _tables_by_arm(strata: StratumCounts) -> Iterator[Array]:
+    for arm, level in enumerate(strata.sample.arms.active):
+        which = strata.estimable & strata.of_arm(arm)
+        if not which.any():
+            raise InputError(f"No stratum holds both {show(level)} and the control. Merge strata.")
+        yield which
+
+
+def _as_studies(tables: Counts) -> StudyEffects:
+    return StudyEffects(tables, np.arange(len(tables.n1)))
 
 
 def _homogeneity(strata: StratumCounts, which: Array) -> common_effect.Homogeneity:

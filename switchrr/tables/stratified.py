@@ -21,7 +21,7 @@ from switchrr.results.effects import arm_labels, describe_rows, effects_table, w
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling
 from switchrr.tables.comparisons import check_options, table_estimates
-from switchrr.tables.pooled import PooledResult
+from switchrr.tables.pooled import PooledResult, stability_of_strata
 from switchrr.tables.standardised_strata import StandardisedStrata
 from switchrr.tables.stratum_counts import StratumCounts
 
@@ -78,7 +78,7 @@ def stratified(
     0  female  -0.50     -0.70      -0.18
     1    male  -0.29     -0.71       0.09
     """
-    check_options(ci, alpha)
+    ci = check_options(ci, alpha)
     resampling = Resampling(n_resamples, rng, n_jobs)
     request = Request(
         {"formula": formula},
@@ -171,6 +171,23 @@ class StratifiedResult(TwoRisksResult):
         -0.448
         """
         return PooledResult(self._strata, method, self.alpha, list(self._data_warnings))
+
+    def stability(self) -> pd.DataFrame:
+        """Compare how well θ, RR, SR, OR and RD carry over between the strata.
+
+        Returns
+        -------
+        DataFrame
+            As `MetaResult.stability`, for each active arm.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> strata = srr.stratified("pancreatitis ~ site", trial, treatment="indomethacin")
+        >>> strata.stability().set_index("measure").verdict["or"]
+        'no clear difference from θ'
+        """
+        return stability_of_strata(self._strata)
 
     def marginalize(
         self,

@@ -37,7 +37,7 @@ class TableResult(TwoRisksResult):
     def __init__(
         self, tables: Counts | Pairs, rows: pd.Index, ci: str, alpha: float, resampling: Resampling
     ) -> None:
-        check_options(ci, alpha)
+        ci = check_options(ci, alpha)
         self._counts, self.alpha, self.warnings = tables, alpha, []
         self._title = "Switch relative risk" + ", paired data" * isinstance(tables, Pairs)
         self.counts = pd.DataFrame(tables._asdict(), index=rows).astype(np.int64)

@@ -1,5 +1,7 @@
 """Layouts, awkward reviews, and what a reviewer is told."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ import switchrr as srr
 from tests.helpers import INTERVAL, dataset, model_checks_aside, quietly
 from tests.meta.test_reference import REVIEWS, by_arm
 
-METHODS = ["reml", "dl", "pm", "common", "mh", "ml"]
+METHODS = ["reml", "dl", "pm", "exact", "common", "mh", "ml"]
 COUNTS = ["events1", "n1", "events0", "n0"]
 
 
@@ -36,10 +38,16 @@ def test_recoding_negates_theta(name, method):
     assert one.tau2 == pytest.approx(other.tau2)
 
 
-@pytest.mark.parametrize("method", ["mh", "reml"])
-def test_magnesium_says_that_the_methods_disagree(method):
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ("mh", "'reml' finds decrease"),
+        ("reml", "excludes the Mantel–Haenszel.*θ = 0.000456.*small"),
+    ],
+)
+def test_magnesium_says_that_the_methods_disagree(method, message):
     review = review_of(dataset("egger2001")[COUNTS], method)
-    assert "Methods disagree on the regime" in str(review.summary())
+    assert re.search(message, review.warnings[0])
 
 
 def test_magnesium_flips_with_its_largest_trial():
@@ -111,7 +119,7 @@ def test_bad_input(bcg, change, options, message):
 
 def test_zero_cells_are_reported_and_the_correction_is_adjustable():
     studies = dataset("nielweise2007")
-    with pytest.warns(srr.SwitchWarning, match='sparse.*"mh" or "ml"'):
+    with pytest.warns(srr.SwitchWarning, match='sparse.*"mh"'):
         review = srr.meta_analysis(studies, "common", correction=0.1)
     zero = (studies.events1 == 0) | (studies.events0 == 0)
     assert review.studies.corrected.equals(zero)
@@ -129,7 +137,9 @@ def test_one_study(method):
     review = review_of([(27, 295, 52, 307)], method, knapp_hartung=method == "reml")
     expected = srr.two_by_two(27, 295, 52, 307, "delta").effects()
     assert_allclose(
-        review.effects()[INTERVAL], expected[INTERVAL], atol=0.01 if method == "ml" else 1e-12
+        review.effects()[INTERVAL],
+        expected[INTERVAL],
+        atol=0.01 if method in ("ml", "exact") else 1e-12,
     )
     assert "nan" not in str(review.summary()).lower()
     for verb in (
@@ -167,8 +177,10 @@ def test_a_study_with_missing_counts_and_an_empty_subgroup_are_named(bcg):
     with pytest.warns(srr.SwitchWarning, match="missing counts: 'Frimodt"):
         review = srr.meta_analysis(bcg)
     assert review.effects().equals(srr.meta_analysis(bcg.dropna()).effects())
-    with pytest.warns(srr.SwitchWarning, match="subgroup 'alternate'"):
-        assert review.subgroups("allocation").difference.df == 1
+    with quietly():
+        groups = review.subgroups("allocation")
+    assert "No study with counts is in the subgroup 'alternate'." in groups.warnings
+    assert groups.difference.df == 1
 
 
 @model_checks_aside

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import switchrr as srr
-from tests.helpers import dataset, fit_trial, model_checks_aside
+from tests.helpers import dataset, fit_trial, model_checks_aside, quietly
 
 LABEL = r"<b>$5 to $\bad{"
 
@@ -49,8 +49,11 @@ def test_a_narrow_side_gets_a_readable_part_of_the_axis():
 @pytest.mark.parametrize("copies", [1, 8])
 def test_a_forest_holds_all_its_text(copies):
     studies = dataset("bcg").iloc[np.tile(range(13), copies)]
-    review = srr.meta_analysis(studies.assign(study=[f"Trial {i}" for i in range(len(studies))]))
-    figure = review.subgroups("allocation").plot().figure
+    with quietly():
+        review = srr.meta_analysis(
+            studies.assign(study=[f"Trial {i}" for i in range(len(studies))])
+        )
+        figure = review.subgroups("allocation").plot().figure
     drawn, (width, height) = figure.get_tightbbox(), figure.get_size_inches()
     assert 0 <= drawn.x0 < drawn.x1 <= width
     assert 0 <= drawn.y0 < drawn.y1 <= height

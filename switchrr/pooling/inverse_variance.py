@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from switchrr.core.arrays import Array
 from switchrr.core.common_effect import Homogeneity
+from switchrr.core.delta import critical_value
 
 _GRID = np.linspace(0, 1, 25)
 
@@ -136,13 +137,21 @@ class InverseVarianceFit(NamedTuple):
     df: float
 
     @classmethod
-    def of(cls, scale: InverseVariance, method: str, knapp_hartung: bool) -> InverseVarianceFit:
-        """Knapp–Hartung needs studies to spare, and ones that differ."""
+    def of(
+        cls, scale: InverseVariance, method: str, knapp_hartung: bool | str
+    ) -> InverseVarianceFit:
+        """Knapp–Hartung needs studies to spare, and ones that differ unless it is truncated."""
         tau2 = scale.tau2(method)
         weighted = scale.fit(tau2)
-        if knapp_hartung and scale.df > 0 and weighted.q > 1e-12:
-            return cls(scale, tau2, weighted, weighted.covariance * weighted.q / scale.df, scale.df)
+        q = max(float(weighted.q), scale.df * (knapp_hartung == "truncated"))
+        if knapp_hartung and scale.df > 0 and q > 1e-12:
+            return cls(scale, tau2, weighted, weighted.covariance * q / scale.df, scale.df)
         return cls(scale, tau2, weighted, weighted.covariance, np.inf)
+
+    def is_narrowed(self, alpha: float) -> bool:
+        """Whether Knapp–Hartung has made the intervals narrower than they are without it."""
+        variances = self.covariance[0, 0] / self.weighted.covariance[0, 0]
+        return bool(np.sqrt(variances) * critical_value(alpha, self.df) < critical_value(alpha))
 
     @property
     def mean(self) -> float:

@@ -1,0 +1,148 @@
+"""Every binary outcome of a Cochrane export."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from switchrr.data.columns import as_frame
+from switchrr.errors import InputError, SwitchWarning, listing, warn
+from switchrr.files.cochrane import Outcome, outcomes_in
+from switchrr.meta.analysis import pooling_options, review_of
+from switchrr.meta.findings import ReviewResult, with_heterogeneity
+from switchrr.meta.reading import Layout
+from switchrr.meta.results import MetaResult
+from switchrr.meta.subgroups import SubgroupResult
+from switchrr.pooling.options import Options
+
+
+def meta_outcomes(
+    export: Any,
+    method: str = "reml",
+    knapp_hartung: bool | str = False,
+    *,
+    multi_arm: str | None = None,
+    correction: float = 0.5,
+    missing: str = "drop",
+    alpha: float = 0.05,
+) -> MetaOutcomes:
+    """Pool every binary outcome of a Cochrane export, into one table.
+
+    Parameters
+    ----------
+    export : DataFrame
+        The data rows of RevMan Web, or the data and analyses of RevMan 5.
+    method, knapp_hartung, multi_arm, correction, missing, alpha
+        As in `meta_analysis`.
+
+    Returns
+    -------
+    MetaOutcomes
+
+    Examples
+    --------
+    >>> export = {
+    ...     "Analysis group": 1,
+    ...     "Analysis number": [1, 1, 2, 2],
+    ...     "Analysis name": ["Death", "Death", "Rash", "Rash"],
+    ...     "Study": ["A", "B", "A", "B"],
+    ...     "Experimental cases": [10, 15, 20, 33],
+    ...     "Experimental N": [100, 150, 100, 150],
+    ...     "Control cases": [20, 30, 10, 15],
+    ...     "Control N": [100, 150, 100, 150],
+    ... }
+    >>> srr.meta_outcomes(export, "mh").effects()[["outcome", "theta"]].round(2)
+         outcome  theta
+    0  1.1 Death  -0.50
+    1   1.2 Rash   0.12
+    """
+    options = pooling_options(method, knapp_hartung, correction, alpha)
+    found = outcomes_in(as_frame(export, "export"))
+    if found is None:
+        raise InputError(
+            "This table is no Cochrane export: it lacks the columns that number the outcomes. "
+            "Filter it to one outcome at a time, and use meta_analysis."
+        )
+    return MetaOutcomes(*found, Layout(multi_arm=multi_arm, missing=missing), options)
+
+
+class MetaOutcomes(ReviewResult):
+    """A pooled θ for each outcome, or for each subgroup where the review gave subtotals only.
+
+    ``effects()`` adds ``studies``, ``tau2`` and ``i2``. ``measures()``, ``findings()`` and
+    ``table()`` are those of `MetaResult`, for each row.
+
+    Attributes
+    ----------
+    reviews : dict
+        Each outcome's `MetaResult` or `SubgroupResult`, by its number, such as ``"1.2"``.
+
+    Examples
+    --------
+    >>> export = {"Analysis group": 1, "Analysis number": 1, "Analysis name": "Death", "Study": "A"}
+    >>> export |= {"Experimental cases": 10, "Experimental N": 100}
+    >>> export |= {"Control cases": 20, "Control N": 100}
+    >>> list(srr.meta_outcomes(export, "mh").reviews)
+    ['1.1']
+    """
+
+    _title = "Meta-analysis of every binary outcome"
+
+    def __init__(
+        self,
+        outcomes: Sequence[Outcome],
+        others: Sequence[Outcome],
+        layout: Layout,
+        options: Options,
+    ) -> None:
+        self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
+        self.reviews: dict[str, MetaResult | SubgroupResult] = {}
+        self._parts, self._pools, labels = [], [], []
+        troubles: dict[str, list[str]] = {}
+        for outcome in outcomes:
+            try:
+                review = self.reviews[outcome.number] = _quietly_pooled(outcome, layout, options)
+            except InputError as error:
+                if layout.missing == "raise" or len(outcomes) == 1:
+                    raise InputError(f"In the outcome {outcome.title}: {error}") from None
+                troubles.setdefault(f"Left out of the table. {error}", []).append(outcome.number)
+                continue
+            subgroups = review._effects.iloc[:, 0].tolist() if outcome.subtotals_only else [""]
+            labels += [(outcome.title, subgroup) for subgroup in subgroups]
+            self._parts += review._parts
+            self._pools += review._pools
+            for message in review.warnings:
+                troubles.setdefault(message, []).append(outcome.number)
+        if not labels:
+            raise InputError(f"No outcome can be pooled. {next(iter(troubles))}")
+        names = pd.DataFrame(labels, columns=["outcome", "subgroup"])
+        names = names if names["subgroup"].ne("").any() else names[["outcome"]]
+        self._effects = with_heterogeneity(names, self._pools)
+        for message, numbers in troubles.items():
+            warn(f"In {listing(numbers, len(numbers), quote=False)}: {message}", self.warnings)
+
+    def _where(self, row: int) -> str:
+        names = self._effects.iloc[row].filter(["outcome", "subgroup"])
+        return " of " + ", ".join(str(name) for name in names if name != "")
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Method": self._options.describe(), "Outcomes": f"{len(self.reviews):,}"}
+        if self._others:
+            facts["Not binary"] = listing([each.title for each in self._others], quote=False)
+        return facts
+
+    def _notes(self) -> list[str]:
+        subtotals = "An outcome whose subgroups the review did not pool has a row for each."
+        return [subtotals] * ("subgroup" in self._effects) + super()._notes()
+
+
+def _quietly_pooled(
+    outcome: Outcome, layout: Layout, options: Options
+) -> MetaResult | SubgroupResult:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SwitchWarning)
+        review = review_of(outcome, layout, options)
+        return review.subgroups() if outcome.subtotals_only else review

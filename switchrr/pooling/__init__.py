@@ -1,0 +1,1 @@
+"""One effect from many tables, and whether the tables bear it out."""

@@ -1,0 +1,162 @@
+"""Warnings about a pooled θ. `where` names the subgroup or outcome, as in " in 'adults'"."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchrr.core import common_effect
+from switchrr.core.delta import Estimate
+from switchrr.core.measures import regime_of, switch
+from switchrr.documents.numbers import level, number, percent, ratio_text
+from switchrr.pooling.exact import ExactFit
+from switchrr.pooling.pool import Pool
+from switchrr.pooling.scale_fits import TwoStageFit
+from switchrr.pooling.scales import RR, scale_of
+from switchrr.results.paper_tables import change_per_1000
+
+NARROWED = (
+    "Knapp–Hartung has made the interval narrower{where}, because the studies agree better than "
+    'chance would have them. Use knapp_hartung="truncated", which never narrows it.'
+)
+
+
+def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[str]:
+    """Every reason to doubt a pooled θ."""
+    if pool.eventless:
+        yield (
+            f"No patient{where} has the event, or every one has, so no ratio can be estimated. "
+            "θ = 0, with the limits of the binomial likelihood."
+        )
+        return
+    if np.isnan(pool.estimate.std_error):
+        yield (
+            f"An arm has no events in any study{where}, or nothing else, so there is no standard "
+            "error."
+        )
+    yield from _conflict(pool, where)
+    fits = [pool.on(scale_of(side)) for side in pool.sides]
+    if any(isinstance(fit, ExactFit) and fit.is_unbounded for fit in fits):
+        yield (
+            f"The studies{where} are so sparse and so unlike that τ² has no finite estimate, and "
+            'the mean effect means little. Report method="mh".'
+        )
+    if any(
+        isinstance(fit, TwoStageFit) and fit.fit.is_narrowed(pool.options.alpha) for fit in fits
+    ):
+        yield NARROWED.format(where=where)
+    excluded = list(against_mantel_haenszel(pool, control_risk, where))
+    yield from excluded or _other_regime(pool, where)
+    if pool.options.random or not excluded:
+        yield from _changed_by_sparseness(pool, where)
+    yield from _hidden_rise(pool, where)
+
+
+def is_sparse(pool: Pool) -> bool:
+    """Whether the studies are too sparse to be reduced to an effect and a variance."""
+    if not pool.two_stage or not pool.studies.has_table.all():
+        return False
+    return (
+        pool.tables.has_zero_cell().mean() >= 0.2 or common_effect.sparse_share(pool.tables) > 0.5
+    )
+
+
+def _stated(estimate: Estimate, alpha: float) -> str:
+    theta, low, high = (number(each, 3) for each in (estimate.theta, *estimate[2:4]))
+    return f"θ = {theta} ({level(alpha)} interval {low} to {high})"
+
+
+def _conflict(pool: Pool, where: str) -> Iterator[str]:
+    if pool.conflict == "both":
+        yield (
+            f"The pooled RR says that risk falls{where}, and the pooled SR that it rises. The "
+            'regime is that of the larger |z|. Compare with method="mh".'
+        )
+    if pool.conflict == "neither":
+        yield (
+            f"Neither the pooled RR nor the pooled SR is below 1{where}, so neither regime holds "
+            'and θ = 0. Compare with method="mh".'
+        )
+
+
+def against_mantel_haenszel(
+    pool: Pool, control_risk: float, where: str = "", units: str = "studies"
+) -> Iterator[str]:
+    """Warn if the interval excludes the one estimate that a few small tables cannot move far."""
+    own, mean = pool.estimate, pool.mantel_haenszel
+    if mean is None or own.conf_low - 1e-9 <= mean.theta <= own.conf_high + 1e-9:
+        return
+    changes = switch(control_risk, np.array([mean.theta, *mean[2:4]])) - control_risk
+    yield (
+        f"The interval{where} excludes the Mantel–Haenszel estimate, which weighs the {units} by "
+        f"their size: {_stated(mean, pool.options.alpha)}. At the control risk of "
+        f"{percent(control_risk)} that is {change_per_1000(*changes)} with the event in 1,000. "
+        f"{_reason(pool, mean.theta, units)} Report both."
+    )
+
+
+def _reason(pool: Pool, mean: float, units: str) -> str:
+    side = 1 if mean > 0 else -1
+    fit, tables = pool.on(scale_of(side)), pool.tables.complement(side < 0)
+    patients = tables.n1 + tables.n0
+    risks = (tables.events1 + tables.events0) / patients
+    is_smaller = side * pool.estimate.theta < side * mean
+    if is_smaller and fit.shares @ risks < 0.8 * np.average(risks, weights=patients):
+        asks = "adds events" if side > 0 else "prevents events"
+        whose = "almost nobody" if side > 0 else "almost everybody"
+        return (
+            f"A constant θ {asks} even where {whose} has the event, so this method lets such "
+            f"{units} pull it toward 0."
+        )
+    if fit.tau2 > 0:
+        return "Random effects give the small studies more weight, and their results differ."
+    if is_sparse(pool):
+        return "With so few events, weights by inverse variance are biased."
+    return f"The {units} do not share one θ, so the way they are weighed matters."
+
+
+def _other_regime(pool: Pool, where: str) -> Iterator[str]:
+    """Warn if a method that weighs the studies differently points the other way, and it matters."""
+    own, alpha = pool.estimate, pool.options.alpha
+    other = "mh" if pool.two_stage or pool.exact else "reml"
+    rival = pool.mantel_haenszel if other == "mh" else pool.pooled_by(other).estimate
+    if (
+        rival is not None
+        and own.theta * rival.theta < 0
+        and min(own.p_value, rival.p_value) < alpha
+    ):
+        mine, theirs = regime_of(np.array([own.theta, rival.theta]))
+        yield (
+            f"Methods disagree on the regime{where}: {pool.options.method!r} finds {mine} "
+            f"(θ = {number(own.theta, 3)}), and {other!r} finds {theirs} "
+            f"(θ = {number(rival.theta, 3)}). They weigh large and small studies differently: look "
+            "at the funnel plot and at leave_one_out()."
+        )
+
+
+def _changed_by_sparseness(pool: Pool, where: str) -> Iterator[str]:
+    """Warn if a method without corrections lies a standard error away, or finds a missed effect."""
+    if not is_sparse(pool):
+        return
+    method, fit, alpha = "exact" if pool.options.random else "mh", pool.fit, pool.options.alpha
+    rival, p_value = pool.pooled_by(method), pool.estimate.p_value
+    is_far = abs(rival.on(fit.scale).mean - fit.mean) > fit.plain_std_error
+    if is_far or (p_value > 2 * alpha and rival.on(fit.scale).p_value < alpha):
+        yield (
+            f"The data{where} are sparse, and that changes the answer. Pooling that needs no "
+            f"correction for zero cells finds {_stated(rival.estimate, alpha)}. Use "
+            f'method="{method}" if every study has counts.'
+        )
+
+
+def _hidden_rise(pool: Pool, where: str) -> Iterator[str]:
+    """Warn if the same method finds a rise in the RR, which θ does not show."""
+    alpha = pool.options.alpha
+    if pool.estimate.p_value > 2 * alpha and pool.knows(RR) and pool.on(RR).p_value < alpha:
+        ratio, low, high = (ratio_text(each, 3) for each in pool.on(RR).measure)
+        yield (
+            f"θ shows no effect{where}, but the pooled RR does: {ratio} ({low} to {high}). θ is "
+            "weakest at seeing a rise that is small in studies at low risk, so do not read it as "
+            "evidence of no effect."
+        )
