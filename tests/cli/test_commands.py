@@ -8,7 +8,7 @@ import pytest
 
 import switchrr as srr
 from switchrr.cli.main import main
-from tests.helpers import ADJUSTED, dataset
+from tests.helpers import ADJUSTED, CASES, dataset
 
 TRIAL = ["trial.csv", ADJUSTED, "--treatment", "indomethacin"]
 BY_SEX = ["trial.csv", "pancreatitis ~ sex", "--treatment", "indomethacin"]
@@ -70,6 +70,24 @@ def test_each_command_in_each_format(run, arguments, theta):
     assert pd.read_csv(io.StringIO(run(*arguments, "--format", "csv")[1])).theta[
         0
     ] == pytest.approx(theta, abs=1e-5)
+
+
+def test_a_reviews_findings_and_forest(run, tmp_path):
+    files = ["--table", "findings.md", "--plot", "forest.svg", "--plot-axis", "rr"]
+    status, text, _ = run("meta", "bcg.csv", "--baseline", "5%", *files, "--favours", "BCG", "none")
+    assert status == 0
+    for shown in (text, (tmp_path / "findings.md").read_text(encoding="utf-8")):
+        assert "26 fewer (33 fewer to 15 fewer)" in shown
+    assert "Favours BCG" in (tmp_path / "forest.svg").read_text(encoding="utf-8")
+
+
+def test_all_outcomes_of_an_export(run):
+    export = str(CASES / "web_continuous.csv")
+    rows = json.loads(
+        run("meta", export, "--all-outcomes", "--method", "MH", "--format", "json")[1]
+    )
+    assert [(row["outcome"], row["theta"]) for row in rows] == [("1.1 Death", pytest.approx(-0.5))]
+    assert "Leave --outcome out" in run("meta", export, "--all-outcomes", "--outcome", "1.1")[2]
 
 
 def test_subgroups_regression_and_page(run, tmp_path):

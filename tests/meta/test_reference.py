@@ -77,6 +77,35 @@ def test_prediction_limits_give_metafors_risks(name, what):
     assert limits.converted == (limits.low * limits.high < 0)
 
 
+@pytest.mark.parametrize("name", REVIEWS)
+@pytest.mark.parametrize(
+    ("what", "options"),
+    [
+        *[(method, {"method": method}) for method in ["reml", "dl", "pm", "mh"]],
+        ("ee", {"method": "common"}),
+        ("knha", {"knapp_hartung": True}),
+        ("adhoc", {"knapp_hartung": "truncated"}),
+    ],
+)
+def test_the_other_measures(name, what, options):
+    table = srr.meta_analysis(dataset(name), **options).measures().set_index("measure")
+    check(table.loc[["rr", "rd", "or"]].to_numpy().ravel(), name, f"measures_{what}")
+
+
+def test_the_other_measures_by_likelihood_equal_a_logistic_regression():
+    studies = dataset("hine1989")
+    fit = smf.glm(
+        "events + I(n - events) ~ study + a", by_arm(studies), family=sm.families.Binomial()
+    )
+    row = srr.meta_analysis(studies, "ml").measures().set_index("measure").loc["or"]
+    assert np.log(row.estimate) == pytest.approx(fit.fit(tol=1e-13).params["a"])
+
+
+def test_studies_without_events_do_not_count_in_mantel_haenszels_q():
+    q = srr.meta_analysis(dataset("linde2005"), "mh").q
+    assert (round(q.statistic, 1), q.df) == (84.9, 22)
+
+
 def test_cumulative_and_mantel_haenszel():
     check(link(srr.meta_analysis(dataset("bcg")).cumulative("year").theta), "bcg", "cumulative")
     review = srr.meta_analysis(dataset("bcg"), "mh")

@@ -64,7 +64,11 @@ def every_kind_of_result():
     return [
         *(fit, fit.marginalize(), robust, robust.marginalize()),
         *(strata, strata.pooled(), strata.marginalize()),
-        *(review, review.subgroups("allocation"), review.regress("latitude")),
+        *(
+            review,
+            srr.meta_analysis(dataset("bcg"), "mh").subgroups("allocation"),
+            review.regress("latitude"),
+        ),
         *(srr.two_by_two(1, 10, 3, 10), srr.paired(2, 3, 4, 5)),
         *(srr.published(0.1, control_risk=0.2), srr.marginalize([0.1, -0.2], 0.3, 1)),
     ]

@@ -25,6 +25,14 @@ for (name in c("bcg", "egger2001", "hine1989", "linde2005", "nielweise2007")) {
   keep(name, "i2", sapply(c("RR", "RD", "OR"), function(measure) {
     rma(measure = measure, ai = events1, n1i = n1, ci = events0, n2i = n0, data = raw, method = "EE")$I2 / 100
   }))
+  for (method in c("REML", "DL", "PM", "EE", "MH", "knha", "adhoc")) {
+    keep(name, paste0("measures_", tolower(method)), unlist(lapply(c("RR", "RD", "OR"), function(measure) {
+      counts <- with(raw, list(measure = measure, ai = events1, n1i = n1, ci = events0, n2i = n0))
+      how <- if (method %in% c("knha", "adhoc")) list(test = method) else list(method = method)
+      m <- if (method == "MH") suppressWarnings(do.call(rma.mh, counts)) else do.call(rma, c(counts, how, list(control = exact)))
+      (if (measure == "RD") identity else exp)(c(coef(m), m$ci.lb, m$ci.ub))
+    })))
+  }
   if (name == "bcg") {
     keep(name, "cumulative", cumul(fit, order = d$year)$estimate)
     pooled <- rma.mh(ai = events1, n1i = n1, ci = events0, n2i = n0, data = d, measure = "RR")

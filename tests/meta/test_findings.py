@@ -1,0 +1,63 @@
+"""The summary of findings, for a review, its subgroups and an export's outcomes."""
+
+import io
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import switchrr as srr
+from tests.helpers import CASES, INTERVAL, dataset, quietly
+
+
+def test_a_reviews_row():
+    bcg = dataset("bcg")
+    row = srr.meta_analysis(bcg).table(baseline=0.05).tables[""].iloc[0].tolist()
+    assert row[:4] == [
+        "13",
+        f"{(bcg.n1 + bcg.n0).sum():,}",
+        "−0.51 (−0.66 to −0.30)",
+        "0.49 (0.34 to 0.70)",
+    ]
+    assert row[-3:] == ["50", "24 (17 to 35)", "26 fewer (33 fewer to 15 fewer)"]
+
+
+def test_each_subgroup_is_a_review_of_its_own_at_its_own_control_risk():
+    bcg = dataset("bcg")
+    with quietly():
+        groups = srr.meta_analysis(bcg).subgroups("allocation")
+        findings = groups.findings().set_index("allocation")
+        for name, part in bcg.groupby("allocation"):
+            alone = srr.meta_analysis(part).findings().iloc[0]
+            assert_allclose(findings.loc[name, alone.index].astype(float), alone)
+            assert alone.without_per_1000 == pytest.approx(
+                1000 * part.events0.sum() / part.n0.sum()
+            )
+    table = pd.read_csv(io.StringIO(groups.table().as_csv()))
+    assert table.iloc[:, 0].tolist() == ["alternate", "random", "systematic", "All studies"]
+
+
+@pytest.mark.parametrize("suffix", ["txt", "html", "tex", "md", "csv", "docx"])
+def test_it_saves_like_any_table(tmp_path, suffix):
+    path = tmp_path / f"findings.{suffix}"
+    srr.meta_analysis(dataset("bcg")).table().save(path)
+    if suffix == "docx":
+        cells = pytest.importorskip("docx").Document(path).tables[0].rows[1].cells
+        assert "357,347" in [cell.text for cell in cells]
+    else:
+        assert "357,347" in path.read_text(encoding="utf-8")
+
+
+def test_every_binary_outcome_of_an_export():
+    parts = [srr.read_table(CASES / f"web_{name}.csv") for name in ("continuous", "subtotals_only")]
+    export = pd.concat([parts[0], parts[1].assign(**{"Analysis number": 3})])
+    outcomes = srr.meta_outcomes(export, "mh")
+    effects = outcomes.effects()
+    assert effects.outcome.tolist() == ["1.1 Death", "1.3 Relapse", "1.3 Relapse"]
+    assert effects.subgroup.tolist() == ["", "Versus placebo", "Versus surgery"]
+    assert_allclose(effects.theta, [-0.5, -0.5, 15 / 85])
+    alone = srr.meta_analysis(export, "mh", outcome="Death")
+    assert_allclose(outcomes.reviews["1.1"].effects()[INTERVAL], alone.effects()[INTERVAL])
+    assert outcomes.table().facts["Not binary"] == "1.2 Pain score"
+    with pytest.raises(srr.InputError, match="no Cochrane export"):
+        srr.meta_outcomes(dataset("bcg"))
