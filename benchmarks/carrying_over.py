@@ -22,7 +22,6 @@ from statsmodels.stats.proportion import proportion_confint
 
 import switchrr as srr
 
-CLEAR = 6
 RIVALS = {"or": "OR", "rr": "RR", "sr": "SR", "rd": "RD"}
 DIRECTIONS = ["falls", "rises"]
 BANDS = {"under 5%": 0.05, "5% to 20%": 0.2, "20% to 50%": 0.5, "over 50%": 1}
@@ -37,13 +36,13 @@ TRUTHS = {
 
 
 def compared(studies: pd.DataFrame) -> dict | None:
-    """The evidence for each measure against θ, if the Mantel–Haenszel RR shows an effect."""
+    """Each measure is clearly better than θ (1), worse (−1) or neither, if the RR shows an effect."""
     review = srr.meta_analysis(studies, "mh")
     ratio = review.measures().set_index("measure").loc["rr"]
     if ratio.conf_low <= 1 <= ratio.conf_high:
         return None
     table = review.stability().set_index("measure")
-    return table.evidence.to_dict() | {
+    return (np.sign(table.evidence) * table.verdict.str.startswith("clearly")).to_dict() | {
         "direction": DIRECTIONS[int(ratio.estimate > 1)],
         "baseline": studies.events0.sum() / studies.n0.sum(),
         "patients": (studies.n1 + studies.n0).sum(),
@@ -90,8 +89,8 @@ def print_table(heading: str, groups: dict[str, pd.DataFrame], rivals: list[str]
     print_row(heading, "analyses", *names, "any over θ")
     print("|---" * (len(names) + 3) + "|")
     for name, part in groups.items():
-        shares = [(sign * part[rival] > CLEAR).mean() for rival in rivals for sign in (1, -1)]
-        shares.append((part[list(RIVALS)] > CLEAR).any(axis=1).mean())
+        shares = [(sign * part[rival] > 0).mean() for rival in rivals for sign in (1, -1)]
+        shares.append((part[list(RIVALS)] > 0).any(axis=1).mean())
         print_row(name, len(part), *(f"{share:.0%}" for share in shares))
 
 
@@ -106,7 +105,7 @@ def draw(table: pd.DataFrame, path: str) -> None:
     for ax, direction in zip(panels, DIRECTIONS, strict=True):
         for data, (label, colour, marker) in lines.items():
             part = table[(table.direction == direction) & (table.data == data)]
-            clear = (part["or"] > CLEAR).groupby(part.band, observed=False)
+            clear = (part["or"] > 0).groupby(part.band, observed=False)
             style = "-" if data == "real" else ":"
             ax.plot(
                 list(BANDS), 100 * clear.mean(), style, color=colour, marker=marker, label=label

@@ -277,7 +277,8 @@ class MetaResult(ReviewResult):
             A row for each ``measure``, with its ``estimate`` and its ``deviance`` on ``df``.
             ``evidence`` is the deviance that it saves against θ, scaled down for heterogeneity.
             Above 6 the measure is clearly better than θ, and below −6 clearly worse; ``verdict``
-            says so. ``impossible`` counts the studies for which it predicts a risk outside 0 to 1.
+            says so, unless the tables are so small that they give as much by themselves.
+            ``impossible`` counts the studies for which it predicts a risk outside 0 to 1.
 
             The other columns are biased, and no ground for choosing a measure. ``mean_error`` and
             ``rms_error``, of predicting a study's treated risk from its observed control risk,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,44 +19,77 @@ from switchrr.pooling.study_effects import StudyEffects
 
 MOST_STUDIES = 1000
 CLEAR = 6
+_SIMULATED_TABLES = 4000
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-class Comparison(NamedTuple):
+class Comparison:
     """Each measure's deviance, when one value of it has to serve all the tables."""
 
-    deviances: dict[str, float]
-    df: int
+    def __init__(self, studies: StudyEffects) -> None:
+        self._tables, self.df = studies.tables, len(studies) - 1
+        self._by_table = {"theta": self._tables.deviance_at(likely_thetas(self._tables)[0])}
+        for name, scale in SCALES.items():
+            effect = LikelihoodFit(studies, scale, Options("ml")).mean
+            self._by_table[name] = scale.deviance(
+                self._tables, np.clip(effect, -scale.end, scale.end)
+            )
+        self.deviances = {name: float(each.sum()) for name, each in self._by_table.items()}
 
     @classmethod
     def of(cls, studies: StudyEffects) -> Comparison | None:
         """Studies without a table are left out. None if too little is left to compare."""
         studies = studies.take(studies.has_table)
-        tables, options = studies.tables, Options("ml")
-        if len(studies) < 2 or not tables.has_both_outcomes().any():
-            return None
-        deviances = {"theta": float(tables.deviance_at(likely_thetas(tables)[0]).sum())}
-        for name, scale in SCALES.items():
-            deviances[name] = LikelihoodFit(studies, scale, options).least_deviance
-        return cls(deviances, len(studies) - 1)
+        return (
+            cls(studies) if len(studies) > 1 and studies.tables.has_both_outcomes().any() else None
+        )
+
+    def _spread(self, measure: str) -> float:
+        return max(1, min(self.deviances["theta"], self.deviances[measure]) / self.df)
 
     def evidence(self, measure: str) -> float:
         """For a measure against θ: the deviance that it saves, over the spread beyond chance."""
-        of_theta, own = self.deviances["theta"], self.deviances[measure]
-        return round((of_theta - own) / max(1, min(of_theta, own) / self.df), 6) + 0.0
+        saved = self.deviances["theta"] - self.deviances[measure]
+        return round(saved / self._spread(measure), 6) + 0.0
+
+    @cached_property
+    def _without_differences(self) -> Comparison:
+        """Copies of these tables, all drawn at the same two risks: every measure is constant."""
+        tables, rng = self._tables, np.random.default_rng(0)
+        weights = tables.n1 * tables.n0 / (tables.n1 + tables.n0)
+        risks = np.average(tables.risks()[:2], axis=1, weights=weights)
+        copies = max(2, _SIMULATED_TABLES // len(weights))
+        n1, n0 = sizes = np.tile(np.ceil([tables.n1, tables.n0]), copies)
+        events1, events0 = rng.binomial(sizes.astype(int), risks[:, None]).astype(float)
+        return Comparison(StudyEffects(Counts(events1, n1, events0, n0), np.arange(len(n1))))
+
+    def is_clear(self, measure: str) -> bool:
+        """Whether the evidence is large, and beyond what tables of this size give by themselves.
+
+        Fitting a baseline to each of many small tables favours some measures over others.
+        """
+        if abs(evidence := self.evidence(measure)) <= CLEAR:
+            return False
+        null = self._without_differences
+        saved = (null._by_table["theta"] - null._by_table[measure]) / null._spread(measure)
+        saved = np.sign(evidence) * saved.reshape(-1, self.df + 1)
+        by_chance = saved.mean(axis=0).sum() + 2 * np.sqrt(saved.var(axis=0, ddof=1).sum())
+        return bool(abs(evidence) > by_chance)
 
     def verdict(self, measure: str) -> str:
         """The evidence in words."""
         evidence = self.evidence(measure)
-        if abs(evidence) <= CLEAR:
-            return "" if measure == "theta" else "no clear difference from θ"
-        return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
+        if self.is_clear(measure):
+            return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
+        if abs(evidence) > CLEAR:
+            return "too few events a table to tell"
+        return "" if measure == "theta" else "no clear difference from θ"
 
     @property
     def better(self) -> str | None:
-        """The measure that fits best, if it fits clearly better than θ."""
-        best = max(SCALES, key=self.evidence)
-        return best if self.evidence(best) > CLEAR else None
+        """The measure that fits best, of those that fit clearly better than θ."""
+        clear = [name for name in SCALES if self.evidence(name) > 0 and self.is_clear(name)]
+        return max(clear, key=self.evidence, default=None)
 
 
 def _minimise(scale: Scale, tables: Counts, included: Array) -> tuple[Array, Array]:

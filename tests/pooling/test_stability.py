@@ -72,3 +72,14 @@ def test_the_evidence_does_not_flatter_theta_as_the_prediction_error_does():
         tables.append(review.stability().set_index("measure"))
     assert np.mean([t.mean_error["theta"] < t.mean_error["rr"] for t in tables]) > 0.9
     assert np.mean([t.evidence["rr"] < -6 for t in tables]) < 0.1
+
+
+def test_many_small_strata_are_no_evidence_against_a_true_theta():
+    rng = np.random.default_rng(2)
+    baselines = special.expit(rng.normal(-3, 0.7, 400))
+    events1, events0 = rng.binomial(10, [srr.treated_risk(baselines, 0.03), baselines])
+    review = srr.meta_analysis({"events1": events1, "n1": 10, "events0": events0, "n0": 10}, "mh")
+    row = review.stability().set_index("measure").loc["or"]
+    assert row.evidence > 6
+    assert row.verdict == "too few events a table to tell"
+    assert "better_measure" not in review.individualize(0.1)
