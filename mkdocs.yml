@@ -54,6 +54,7 @@ nav:
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md
+      - docs/carrying-over.md
       - docs/data.md
       - docs/command-line.md
       - docs/from-r-and-stata.md

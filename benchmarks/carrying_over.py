@@ -36,7 +36,7 @@ TRUTHS = {
 
 
 def compared(studies: pd.DataFrame) -> dict | None:
-    """Each measure is clearly better than θ (1), worse (−1) or neither, if the RR shows an effect."""
+    """Which measures are clearly better than θ (1) or worse (−1), if the RR shows an effect."""
     review = srr.meta_analysis(studies, "mh")
     ratio = review.measures().set_index("measure").loc["rr"]
     if ratio.conf_low <= 1 <= ratio.conf_high:
