@@ -13,7 +13,6 @@ from scipy import optimize, special
 import switchrr as srr
 
 REFERENCE = Path(__file__).parent / "reference"
-CASES = Path(__file__).parent / "cases"
 INTERVAL = ["theta", "conf_low", "conf_high"]
 ADJUSTED = "pancreatitis ~ age + risk + sex"
 

@@ -8,7 +8,8 @@ import pytest
 
 import switchrr as srr
 from switchrr.cli.main import main
-from tests.helpers import ADJUSTED, CASES, dataset
+from tests.exports import web_export
+from tests.helpers import ADJUSTED, dataset
 
 TRIAL = ["trial.csv", ADJUSTED, "--treatment", "indomethacin"]
 BY_SEX = ["trial.csv", "pancreatitis ~ sex", "--treatment", "indomethacin"]
@@ -82,7 +83,7 @@ def test_a_reviews_findings_and_forest(run, tmp_path):
 
 
 def test_all_outcomes_of_an_export(run):
-    export = str(CASES / "web_continuous.csv")
+    web_export().head(3).to_csv(export := "export.csv", index=False)
     rows = json.loads(
         run("meta", export, "--all-outcomes", "--method", "MH", "--format", "json")[1]
     )

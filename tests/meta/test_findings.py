@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import CASES, INTERVAL, dataset, quietly
+from tests.exports import web_export
+from tests.helpers import INTERVAL, dataset, quietly
 
 
 def test_a_reviews_row():
@@ -49,8 +50,7 @@ def test_it_saves_like_any_table(tmp_path, suffix):
 
 
 def test_every_binary_outcome_of_an_export():
-    parts = [srr.read_table(CASES / f"web_{name}.csv") for name in ("continuous", "subtotals_only")]
-    export = pd.concat([parts[0], parts[1].assign(**{"Analysis number": 3})])
+    export = web_export()
     outcomes = srr.meta_outcomes(export, "mh")
     effects = outcomes.effects()
     assert effects.outcome.tolist() == ["1.1 Death", "1.3 Relapse", "1.3 Relapse"]
