@@ -69,7 +69,7 @@ def _columns(command: Any, **meanings: str) -> None:
 
 
 def _file(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", help="CSV, TSV, xlsx, Stata, SPSS or SAS")
+    command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
     command.add_argument(
         "--missing", choices=["drop", "raise"], help="incomplete rows (default: drop)"
     )

@@ -127,7 +127,7 @@ def _with_values(original: pd.Series, values: Any) -> pd.Series:
 def whole_if_possible(values: pd.Series) -> pd.Series:
     """Turn whole floats into integers, so that a level reads 2 and not 2.0."""
     array = values.to_numpy()
-    is_whole = np.all((np.abs(array) < 2**53) & (array == np.floor(array)))
+    is_whole = np.all(np.abs(array) < 2**53) and np.all(array == np.floor(array))
     return values.astype(np.int64) if is_whole else values
 
 

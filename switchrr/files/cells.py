@@ -55,6 +55,10 @@ class MissingRule:
             for values in (added, kept)
         )
 
+    def keeps(self, label: str) -> bool:
+        """Whether the user wants a label left as it is."""
+        return _matched_as(label) in self.kept
+
     def marks(self, cells: Iterable[Any], usual: set[str]) -> Array:
         """Which cells are missing."""
         blank = {""} | self.added | (usual - self.kept)
@@ -140,7 +144,7 @@ class CellReader:
 
     def table(self) -> pd.DataFrame:
         """The typed table."""
-        return pd.DataFrame({column.name: self._typed(column) for column in self.columns})
+        return pd.concat([self._typed(each).rename(each.name) for each in self.columns], axis=1)
 
     def _typed(self, column: _Column) -> pd.Series:
         values = np.where(

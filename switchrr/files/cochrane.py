@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +13,8 @@ from switchrr.data.columns import by_plain_name, column, numbers_in
 from switchrr.errors import InputError, listing, show
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
-_FIVE = {
-    "comparisonnumber",
-    "outcomenumber",
-    "subgroupnumber",
-    "name",
-    "events1",
-    "events2",
-    "total1",
-    "total2",
-}
+_FIVE_ROWS = {"name", "events1", "events2", "total1", "total2"}
+_FIVE = {"comparisonnumber", "outcomenumber", "subgroupnumber", *_FIVE_ROWS}
 _NOT_COUNTS = ["experimentalmean", "experimentalsd", "controlmean", "controlsd", "givmean"]
 # The study rows, their outcomes' numbers, those outcomes' names, and which rows are binary.
 _Export = tuple[pd.DataFrame, pd.Series, dict[str, str], pd.Series]
@@ -35,15 +28,33 @@ class Outcome(NamedTuple):
     rows: pd.DataFrame
     rows_by_subgroup: pd.DataFrame | None = None
     subtotals_only: str = ""
+    is_unpooled: bool = False
+    is_swapped: bool = False
 
     @property
     def title(self) -> str:
         """Its number and name."""
-        return f"{self.number} {self.name}".strip()
+        return f"{self.number} {'Absence of: ' * self.is_swapped}{self.name}".strip()
+
+    def cautions(self) -> Iterator[str]:
+        """What the review's authors chose, and its reader should know."""
+        if self.subtotals_only:
+            yield (
+                f"The review gave subtotals only for this outcome ({self.subtotals_only}), so its "
+                "authors did not think that the subgroups could be pooled. Use subgroups()."
+            )
+        if self.is_unpooled:
+            yield "The review gave no total for this outcome: its authors did not pool the studies."
+        if self.is_swapped:
+            yield (
+                "The review swaps event and non-event for this outcome, so the patients who did "
+                "not have it are counted. For the outcome itself, reverse the sign of θ."
+            )
 
     def is_called(self, wanted: Any) -> bool:
         """Whether a user means this one."""
-        return level_key(wanted) in map(level_key, (self.number, self.name, self.title))
+        names = self.number, self.name, self.title, f"{self.number} {self.name}"
+        return level_key(wanted) in map(level_key, names)
 
 
 def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | None:
@@ -53,7 +64,9 @@ def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | No
         rows, numbers, names, is_binary = _revman_web(frame, columns)
     elif columns.keys() >= _FIVE:
         rows, numbers, names, is_binary = _revman_five(frame, columns)
-    elif columns.keys() >= _WEB - {"study"}:
+    elif columns.keys() >= _FIVE_ROWS and (numbered := _with_numbers(frame, columns)) is not None:
+        rows, numbers, names, is_binary = _revman_five(numbered, by_plain_name(numbered))
+    elif columns.keys() >= _WEB - {"study", "analysisname"} and "study" not in columns:
         raise InputError(
             "This Cochrane file holds the review's pooled results, and not its studies. Use the "
             "file whose name ends in data-rows.csv."
@@ -64,7 +77,7 @@ def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | No
     for number, part in rows.groupby(numbers, sort=False):
         outcome = Outcome(str(number), names.get(number, ""), part)
         kind = bool(is_binary[part.index].all())
-        found[kind].append(_with_subgroups(outcome) if kind else outcome)
+        found[kind].append(_with_subgroups(_with_settings(outcome)) if kind else outcome)
     if not found[True]:
         raise InputError(
             "The export has no outcome with counts of events. Continuous outcomes, and those "
@@ -100,6 +113,26 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> Outcome | None:
     )
 
 
+def _with_settings(outcome: Outcome) -> Outcome:
+    """Follow the settings that a data package or an .rm5 file records."""
+    rows, columns = outcome.rows, by_plain_name(outcome.rows)
+
+    def is_set(name: str, value: str) -> bool:
+        return name in columns and level_key(rows[columns[name]].iloc[0]) == value
+
+    if is_set("swapeventandnonevent", "1"):
+        nonevents = {
+            str(columns[f"{arm}cases"]): rows[columns[f"{arm}n"]] - rows[columns[f"{arm}cases"]]
+            for arm in ("experimental", "control")
+        }
+        outcome = outcome._replace(rows=rows.assign(**nonevents), is_swapped=True)
+    if not is_set("overallestimates", "0"):
+        return outcome
+    if "subgroup" in columns and rows[columns["subgroup"]].nunique() > 1:
+        return outcome._replace(subtotals_only="its settings ask for no total")
+    return outcome._replace(is_unpooled=len(rows) > 1)
+
+
 def _with_subgroups(outcome: Outcome) -> Outcome:
     """Sort out the rows that count only overall or only in a subgroup, and see what was pooled."""
     rows, columns = outcome.rows, by_plain_name(outcome.rows)
@@ -109,7 +142,8 @@ def _with_subgroups(outcome: Outcome) -> Outcome:
         if is_split.any():
             is_whole = (use == "OVERALL_ONLY") & study.isin(study[is_split])
             outcome = outcome._replace(rows=rows[~is_split], rows_by_subgroup=rows[~is_whole])
-    if "subgroup" not in columns or rows[columns["subgroup"]].nunique() < 2:
+    is_divided = "subgroup" in columns and rows[columns["subgroup"]].nunique() > 1
+    if not is_divided or "overallestimates" in columns:
         return outcome
     if "weight" in columns:
         weights = pd.to_numeric(outcome.rows[columns["weight"]], errors="coerce")
@@ -145,7 +179,38 @@ def _revman_web(frame: pd.DataFrame, columns: dict[str, Any]) -> _Export:
     for name in counts:  # a study given as an estimate is not one without events
         rows[name] = rows[name].mask(~has_events & has_any(_NOT_COUNTS))
     names = dict(zip(numbers, rows[columns["analysisname"]], strict=True))
+    if "datatype" in columns:
+        kind = rows[columns["datatype"]].map(level_key)
+        other = other.mask(kind == "dichotomous", False) | kind.isin(["continuous", "other"])
     return rows, numbers, names, events | (counted & ~other)
+
+
+def _with_numbers(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame | None:
+    """Number a RevMan 5 export that lacks its Number columns. None if it has no headings."""
+    rows = frame.reset_index(drop=True)
+    names = ("events1", "events2", "total1", "total2")
+    counts = np.column_stack(
+        [numbers_in(column(rows, columns[each]), rows.index) for each in names]
+    )
+    has_type = pd.Series(False, rows.index)
+    if "datatype" in columns and rows[columns["datatype"]].isna().any():
+        has_type = rows[columns["datatype"]].notna()
+    counts = np.nan_to_num(counts)
+    for row in np.flatnonzero(~has_type & counts[:, 2:].any(axis=1)):
+        own = counts[row] if counts[row, :2].any() else counts[row, 2:]
+        is_sum = (np.cumsum(counts[row + 1 :, -len(own) :], axis=0) == own).all(axis=1)
+        if is_sum[len(own) == 2 :].any():
+            raise InputError(
+                f"{show(rows[columns['name']][row])} adds up the rows below it, as a RevMan 5 "
+                "heading does, but this file cannot tell headings from studies. Export it again "
+                "with the comparison, outcome and subgroup numbers."
+            )
+    if not has_type.any():
+        return None
+    is_comparison = ~has_type & ~counts.any(axis=1) & has_type.shift(-1, fill_value=False)
+    comparison = is_comparison.cumsum() + (not is_comparison[0])
+    outcome = has_type.groupby(comparison).cumsum()
+    return rows.assign(comparisonnumber=comparison, outcomenumber=outcome, subgroupnumber=0)
 
 
 def _revman_five(frame: pd.DataFrame, columns: dict[str, Any]) -> _Export:

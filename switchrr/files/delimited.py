@@ -5,7 +5,6 @@ from __future__ import annotations
 import codecs
 import csv
 import io
-import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -21,7 +20,7 @@ _MARKS = [
 ]
 # Where two fit equally well, the one that is rarer within text wins.
 _DELIMITERS = "\t;|,"
-_SAMPLE_ROWS = 300
+_SAMPLE_ROWS, _SAMPLE_LETTERS = 300, 500_000
 # What other code pages look like when read as Windows-1252: runs of accented letters, UTF-8
 # sequences, and signs or accented capitals inside a lower-case word.
 _NOT_WESTERN = re.compile(
@@ -42,13 +41,14 @@ def read_delimited(
         )
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text, re.I):  # a line that Excel understands
         delimiter, text = delimiter or hint[1], text[hint.end() :]
-    delimiter = {"\\t": "\t", "tab": "\t", None: ""}.get(delimiter, delimiter) or _find_delimiter(
-        text
-    )
+    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
+    if not delimiter:
+        delimiter, aligned = _find_delimiter(text[:_SAMPLE_LETTERS])
+        text = _unaligned(text, delimiter) if aligned else text
     if len(delimiter) != 1:
         raise InputError(f"delimiter={delimiter!r} must be one character.")
     if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
+        text = _unaligned(text, " ")
     _refuse_open_quote(text, delimiter)
     reader = _reader(text, delimiter)
     try:
@@ -99,16 +99,32 @@ def _decode(content: bytes, encoding: str | None) -> str:
         ) from None
 
 
-def _find_delimiter(text: str) -> str:
-    def fit(delimiter: str) -> int:
+def _unaligned(text: str, delimiter: str) -> str:
+    """Turn each run of tabs, or of tabs and spaces, into one delimiter. Quoted text stays."""
+    blank = "\t" if delimiter == "\t" else "[ \t]"
+    text = re.sub(rf"(?m)^{blank}+|{blank}+(?=\r?$)", "", text)
+    return re.sub(rf'("[^"\n]*")|{blank}+', lambda found: found[1] or delimiter, text)
+
+
+def _find_delimiter(sample: str) -> tuple[str, bool]:
+    """The delimiter, and whether it is repeated to line the columns up."""
+    lines = [line for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
+
+    def fit(delimiter: str, text: str = "\n".join(lines)) -> int:
         """How many of the first rows it cuts into the same number of cells."""
         try:
-            rows = list(itertools.islice(_reader(text[:500_000], delimiter), _SAMPLE_ROWS))
+            rows = list(_reader(text, delimiter))
         except csv.Error:
             return 0
         widths = Counter(len(cells) for cells in rows if any(cells))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     best = max(_DELIMITERS, key=fit)
-    n_lines = sum(bool(line.strip()) for line in text[:500_000].splitlines()[:_SAMPLE_ROWS])
-    return " " if not fit(best) and fit(" ") >= n_lines - 1 > 0 else best if fit(best) else ","
+    if best == "\t" and 0 < fit(best) < len(lines):
+        for blank in "\t ":
+            if fit(blank, _unaligned("\n".join(lines), blank)) == len(lines):
+                return blank, True
+    is_spaced = fit(" ", _unaligned("\n".join(lines), " ")) >= len(lines) - 1 > 0
+    if is_spaced and fit(best) < len(lines) / 2:
+        return " ", True
+    return best if fit(best) else ",", False

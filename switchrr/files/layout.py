@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ def find_table(rows: list[Row]) -> pd.DataFrame:
     if len(rows) < 2:
         raise InputError("The file holds no table: it needs a header row, and data below it.")
     start = _header_position(rows)
+    rows, start = _with_one_header(rows, start)
     (line, header), body = (
         rows[start],
         _without_notes(rows[start + 1 :], len(_filled(rows[start][1]))),
@@ -56,12 +57,26 @@ def find_table(rows: list[Row]) -> pd.DataFrame:
     repeats = table[table[0] == header[0]].index
     table = table.drop([i for i in repeats if table.loc[i].tolist()[: len(header)] == header])
     used = [i for i, name in enumerate(names) if name or _filled(list(table[i].unique()))]
-    table = table[used].set_axis([names[i] or f"column_{i + 1}" for i in used], axis=1)
-    if twice := [name for name, count in Counter(table.columns).items() if count > 1]:
-        raise InputError(
-            f"The header in line {line} has {listing(twice)} more than once. Rename one."
-        )
-    return table
+    # A name that occurs twice is refused only if an analysis asks for it.
+    return table[used].set_axis([names[i] or f"column_{i + 1}" for i in used], axis=1)
+
+
+def _with_one_header(rows: list[Row], start: int) -> tuple[list[Row], int]:
+    """Join a header of two rows, in which each name above spans several below."""
+    for top in range(max(start - 1, 0), min(start + 1, len(rows) - 2)):
+        (_, above), (line, below), (_, first) = rows[top : top + 3]
+        above, below = ([str(cell).strip() for cell in row] for row in (above, below))
+        repeated = [i for i, name in enumerate(below) if name and below.count(name) > 1]
+        is_over_numbers = any(_is_number(first[i]) for i in repeated if i < len(first))
+        if len(_filled(above)) < 2 or any(map(_is_number, below)) or not is_over_numbers:
+            continue
+        names, spanning = [], ""
+        for i, (upper, lower) in enumerate(itertools.zip_longest(above, below, fillvalue="")):
+            spanning = upper or (spanning if i in repeated else "")
+            names.append(f"{spanning} {lower}".strip())
+        if len({names[i] for i in repeated}) == len(repeated):
+            return [(line, names), *rows[top + 2 :]], 0
+    return rows, start
 
 
 def _header_position(rows: list[Row]) -> int:

@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 import os
+import re
 import zipfile
 from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from switchrr.data.columns import is_categorical, whole_if_possible
-from switchrr.errors import InputError, check_choice, listing, require, show, warn
-from switchrr.files.cells import MISSING, CellReader, MissingRule
+from switchrr.errors import InputError, check_choice, listing
+from switchrr.files import archives, revman, stored_tables
+from switchrr.files.archives import Members, Source
+from switchrr.files.cells import CellReader, MissingRule
 from switchrr.files.delimited import read_delimited
+from switchrr.files.labels import tidy_text, with_labels
 from switchrr.files.layout import find_table
+from switchrr.files.r_data import read_r
+from switchrr.files.workbooks import read_sheet
 
 _BY_FIRST_BYTES = {
-    b"PK\x03\x04": ".xlsx",
-    b"\xd0\xcf\x11\xe0": ".xls",
-    b"$FL": ".sav",
-    b"<stata_dta>": ".dta",
-    b"HEADER RECORD*": ".xpt",
+    rb"PK\x03\x04": ".zip",
+    rb"\xd0\xcf\x11\xe0": ".xls",
+    rb"\$FL": ".sav",
+    rb"<stata_dta>": ".dta",
+    rb"HEADER RECORD\*": ".xpt",
+    rb"PAR1\x15": ".parquet",
+    rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n": ".rds",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|COCHRANE_REVIEW)": ".rm5",
 }
-_PYREADSTAT = {
-    ".sav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
-_NOT_READ = {".xls", ".ods", ".rds", ".rdata", ".rda", ".parquet", ".json", ".pdf", ".gz", ".zip"}
+# These have no first bytes to go by. Text is often saved under the name of any other format.
+_BY_NAME = {*stored_tables.PYREADSTAT, ".rm5"}
+_NOT_READ = {".ods", ".json", ".pdf", ".docx", ".feather", ".7z", ".tar", ".zst"}
 
 
 def read_table(
@@ -43,24 +47,26 @@ def read_table(
     missing_values: Collection[Any] | None = None,
     keep_values: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, SPSS or SAS file, however it was saved.
+    """Read a table from a file, however it was saved.
 
-    The encoding, delimiter, number format and header row are found from the file. Where it
-    leaves one in doubt, the error says which argument settles it. Excel, SPSS and SAS files need
-    the ``files`` extra.
+    It reads CSV and TSV, also compressed, Stata, and a Cochrane data package as a zip archive or
+    a folder. With the ``files`` extra it reads Excel, R, SPSS, SAS, Parquet and RevMan 5 files.
+    The encoding, delimiter, number format and header are found from the file. Where it leaves one
+    in doubt, the error says which argument settles it.
 
     Parameters
     ----------
     path : path
     sheet : str, optional
-        The sheet of a workbook that has several.
+        Which table, in a workbook, an R workspace or a zip archive that has several.
     encoding, delimiter : str, optional
     decimal : {".", ","}, optional
     missing_values : list, optional
         Words, codes or value labels that mean missing, in every column. NA, N/A, NaN, NULL, NR
         and a full stop already do.
     keep_values : list of str, optional
-        Those of the usual ones that are labels in this file, such as NA for North America.
+        Those of the usual ones that are labels in this file, such as NA for North America; and
+        labels that are to stay apart from others that differ only in case.
 
     Returns
     -------
@@ -78,87 +84,82 @@ def read_table(
     1  placebo   NaN  1180
     """
     file = Path(path).expanduser()
-    if not file.is_file() and not file.is_fifo():
+    if not file.exists():
         raise InputError(f"There is no file {path}. Check its name and folder.")
     if decimal is not None:
         check_choice("decimal", decimal, [".", ","])
-    missing, content = MissingRule(missing_values, keep_values), file.read_bytes()
-    kind = next(
-        (kind for start, kind in _BY_FIRST_BYTES.items() if content.startswith(start)), None
-    )
-    suffix = file.suffix.lower()
-    # Text is often saved under a spreadsheet's name, and a zip archive is not always a workbook.
-    if (kind is None and suffix not in (".xls", ".xlsx")) or suffix in (".zip", ".ods"):
-        kind = suffix
-    if kind in _NOT_READ:
-        raise InputError(f"Cannot read {kind} files, such as {file.name}. Save it as CSV or xlsx.")
-    if sheet is not None and kind != ".xlsx":
-        raise InputError(f"{file.name} is not a workbook, so leave sheet= out.")
-    if kind == ".dta" or kind in _PYREADSTAT:
-        stored, labelled = _guarded(_read_statistical, file, kind)
-        return pd.DataFrame(
-            {name: _tidied(stored[name], labelled[name], missing) for name in stored}
-        )
-    if kind == ".xlsx":
-        rows, delimiter = _read_sheet(file, sheet), None
-    else:
-        rows, delimiter = read_delimited(content, encoding, delimiter)
-    return CellReader(find_table(rows), delimiter, decimal, missing).table()
-
-
-def _guarded(reader: Any, file: Path, *arguments: Any, **options: Any) -> Any:
+    reader = _Reader(sheet, encoding, delimiter, decimal, MissingRule(missing_values, keep_values))
     try:
-        return reader(file, *arguments, **options)
-    except ImportError:
+        if not file.is_dir():
+            table = reader.table(Source(file.name, file.read_bytes(), file), may_be_archive=True)
+        elif (table := reader.package(archives.members_of_folder(file))) is None:
+            raise InputError(
+                f"{path} is a folder, and no Cochrane data package. Name a file in it."
+            )
+    except (InputError, ImportError, PermissionError, MemoryError, Warning):
         raise
-    except Exception as error:  # each reader has errors of its own
+    except Exception as error:  # each library has errors of its own
         cause = "it is cut short" if isinstance(error, zipfile.BadZipFile) else str(error).strip()
         raise InputError(
             f"Cannot read {file.name}: {cause.splitlines()[0] if cause else 'it is damaged'}. "
             "Save it again, or export it as CSV."
         ) from error
+    return tidy_text(table, reader.missing)
 
 
-def _read_sheet(file: Path, sheet: str | None) -> list[tuple[int, list[Any]]]:
-    require("openpyxl", "files")
-    options = {"header": None, "dtype": object, "keep_default_na": False, "engine": "openpyxl"}
-    sheets = _guarded(pd.read_excel, file, sheet_name=None, **options)
-    filled = {name: cells for name, cells in sheets.items() if len(cells)}
-    if sheet is None and len(filled) <= 1:
-        sheet = next(iter(filled or sheets))
-    if sheet not in sheets:
+@dataclass(frozen=True)
+class _Reader:
+    sheet: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    missing: MissingRule
+
+    def table(self, source: Source, may_be_archive: bool = False) -> pd.DataFrame:
+        source = archives.decompressed(source)
+        kind = _kind_of(source)
+        if kind == ".zip":
+            members = archives.members_of_zip(source)
+            if "xl/workbook.xml" not in members and source.suffix != ".xlsx":
+                return self._from_archive(source, members if may_be_archive else {})
+            kind = ".xlsx"
+        if kind == ".rds":
+            return with_labels(read_r(source, self.sheet, self.encoding), self.missing)
+        if kind in (".xlsx", ".xls"):
+            rows = read_sheet(source, kind, self.sheet)
+            return CellReader(find_table(rows), None, self.decimal, self.missing).table()
+        if self.sheet is not None:
+            raise InputError(f"{source.name} is not a workbook, so leave sheet= out.")
+        if kind == ".rm5":
+            return revman.read_rm5(source)
+        if kind == ".parquet":
+            return with_labels(stored_tables.read_parquet(source), self.missing)
+        if kind in stored_tables.PYREADSTAT:
+            stored = stored_tables.read_statistical(source, kind, self.encoding)
+            return with_labels(stored, self.missing)
+        rows, delimiter = read_delimited(source.content, self.encoding, self.delimiter)
+        return CellReader(find_table(rows), delimiter, self.decimal, self.missing).table()
+
+    def package(self, members: Members) -> pd.DataFrame | None:
+        return revman.read_package(members, self.table)
+
+    def _from_archive(self, source: Source, members: Members) -> pd.DataFrame:
+        if self.sheet in members:
+            return replace(self, sheet=None).table(members[str(self.sheet)]())
+        if len(members) == 1:
+            return self.table(next(iter(members.values()))())
+        if not members:
+            raise InputError(f"{source.name} is empty, or one archive in another. Unpack it first.")
+        if (table := self.package(members) if self.sheet is None else None) is None:
+            raise InputError(f"{source.name} holds {listing(members, 20)}. Choose one with sheet=.")
+        return table
+
+
+def _kind_of(source: Source) -> str:
+    """The usual ending of the file's format; empty for text."""
+    if source.suffix in _NOT_READ:
         raise InputError(
-            f"{file.name} has the sheets {listing(filled, 20)}. Choose one with sheet=."
+            f"Cannot read {source.suffix} files, such as {source.name}. Save it as CSV or xlsx."
         )
-    cells = sheets[sheet]
-    return list(enumerate(cells.where(cells.notna(), "").to_numpy().tolist(), start=1))
-
-
-def _read_statistical(file: Path, kind: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table as it is stored, and with its value labels."""
-    if kind == ".dta":
-        return pd.read_stata(file, convert_categoricals=False), pd.read_stata(file)
-    pyreadstat = require("pyreadstat", "files")
-    stored, about = getattr(pyreadstat, _PYREADSTAT[kind])(str(file))
-    return stored, pyreadstat.set_value_labels(stored, about, formats_as_category=True)
-
-
-def _tidied(stored: pd.Series, labelled: pd.Series, missing: MissingRule) -> pd.Series:
-    """A column by its labels if every value has one, and else as it is stored."""
-    for values in (stored, labelled):
-        codes, distinct = pd.factorize(values)
-        usual = MISSING - {"nr"} if values is stored else set()
-        stored = stored.mask(np.append(missing.marks(distinct, usual), False)[codes])
-    if is_categorical(labelled):
-        labelled = labelled.mask(stored.isna()).cat.remove_unused_categories()
-        labels = [each for each in labelled.cat.categories if isinstance(each, str)]
-        if labels and len(labels) == len(labelled.cat.categories):
-            return labelled
-        if labels:
-            warn(
-                f"Column {show(stored.name)} is read as numbers, as only some have labels "
-                f"({listing(labels, 3)}). Name any that mean 'not known' in missing_values=."
-            )
-    if stored.dtype.kind in "if":
-        return whole_if_possible(stored.astype(float))
-    return stored.str.strip() if pd.api.types.infer_dtype(stored) == "string" else stored
+    found = (kind for start, kind in _BY_FIRST_BYTES.items() if re.match(start, source.content))
+    return next(found, source.suffix if source.suffix in _BY_NAME else "")

@@ -158,11 +158,7 @@ def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: f
 def review_of(outcome: Outcome, layout: Layout, options: Options) -> MetaResult:
     """Pool one outcome of a Cochrane export."""
     warnings: list[str] = []
-    if outcome.subtotals_only:
-        warn(
-            f"The review gave subtotals only for this outcome ({outcome.subtotals_only}), so its "
-            "authors did not think that the subgroups could be pooled. Use subgroups().",
-            warnings,
-        )
+    for message in outcome.cautions():
+        warn(message, warnings)
     studies = read_studies(outcome.rows, layout, {"Outcome": outcome.title}, warnings)
     return MetaResult(studies, options, warnings, (outcome, layout))

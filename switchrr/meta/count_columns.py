@@ -10,8 +10,9 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.data.coding import code_arms, is_total, level_key
-from switchrr.data.columns import by_plain_name, column, counts_in, refuse_rows
+from switchrr.data.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
 from switchrr.errors import InputError, listing, show, warn
+from switchrr.meta.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")
 ARGUMENTS = ("events1", "n1", "events0", "n0", "nonevents1", "nonevents0", *BY_ARM)
@@ -31,7 +32,7 @@ _LAYOUTS = [
         (_TOTALS, ("events1", "total1", "events2", "total2")),
     ]
 ]
-_LABELS = ("study", "studlab", "slab", "studyid", "author", "name", "trial", "source")
+_LABELS = ("study", "studlab", "slab", "studyid", "author", "name", "trial", "source", "rowname")
 _ALSO_TOTALS = {"pooled", "combined", "summary", "all", "all trials", "nan", "none", "<na>", ""}
 
 
@@ -59,7 +60,8 @@ def read_cells(
         raise InputError(
             f"Cannot tell which of {listing(frame.columns, 12)} hold the counts; their order is "
             "never used to guess. Name them with events1=, n1=, events0= and n0= (1 is treated, 0 "
-            "is control), or give nonevents1= and nonevents0= in place of totals. With one row an "
+            "is control), or give nonevents1= and nonevents0= in place of totals. Cells such as "
+            "12/100 need only events1= and events0=. With one row an "
             "arm, pass study=, treatment=, events= and trials=. For reported effects, pass "
             "estimate=."
         )
@@ -79,6 +81,10 @@ def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, 
     arms = [{f"n{arm}", f"nonevents{arm}"} & named.keys() for arm in (1, 0)]
     if any(len(sizes) > 1 for sizes in arms):
         raise InputError("Name each arm's total (n1=, n0=) or its non-events, not both.")
+    for arm in "10":
+        name = named.get(f"events{arm}")
+        if name is not None and holds_fractions(raw_column(frame, name, f"events{arm}=")):
+            named = {f"n{arm}": name} | named
     if len(named) == 4:
         return [named]
     found = [
@@ -86,15 +92,23 @@ def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, 
         for layout in _LAYOUTS
         if named.keys() <= layout.keys()
     ]
-    return [layout for layout in found if None not in layout.values()]
+    if complete := [layout for layout in found if None not in layout.values()]:
+        return complete
+    by_words = None if named else layout_by_words(frame)
+    return [by_words] if by_words else []
 
 
 def _cells(frame: pd.DataFrame, layout: Mapping[str, Hashable], labels: Array) -> Array:
-    if len(set(layout.values())) < len(layout):
+    columns = {role: column(frame, name, f"{role}=") for role, name in layout.items()}
+    counts: dict[str, Array] = {}
+    for roles in (_TOTALS[:2], _TOTALS[2:]):
+        if all(role in columns and holds_fractions(columns[role]) for role in roles):
+            values, _ = map(columns.pop, roles)
+            counts |= dict(zip(roles, events_and_patients(values, labels), strict=True))
+    names = [values.name for values in columns.values()]
+    if len(set(names)) < len(names) or layout.get("events1", 1) == layout.get("events0", 0):
         raise InputError(f"The four counts need four columns, not {listing(layout.values())}.")
-    counts = {
-        role: counts_in(column(frame, name, f"{role}="), labels) for role, name in layout.items()
-    }
+    counts |= {role: counts_in(values, labels) for role, values in columns.items()}
     for arm in "10":
         if {f"events{arm}", f"nonevents{arm}"} <= counts.keys():
             counts[f"n{arm}"] = counts[f"events{arm}"] + counts[f"nonevents{arm}"]

@@ -18,6 +18,12 @@ from switchrr.meta import count_columns, designs, reported
 from switchrr.meta.studies import Studies
 from switchrr.pooling.study_effects import StudyEffects
 
+_ROLES = {
+    f"{role}{code}": f"{arm} {what}"
+    for code, arm in [(1, "treated"), (0, "control")]
+    for role, what in [("events", "events"), ("n", "patients"), ("nonevents", "non-events")]
+}
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -70,7 +76,7 @@ def _read_rows(
     effect_columns = reported.reported_columns(frame, layout.given(reported.ARGUMENTS))
     cells, used = count_columns.read_cells(frame, named, labels, may_lack=bool(effect_columns))
     if any(role != str(name) for role, name in used.items()) and "Treatment" not in facts:
-        facts["Columns"] = ", ".join(f"{role} = {name}" for role, name in used.items())
+        facts["Columns"] = ", ".join(f"{_ROLES[role]} = {name}" for role, name in used.items())
     is_study = ~count_columns.rows_of_sums(cells, labels, label is not None, record)
     frame, labels, cells = frame[is_study], labels[is_study], cells[:, is_study]
     # RevMan writes an arm that reported nothing as 0 of 0.

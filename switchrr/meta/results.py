@@ -169,7 +169,9 @@ class MetaResult(ReviewResult):
                 rows = (
                     outcome.rows if outcome.rows_by_subgroup is None else outcome.rows_by_subgroup
                 )
-                warnings = [] if outcome.subtotals_only else list(self.warnings)
+                warnings = list(self.warnings)
+                if outcome.subtotals_only:  # what was said of the total no longer applies
+                    warnings = list(outcome._replace(subtotals_only="").cautions())
                 studies = read_studies(rows, layout, {}, warnings, within=by)
                 return SubgroupResult(self, studies, by, warnings, not outcome.subtotals_only)
         return SubgroupResult(self, self._studies, by, list(self.warnings))
