@@ -51,6 +51,10 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
     ]:
         refuse_rows(bad, labels, problem, mend=mend)
     effects = np.nan_to_num(np.where(by_icc, 1 + (size - 1) * icc, given), nan=1.0)
+    is_clustered = pd.Series(effects > 1).groupby(pd.factorize(labels)[0]).transform("any")
+    is_blank = by_icc & np.isnan(size + icc) & studies.has_names & ~pd.isna(labels)
+    problem = "A cluster trial has a row without its design effect, or its ICC and cluster size,"
+    refuse_rows(is_clustered.to_numpy() & is_blank, labels, problem, mend="Fill in all its rows.")
     pooled = replace(
         studies.effects,
         tables=Counts(*(np.array(studies.tables) / effects)),
@@ -93,7 +97,10 @@ def allow_for_arms(
     done = f"{MULTI_ARM[multi_arm]} {names}" if shared else "no rows of a study share an arm"
     counts, tables = np.array(studies.counts), np.array(studies.tables)
     source, is_kept = studies.source.copy(), np.ones(len(studies), dtype=bool)
+    _refuse_shared_on_both_sides(studies, trials, shared)
+    numbers = studies.trials.copy()
     for rows, arm in shared:
+        numbers[rows] = numbers[rows[0]]
         for cells in (counts, tables):
             cells[arm, rows] /= len(rows)
             if multi_arm == "combine":
@@ -106,6 +113,7 @@ def allow_for_arms(
         effects=replace(studies.effects, tables=Counts(*tables)),
         counts=Counts(*counts),
         source=source,
+        trials=numbers,
         facts=studies.facts | {"Several arms": done},
     ).take(is_kept)
 
@@ -123,6 +131,22 @@ def _shared_arms(
             if len(part) > 1:
                 counts = counts.drop(part.index)
                 yield part.index.to_numpy(), arm
+
+
+def _refuse_shared_on_both_sides(
+    studies: Studies, trials: Array, shared: list[tuple[Array, slice]]
+) -> None:
+    """Refuse a trial whose treated arms are each set against several controls."""
+    seen, counts = set(), np.array(studies.counts)
+    for rows, arm in shared:
+        others = np.delete(counts[:, rows], arm, axis=0).T
+        key = trials[rows[0]], *sorted(map(tuple, others))
+        if key in seen:
+            raise InputError(
+                f"{show(studies.labels[rows[0]])} sets the same arms against several controls. Add "
+                "its control arms up, and give one row for each treated arm."
+            )
+        seen.add(key)
 
 
 def _blank_what_differs(source: pd.DataFrame, rows: Array) -> None:

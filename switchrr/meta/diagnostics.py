@@ -11,12 +11,10 @@ from switchrr.core.delta import two_sided_p
 from switchrr.data.columns import refuse_rows
 from switchrr.errors import InputError, warn
 from switchrr.meta.studies import Studies
-from switchrr.pooling.checks import doubts_about, is_sparse
+from switchrr.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
-
-FEW_STUDIES = 5
 
 
 def check_method(studies: Studies, options: Options) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.arrays import Array
 from switchrr.core.measure_limits import CONTRASTS
 from switchrr.core.measures import MEASURES, switch
-from switchrr.documents.numbers import level, whole_percent
+from switchrr.documents.numbers import level, p_text, whole_percent
 from switchrr.errors import warn
 from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
@@ -38,6 +38,7 @@ _UNDER_A_TABLE = (
     "Outcome",
     "Treatment",
     "Method",
+    "Assumed risk",
     "Design effects",
     "Several arms",
     "Difference",
@@ -123,7 +124,7 @@ class ReviewResult(ResultOfPools):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Other measures, pooled in the same way": self._other_measures()}
 
-    def _notes(self) -> list[str]:
+    def _disagreement(self) -> list[str]:
         verdicts = [
             {
                 pool.on(SCALES[name]).p_value < self.alpha
@@ -133,13 +134,15 @@ class ReviewResult(ResultOfPools):
             | {bool(pool.estimate.p_value < self.alpha)}
             for pool in self._pools
         ]
-        disagree = (
+        return [
             "The measures disagree on whether there is an effect, because each scale weighs the "
             "studies differently. Go by the one that was chosen in advance, and report the others."
-        )
+        ] * any(len(each) > 1 for each in verdicts)
+
+    def _notes(self) -> list[str]:
         unknown = "Measures that need every study's control risk are left out."
         return [
-            *[disagree] * any(len(each) > 1 for each in verdicts),
+            *self._disagreement(),
             *[unknown] * any(not part.effects.has_table.all() for part in self._parts),
             *self._notes_against_theta(),
         ]
@@ -193,7 +196,7 @@ class ReviewResult(ResultOfPools):
 
     def _sizes(self) -> dict[str, Array]:
         return {
-            "studies": np.array([len(part) for part in self._parts]),
+            "studies": np.array([part.n_trials for part in self._parts]),
             "participants": np.array([part.participants for part in self._parts]),
         }
 
@@ -230,16 +233,17 @@ class ReviewResult(ResultOfPools):
         cells = paper_tables.written(self._effects, self.measures())
         cells = paper_tables.chosen(cells, ["theta", "rr"] if measures is None else measures)
         effects = {name: [f"{n:,}" for n in sizes] for name, sizes in self._sizes().items()}
-        effects |= paper_tables.across(cells, self.alpha)
-        effects |= paper_tables.p_columns(self._effects, self.alpha)
-        effects["i2"] = [
-            whole_percent(p.fit.i2) if len(p.studies) > 1 else "–" for p in self._pools
-        ]
+        shown = list(paper_tables.across(cells, self.alpha).items())
+        effects |= dict(shown[:1]) | self._test_cells(next(iter(cells), "theta")) | dict(shown[1:])
         each = paper_tables.side_by_side(row_labels(self._effects), effects).iloc[rows]
+        pooled = "that of all control patients"
+        if any(part.is_reported.any() for part in self._parts):
+            pooled = "the mean of the control risks, whether counted or given"
         notes = [
             *paper_tables.explanations(cells),
             "The risks with treatment follow from θ. The risk without it is "
-            + ("that of all control patients." if baseline is None else "assumed."),
+            + ("assumed." if baseline is not None else f"{pooled}."),
+            *self._disagreement(),
         ]
         if any(np.isnan(part.counts.n1 + part.counts.n0).any() for part in self._parts):
             notes.append("Studies that do not give their size add no participants.")
@@ -250,6 +254,21 @@ class ReviewResult(ResultOfPools):
             notes,
             warnings + against_theta,
         )
+
+    def _test_cells(self, measure: str) -> dict[str, list[str]]:
+        """The p-value and I² that go with a measure. The risks and the NNT go by θ's."""
+        scale, p_values, spreads = SCALES.get(measure), [], []
+        for pool in self._pools:
+            if scale is not None and not pool.knows(scale):
+                p_value, i2 = np.nan, np.nan
+            elif scale is not None:
+                p_value, i2 = pool.on(scale).p_value, pool.on(scale).i2
+            else:
+                p_value, i2 = pool.estimate.p_value, pool.fit.i2
+            p_values.append("–" if np.isnan(p_value) else p_text(p_value, self.alpha))
+            spreads.append("–" if np.isnan(i2) or len(pool.studies) < 2 else whole_percent(i2))
+        label = "θ" if scale is None else measure.upper()
+        return {f"p for {label}": p_values, f"I² for {label}": spreads}
 
 
 def _risk_cells(risks: pd.DataFrame, alpha: float) -> dict[str, list[str]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.data.columns import raw_column
 from switchrr.data.table_counts import check_tables
+from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, check_choice, listing, warn
 from switchrr.meta import count_columns, designs, reported
 from switchrr.meta.studies import Studies
@@ -85,14 +87,16 @@ def _read_rows(
     found = reported.Reported.none(len(frame))
     if effect_columns:
         found = reported.read_reported(frame, effect_columns, labels, cells, record)
+        if found.is_reported.any() and isinstance(risk := effect_columns["control_risk"], Real):
+            facts["Assumed risk"] = f"{percent(float(risk))} in the control arms that give none"
     absent = np.isnan(cells).any(axis=0) & ~found.is_reported
     _report_absent(absent, is_empty.any(axis=0), labels, layout.missing, record)
     check_tables(Counts(*cells[:, ~absent]), labels[~absent])
     tables = Counts(*np.where(found.is_reported, found.cells, cells))
     return Studies(
-        StudyEffects(tables, labels, found.ratios),
+        StudyEffects(tables, labels, found.ratios, found.is_reported),
         Counts(*cells),
-        found.is_reported,
+        np.arange(len(frame)),
         found.thetas,
         np.ones(len(frame)),
         frame.copy(),

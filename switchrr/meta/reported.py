@@ -84,7 +84,10 @@ def read_reported(
     figures, (levels, risks) = values[:3], values[3:]
     is_reported = np.isnan(cells).any(axis=0) & ~np.isnan(figures[0])
     measures = _measures(frame, given["measure"])
-    risks = np.where(np.isnan(risks), cells[2] / np.maximum(cells[3], 1), risks)
+    _refuse_other_measures(frame, given["measure"], is_reported, labels)
+    own = cells[2] / np.maximum(cells[3], 1)
+    is_assumed = isinstance(given["control_risk"], numbers.Real)  # it fills the gaps only
+    risks = np.where(np.isnan(risks) | (is_assumed & ~np.isnan(own)), own, risks)
     levels = np.nan_to_num(levels, nan=0.95)
     _check(figures, levels, risks, measures, is_reported, labels)
     shares = np.nan_to_num(cells[1] / np.maximum(cells[1] + cells[3], 1), nan=0.5)
@@ -119,8 +122,25 @@ def _measures(frame: pd.DataFrame, given: Any) -> Array:
             f"measure={show(given)} is neither a column nor one of {listing(MEASURES)}. A hazard "
             "ratio is no ratio of risks, and cannot be used."
         )
-    names = raw_column(frame, given, "measure=")
-    return np.array([_MEASURE_NAMES.get(level_key(name), "") for name in names])
+    return _column_of_measures(frame, given)
+
+
+def _refuse_other_measures(frame: pd.DataFrame, given: Any, rows: Array, labels: Array) -> None:
+    """One measure for all the rows must not overrule a column that says otherwise."""
+    own = by_plain_name(frame).get("measure")
+    if own is not None and level_key(given) in _MEASURE_NAMES:
+        differs = (_measures(frame, given) != _column_of_measures(frame, own)) & rows
+        refuse_rows(
+            differs & frame[own].notna().to_numpy(),
+            labels,
+            f"measure={show(given)} contradicts the column {show(own)}",
+            mend="Leave measure= out to go by the column, or correct it.",
+        )
+
+
+def _column_of_measures(frame: pd.DataFrame, name: Any) -> Array:
+    names = raw_column(frame, name, "measure=")
+    return np.array([_MEASURE_NAMES.get(level_key(each), "") for each in names])
 
 
 def _check(

@@ -212,11 +212,12 @@ class MetaResult(ReviewResult):
         >>> int(srr.meta_analysis(srr.datasets.load("bcg")).leave_one_out().flips.sum())
         0
         """
-        studies, everyone = self._studies, np.arange(len(self._studies))
-        if len(studies) < 2:
+        studies = self._studies
+        if studies.n_trials < 2:
             raise InputError("Leaving one study out needs at least two.")
-        pools = [Pool(studies.effects.take(everyone != i), self._options) for i in everyone]
-        table = with_heterogeneity(pd.DataFrame({"omitted": studies.labels}), pools)
+        trials, first = np.unique(studies.trials, return_index=True)
+        pools = [Pool(studies.effects.take(studies.trials != i), self._options) for i in trials]
+        table = with_heterogeneity(pd.DataFrame({"omitted": studies.labels[first]}), pools)
         return table.assign(flips=table["regime"] != self.effects()["regime"].item())
 
     def cumulative(self, by: Hashable = None) -> pd.DataFrame:
@@ -270,8 +271,8 @@ class MetaResult(ReviewResult):
     def stability(self) -> pd.DataFrame:
         """Compare how well θ, RR, SR, OR and RD carry over between these studies.
 
-        Each measure gets one value for all studies, by the binomial likelihood. Go by ``evidence``
-        and ``verdict``.
+        Each measure gets one value for all the studies that have counts, by the binomial
+        likelihood. Go by ``evidence`` and ``verdict``.
 
         Returns
         -------
@@ -305,7 +306,9 @@ class MetaResult(ReviewResult):
         left_out = studies.absent.sum()
         facts = studies.facts | {
             "Method": self._options.describe(),
-            "Studies": f"{len(studies):,}" + f"; {left_out:,} more left out" * bool(left_out),
+            "Studies": f"{studies.n_trials:,}"
+            + f", in {len(studies):,} comparisons" * (len(studies) > studies.n_trials)
+            + f"; {left_out:,} more left out" * bool(left_out),
         }
         if is_reported.any():
             facts["Reported"] = f"an effect and no counts: {listing(studies.labels[is_reported])}"

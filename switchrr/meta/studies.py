@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate
-from switchrr.core.table_intervals import table_score
+from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.errors import InputError
 from switchrr.pooling.study_effects import StudyEffects
 
@@ -26,13 +26,15 @@ class Studies:
         What is pooled, after any allowance for clusters.
     counts : Counts
         The patients themselves; NaN where a study does not give them.
+    trials : array
+        A number for each row. The comparisons that split an arm between them share one.
     reported : array
         θ and its limits, along the first axis, for the studies that `is_reported` marks.
     """
 
     effects: StudyEffects
     counts: Counts
-    is_reported: Array
+    trials: Array
     reported: Array
     design_effects: Array
     source: pd.DataFrame
@@ -48,6 +50,16 @@ class Studies:
     def tables(self) -> Counts:
         """The tables that are pooled."""
         return self.effects.tables
+
+    @property
+    def is_reported(self) -> Array:
+        """Which studies gave an effect and no counts."""
+        return np.asarray(self.effects.is_reported)
+
+    @property
+    def n_trials(self) -> int:
+        """The studies, counting once a trial that has several rows."""
+        return len(np.unique(self.trials))
 
     @property
     def labels(self) -> Array:
@@ -87,6 +99,9 @@ class Studies:
         """Each study's θ, with its score interval or its reported one."""
         estimates, counted = np.full((5, len(self)), np.nan), ~self.is_reported
         estimates[[0, 2, 3]] = self.reported
+        # What is pooled is the table behind a reported effect, so its interval is the one to show.
+        rebuilt = self.is_reported & self.effects.has_table
+        estimates[:, rebuilt] = table_delta(self.tables.take(rebuilt), alpha)
         estimates[:, counted] = table_score(self.tables.take(counted), alpha)
         return Estimate(*estimates)
 
@@ -96,7 +111,7 @@ class Studies:
             self,
             effects=self.effects.take(which),
             counts=self.counts.take(which),
-            is_reported=self.is_reported[which],
+            trials=self.trials[which],
             reported=self.reported[:, which],
             design_effects=self.design_effects[which],
             rows=self.rows[which],

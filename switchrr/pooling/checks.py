@@ -16,6 +16,7 @@ from switchrr.pooling.scale_fits import TwoStageFit
 from switchrr.pooling.scales import RR, scale_of
 from switchrr.results.paper_tables import change_per_1000
 
+FEW_STUDIES = 5
 NARROWED = (
     "Knapp–Hartung has made the interval narrower{where}, because the studies agree better than "
     'chance would have them. Use knapp_hartung="truncated", which never narrows it.'
@@ -51,6 +52,7 @@ def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[s
     if pool.options.random or not excluded:
         yield from _changed_by_sparseness(pool, where)
     yield from _hidden_rise(pool, where)
+    yield from _too_few_for_exact(pool, where)
 
 
 def is_sparse(pool: Pool) -> bool:
@@ -159,4 +161,15 @@ def _hidden_rise(pool: Pool, where: str) -> Iterator[str]:
             f"θ shows no effect{where}, but the pooled RR does: {ratio} ({low} to {high}). θ is "
             "weakest at seeing a rise that is small in studies at low risk, so do not read it as "
             "evidence of no effect."
+        )
+
+
+def _too_few_for_exact(pool: Pool, where: str) -> Iterator[str]:
+    """Warn if it is the allowance for an unknown τ² that leaves an effect in doubt."""
+    mean, alpha, n_studies = pool.mantel_haenszel, pool.options.alpha, len(pool.studies)
+    is_few = pool.exact and n_studies < FEW_STUDIES
+    if is_few and mean is not None and mean.p_value < alpha <= pool.estimate.p_value:
+        yield (
+            f"With {n_studies} studies{where} τ² is very uncertain, so the exact interval is wide. "
+            f'If they may be taken to share one effect, method="mh" finds {_stated(mean, alpha)}.'
         )

@@ -100,7 +100,6 @@ class ResultOfPools(ThetaResult):
             better, mine = self._better_measure(row), rows == row
             if better is None or not mine.any():
                 continue
-            # The comparison has left out any study without a table, too.
             fit = Pool(pool.studies.take(pool.studies.has_table), pool.options).on(SCALES[better])
             values = fit.scale.as_measure(fit.interval)[:, None]
             names[mine], risks[:, mine] = better, MEASURES[better].apply(risk0[mine], values)

@@ -38,8 +38,8 @@ class Comparison:
 
     @classmethod
     def of(cls, studies: StudyEffects) -> Comparison | None:
-        """Studies without a table are left out. None if too little is left to compare."""
-        studies = studies.take(studies.has_table)
+        """Studies without counts are left out. None if too little is left to compare."""
+        studies = studies.counted()
         return (
             cls(studies) if len(studies) > 1 and studies.tables.has_both_outcomes().any() else None
         )
@@ -125,12 +125,12 @@ def _fitted_values(tables: Counts) -> dict[str, Array]:
 
 def stability_table(studies: StudyEffects, correction: float, units: str) -> pd.DataFrame:
     """A row for each measure. `units` says what the tables are."""
-    studies = studies.take(studies.has_table)
+    studies = studies.counted()
     comparison = Comparison.of(studies) if len(studies) <= MOST_STUDIES else None
     if comparison is None:
         raise InputError(
-            f"Comparing the measures takes 2 to {MOST_STUDIES:,} {units} with a known control "
-            "risk, and some events."
+            f"Comparing the measures takes 2 to {MOST_STUDIES:,} {units} with counts, and "
+            "some events."
         )
     values, observed = _fitted_values(studies.tables), studies.tables.risks()
     scales = SCALES | {"theta": scale_of(values["theta"][0])}

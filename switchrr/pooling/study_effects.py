@@ -20,12 +20,14 @@ class StudyEffects:
     """The studies' tables, which may be fractional, and are NaN where a study has none.
 
     `ratios` holds, by measure, an effect and a variance for each study that is known on that scale
-    alone, and NaN for the others.
+    alone, and NaN for the others. `is_reported` marks those that gave an effect and no counts; any
+    table of theirs is worked out from it.
     """
 
     tables: Counts
     labels: Array
     ratios: Mapping[str, Array] = field(default_factory=dict)
+    is_reported: Array | bool = False
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -33,7 +35,12 @@ class StudyEffects:
     def take(self, which: Any) -> StudyEffects:
         """Some of the studies."""
         ratios = {name: values[:, which] for name, values in self.ratios.items()}
-        return StudyEffects(self.tables.take(which), self.labels[which], ratios)
+        is_reported = np.broadcast_to(self.is_reported, len(self))[which]
+        return StudyEffects(self.tables.take(which), self.labels[which], ratios, is_reported)
+
+    def counted(self) -> StudyEffects:
+        """The studies whose tables were observed."""
+        return self.take(self.has_table & np.logical_not(self.is_reported))
 
     @property
     def has_table(self) -> Array:

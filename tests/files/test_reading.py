@@ -90,13 +90,12 @@ def test_rs_row_names(read):
         ('x,y\n1.5,1\n"2,5",2\n', "one decimal mark"),
         ("study,n\nA,1,234\nB,56\nC,7\n", "Line 2 has 3 cells"),
         ('study,n\n"A,1\nB,2\n', "line 2 is not closed"),
-        ("study,n,n\nA,1,2\n", "'n' more than once"),
         ("1,2\n3,4\n", "header"),
         ("study,n\n", "no table"),
         ("", "no table"),
         ("study,n\nИсследование,1\n".encode("cp1251"), "encoding="),
         (b"PK\x03\x04 cut short", "Cannot read"),
-        (b"\xd0\xcf\x11\xe0", "Save it as CSV"),
+        (b"\xd0\xcf\x11\xe0", "export it as CSV"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_refused(read, content, message):

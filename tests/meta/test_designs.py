@@ -131,7 +131,8 @@ def test_a_cluster_trial_counts_as_its_effective_size(method):
         {"icc": 0.05, "cluster_size": "size"},
     ):
         data = studies.assign(inflation=[3, None, 1], size=[41, None, 1])
-        review = srr.meta_analysis(data, method, **options)
+        with quietly():
+            review = srr.meta_analysis(data, method, **options)
         assert_allclose(review.effects()[INTERVAL], by_hand, atol=1e-6)
         assert review.findings().participants.item() == 1170
 
@@ -147,3 +148,34 @@ def test_bad_clusters():
     ]:
         with pytest.raises(srr.InputError, match=message):
             srr.meta_analysis(studies, "mh", **options)
+
+
+def test_an_assumed_risk_only_fills_gaps_and_is_no_evidence():
+    studies = as_reported(dataset("bcg"), "or", [0, 1]).drop(columns="control_risk")
+    studies.loc[0, ["events0", "n0"]] = 11, 139
+    low, high = (srr.meta_analysis(studies, measure="or", control_risk=p) for p in (0.01, 0.3))
+    assert (low.studies.theta == high.studies.theta).tolist()[:2] == [True, False]
+    assert low.stability().equals(high.stability())
+    assert high.table().facts["Assumed risk"].startswith("30%")
+
+
+def test_one_reported_study_pools_to_its_own_interval():
+    study = {"estimate": 3, "conf_low": 1.2, "conf_high": 7.5}
+    review = srr.meta_analysis(study, "common", measure="rr", control_risk=0.01)
+    assert_allclose(review.studies[INTERVAL], review.effects()[INTERVAL])
+    with pytest.raises(srr.InputError, match="contradicts the column"):
+        srr.meta_analysis(study | {"measure": "HR"}, "common", measure="rr")
+
+
+def test_a_split_trial_is_one_trial():
+    review = srr.meta_analysis(ARMS, "mh", multi_arm="split")
+    assert review.findings().studies.item() == 2
+    assert review.leave_one_out().set_index("omitted").theta["A"] == pytest.approx(20 / 35 - 1)
+
+
+def test_no_row_of_a_trial_escapes_its_design():
+    with pytest.raises(srr.InputError, match="Fill in all its rows"):
+        srr.meta_analysis(ARMS.assign(size=[50, None, None]), icc=0.05, cluster_size="size")
+    crossed = pd.concat([ARMS, ARMS.head(2).assign(events0=25)])
+    with pytest.raises(srr.InputError, match="several controls"):
+        srr.meta_analysis(crossed, multi_arm="combine")

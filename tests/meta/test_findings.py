@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import switchrr as srr
 from tests.exports import web_export
 from tests.helpers import INTERVAL, dataset, quietly
+from tests.meta.test_reviews import review_of
 
 
 def test_a_reviews_row():
@@ -18,7 +19,7 @@ def test_a_reviews_row():
         "13",
         f"{(bcg.n1 + bcg.n0).sum():,}",
         "−0.51 (−0.66 to −0.30)",
-        "0.49 (0.34 to 0.70)",
+        "<0.001",
     ]
     assert row[-3:] == ["50", "24 (17 to 35)", "26 fewer (33 fewer to 15 fewer)"]
 
@@ -61,3 +62,12 @@ def test_every_binary_outcome_of_an_export():
     assert outcomes.table().facts["Not binary"] == "1.2 Pain score"
     with pytest.raises(srr.InputError, match="no Cochrane export"):
         srr.meta_outcomes(dataset("bcg"))
+
+
+def test_the_p_value_is_that_of_the_measure_beside_it():
+    rows = [(6, 1000, 2, 1000), (12, 500, 5, 500), (40, 400, 18, 400), (3, 2000, 1, 2000)]
+    review = review_of([*rows, (90, 300, 50, 300), (9, 900, 3, 900)])
+    by_theta, by_rr = (review.table([name]).tables[""].iloc[0] for name in ("theta", "rr"))
+    assert by_theta[["p for θ", "I² for θ"]].tolist() == ["0.096", "99%"]
+    assert by_rr[["p for RR", "I² for RR"]].tolist() == ["<0.001", "0%"]
+    assert any("measures disagree" in note for note in review.table().notes)

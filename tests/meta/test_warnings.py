@@ -102,3 +102,8 @@ def test_a_rise_that_only_the_ratio_shows_is_not_called_no_effect():
     assert review.effects().p_value.item() > 0.1
     assert np.all(review.measures().query("measure == 'rr'").conf_low > 1)
     assert any("the pooled RR does" in message for message in review.warnings)
+
+
+def test_exact_says_when_few_studies_cost_it_an_effect():
+    review = review_of([(100, 1000, 200, 1000), (110, 1000, 200, 1000)], "exact")
+    assert 'method="mh" finds θ = -0.475' in review.warnings[0]
