@@ -22,7 +22,7 @@ def read_sheet(source: Source, kind: str, sheet: str | None) -> list[Row]:
     if kind == ".xls":  # xlrd would print its doubts among the program's own output
         opened = engine.open_workbook(file_contents=source.content, logfile=io.StringIO())
     with pd.ExcelFile(opened, _ENGINES[kind]) as book:
-        sheets = book.parse(None, header=None, dtype=object, keep_default_na=False)
+        sheets = pd.read_excel(book, None, header=None, dtype=object, keep_default_na=False)
     filled = {name: cells.where(cells.notna(), "") for name, cells in sheets.items() if len(cells)}
     tables = [name for name, cells in filled.items() if _is_table(cells)]
     for candidates in (list(filled), tables, [name for name in tables if not _NOTES.search(name)]):

@@ -1,0 +1,17 @@
+# Writes trial.rds and workspace.rda, which hold invented patients.
+trial <- data.frame(
+  arm = factor(rep(c("Placebo", "Drug"), each = 10), levels = c("Placebo", "Drug")),
+  died = rep(c(TRUE, FALSE, TRUE, FALSE), c(4, 6, 2, 8)),
+  age = c(NA, 41:59),
+  site = c("Malm\u00f6", NA, rep("Lund", 18)),
+  seen = as.Date("2020-02-28") + 0:19
+)
+trial$smoker <- structure(
+  c(9, rep(c(1, 2), length.out = 19)),
+  labels = c(yes = 1, no = 2), na_values = 9,
+  class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
+)
+saveRDS(trial, "trial.rds")
+sites <- data.frame(site = "Lund", beds = 300)
+double_it <- function(x) 2 * x
+save(trial, double_it, sites, file = "workspace.rda", compress = "xz")
