@@ -78,6 +78,11 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     name = show(values.name)
     codes, levels = merged_levels(values)
     found = listing(levels.values())
+    if values.dtype.kind == "f" and len(levels) > 2 and values.between(0, 1).all():
+        raise InputError(
+            f"The outcome {name} holds proportions. Give the number of events and trials=, as in "
+            f'"np.round({values.name} * n) ~ ..." with trials="n". weights= are sampling weights.'
+        )
     if len(levels) > 2:
         raise InputError(
             f"The outcome {name} must have two levels, but has {found}. Set any that mean "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,19 @@ def by_plain_name(frame: pd.DataFrame) -> dict[str, Hashable]:
     return {"".join(filter(str.isalnum, str(name))).lower(): name for name in frame.columns}
 
 
+def name_meant(name: Any, columns: Collection[Any]) -> Any:
+    """The one column that differs from a name in case alone, if there is none of that name."""
+    if not isinstance(name, str) or name in columns:
+        return name
+    alike = [each for each in columns if isinstance(each, str) and each.lower() == name.lower()]
+    return alike[0] if len(alike) == 1 else name
+
+
+def has_column(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Whether `column` would find it."""
+    return name_meant(name, frame.columns) in frame.columns
+
+
 def column(frame: pd.DataFrame, name: Hashable, role: str = "the formula") -> pd.Series:
     """Fetch a column and clean it."""
     return clean(raw_column(frame, name, role))
@@ -80,6 +93,7 @@ def raw_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Fetch a column, naming the nearest one if it is not there."""
     if not isinstance(name, Hashable):
         raise InputError(f"{role} takes the name of a column. Add these values to the data first.")
+    name = name_meant(name, frame.columns)
     if name not in frame.columns:
         raise InputError(
             f"The data have no column {show(name)}, which {role} asks for. "

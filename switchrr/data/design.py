@@ -16,46 +16,51 @@ import patsy
 from switchrr.core.arrays import Array
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, refuse_infinite, whole_if_possible
+from switchrr.data.expressions import Columns, Expression
 from switchrr.data.factors import (
     MOST_DISCRETE_VALUES,
-    Columns,
-    Expression,
     Factor,
     evaluate_new,
     refuse_numbers_as_text,
+    with_unused_categories_counted,
 )
 from switchrr.data.formula import Formula, Variable
+from switchrr.data.size_limits import MOST_COLUMNS, check_size
 from switchrr.errors import InputError
 
 Factors = dict[Variable, Factor]
 
-MOST_COLUMNS = 2_000
-MOST_ENTRIES = 1_000_000_000
-
-
-def check_size(n_rows: int, n_columns: int, what: str) -> None:
-    """Refuse a design that would exhaust memory, before it is built."""
-    if n_columns > MOST_COLUMNS or n_rows * n_columns > MOST_ENTRIES:
-        raise InputError(
-            f"{what} needs {n_columns:,} design columns for {n_rows:,} rows. The limits are "
-            f"{MOST_COLUMNS:,} columns and {MOST_ENTRIES:,} entries. Leave out identifiers, merge "
-            "levels, or use srr.stratified for many strata."
-        )
-
 
 class Design:
-    """The right side of a formula, evaluated in the rows of an analysis."""
+    """The right side of a formula, evaluated in the rows of an analysis, which `index` labels.
 
-    def __init__(self, formula: Formula, columns: Columns, n_rows: int) -> None:
-        self.formula, self.columns, self.n_rows = formula, columns, n_rows
-        environment = formula.environment
-        self._expressions = {
-            variable: Expression(variable, environment, columns) for variable in formula.variables
+    `by_position` reads it as version 0.1 did: without the index, or unused categories.
+    """
+
+    def __init__(
+        self, formula: Formula, columns: Columns, index: pd.Index, by_position: bool = False
+    ) -> None:
+        self.formula, self.columns, self.n_rows = formula, columns, len(index)
+        self._index = None if by_position else index
+        self.factors: Factors = {}
+        for variable, expression in self._expressions.items():
+            result = expression(columns, self._index)
+            self.factors[variable] = Factor.of(
+                result if by_position else with_unused_categories_counted(result)
+            )
+
+    @cached_property
+    def _expressions(self) -> dict[Variable, Expression]:
+        environment, variables = self.formula.environment, self.formula.variables
+        for variable in variables:
+            check_size(self.n_rows, variable.spline_df, f"The term {variable.name}")
+        return {
+            each: Expression(each, environment, self.columns, self._index) for each in variables
         }
-        self.factors: Factors = {
-            variable: Factor.of(expression(columns))
-            for variable, expression in self._expressions.items()
-        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without patsy's objects, which refuse pickle, and are made again when needed."""
+        return {k: v for k, v in vars(self).items() if k not in ("_expressions", "_info")}
 
     def keys(self) -> list[Array]:
         """Columns that tell the design's distinct rows apart."""
@@ -65,12 +70,14 @@ class Design:
         """The factors in some of the fitted rows."""
         return {variable: factor.take(rows) for variable, factor in self.factors.items()}
 
-    def new(self, frame: pd.DataFrame) -> Factors:
-        """The factors in new rows."""
+    def new(self, frame: pd.DataFrame, may_blank: bool = False) -> Factors:
+        """The factors in new rows. With `may_blank`, a row that a spline cannot reach is NaN."""
         columns = {name: column(frame, name) for name in self.formula.columns}
         factors = {}
         for variable, expression in self._expressions.items():
-            factor = evaluate_new(expression, self.factors[variable], self.columns, columns)
+            factor = evaluate_new(
+                expression, self.factors[variable], self.columns, columns, may_blank
+            )
             refuse_infinite(variable.name, factor.values, frame.index)
             factors[variable] = factor
         return factors
@@ -104,7 +111,8 @@ class Design:
         return pd.DataFrame(table, index=None if table else range(1))
 
     def lookalikes(self) -> Iterator[str]:
-        """Warnings about levels that may be one level."""
+        """Warnings about levels that may be one level, and slips in the formula."""
+        yield from self.formula.slips
         for variable, factor in self.factors.items():
             yield from lookalikes(variable.name, factor.levels or [])
 
@@ -182,8 +190,11 @@ class WidenedDesign(Design):
         self.own, self.other, self.columns, self.n_rows = own, other, own.columns, own.n_rows
         terms = list(dict.fromkeys([*own.formula.terms, (), *other.formula.terms]))
         self.formula = replace(own.formula, terms=terms)
-        self._expressions = own._expressions | other._expressions
         self.factors = own.factors | other.factors
+
+    @cached_property
+    def _expressions(self) -> dict[Variable, Expression]:
+        return self.own._expressions | self.other._expressions
 
     @property
     def names(self) -> list[str]:

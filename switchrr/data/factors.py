@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import pickle
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,64 +12,16 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array, any_in_row
+from switchrr.data import pickling
 from switchrr.data.coding import level_key
 from switchrr.data.columns import clean, is_categorical, levels_of, numbers_in
+from switchrr.data.expressions import Columns, Expression, unheard_of
 from switchrr.data.formula import Categories, Variable
-from switchrr.errors import InputError, listing, show
-
-Columns = Mapping[Hashable, pd.Series]
+from switchrr.data.splines import PastTheKnotsError
+from switchrr.errors import InputError, listing, show, warn
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20
-
-
-class Expression:
-    """A variable, ready to evaluate. Transforms such as ``bs`` keep what they learn here."""
-
-    def __init__(
-        self, variable: Variable, environment: patsy.EvalEnvironment, columns: Columns
-    ) -> None:
-        self.variable = variable
-        if variable.code is not None:
-            self._factor = patsy.EvalFactor(variable.code)
-            self._state: dict[str, Any] = {}
-            self._guarded(self._learn, environment, columns)
-
-    def _learn(self, environment: patsy.EvalEnvironment, columns: Columns) -> None:
-        for each in range(self._factor.memorize_passes_needed(self._state, environment)):
-            self._factor.memorize_chunk(self._state, each, self._arguments(columns))
-            self._factor.memorize_finish(self._state, each)
-
-    def _arguments(self, columns: Columns) -> dict[str, pd.Series]:
-        # Copies, so that a user's function cannot write into the data.
-        return {f"_{i}": columns[name].copy() for i, name in enumerate(self.variable.columns)}
-
-    def _guarded(self, function: Any, *arguments: Any) -> Any:
-        try:
-            with np.errstate(all="ignore"):  # NaN and infinity are reported by the caller
-                return function(*arguments)
-        except Exception as error:
-            cause = str(error.__cause__ or error).partition("\n")[0]
-            if "outermost knots" in cause:
-                cause = "a value lies outside the range that the spline was fitted on"
-            raise InputError(
-                f"Cannot compute {self.variable.name}: {cause}. "
-                f"Check the term, and the values of {listing(self.variable.columns)}."
-            ) from error
-
-    def __call__(self, columns: Columns) -> Any:
-        """A cleaned Series, a matrix, or `Categories` of a cleaned Series."""
-        first = columns[self.variable.columns[0]]
-        if self.variable.code is None:
-            return first
-        result = self._guarded(self._factor.eval, self._state, self._arguments(columns))
-        values = result.data if isinstance(result, Categories) else result
-        if np.shape(values)[:1] != (len(first),):
-            raise InputError(f"{self.variable.name} must give one value for each row of the data.")
-        if np.ndim(values) == 2:
-            return np.asarray(values, dtype=float)
-        series = clean(pd.Series(values, name=self.variable.name).reset_index(drop=True))
-        return result._replace(data=series) if isinstance(result, Categories) else series
 
 
 @dataclass(frozen=True)
@@ -99,6 +52,12 @@ class Factor:
         codes, levels = levels_of(result)
         return cls(codes, levels)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"contrast": pickling.dumps(self.contrast)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, contrast=pickle.loads(state["contrast"]))
+
     def missing(self) -> Array:
         """Which rows have no value."""
         if self.levels is not None:
@@ -128,6 +87,27 @@ class Factor:
         return Factor(np.array([*codes, -1])[self.values], levels, self.contrast)
 
 
+def with_unused_categories_counted(result: Any) -> Any:
+    """Unused categories get no column, but count where a contrast goes by position."""
+    if not isinstance(result, Categories) or result.contrast is None:
+        return result
+    if result.levels is not None or not is_categorical(result.data):
+        return result
+    contrast, every = result.contrast, result.data.cat.categories.tolist()
+    used = [every.index(level) for level in levels_of(result.data)[1]]
+    if len(used) == len(every):
+        return result
+    if contrast is patsy.Poly or isinstance(contrast, patsy.Poly):
+        scores = getattr(contrast, "scores", None)
+        scores = np.arange(len(every)) if scores is None else np.asarray(scores)
+        contrast = patsy.Poly(scores[used]) if len(scores) == len(every) else contrast
+    elif isinstance(contrast, patsy.Treatment | patsy.Sum):
+        (level,) = vars(contrast).values()
+        if isinstance(level, int) and level not in every and -len(every) <= level < len(every):
+            contrast = type(contrast)(every[level])
+    return result._replace(contrast=contrast)
+
+
 def refuse_numbers_as_text(name: Hashable, levels: list[Any]) -> None:
     """Keep a number column that is spoilt by a stray word from becoming many categories."""
     is_text = np.array([isinstance(level, str) for level in levels])
@@ -152,25 +132,25 @@ def refuse_numbers_as_text(name: Hashable, levels: list[Any]) -> None:
 
 
 def evaluate_new(
-    expression: Expression, fitted: Factor, fitted_columns: Columns, columns: Columns
+    expression: Expression,
+    fitted: Factor,
+    fitted_columns: Columns,
+    columns: Columns,
+    may_blank: bool,
 ) -> Factor:
-    """Evaluate a variable in new rows, coded as it was in the fitted ones."""
+    """Evaluate a variable in new rows, coded as it was in the fitted ones.
+
+    A row past the ends of a spline is refused, or with `may_blank` is missing.
+    """
     variable = expression.variable
     new = {name: _like(fitted_columns[name], columns[name]) for name in variable.columns}
     usable = np.ones(len(new[variable.columns[0]]), dtype=bool)
     if variable.code is None:
-        factor = Factor.of(expression(new))
+        factor = Factor.of(expression(new, None))
     else:
         for values in [] if variable.handles_missing else new.values():
             usable &= values.notna().to_numpy()
-        # Beside the fitted rows, a term such as I(age - age.mean()) shows that it has moved.
-        both = {
-            name: clean(pd.concat([fitted_columns[name], values[usable]], ignore_index=True))
-            if usable.any()
-            else fitted_columns[name]
-            for name, values in new.items()
-        }
-        factor = Factor.of(expression(both))
+        factor, usable = _beside_fitted(expression, fitted_columns, new, usable, may_blank)
         _refuse_if_moved(variable, fitted, factor.take(slice(len(fitted.values))))
         blank = np.nan if factor.levels is None else -1
         values = np.full((len(usable), *factor.values.shape[1:]), blank)
@@ -181,6 +161,36 @@ def evaluate_new(
     if factor.levels is None:
         factor = Factor(*levels_of(pd.Series(factor.values)))
     return factor.in_levels(fitted.levels, variable.name)
+
+
+def _beside_fitted(
+    expression: Expression, fitted_columns: Columns, new: Columns, usable: Array, may_blank: bool
+) -> tuple[Factor, Array]:
+    """The factor in the fitted rows and then the usable new ones, and which those turn out to be.
+
+    Beside the fitted rows, a term such as I(age - age.mean()) shows that it has moved.
+    """
+    both = {
+        name: clean(pd.concat([fitted_columns[name], values[usable]], ignore_index=True))
+        if usable.any()
+        else fitted_columns[name]
+        for name, values in new.items()
+    }
+    n_rows = len(next(iter(both.values())))
+    try:
+        # Under these labels no new patient can borrow the values of one outside the data.
+        return Factor.of(expression(both, unheard_of(n_rows))), usable
+    except InputError as error:
+        past = error.__cause__
+        if not (may_blank and isinstance(past, PastTheKnotsError) and len(past.rows) == n_rows):
+            raise
+        outside = past.rows[n_rows - usable.sum() :]
+        if not outside.any():
+            raise
+    warn(f"{expression.variable.name} is NaN in {outside.sum():,} of the new rows: {past}.")
+    usable = usable.copy()
+    usable[usable] = ~outside
+    return _beside_fitted(expression, fitted_columns, new, usable, may_blank)
 
 
 def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
@@ -199,6 +209,7 @@ def _refuse_if_moved(variable: Variable, before: Factor, after: Factor) -> None:
         same = np.array_equal(before.values, codes[after.values])
     if not same:
         raise InputError(
-            f"{variable.name} depends on which rows are in the data, so it cannot be carried to "
-            "new rows. Use center(), standardize() or fixed cut points, or make it a column."
+            f"{variable.name} depends on which rows are in the data, or on rows outside it, so it "
+            "cannot be carried to new rows. Use center(), standardize() or fixed cut points, or "
+            "make it a column."
         )

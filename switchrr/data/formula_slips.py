@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import pandas as pd
+from patsy.parse_formula import parse_formula
 
 from switchrr.data.formula import Formula
 from switchrr.errors import InputError, show
@@ -21,6 +22,25 @@ def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
         f'"{both}" counts events and non-events, but both hold only 0 and 1. For the outcome '
         f'"either one", write "{both} > 0".'
     )
+
+
+def lost_powers(right_side: str) -> Iterator[str]:
+    """Warnings of ``age**2`` and ``age*age``: to patsy they cross age with itself, and give age."""
+    if "*" not in right_side and ":" not in right_side:
+        return
+    nodes = [parse_formula(f"~{right_side}")]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.args
+        if node.type not in ("**", "*", ":") or node.args[0].type != "PYTHON_EXPR":
+            continue
+        base, other = (None if each.args else each.token.extra for each in node.args)
+        power = other if node.type == "**" else "2" if other == base else "1"
+        if power != "1":
+            yield (
+                f"In a formula {base}{node.type}{other} is no power: it gives {base} alone. "
+                f"Write I({base}**{power})."
+            )
 
 
 def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashable) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import group_rows
-from switchrr.data.columns import as_frame
+from switchrr.data.columns import as_frame, name_meant
 from switchrr.data.design import Design, Factors
 from switchrr.errors import InputError, show, suggestion
 
@@ -72,7 +72,7 @@ def sweep(
 ) -> tuple[Any, dict[Any, Any]]:
     """Values that run along one continuous modifier, with any others at their medians."""
     continuous = continuous_columns(design)
-    along = continuous[0] if along is None else along
+    along = continuous[0] if along is None else name_meant(along, continuous)
     if along not in continuous:
         raise InputError(
             f"along={show(along)} is no continuous modifier. {suggestion(along, continuous)}"
@@ -88,10 +88,12 @@ def _given_values(design: Design, at: Any) -> pd.DataFrame:
         raise InputError("This model has one θ for everyone, so at= has nothing to set.")
     if not isinstance(at, Mapping):
         table = as_frame(at, "at")
+        table = table.rename(columns={name_meant(name, table.columns): name for name in columns})
         absent = [name for name in columns if name not in table]
         if len(absent) == len(columns):
             raise InputError(f"at= needs a column {show(absent[0])}.")
         return table[[name for name in columns if name in table]].reset_index(drop=True)
+    at = {name_meant(name, columns): values for name, values in at.items()}
     for name in at:
         if name not in columns:
             raise InputError(

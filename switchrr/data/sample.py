@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,14 +17,16 @@ from switchrr.data.columns import (
     column,
     counts_in,
     levels_of,
+    name_meant,
     numbers_in,
     refuse_infinite,
     refuse_rows,
 )
 from switchrr.data.design import Design
-from switchrr.data.factors import Columns, Expression
-from switchrr.data.formula import Variable, parse
+from switchrr.data.expressions import Columns, Expression
+from switchrr.data.formula import Variable
 from switchrr.data.formula_slips import composite_advice, refuse_misplaced_columns
+from switchrr.data.parsing import parse
 from switchrr.errors import InputError, check_choice, show
 
 _COLUMN_ROLES = (
@@ -38,6 +39,7 @@ _COLUMN_ROLES = (
     "instrument",
 )
 _MANY_IN_ONE_CLUSTER = 5
+_MOST_PASSES = 50
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Request:
     instrument: Hashable = None
     missing: str = "drop"
     names: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    by_position: bool = False  # see Design
 
 
 class Sample:
@@ -87,11 +90,12 @@ class Sample:
         # Only for a column that is asked for later, such as the clusters of a covariance.
         self.frame = frame.copy(deep=False)
         self.formulas = {
-            argument: parse(text, frame.columns, request.names, argument)
+            argument: parse(text, frame, request.names, argument)
             for argument, text in request.formulas.items()
         }
         # The caller's other variables are not held on to.
-        self.request = replace(request, names={})
+        roles = {role: name_meant(getattr(request, role), frame.columns) for role in _COLUMN_ROLES}
+        self.request = request = replace(request, names={}, **roles)
         self._read_columns(frame)
         refuse_misplaced_columns(self.formulas, request.treatment)
         self.missing_rows: dict[Hashable, Array] = {}
@@ -100,8 +104,11 @@ class Sample:
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
-            while self._evaluate():
-                pass
+            if all(self._evaluate() for _ in range(_MOST_PASSES)):
+                raise InputError(
+                    "A term loses new rows each time that incomplete ones are dropped, as shift() "
+                    "and diff() do. Make it a column."
+                )
             self.arm, self.arms = code_arms(
                 self.columns[request.treatment], request.control, request.baseline is None
             )
@@ -113,6 +120,10 @@ class Sample:
         if request.cluster is not None:
             self.cluster = cluster_codes(self.columns[request.cluster])
             self.refuse_lone_clusters(self.cluster)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the columns that the analysis does not use."""
+        return vars(self) | {"frame": pd.DataFrame(self.source).set_axis(self.index)}
 
     @property
     def outcome(self) -> list[Variable]:
@@ -149,14 +160,20 @@ class Sample:
 
     def unadjusted(self) -> Sample:
         """The same rows, with the modifiers in place of the formula's covariates."""
-        sample = copy.copy(self)
+        sample = object.__new__(Sample)
+        vars(sample).update(vars(self))
         sample.designs = dict.fromkeys(self.designs, self.designs["modifiers"])
         return sample
 
-    def left_side(self, columns: Columns) -> list[Any]:
+    def left_side(self, columns: Columns, rows: pd.Index) -> list[Any]:
         """The outcome, or the events and the non-events, computed from some columns."""
+        return [self.computed(each, columns, rows) for each in self.outcome]
+
+    def computed(self, variable: Variable, columns: Columns, rows: pd.Index) -> Any:
+        """One variable of the left side, in the rows that are labelled `rows`."""
+        index = None if self.request.by_position else rows
         environment = self.formulas["formula"].environment
-        return [Expression(each, environment, columns)(columns) for each in self.outcome]
+        return Expression(variable, environment, columns, index)(columns, index)
 
     def weighted(self, counts: Array) -> Array:
         """Apply the sampling weights."""
@@ -221,7 +238,7 @@ class Sample:
         wanted = [
             (name, "the formula", variable.handles_missing)
             for formula in self.formulas.values()
-            for variable in formula.outcome + formula.variables
+            for variable in formula.all_variables
             for name in variable.columns
         ]
         named = {role: getattr(self.request, role) for role in _COLUMN_ROLES}
@@ -262,11 +279,11 @@ class Sample:
                 name: values[self.kept].reset_index(drop=True)
                 for name, values in self.source.items()
             }
-        left = self.left_side(self.columns)
+        left = self.left_side(self.columns, self.rows)
         if not all(isinstance(values, pd.Series) for values in left) or len(left) > 2:
             raise InputError('Write the left side as "outcome ~", or as "events + nonevents ~".')
         self.designs = {
-            argument: Design(formula, self.columns, self.n_rows)
+            argument: Design(formula, self.columns, self.rows, self.request.by_position)
             for argument, formula in self.formulas.items()
         }
         missing: dict[Hashable, Array] = {values.name: values.isna().to_numpy() for values in left}

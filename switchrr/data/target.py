@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, check_range, check_risk
-from switchrr.data.columns import as_frame, column, numbers_in, refuse_rows
+from switchrr.data.columns import as_frame, column, has_column, numbers_in, refuse_rows
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 
@@ -82,15 +82,15 @@ def _head_counts(frame: pd.DataFrame, sample: Sample) -> tuple[list[Any], Array]
     """How many people each row stands for, by the study's own columns of counts and weights."""
     request, people = sample.request, np.ones(len(frame))
     roles = request.trials, request.freq_weights, request.weights
-    used = [name for name in roles if name is not None and name in frame]
+    used = [name for name in roles if name is not None and has_column(frame, name)]
     for name in used:
         values = _complete(frame, name)
         check_range(f"The target's {name}", values, 0, np.inf)
         people = people * values
     counts = list(dict.fromkeys(name for each in sample.outcome for name in each.columns))
-    if len(sample.outcome) == 2 and all(name in frame for name in counts):
+    if len(sample.outcome) == 2 and all(has_column(frame, name) for name in counts):
         columns = {name: pd.Series(_complete(frame, name)) for name in counts}
-        people = people * np.add(*sample.left_side(columns)).to_numpy(float)
+        people = people * np.add(*sample.left_side(columns, frame.index)).to_numpy(float)
         used = counts + used
     return used, people
 

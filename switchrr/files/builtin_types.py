@@ -21,12 +21,16 @@ def to_plain(value: Any, strict: bool = False) -> Any:
         return value
     if value is pd.NA or value is pd.NaT:
         return None
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):  # a namedtuple would lose its fields
         return ("list" if isinstance(value, list) else "tuple", each(value))
-    if isinstance(value, dict):
+    if type(value) is dict:
         return ("dict", each(value), each(value.values()))
     if isinstance(value, pd.Interval):
         return ("interval", *each([value.left, value.right]), value.closed)
+    if isinstance(value, pd.Series):
+        return ("series", *each([value.array, value.index, value.name]))
+    if isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
+        return ("zoned", to_plain(value.tz_convert(None)), str(value.tz))
     if isinstance(value, pd.Timestamp):
         return ("timestamp", value.isoformat())
     if isinstance(value, pd.RangeIndex):
@@ -34,7 +38,7 @@ def to_plain(value: Any, strict: bool = False) -> Any:
     if isinstance(value, pd.MultiIndex):
         return ("multiindex", each(value.get_level_values(i) for i in range(value.nlevels)))
     if isinstance(value, pd.Index):
-        return ("index", to_plain(value.to_numpy(), strict), to_plain(value.name))
+        return ("index", to_plain(_values_of(value), strict), to_plain(value.name))
     if isinstance(value, pd.Categorical):
         return ("categorical", *each([value.codes, value.categories]), bool(value.ordered))
     if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
@@ -45,6 +49,10 @@ def to_plain(value: Any, strict: bool = False) -> Any:
     if strict:
         raise TypeError(f"{type(value).__name__} is not plain")
     return ("other", value)
+
+
+def _values_of(index: pd.Index) -> Any:
+    return index.array if isinstance(index, pd.DatetimeIndex) else index.to_numpy()
 
 
 def from_plain(plain: Any) -> Any:
@@ -62,6 +70,11 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(_each(keys), _each(values), strict=True)),
     "interval": lambda left, right, closed: pd.Interval(*_each([left, right]), closed),
     "timestamp": pd.Timestamp,
+    "zoned": lambda utc, zone: pd.DatetimeIndex(from_plain(utc), tz="UTC").tz_convert(zone).array,
+    "series": lambda values, index, name: pd.Series(
+        from_plain(values), from_plain(index), name=from_plain(name)
+    ),
+    "text": lambda categorical: np.asarray(from_plain(categorical), dtype=object),
     "range": lambda start, stop, step, name: pd.RangeIndex(
         start, stop, step, name=from_plain(name)
     ),

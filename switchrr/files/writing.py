@@ -20,7 +20,13 @@ def suffix_of(path: str | os.PathLike[str], allowed: list[str], option: str = ""
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace a file only once its new content is whole."""
-    target = Path(path).expanduser().resolve()
+    given = Path(path).expanduser()
+    if given.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Name a file in it.")
+    if given.exists() and not given.is_file():  # a pipe or a device has no content to keep
+        given.write_bytes(content)
+        return
+    target = given.resolve()
     if not target.parent.is_dir():
         raise InputError(
             f"Cannot write {path}: there is no folder {target.parent}. Create it first."

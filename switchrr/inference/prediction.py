@@ -11,7 +11,7 @@ from scipy import special
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible, switch
-from switchrr.data.columns import as_frame, column
+from switchrr.data.columns import as_frame, column, has_column
 from switchrr.data.design import Design, Factors
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.inference.contrasts import estimates, sides_of, thetas
@@ -28,7 +28,7 @@ class Patients:
         self.index = problem.sample.rows if self.frame is None else self.frame.index
 
     def _factors(self, design: Design) -> Factors:
-        return design.factors if self.frame is None else design.new(self.frame)
+        return design.factors if self.frame is None else design.new(self.frame, may_blank=True)
 
     def arm(self, level: Any) -> Array:
         """Each row's arm: the one named, or else its own; −1 where that is missing."""
@@ -37,7 +37,7 @@ class Patients:
             return np.full(len(self.index), sample.arms.code(level))
         if self.frame is None:
             return sample.arm
-        if sample.arms.column not in self.frame.columns:
+        if not has_column(self.frame, sample.arms.column):
             raise InputError(
                 f"The rows have no column {show(sample.arms.column)}. Add it, or predict under "
                 f"one arm with arm=, from {listing(sample.arms.levels)}."

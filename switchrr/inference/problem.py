@@ -13,8 +13,9 @@ from scipy import special
 from switchrr.core.arrays import Array, blocks, group_rows
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
 from switchrr.data.columns import numbers_in, refuse_rows
-from switchrr.data.design import Factors, WidenedDesign, check_size
+from switchrr.data.design import Factors, WidenedDesign
 from switchrr.data.sample import Sample
+from switchrr.data.size_limits import check_size
 from switchrr.errors import InputError, listing, show
 from switchrr.solvers.likelihood import Likelihood
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
-from switchrr.data.columns import by_plain_name, refuse_rows
+from switchrr.data.columns import by_plain_name, raw_column, refuse_rows
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.meta.reported import numbers_given
 from switchrr.meta.studies import Studies
@@ -76,7 +76,7 @@ def allow_for_arms(
     """Count once the patients of an arm that several rows of a study share."""
     trials = pd.factorize(studies.labels, use_na_sentinel=False)[0]
     if within is not None:
-        trials = trials + len(studies) * pd.factorize(studies.frame[within])[0]
+        trials = trials + len(studies) * pd.factorize(raw_column(studies.frame, within, "by="))[0]
     is_repeated = pd.Index(trials).duplicated(keep=False) & studies.has_names
     shared = list(_shared_arms(studies, trials, is_repeated & ~pd.isna(studies.labels)))
     is_handled = np.zeros(len(studies), dtype=bool)

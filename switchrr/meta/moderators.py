@@ -18,8 +18,8 @@ from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
 from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.design import Design
-from switchrr.data.formula import parse
 from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
+from switchrr.data.parsing import parse
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, listing, warn
 from switchrr.meta.studies import Studies
@@ -250,14 +250,14 @@ def _complete(
     studies: Studies, text: str, names: Mapping[str, Any], record: list[str]
 ) -> tuple[Studies, Design]:
     """The studies that have every modifier, and their design."""
-    formula = parse(text, studies.frame.columns, names, "modifiers")
+    formula = parse(text, studies.frame, names, "modifiers")
     while len(studies):
         columns = {
             name: column(studies.frame, name).reset_index(drop=True) for name in formula.columns
         }
         marks = [values.isna().to_numpy() for values in columns.values()]
         if not np.any(marks):
-            design = Design(formula, columns, len(studies))
+            design = Design(formula, columns, studies.frame.index)
             for variable, factor in design.factors.items():
                 refuse_infinite(variable.name, factor.values, studies.labels)
             marks = [factor.missing() for factor in design.factors.values()]

@@ -14,7 +14,14 @@ from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import MEASURES, link_from_theta, theta_from_link, theta_of
 from switchrr.data.coding import level_key
-from switchrr.data.columns import by_plain_name, column, numbers_in, raw_column, refuse_rows
+from switchrr.data.columns import (
+    by_plain_name,
+    column,
+    has_column,
+    numbers_in,
+    raw_column,
+    refuse_rows,
+)
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.pooling.scales import SCALES, Scale, scale_of
 
@@ -117,7 +124,7 @@ def _measures(frame: pd.DataFrame, given: Any) -> Array:
     """Each row's measure; empty where it is none of ours."""
     if level_key(given) in _MEASURE_NAMES:
         return np.full(len(frame), _MEASURE_NAMES[level_key(given)])
-    if given not in frame.columns:
+    if not has_column(frame, given):
         raise InputError(
             f"measure={show(given)} is neither a column nor one of {listing(MEASURES)}. A hazard "
             "ratio is no ratio of risks, and cannot be used."

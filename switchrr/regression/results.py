@@ -461,7 +461,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def save(self, fname: str | os.PathLike[str]) -> None:
         """Write the fit to a file, which `load` reads in this and any later version.
 
-        The file is a pickle, and holds the columns of the data that the model used.
+        The file is a pickle, and holds the columns of the data that the model used. A fit
+        that would not open again is refused.
 
         Parameters
         ----------
@@ -475,7 +476,11 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> srr.load("fit.pickle").params.equals(fit.params)
         True
         """
-        write_atomically(fname, pickle.dumps(self, protocol=4))
+        sample, content = self._problem.sample, pickle.dumps(self, protocol=4)
+        saved_state.refuse_other_columns(sample)
+        if any(each.code for formula in sample.formulas.values() for each in formula.all_variables):
+            saved_state.refuse_unless_it_opens(content)
+        write_atomically(fname, content)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str]) -> SwitchGLMResults:

@@ -6,29 +6,32 @@ types, so it depends on no class of this package and on no version of numpy or p
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
+import io
 import os
 import pickle
 import pkgutil
 import sys
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import pandas as pd
 
+from switchrr.data import pickling
+from switchrr.data.columns import is_categorical
 from switchrr.data.sample import Request, Sample
-from switchrr.errors import InputError
+from switchrr.errors import InputError, listing
 from switchrr.files.builtin_types import from_plain, to_plain
 from switchrr.inference.covariance import Covariance
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Every saved file names this function, so its path is part of the format.
 _RESTORE = "switchrr.regression.storage", "restore"
 
@@ -37,7 +40,6 @@ State = dict[str, Any]
 
 def model_state(sample: Sample, baseline_link: str) -> State:
     """All that it takes to set a model up again."""
-    names = {k: v for formula in sample.formulas.values() for k, v in formula.own_names.items()}
     return {
         "format_version": FORMAT_VERSION,
         "request": {
@@ -46,10 +48,57 @@ def model_state(sample: Sample, baseline_link: str) -> State:
             if field.name != "names"
         },
         "baseline_link": baseline_link,
-        "columns": to_plain({name: values.array for name, values in sample.source.items()}),
+        "columns": _plain_columns(sample),
         "index": to_plain(sample.index),
-        "names": {name: _pack(name, value) for name, value in names.items()},
+        "names": {name: _pack(name, value) for name, value in _own_names(sample).items()},
     }
+
+
+def _own_names(sample: Sample) -> dict[str, Any]:
+    return {k: v for formula in sample.formulas.values() for k, v in formula.own_names.items()}
+
+
+def _plain_columns(sample: Sample) -> Any:
+    """The columns as a plain dict. Text that an expression reads comes back as text."""
+    variables = [each for formula in sample.formulas.values() for each in formula.all_variables]
+    text = {name for each in variables for name in each.text_columns}
+    columns = [
+        ("text", to_plain(values.array))
+        if name in text and is_categorical(values)
+        else to_plain(values.array)
+        for name, values in sample.source.items()
+    ]
+    return ("dict", [to_plain(name) for name in sample.source], columns)
+
+
+def refuse_other_columns(sample: Sample) -> None:
+    """Keep a whole table of patients from going into a file with a function that mentions it."""
+
+    def inspect(name: str, value: Any) -> None:
+        if isinstance(value, pd.DataFrame) and (
+            len(value) >= len(sample.index) or set(sample.source) <= set(value.columns)
+        ):
+            unused = [each for each in value.columns if each not in sample.source]
+            if unused:
+                raise InputError(
+                    f"The formula's {name!r} holds a table of patients, so the file would hold "
+                    f"{listing(unused)} too. Compute that term as a column of the data, or pass "
+                    "it only the values that it needs."
+                )
+
+    for name, value in _own_names(sample).items():
+        _pickled(name, value, functools.partial(inspect, name))
+
+
+def refuse_unless_it_opens(content: bytes) -> None:
+    """A formula's functions can have changed since the fit, or give other values each time."""
+    try:
+        pickle.loads(content)
+    except Exception as error:
+        raise InputError(
+            "This fit is not saved, since it would not open again: a term of the formula no longer "
+            "gives the values that were fitted. Fit it again, or compute that term as a column."
+        ) from error
 
 
 def fit_state(fit: Fit, covariance: Covariance) -> State:
@@ -92,8 +141,16 @@ def data_and_request(state: State, names: Mapping[str, Any] | None) -> tuple[pd.
     names = dict(names or {})
     names |= {k: _unpack(k, packed) for k, packed in state["names"].items() if k not in names}
     request = Request(**{k: from_plain(v) for k, v in state["request"].items()}, names=names)
-    data = pd.DataFrame(from_plain(state["columns"]), index=from_plain(state["index"]))
-    return data, request
+    columns = {name: _in_one_zone(values) for name, values in from_plain(state["columns"]).items()}
+    return pd.DataFrame(columns, index=from_plain(state["index"])), request
+
+
+def _in_one_zone(values: Any) -> Any:
+    """Formats 1 and 2 kept offsets and not their zone. Where those differ, keep the local times."""
+    items = values if values.dtype == object else []
+    if len({each.utcoffset() for each in items if isinstance(each, pd.Timestamp)}) < 2:
+        return values
+    return pd.to_datetime([each and each.tz_localize(None) for each in values])
 
 
 def _pack(name: str, value: Any) -> dict[str, Any]:
@@ -104,16 +161,20 @@ def _pack(name: str, value: Any) -> dict[str, Any]:
         return {"value": to_plain(value, strict=True)}
     except TypeError:
         pass
+    code = _pickled(name, value)
+    # Compiled code runs only in the Python that compiled it; an importable name runs in any.
+    python = list(sys.version_info[:2]) if b"CodeType" in code else None
+    return {"pickle": code, "python": python}
+
+
+def _pickled(name: str, value: Any, inspect: Callable[[Any], None] | None = None) -> bytes:
     try:
-        code = cloudpickle.dumps(value, protocol=4)
-    except (pickle.PicklingError, TypeError) as error:
+        return pickling.dumps(value, inspect)
+    except (pickle.PicklingError, TypeError, NotImplementedError) as error:
         raise InputError(
             f"{name!r}, which the formula uses, cannot be saved ({error}). "
             "Compute that term as a column of the data instead."
         ) from None
-    # Compiled code runs only in the Python that compiled it; an importable name runs in any.
-    python = list(sys.version_info[:2]) if b"CodeType" in code else None
-    return {"pickle": code, "python": python}
 
 
 def _unpack(name: str, packed: dict[str, Any]) -> Any:
@@ -143,13 +204,23 @@ class _Unpickler(pickle.Unpickler):
 
 def read(path: str | os.PathLike[str], kind: type, names: Mapping[str, Any] | None = None) -> Any:
     """Open a saved file, which must hold an instance of `kind`."""
-    with Path(path).open("rb") as file:
-        unpickler = _Unpickler(file)
+    source = Path(path).expanduser()
+    if not source.exists() or source.is_dir():
+        raise InputError(f"There is no file {path}. Check its name and folder.")
+    content, results = source.read_bytes(), None
+    if _is_pickle(content):
+        unpickler = _Unpickler(io.BytesIO(content))
         unpickler.names = names
-        try:
+        with contextlib.suppress(pickle.UnpicklingError, EOFError):
             results = unpickler.load()
-        except (pickle.UnpicklingError, EOFError):
-            results = None
     if not isinstance(results, kind):
-        raise InputError(f"{path} is not a whole saved fit. Write one with fit.save(path).")
+        raise InputError(
+            f"{path} is not a whole saved fit. Write one with fit.save(path); to read data, use "
+            "srr.read_table(path)."
+        )
     return results
+
+
+def _is_pickle(content: bytes) -> bool:
+    """Text can pass for the oldest kind of pickle, so that kind must name `restore` first."""
+    return content.startswith((pickle.PROTO, f"c{_RESTORE[0]}\n".encode()))

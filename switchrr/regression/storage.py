@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from switchrr.data.sample import Sample
-from switchrr.errors import InputError
+from switchrr.data.sample import Request, Sample
+from switchrr.errors import InputError, warn
 from switchrr.files.builtin_types import from_plain
 from switchrr.inference.covariance import Covariance
 from switchrr.inference.fit_warnings import cluster_warnings
@@ -25,11 +26,27 @@ from switchrr.solvers.newton import Maximum
 from switchrr.solvers.regime_search import Search
 from switchrr.solvers.robust_equations import Root
 
+_READ_BY_POSITION = (
+    "This fit is as it was saved, but its formula may have been misread then: outside values "
+    "were matched by position, or a contrast passed over unused categories. Fit it again."
+)
+
 
 def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> Any:
     """Build a model or a fit from its state."""
     state = saved_state.migrated(state)
     data, request = saved_state.data_and_request(state, names)
+    try:
+        return _restore(state, data, request)
+    except InputError:
+        if state["format_version"] > 2:
+            raise
+    restored = _restore(state, data, replace(request, by_position=True))
+    warn(_READ_BY_POSITION, getattr(restored, "warnings", None))
+    return restored
+
+
+def _restore(state: dict[str, Any], data: Any, request: Request) -> Any:
     model = SwitchGLM._from_sample(Sample(data, request), state["baseline_link"])
     return _restore_fit(model, state["fit"]) if "fit" in state else model
 

@@ -14,7 +14,6 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.data.coding import code_arms, level_key
-from switchrr.data.factors import Expression
 from switchrr.data.formula import Variable
 from switchrr.data.sample import Request, Sample
 from switchrr.errors import InputError, SwitchWarning, show, warn
@@ -152,8 +151,8 @@ def _where_complete(sample: Sample, count: Variable) -> Array:
     """A count of the left side. It is not computed from missing values, and is 0 there."""
     used = pd.DataFrame({name: sample.source[name] for name in count.columns}).dropna()
     columns = dict(used.reset_index(drop=True).items())
-    counts, environment = np.zeros(len(sample.kept)), sample.formulas["formula"].environment
-    counts[used.index] = _known(Expression(count, environment, columns)(columns))
+    counts = np.zeros(len(sample.kept))
+    counts[used.index] = _known(sample.computed(count, columns, sample.index[used.index]))
     return counts
 
 

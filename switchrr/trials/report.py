@@ -13,7 +13,8 @@ from statsmodels.stats.multitest import multipletests
 
 from switchrr.data.coding import event_name
 from switchrr.data.columns import as_frame, subset_of
-from switchrr.data.formula import caller_names, outcome_name
+from switchrr.data.formula import caller_names
+from switchrr.data.parsing import outcome_name
 from switchrr.data.sample import Request
 from switchrr.errors import InputError, check_alpha, check_choice, check_margin
 from switchrr.results.effects import with_labels

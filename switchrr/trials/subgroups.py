@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.data.columns import name_meant
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, listing, show, suggestion
@@ -184,6 +185,7 @@ def _in_a_formula(variable: Any, outcome: Outcome) -> str:
 def _as_term(variable: Any, outcome: Outcome) -> str:
     """A column, or one expression, as a categorical term."""
     sample, columns = outcome.sample, outcome.frame.columns
+    variable = name_meant(variable, columns)
     if variable == sample.request.treatment or variable in sample.outcome[0].columns:
         raise InputError(
             "The treatment and the outcome make no subgroups. Name something that was known "

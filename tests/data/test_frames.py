@@ -99,7 +99,7 @@ def test_narrow_integers_do_not_overflow(trial):
         ({"age": np.nan}, {}, "No rows are left.*age: 602"),
         ({"age": lambda d: d.age.mask(d.index < 2)}, {"missing": "raise"}, "age: 2"),
         ({}, {"modifiers": "sexx"}, "Did you mean 'sex'"),
-        ({}, {"weights": "Risk"}, "Did you mean 'risk'"),
+        ({}, {"weights": "Risks"}, "Did you mean 'risk'"),
     ],
 )
 def test_nothing_is_guessed(trial, columns, options, message):

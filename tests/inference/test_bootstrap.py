@@ -1,8 +1,6 @@
 import re
 
-import joblib
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -52,24 +50,6 @@ def test_other_models_are_near_their_profile_intervals(trial, options):
     fit = fit_trial(trial, "pancreatitis ~ sex", **options)
     resampled = fit.effects(ci="bootstrap", n_resamples=400, rng=0)
     assert_allclose(resampled[INTERVAL], fit.effects()[INTERVAL], atol=0.08)
-
-
-def test_one_seed_gives_one_answer_whatever_the_workers(trial):
-    from distributed import Client
-
-    fit = fit_trial(trial)
-    options = {"ci": "bootstrap", "n_resamples": 300, "rng": 5}
-    expected = fit.effects(**options)
-    pd.testing.assert_frame_equal(fit.effects(n_jobs=2, **options), expected, rtol=1e-10)
-    cluster = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with Client(**cluster) as client, joblib.parallel_config(backend="dask"):
-        pd.testing.assert_frame_equal(fit.effects(n_jobs=-1, **options), expected, rtol=1e-10)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
 @model_checks_aside

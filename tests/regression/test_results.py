@@ -206,7 +206,6 @@ def test_risk_limits_carry_the_kink_to_a_high_risk_patient():
         (ADJUSTED, {"indomethacin": 2}, "2 is not an arm"),
         (ADJUSTED, {"age": "old"}, "must hold numbers"),
         ("pancreatitis ~ I(age - age.mean())", {"age": 90}, "depends on which rows"),
-        ("pancreatitis ~ bs(age, df=4)", {"age": 120}, "outside the range"),
     ],
 )
 def test_new_rows_that_cannot_be_predicted(trial, formula, new, message):

@@ -1,6 +1,9 @@
+import collections
+import os
 import pickle
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -21,6 +24,21 @@ def saved_example(method="ml"):
     trial.index = [f"patient {i}" for i in trial.index]
     formula = "pancreatitis ~ bs(age, df=4) + np.log(risk) + sex"
     return trial, fit_trial(trial, formula, "cluster", {"groups": "ward"}, method, modifiers="band")
+
+
+def with_dates_and_bands():
+    trial = dataset("indomethacin").sort_values("age", kind="stable")
+    hours = pd.to_timedelta(trial.index * 13, unit="h")
+    trial["t"] = (pd.Timestamp("2020-01-01", tz="UTC") + hours).tz_convert("Europe/London")
+    trial["band"] = np.resize(["low", "mid", "high"], len(trial))
+    return trial
+
+
+def format_3_example():
+    trial = with_dates_and_bands()
+    scores = pd.Series({"low": 0, "mid": 1, "high": 3})  # noqa: F841 (the formula reads it)
+    formula = "pancreatitis ~ t.dt.hour + band.map(scores) + I(age - trial.age.mean())"
+    return trial, srr.glm(formula, trial, treatment="indomethacin").fit(method="robust")
 
 
 def state_of(fit):
@@ -99,7 +117,7 @@ def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
         srr.load(tmp_path / "fit.pickle", names={"halved": np.sqrt})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_state_names_no_class(version):
     class BuiltInsOnly(pickle.Unpickler):
         def find_class(self, module, name):
@@ -128,3 +146,105 @@ def test_format_1_with_one_cluster_in_an_arm_opens_and_says_why_it_has_no_interv
     loaded = storage.restore(state | {"format_version": 1})
     assert loaded.effects()[INTERVAL].round(3).to_numpy().tolist() == [[-0.474, -1, 1]]
     assert ["within one cluster" in text for text in loaded.warnings] == [True]
+
+
+def test_format_3_opens_whole():
+    data, fit = format_3_example()
+    assert_same_fit(srr.load(REFERENCE / "fit_format_3.pickle"), fit, data)
+
+
+def test_a_fit_that_format_1_misread_opens_as_it_was_and_says_so():
+    with pytest.warns(srr.SwitchWarning, match="misread"):
+        loaded = srr.load(REFERENCE / "fit_format_1_by_position.pickle")
+    trial = dataset("indomethacin").sort_values("age", kind="stable")
+    mismatched = trial.assign(x=trial.age.sort_index().to_numpy() - trial.risk)
+    assert_allclose(loaded.params, fit_trial(mismatched, "pancreatitis ~ x").params, atol=1e-7)
+    assert "misread" in pickle.loads(pickle.dumps(loaded)).warnings[-1]
+
+
+def test_format_1_with_summer_time_opens():
+    loaded = srr.load(REFERENCE / "fit_format_1_summer_time.pickle")
+    expected = fit_trial(with_dates_and_bands(), "pancreatitis ~ t.dt.hour")
+    assert_allclose(loaded.params, expected.params, atol=1e-7)
+
+
+Limits = collections.namedtuple("Limits", ["low", "high"])
+
+
+def clipped(values, limits):
+    return values.clip(limits.low, limits.high)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "t.dt.hour",
+        "pd.cut(age, cuts)",
+        "I(age > limits.low)",
+        "clipped(age, limits)",
+        "band.map(default)",
+        "C(site, contrast)",
+        "I(age - d.age.mean())",
+        "bs(age, knots=d.age.quantile([0.3, 0.7]))",
+    ],
+)
+def test_what_is_saved_opens_and_holds_only_what_was_used(terms, tmp_path):
+    from patsy import Treatment
+
+    d = with_dates_and_bands().assign(name="Alice Example")
+    cuts, limits, contrast = [0, 45, 100], Limits(40, 60), Treatment("UM")  # noqa: F841
+    default = collections.defaultdict(int, high=1)  # noqa: F841 (the formulas read them)
+    with quietly():
+        fit = srr.glm(f"pancreatitis ~ {terms}", d, treatment="indomethacin").fit()
+    expected = fit.predict(d)
+    cuts[1] = 60
+    fit.save(tmp_path / "fit")
+    assert b"Alice" not in (tmp_path / "fit").read_bytes()
+    assert_allclose(srr.load(tmp_path / "fit").predict(d), expected, atol=1e-9)
+    assert_allclose(fit.predict(d), expected)
+
+
+def test_a_fit_that_would_not_open_or_would_leak_is_not_saved(trial, tmp_path):
+    d, cut = trial.assign(name="Alice Example"), 45
+
+    def older(age):
+        return age > cut
+
+    def centred(age):
+        return age - d.age.mean()
+
+    changed = srr.glm("pancreatitis ~ older(age)", d, treatment="indomethacin").fit()
+    cut = 60
+    with pytest.raises(srr.InputError, match="would not open"):
+        changed.save(tmp_path / "fit")
+    leaky = srr.glm("pancreatitis ~ centred(age)", d, treatment="indomethacin").fit()
+    with pytest.raises(srr.InputError, match="'centred' holds a table of patients"):
+        leaky.save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())
+
+
+def test_paths(trial, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    fit = fit_trial(trial)
+    fit.save("~/fit")
+    assert srr.load("~/fit").llf == fit.llf
+    for header in ["centre,age", "id,age", "Study,n", "y"]:
+        (tmp_path / "data.csv").write_text(f"{header}\n1,2\n3,4\n")
+        with pytest.raises(srr.InputError, match="read_table"):
+            srr.load("~/data.csv")
+    with pytest.raises(srr.InputError, match="no file"):
+        srr.load("~/absent")
+    (tmp_path / "oldest").write_bytes(pickle.dumps(fit, protocol=0))
+    assert srr.load("~/oldest").llf == fit.llf
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="no named pipes")
+def test_a_pipe_is_written_to(trial, tmp_path):
+    pipe, fit = tmp_path / "pipe", fit_trial(trial)
+    os.mkfifo(pipe)
+    writer = threading.Thread(target=fit.save, args=[pipe], daemon=True)
+    writer.start()
+    assert srr.load(pipe).llf == fit.llf
+    writer.join()
+    assert pipe.is_fifo()

@@ -96,7 +96,7 @@ def test_later_edits_to_the_data_change_nothing(trial):
         ("age", r"pd\.qcut\(age, 3\)"),
         ("sex + site", "as a list"),
         ("sex:site", "as a list"),
-        ("Sex", "Did you mean 'sex'"),
+        ("Sexe", "Did you mean 'sex'"),
         ("indomethacin", "before randomisation"),
         ("pancreatitis", "before randomisation"),
         ("age > 200", "same for everyone"),

@@ -1,0 +1,49 @@
+"""Refusing a design that would exhaust memory, before it is built."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+from switchrr.errors import InputError
+
+MOST_COLUMNS = 2_000
+MOST_ENTRIES = 1_000_000_000
+# A fit holds the design and about two working copies of it.
+_BYTES_AN_ENTRY = 3 * 8
+_ALWAYS_FITS = 10_000_000
+_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+
+
+def check_size(n_rows: int, n_columns: int, what: str) -> None:
+    """Refuse a design past the fixed limits, or too large for this computer."""
+    entries = n_rows * n_columns
+    if n_columns > MOST_COLUMNS or entries > MOST_ENTRIES:
+        problem = f"The limits are {MOST_COLUMNS:,} columns and {MOST_ENTRIES:,} entries"
+    elif entries > _ALWAYS_FITS and entries * _BYTES_AN_ENTRY > (memory := memory_in_bytes()):
+        problem = (
+            f"That takes about {entries * _BYTES_AN_ENTRY / 1e9:.1f} GB, and this computer allows "
+            f"{memory / 1e9:.1f}"
+        )
+    else:
+        return
+    raise InputError(
+        f"{what} needs {n_columns:,} design columns for {n_rows:,} rows. {problem}. Leave out "
+        "identifiers, merge levels, or use srr.stratified for many strata."
+    )
+
+
+def memory_in_bytes() -> float:
+    """The least of the computer's memory, a container's limit and the process's, where known."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, ImportError):  # as on Windows
+        import resource
+
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text(encoding="ascii")))
+    return min(limit for limit in limits if limit > 0)
