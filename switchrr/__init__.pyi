@@ -11,6 +11,8 @@ from .core.measures import treated_risk as treated_risk
 from .errors import InputError as InputError
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table
+from .imputation.pooled import PooledImputations as PooledImputations
+from .imputation.pooled import pool_imputations as pool_imputations
 from .marginal.effect import MarginalEffect as MarginalEffect
 from .marginal.effect import marginalize as marginalize
 from .meta.analysis import meta_analysis as meta_analysis
@@ -42,6 +44,7 @@ from .tables.stratified import stratified as stratified
 from .tables.two_by_two import TableResult as TableResult
 from .tables.two_by_two import paired as paired
 from .tables.two_by_two import two_by_two as two_by_two
+from .trials.missing_outcomes import MissingOutcomes as MissingOutcomes
 from .trials.report import TrialReport as TrialReport
 from .trials.report import trial as trial
 from .trials.subgroups import TrialSubgroups as TrialSubgroups

@@ -17,7 +17,7 @@ LAYERS = [
     {"files"},
     {"results"},
     {"marginal", "patients", "mechanisms", "pooling"},
-    {"inference", "tables", "meta"},
+    {"inference", "tables", "meta", "imputation"},
     {"regression", "causal"},
     {"trials"},
     {"plots"},

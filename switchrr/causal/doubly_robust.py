@@ -20,7 +20,8 @@ from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
 from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.population import stratify
@@ -126,7 +127,9 @@ class DoublyRobust:
         upper = cholesky_factor(matrix)
         columns = orthonormalise(matrix, upper, Rank.of(upper).kept)[0]
         people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
-        clusters = None if sample.cluster is None else sample.units(problem.row, n_rows)
+        clusters = (
+            None if sample.cluster is None else sample.units(problem.row, n_rows, sample.cluster)
+        )
         totals, outcome = people.totals(), np.repeat([1.0, 0.0], n_rows)
         taken, assigned = (
             np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)

@@ -70,9 +70,8 @@ def _columns(command: Any, **meanings: str) -> None:
 
 def _file(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
-    command.add_argument(
-        "--missing", choices=["drop", "raise"], help="incomplete rows (default: drop)"
-    )
+    missing = ["drop", "raise", *["indicator"] * command.prog.endswith("trial")]
+    command.add_argument("--missing", choices=missing, help="incomplete rows (default: drop)")
     command.add_argument("--control", metavar="LEVEL", help="the reference arm")
     group = command.add_argument_group("reading the file (found from the file unless given)")
     group.add_argument("--sheet", metavar="NAME")
@@ -103,6 +102,21 @@ def _patients(command: argparse.ArgumentParser, n_formulas: Any = None) -> None:
     )
 
 
+def _times(command: argparse.ArgumentParser, n_horizons: Any = None) -> None:
+    group = command.add_argument_group('for an outcome with times, "Surv(time, status) ~ ..."')
+    group.add_argument(
+        "--horizon", type=_time, nargs=n_horizons, metavar="TIME", help="when risks are compared"
+    )
+    group.add_argument("--censored", metavar="LEVEL", help="the status of a censored patient")
+
+
+def _time(text: str) -> float:
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as 365") from None
+
+
 def _intervals(command: argparse.ArgumentParser, intervals: list[str], default: str) -> None:
     command.add_argument(
         "--ci", type=str.lower, choices=intervals, help=f"the interval (default: {default})"
@@ -116,6 +130,10 @@ def _intervals(command: argparse.ArgumentParser, intervals: list[str], default: 
 
 def _trial(command: argparse.ArgumentParser) -> None:
     _patients(command, n_formulas="+")
+    _times(command, n_horizons="+")
+    command.add_argument(
+        "--missing-outcomes", action="store_true", help="show how far they could change the result"
+    )
     command.add_argument(
         "--subgroups", nargs="+", metavar="COLUMN", help='columns, or such as "age > 65"'
     )
@@ -130,6 +148,7 @@ def _trial(command: argparse.ArgumentParser) -> None:
 
 def _fit(command: argparse.ArgumentParser) -> None:
     _patients(command)
+    _times(command)
     _intervals(command, ["profile", "score", "delta", "bootstrap"], "profile, or score if robust")
     command.add_argument(
         "--method",
@@ -290,7 +309,7 @@ def _output(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--plot-kind",
         metavar="KIND",
-        help="effects, measures, modifier, profile, forest, labbe or funnel",
+        help="effects, measures, modifier, profile, forest, labbe, funnel, time or tipping",
     )
     group.add_argument(
         "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"

@@ -25,17 +25,18 @@ class Report:
     baseline: list[float] | None = None
     comparison: pd.DataFrame | None = None
     subgroups: srr.TrialSubgroups | None = None
+    missing: srr.MissingOutcomes | None = None
     margin_tests: pd.DataFrame | None = None
     cautions: list[str] = field(default_factory=list)
 
     @property
     def shown(self) -> srr.ThetaResult:
-        """What a table or a plot is of: the subgroups, if any were asked for."""
-        return self.subgroups or self.result
+        """What a table or a plot is of: the subgroups or missing outcomes, if asked for."""
+        return self.subgroups or self.missing or self.result
 
     def summaries(self) -> list[srr.Summary]:
         """What is printed by default."""
-        return [self._summary(), *([] if self.subgroups is None else [self.subgroups._brief()])]
+        return [self._summary(), *([] if self.shown is self.result else [self.shown._brief()])]
 
     def table(self) -> pd.DataFrame:
         """What --format csv and json print."""
@@ -110,7 +111,13 @@ def _data(arguments: Namespace) -> pd.DataFrame:
 def trial(arguments: Namespace) -> Report:
     formulas = arguments.formula
     options = _given(srr.trial, arguments) | {"formula": formulas if formulas[1:] else formulas[0]}
+    if arguments.horizon is not None and len(arguments.horizon) == 1:
+        options["horizon"] = arguments.horizon[0]
+    if arguments.missing_outcomes and arguments.subgroups:
+        raise InputError("Run --missing-outcomes and --subgroups one at a time.")
     result = srr.trial(data=_data(arguments), **options)
+    if arguments.missing_outcomes:
+        return Report(result, missing=result.missing())
     subgroups = None if arguments.subgroups is None else result.subgroups(arguments.subgroups)
     tests = None if arguments.margin is None or subgroups else result.margin_test()
     return Report(result, subgroups=subgroups, margin_tests=tests)

@@ -82,7 +82,8 @@ def _save_pictures(report: Report, arguments: Namespace) -> None:
         assert isinstance(report.result, srr.TrialReport)
         report.result.save(arguments.report, report.subgroups)
     if arguments.plot is not None:
-        row = {"row": arguments.row} if arguments.plot_kind in ("measures", "profile") else {}
+        kind = arguments.plot_kind or next(iter(report.shown._plot_kinds()))
+        row = {"row": arguments.row} if kind in ("measures", "profile", "time", "tipping") else {}
         ax = report.shown.plot(arguments.plot_kind, **report.options, **row, **_forest(arguments))
         write_atomically(arguments.plot, as_image(ax, Path(arguments.plot).suffix[1:].lower()))
 

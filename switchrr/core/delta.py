@@ -67,6 +67,19 @@ class TwoRisks(NamedTuple):
             return LogRatio(np.log(risk1 / risk0), self.std_error(1 / risk1, -1 / risk0))
 
 
+class Sampled(NamedTuple):
+    """`TwoRisks`, the sizes of their arms, and the degrees of freedom of their covariance."""
+
+    risk1: Any
+    risk0: Any
+    var1: Any
+    var0: Any
+    cov: Any
+    n1: Any
+    n0: Any
+    df: Any
+
+
 def critical_value(alpha: float, df: Any = np.inf) -> Any:
     """The two-sided normal quantile, or Student's with finite `df`. With 0 df it is NaN."""
     normal = -float(special.ndtri(alpha / 2))

@@ -17,13 +17,15 @@ class Units:
     """People or clusters, and what each adds to the totals that an analysis works from.
 
     People who add the same are held once, with their `count`. The totals are the events of
-    every row of the analysis, followed by the non-events.
+    every row of the analysis, followed by the non-events. A patient with a pseudo-value Y adds Y
+    to the first and 1 − Y to the second, and then `censored_variances` is set.
     """
 
     contribution: sparse.csr_matrix
     count: Array
     stratum: Array
     clustered: bool
+    censored_variances: Array | None = None
 
     @classmethod
     def of(
@@ -35,8 +37,26 @@ class Units:
         weights: Array | None = None,
         cluster: Array | None = None,
         stratum: Array | None = None,
+        inflation: Array | None = None,
     ) -> Units:
-        """Gather records, each of which adds its events and non-events to the row `row`."""
+        """Gather records, each of which adds its events and non-events to the row `row`.
+
+        With `inflation`, they hold pseudo-values, which vary that many times as much as outcomes.
+        """
+        if inflation is not None:
+            count, weight = (events + nonevents).round(), 1 if weights is None else weights
+            record = np.arange(len(row)) if cluster is None else cluster
+            shares = np.array([events, nonevents]) * weight / (count if cluster is None else 1)
+            matrix = sparse.csr_matrix(
+                (shares.ravel(), (np.tile(record, 2), np.append(row, row + n_rows))),
+                (record.max() + 1, 2 * n_rows),
+            )
+            variances = count * inflation * weight ** (2 if cluster is None else 1)
+            count = count if cluster is None else np.ones(matrix.shape[0])
+            if stratum is None or cluster is not None:
+                stratum = np.zeros(len(count), dtype=int)
+            by_row = np.bincount(row, variances, n_rows)
+            return cls(matrix, count, stratum, cluster is not None, by_row)
         people = np.concatenate([events, nonevents])
         present = np.flatnonzero(people)
         record, people = present % len(row), people[present]
@@ -59,6 +79,12 @@ class Units:
     def totals(self, power: int = 1) -> Array:
         """The observed totals, or the sums of a power of what the units add to them."""
         return self.contribution.power(power).T @ self.count
+
+    def variance_weights(self) -> Array:
+        """What multiplies the binomial variance in each row, if patients are independent."""
+        if self.censored_variances is not None:
+            return self.censored_variances
+        return np.add(*np.split(self.totals(power=1 if self.clustered else 2), 2))
 
     def covariance(self, influence: Array) -> Array:
         """The plain sandwich covariance of statistics, from their slopes in each total."""

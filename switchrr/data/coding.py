@@ -65,7 +65,8 @@ def merged_levels(values: pd.Series) -> tuple[Array, dict[str, Any]]:
     return codes, by_key
 
 
-def _no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
+def no_and_yes(levels: dict[str, Any]) -> tuple[str, str] | None:
+    """The keys for no and for yes, if the levels are among such a pair."""
     return next((pair for pair in _NO_AND_YES if set(levels) <= set(pair)), None)
 
 
@@ -97,7 +98,7 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
             "Check the column and any filter; for a table without events use srr.two_by_two."
         )
     if event is None:
-        pair = _no_and_yes(levels)
+        pair = no_and_yes(levels)
         if pair is None:
             options = " or ".join(f"event={show(level)}" for level in levels.values())
             raise InputError(
@@ -112,7 +113,7 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
 def _code_constant(values: pd.Series, levels: dict[str, Any], event: Any) -> tuple[Array, Any]:
     """An outcome with one level, which says "yes", says "no", or must be named."""
     ((key, level),) = levels.items()
-    pair = _no_and_yes(levels)
+    pair = no_and_yes(levels)
     if event is None and pair is None:
         raise InputError(
             f"The outcome {show(values.name)} is {show(level)} in every row. Say which level is "
@@ -186,7 +187,7 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
     name = show(values.name)
     codes, levels = merged_levels(values)
     found = listing(levels.values())
-    pair = _no_and_yes(levels)
+    pair = no_and_yes(levels)
     if not needs_control and control is None and pair is not None and list(levels) == [pair[1]]:
         return np.ones(len(codes), dtype=np.intp), Arms(values.name, [pair[0], *levels.values()])
     if len(levels) == 1:

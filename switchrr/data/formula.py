@@ -62,6 +62,8 @@ class Formula:
         The user's functions and constants, by their text in the formula.
     slips : list of str
         Warnings about terms that do not mean what they seem to.
+    is_timed : bool
+        Whether the outcome is a time and a status.
     """
 
     text: str
@@ -69,6 +71,7 @@ class Formula:
     terms: list[tuple[Variable, ...]]
     own_names: dict[str, Any]
     slips: list[str] = field(default_factory=list)
+    is_timed: bool = False
 
     @property
     def variables(self) -> list[Variable]:

@@ -45,7 +45,8 @@ def lost_powers(right_side: str) -> Iterator[str]:
 
 def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashable) -> None:
     """Refuse the treatment or the outcome on a right side."""
-    outcomes = {name for variable in formulas["formula"].outcome[:1] for name in variable.columns}
+    main = formulas["formula"]
+    outcomes = {name for each in main.outcome[: 1 + main.is_timed] for name in each.columns}
     if treatment in outcomes:
         raise InputError(f"{show(treatment)} is both outcome and treatment. Change one.")
     for argument, formula in formulas.items():

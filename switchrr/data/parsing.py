@@ -37,12 +37,34 @@ _R_FUNCTIONS = {
 }
 
 
+def is_timed(text: str) -> bool:
+    """Whether a formula's left side is ``Surv(time, status)``."""
+    return bool(re.match(r"\s*Surv\s*\(", text))
+
+
+def right_side(text: str) -> str:
+    """What follows the ~."""
+    sides = _SIDES.fullmatch(text)
+    return sides[2] if sides else text
+
+
 def outcome_name(text: str) -> str:
-    """A formula's left side, without any Q("...") around it."""
+    """A formula's left side, or the status in it, without any Q("...") around it."""
     sides = _SIDES.fullmatch(text)
     left = (sides[1] if sides else text).strip()
+    with contextlib.suppress(SyntaxError, ValueError):
+        parts = _time_and_status(ast.parse(left, mode="eval").body) if is_timed(left) else None
+        left = left if parts is None else ast.unparse(parts[1])
     quoted = re.fullmatch(r"""Q\((['"])((?:(?!\1).)*)\1\)""", left)
     return quoted[2] if quoted else left
+
+
+def _time_and_status(tree: ast.expr) -> list[ast.expr] | None:
+    if not isinstance(tree, ast.Call) or len(tree.args) + len(tree.keywords) != 2:
+        return None
+    given = dict(zip(["time", "event"], tree.args, strict=False))
+    given |= {str(each.arg): each.value for each in tree.keywords}
+    return [given["time"], given["event"]] if set(given) == {"time", "event"} else None
 
 
 def parse(
@@ -72,7 +94,7 @@ def parse(
         variables = tuple(dict.fromkeys(resolver.variable(each.code) for each in term.factors))
         terms.setdefault(frozenset(variables), variables)
     slips = list(lost_powers(right))
-    return Formula(text, outcome, list(terms.values()), resolver.own_names, slips)
+    return Formula(text, outcome, list(terms.values()), resolver.own_names, slips, is_timed(text))
 
 
 @contextlib.contextmanager
@@ -123,7 +145,12 @@ class _Resolver(ast.NodeTransformer):
         tree, parts = self.tree(left), None
         if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
             return [f"I({left})"]  # either event; on the right, | would be a random effect
-        if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "cbind":
+        if is_timed(left):
+            if (parts := _time_and_status(tree)) is None:
+                raise self.error(
+                    "write Surv(time, status). Late entry and interval censoring are not offered."
+                )
+        elif isinstance(tree, ast.Call) and ast.unparse(tree.func) == "cbind":
             parts = tree.args
         elif isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add):
             parts = [tree.left, tree.right]

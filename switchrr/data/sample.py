@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
+from switchrr.core.incidence import EVENT
 from switchrr.core.units import Units
 from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.data.columns import (
@@ -24,41 +25,16 @@ from switchrr.data.columns import (
 )
 from switchrr.data.design import Design
 from switchrr.data.expressions import Columns, Expression
+from switchrr.data.follow_up import AtHorizon, FollowUp
 from switchrr.data.formula import Variable
 from switchrr.data.formula_slips import composite_advice, refuse_misplaced_columns
+from switchrr.data.missing_indicators import columns_to_fill, with_indicators
 from switchrr.data.parsing import parse
+from switchrr.data.request import COLUMN_ROLES, Request
 from switchrr.errors import InputError, check_choice, show
 
-_COLUMN_ROLES = (
-    "treatment",
-    "trials",
-    "freq_weights",
-    "weights",
-    "cluster",
-    "baseline",
-    "instrument",
-)
 _MANY_IN_ONE_CLUSTER = 5
 _MOST_PASSES = 50
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for, in their own words. `formulas` holds "formula" and any others."""
-
-    formulas: dict[str, str]
-    treatment: Hashable
-    control: Any = None
-    event: Any = None
-    trials: Hashable = None
-    freq_weights: Hashable = None
-    weights: Hashable = None
-    cluster: Hashable = None
-    baseline: Hashable = None
-    instrument: Hashable = None
-    missing: str = "drop"
-    names: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    by_position: bool = False  # see Design
 
 
 class Sample:
@@ -71,7 +47,8 @@ class Sample:
     kept : array of bool
         The rows that are analysed. All other arrays hold those rows alone.
     events, nonevents : array
-        Counts of people; frequency weights are multiplied in.
+        Counts of people; frequency weights are multiplied in. Under censoring they are sums of
+        pseudo-values, and `observed_events` has the counts.
     weights : array or None
         Sampling weights, scaled to average 1 a person.
     arm : array
@@ -80,7 +57,16 @@ class Sample:
         The positions of the rows that were dropped for lack of each column or term.
     composite_advice : str
         What to write instead, if the two counts on the left look like two outcomes.
+    follow_up, at_horizon
+        None unless the outcome has times.
     """
+
+    events: Array
+    nonevents: Array
+    weights: Array | None
+    event: str
+    follow_up: FollowUp | None = None
+    at_horizon: AtHorizon | None = None
 
     def __init__(self, data: Any, request: Request, may_be_constant: bool = False) -> None:
         self._may_be_constant = may_be_constant
@@ -94,8 +80,9 @@ class Sample:
             for argument, text in request.formulas.items()
         }
         # The caller's other variables are not held on to.
-        roles = {role: name_meant(getattr(request, role), frame.columns) for role in _COLUMN_ROLES}
+        roles = {role: name_meant(getattr(request, role), frame.columns) for role in COLUMN_ROLES}
         self.request = request = replace(request, names={}, **roles)
+        request.check_timing(self.formulas["formula"].is_timed)
         self._read_columns(frame)
         refuse_misplaced_columns(self.formulas, request.treatment)
         self.missing_rows: dict[Hashable, Array] = {}
@@ -116,6 +103,13 @@ class Sample:
             if self.missing_rows:
                 error.args = (f"{error} Rows dropped before this: {self._dropped()}.",)
             raise
+        if request.horizon is not None:
+            self._count_by(request.horizon)
+        if self.is_constant and not may_be_constant:
+            raise InputError(
+                f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
+                "so there is no effect to estimate. Check the counts, or use srr.two_by_two."
+            )
         self.cluster = None
         if request.cluster is not None:
             self.cluster = cluster_codes(self.columns[request.cluster])
@@ -141,6 +135,24 @@ class Sample:
         return round(self.events.sum() + self.nonevents.sum())
 
     @property
+    def observed_events(self) -> Array:
+        """The events that were seen in each row."""
+        if self.at_horizon is None:
+            return self.events
+        return (self.at_horizon.status == EVENT) * self.frequency
+
+    @property
+    def inflation(self) -> Array | None:
+        """What censoring multiplies each row's variance by; None if nobody is censored."""
+        return None if self.at_horizon is None else self.at_horizon.inflation
+
+    @property
+    def filled_covariates(self) -> list[Hashable]:
+        """The columns whose gaps have a missing indicator."""
+        fills = self.request.fills_covariates
+        return columns_to_fill(self.formulas["formula"], self.columns) if fills else []
+
+    @property
     def subject(self) -> Subject:
         """The event and the arms."""
         return Subject(self._event_name, self.arms)
@@ -150,19 +162,31 @@ class Sample:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
 
-    def lookalikes(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[str]:
         """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
         if self.composite_advice:
             yield self.composite_advice
+        if self.at_horizon is not None:
+            yield from self.at_horizon.cautions()
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()
 
     def unadjusted(self) -> Sample:
         """The same rows, with the modifiers in place of the formula's covariates."""
+        sample = self._copy()
+        sample.designs = dict.fromkeys(self.designs, self.designs["modifiers"])
+        return sample
+
+    def by(self, horizon: float) -> Sample:
+        """The same rows, with their outcomes by another time."""
+        sample = self._copy()
+        sample._count_by(horizon)
+        return sample
+
+    def _copy(self) -> Sample:
         sample = object.__new__(Sample)
         vars(sample).update(vars(self))
-        sample.designs = dict.fromkeys(self.designs, self.designs["modifiers"])
         return sample
 
     def left_side(self, columns: Columns, rows: pd.Index) -> list[Any]:
@@ -179,11 +203,12 @@ class Sample:
         """Apply the sampling weights."""
         return counts if self.weights is None else counts * self.weights
 
-    def units(self, row: Array, n_rows: int, stratum: Array | None = None) -> Units:
+    def units(
+        self, row: Array, n_rows: int, cluster: Array | None, stratum: Array | None = None
+    ) -> Units:
         """The people or clusters, as they add to the rows `row` of an analysis."""
-        return Units.of(
-            row, n_rows, self.events, self.nonevents, self.weights, self.cluster, stratum
-        )
+        counts = self.events, self.nonevents
+        return Units.of(row, n_rows, *counts, self.weights, cluster, stratum, self.inflation)
 
     def refuse_lone_clusters(self, cluster: Array, arm: Array | None = None) -> None:
         """Refuse an arm that lies within one cluster. `arm` replaces the treatment's arms."""
@@ -204,7 +229,9 @@ class Sample:
         """Warnings where an arm's events, or its non-events, cannot show how clusters vary."""
         if cluster is None:
             return
-        for name, counts in [("events", self.events), ("non-events", self.nonevents)]:
+        events = self.observed_events
+        others = (self.events + self.nonevents).round() - events
+        for name, counts in [("events", events), ("non-events", others)]:
             for arm, level in enumerate(self.arms.levels):
                 by_cluster = np.bincount(cluster, counts * (self.arm == arm))
                 if np.count_nonzero(by_cluster) == 1 and by_cluster.sum() >= _MANY_IN_ONE_CLUSTER:
@@ -226,7 +253,7 @@ class Sample:
         return {
             "Event": self.event,
             "Treatment": self.arms.describe(),
-            "Patients": f"{self.n_people:,}, with {round(self.events.sum()):,} events",
+            "Patients": f"{self.n_people:,}, with {round(self.observed_events.sum()):,} events",
             "Rows dropped": self._dropped(),
         }
 
@@ -235,13 +262,19 @@ class Sample:
             raise InputError("Name the column of arms with treatment=.")
         self.source: dict[Hashable, pd.Series] = {}
         self._must_be_complete: dict[Hashable, None] = {}
+        main = self.formulas["formula"]
+        filled = main.variables if self.request.fills_covariates else []
         wanted = [
-            (name, "the formula", variable.handles_missing)
+            (
+                name,
+                "the formula",
+                variable.handles_missing or (formula is main and variable in filled),
+            )
             for formula in self.formulas.values()
             for variable in formula.all_variables
             for name in variable.columns
         ]
-        named = {role: getattr(self.request, role) for role in _COLUMN_ROLES}
+        named = {role: getattr(self.request, role) for role in COLUMN_ROLES}
         wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
         for name, role, may_be_missing in wanted:
             if not isinstance(name, Hashable) or name not in self.source:
@@ -272,7 +305,8 @@ class Sample:
         """Compute everything in the rows kept so far. Says if more rows had to go."""
         if not self.kept.any():
             raise InputError("No rows are left to analyse. Check the data and any filter.")
-        self.rows, self.columns = self.index, self.source
+        self.rows = self.index
+        self.columns: Columns = self.source
         if not self.kept.all():
             self.rows = self.index[self.kept]
             self.columns = {
@@ -282,10 +316,7 @@ class Sample:
         left = self.left_side(self.columns, self.rows)
         if not all(isinstance(values, pd.Series) for values in left) or len(left) > 2:
             raise InputError('Write the left side as "outcome ~", or as "events + nonevents ~".')
-        self.designs = {
-            argument: Design(formula, self.columns, self.rows, self.request.by_position)
-            for argument, formula in self.formulas.items()
-        }
+        self.designs = {argument: self._design(argument) for argument in self.formulas}
         missing: dict[Hashable, Array] = {values.name: values.isna().to_numpy() for values in left}
         for design in self.designs.values():
             for variable, factor in design.factors.items():
@@ -294,11 +325,45 @@ class Sample:
                     missing[variable.name] = factor.missing()
         return self._drop(missing) or self._count_people(left)
 
+    def _design(self, argument: str) -> Design:
+        formula, columns = self.formulas[argument], self.columns
+        if argument == "formula" and self.request.fills_covariates:
+            formula, columns = with_indicators(formula, columns)
+        return Design(formula, columns, self.rows, self.request.by_position)
+
+    def _count_by(self, horizon: float) -> None:
+        """Censoring may differ by arm, and by the level of a sole modifier that has levels."""
+        follow_up, modifiers, cell = self.follow_up, self.designs["modifiers"], self.arm
+        assert follow_up is not None
+        factors, n_arms = list(modifiers.factors.items()), len(self.arms.levels)
+        has_levels = len(factors) == 1 and factors[0][1].levels is not None
+        if has_levels:
+            cell = cell + n_arms * factors[0][1].values.astype(np.intp)
+
+        def describe(each: int) -> str:
+            text = f"in the arm {self.arms.column} = {show(self.arms.levels[each % n_arms])}"
+            if has_levels:
+                ((name, values),) = modifiers.labels(np.flatnonzero(cell == each)[:1]).items()
+                text += f" where {name} = {show(values.iloc[0])}"
+            return text
+
+        people = self.frequency if isinstance(self.frequency, np.ndarray) else None
+        self.at_horizon = follow_up.at(horizon, cell, people, self.weights, describe)
+        self.events = self.at_horizon.outcome * self.frequency
+        self.nonevents = self.frequency - self.events
+        self.event, self._event_name = follow_up.words(horizon)
+
     def _count_people(self, left: list[pd.Series]) -> bool:
         """Set the counts and weights. Says if rows that stand for nobody had to go."""
         request = self.request
-        self.grouped = len(left) == 2 or request.trials is not None
-        if self.grouped:
+        is_timed = self.formulas["formula"].is_timed
+        self.grouped = not is_timed and (len(left) == 2 or request.trials is not None)
+        if is_timed:
+            self.follow_up = FollowUp.of(
+                left[0], left[1], self.rows, request.event, request.censored
+            )
+            self.events, self.nonevents = np.zeros(self.n_rows), np.ones(self.n_rows)
+        elif self.grouped:
             self.events, self.nonevents = self._grouped_counts(left)
             self.event = f"counted in {left[0].name}"
             self._event_name = str(left[0].name)
@@ -330,11 +395,6 @@ class Sample:
             self.n_empty += int(empty.sum())
             self.kept[self.kept] = ~empty
             return True
-        if self.is_constant and not self._may_be_constant:
-            raise InputError(
-                f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
-                "so there is no effect to estimate. Check the counts, or use srr.two_by_two."
-            )
         return False
 
     def _grouped_counts(self, left: list[pd.Series]) -> tuple[Array, Array]:

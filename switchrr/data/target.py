@@ -88,7 +88,11 @@ def _head_counts(frame: pd.DataFrame, sample: Sample) -> tuple[list[Any], Array]
         check_range(f"The target's {name}", values, 0, np.inf)
         people = people * values
     counts = list(dict.fromkeys(name for each in sample.outcome for name in each.columns))
-    if len(sample.outcome) == 2 and all(has_column(frame, name) for name in counts):
+    if (
+        sample.grouped
+        and len(sample.outcome) == 2
+        and all(has_column(frame, name) for name in counts)
+    ):
         columns = {name: pd.Series(_complete(frame, name)) for name in counts}
         people = people * np.add(*sample.left_side(columns, frame.index)).to_numpy(float)
         used = counts + used

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from switchrr.core.arrays import Array, group_rows
-from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
+from switchrr.core.delta import Estimate, Sampled, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.solvers.fit import Fit
@@ -114,23 +114,45 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     return np.array(theta), statistic, critical_value(alpha, profile.df) ** 2
 
 
+def sampled_risks(fit: Fit, effect_rows: Array) -> Sampled:
+    """The two risks of each contrast, at the mean baseline of its treated patients."""
+    known = ~np.isnan(effect_rows).any(axis=1)
+    rows, likelihood = effect_rows[known], fit.likelihood
+    table = np.full((len(Sampled._fields), len(effect_rows)), np.nan)
+    by_cell = np.bincount(likelihood.cell + 1, likelihood.people)
+    cell, etas = likelihood.own_cell(rows), fit.etas(rows)
+    # Only a risk of 0 or 1 needs the sizes. Each cell is given its share of the controls.
+    treated = np.where(cell < 0, by_cell[1:].sum(), by_cell[cell + 1])
+    sizes = treated, treated * by_cell[0] / by_cell[1:].sum()
+    table[:, known] = (
+        *_two_risks(fit, rows, np.where(np.isinf(etas), rows @ fit.x[likelihood.n_base :], etas)),
+        *sizes,
+        _df(fit, rows),
+    )
+    return Sampled(*table)
+
+
+def _two_risks(fit: Fit, effect_rows: Array, eta: Array) -> TwoRisks:
+    baseline, gradient = fit.likelihood.mean_baselines(effect_rows, fit.x)
+    baseline, side = baseline.clip(_EDGE, 1 - _EDGE), sides_of(fit, effect_rows, eta)
+    ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
+    slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
+    slope1 = ratio[:, None] * (slope0 + share[:, None] * fit.padded(effect_rows))
+    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
+    variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
+    return TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
+
+
 def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estimate, Array]:
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
     eta, theta = fit.etas(effect_rows), thetas(fit, effect_rows)
     cell = fit.likelihood.own_cell(effect_rows)
-    baseline, gradient = fit.likelihood.mean_baselines(effect_rows, fit.x)
+    baseline = fit.likelihood.mean_baselines(effect_rows, fit.x)[0]
     degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
     degenerate |= (eta == 0) & fit.is_flat
-    eta, baseline = np.where(degenerate, eta.clip(-1, 1), eta), baseline.clip(_EDGE, 1 - _EDGE)
-    side = sides_of(fit, effect_rows, eta)
-    ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
-    slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
-    slope1 = ratio[:, None] * (slope0 + share[:, None] * rows)
-    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
-    variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
-    risks = TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
-    estimate = delta_estimate(risks, alpha, df).around(theta)
+    eta = np.where(degenerate, eta.clip(-1, 1), eta)
+    estimate = delta_estimate(_two_risks(fit, effect_rows, eta), alpha, df).around(theta)
 
     if fit.likelihood.has_kink:
         # A contrast that borrows from other cells may draw on both regimes. Cover either.

@@ -68,16 +68,7 @@ class Covariance:
 
     def units(self, problem: Problem, stratum: Array | None = None) -> Units:
         """The people or clusters of the sample."""
-        sample = problem.sample
-        return Units.of(
-            problem.row,
-            problem.likelihood.n_rows,
-            sample.events,
-            sample.nonevents,
-            sample.weights,
-            self.cluster,
-            stratum,
-        )
+        return problem.sample.units(problem.row, problem.likelihood.n_rows, self.cluster, stratum)
 
     def sandwich(self, problem: Problem) -> tuple[Units | None, bool]:
         """The units that a sandwich sums over, if any, and whether its bias is reduced."""

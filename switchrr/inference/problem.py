@@ -48,7 +48,7 @@ class Problem:
         if widen:
             self.baseline = WidenedDesign(self.baseline, self.modifiers)
         self.known_baseline = sample.request.baseline
-        self.notes = list(sample.lookalikes())
+        self.notes = list(sample.cautions())
         offset = None
         if self.known_baseline is not None:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)

@@ -77,6 +77,7 @@ class MarginalEffect(TwoRisksResult):
         self._limits = RiskLimits(
             np.transpose([strata.risks() for strata, _ in by_arm]),
             np.stack([inference.limits for _, inference in by_arm], axis=-1),
+            np.transpose([inference.errors for _, inference in by_arm]),
         )
         methods = [inference.method for _, inference in by_arm]
         self._effects = effects_table(arm_labels(arms), Estimate(*np.array(estimates).T), methods)

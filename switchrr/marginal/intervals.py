@@ -23,11 +23,15 @@ _EDGE = 1e-8
 
 
 class Inference(NamedTuple):
-    """θ's interval, and the limits of the `quantities` in the rows of `limits`."""
+    """θ's interval, and the limits of the `quantities` in the rows of `limits`.
+
+    `errors` are as in `RiskLimits`.
+    """
 
     theta: Estimate
     limits: Array
     method: str
+    errors: tuple[float, ...] = (np.nan,) * 6
 
 
 def quantities(risk1: Any, risk0: Any) -> Array:
@@ -66,6 +70,7 @@ def delta_inference(
     `sizes` are those of the two arms, and `dfs` the degrees of freedom of `compared`.
     """
     df, pair = dfs[0], np.array(risks[:2])
+    errors = (*risks[2:], *sizes, df)
     quantile = critical_value(alpha, df)
     # An arm without variance borrows what weights or clusters cost the other.
     binomial = (pair * (1 - pair)).round(8) / sizes
@@ -87,7 +92,7 @@ def delta_inference(
     each = risk_at_score(
         pair[:, None], n[:, None], np.outer(critical_value(alpha, dfs[1:]), [-1, 1])
     )
-    return Inference(theta, np.vstack([each, wald_limits(risks, quantile)]), method)
+    return Inference(theta, np.vstack([each, wald_limits(risks, quantile)]), method, errors)
 
 
 def adjusted_inference(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:

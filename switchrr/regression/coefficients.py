@@ -316,6 +316,8 @@ class CoefficientResults(LikelihoodModelResults):
 
     @cached_property
     def resid_deviance(self) -> pd.Series:
+        if self._problem.sample.inflation is not None:  # pseudo-values have no likelihood
+            return self.resid_response * np.nan
         deviance = np.maximum(binomial_deviance(*self._row_counts()), 0)
         return np.sign(self.resid_response) * np.sqrt(deviance)
 

@@ -13,6 +13,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.measures import impossible, switch, theta_of
 from switchrr.errors import InputError, warn
 from switchrr.regression.links import RegimeLink, SwitchLink
+from switchrr.regression.not_offered import refuse_within_mice
 
 # IRLS needs about ten steps. By this many it is cycling.
 _CYCLING_STEPS = 50
@@ -66,6 +67,8 @@ class SwitchBinomial(Binomial):
 
     def initialize(self, endog: Array, freq_weights: Any) -> tuple[Array, Array]:
         """Check a new model's outcome, and note its trial counts."""
+        if isinstance(self.link, SwitchLink):
+            refuse_within_mice()
         self.n, self._steps = 1, 0
         shares, trials = super().initialize(endog, freq_weights)
         if not np.all((shares >= 0) & (shares <= 1)):

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.delta import Sampled
 from switchrr.errors import listing, warn
+from switchrr.inference.contrasts import sampled_risks
+from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.hypotheses import common_effects, joint_tests, levels_are_small
 from switchrr.inference.model_checks import ModelCheck
 from switchrr.regression.results import SwitchGLMResults
@@ -131,6 +134,10 @@ class RobustResults(SwitchGLMResults):
     @property
     def search(self) -> str:
         return "none"
+
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        return labels, sampled_risks(self._fit, rows)
 
     def _marginal_warnings(self, alpha: float) -> list[str]:
         record, problem = list(self.warnings), self._problem

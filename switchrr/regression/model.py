@@ -16,13 +16,14 @@ from switchrr.core.arrays import Array
 from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.from_arrays import arrays_as_table
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from switchrr.errors import InputError, check_choice, in_any_case, listing
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
-from switchrr.regression.not_offered import refused_method, refuses
+from switchrr.regression.not_offered import refuse_within_mice, refused_method, refuses
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.saved_state import as_call, model_state
 from switchrr.solvers.likelihood import Likelihood
@@ -48,6 +49,8 @@ def glm(
     weights: Hashable = None,
     missing: str = "drop",
     subset: Any = None,
+    horizon: float | None = None,
+    censored: Any = None,
 ) -> SwitchGLM:
     """Set up a regression for θ. Call ``fit(method="robust")`` or ``fit()`` on the result.
 
@@ -83,6 +86,8 @@ def glm(
         What to do with a row that lacks a value.
     subset : array, optional
         The rows to analyse: True or False for each row, or a list of index labels.
+    horizon, censored : optional
+        For ``"Surv(time, status) ~ covariates"``, as in `trial`. Only the robust fit takes it.
 
     Returns
     -------
@@ -107,6 +112,8 @@ def glm(
         baseline=baseline,
         missing=missing,
         names=caller_names(),
+        horizon=horizon,
+        censored=censored,
     )
     return SwitchGLM._from_sample(Sample(subset_of(data, subset), request), baseline_link)
 
@@ -239,6 +246,9 @@ class SwitchGLM(LikelihoodModel):
         0 -0.481  robust score
         """
         method = in_any_case("method", method, METHODS)
+        refuse_within_mice()
+        if method == "ml" and self._problem.sample.follow_up is not None:
+            raise InputError('An outcome with times has no likelihood here. Use method="robust".')
         covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds, method)
         if method == "robust":
             self._refuse_likelihood_options()

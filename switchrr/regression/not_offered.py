@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
@@ -41,6 +42,19 @@ _INSTEAD = {
 
 def _refuse(name: str, shown: str) -> NoReturn:
     raise InputError(f"{shown} is not offered. {_INSTEAD[name]}")
+
+
+def refuse_within_mice() -> None:
+    """statsmodels' MICE and MI would average the coefficients, which is wrong across the kink."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("statsmodels.imputation"):
+            raise InputError(
+                "statsmodels' MICE averages coefficients, which is wrong for θ near no effect. "
+                "Draw data sets with MICEData.next_sample(), analyse each, and pass the results to "
+                "srr.pool_imputations."
+            )
+        frame = frame.f_back
 
 
 def refused_method(name: str) -> Callable[..., NoReturn]:

@@ -24,7 +24,8 @@ import pandas as pd
 
 from switchrr.data import pickling
 from switchrr.data.columns import is_categorical
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 from switchrr.files.builtin_types import from_plain, to_plain
 from switchrr.inference.covariance import Covariance

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from switchrr.errors import InputError, warn
 from switchrr.files.builtin_types import from_plain
 from switchrr.inference.covariance import Covariance

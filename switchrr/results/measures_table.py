@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts, Pairs
-from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.delta import Estimate, Sampled, critical_value
 from switchrr.core.measure_limits import (
     CONTRASTS,
     agreeing,
@@ -20,7 +20,8 @@ from switchrr.core.measure_limits import (
     score_limits,
 )
 from switchrr.core.table_intervals import risk_at_score
-from switchrr.results.effects import row_labels, with_labels
+from switchrr.errors import InputError
+from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed
 from switchrr.results.theta_result import ThetaResult
 
@@ -30,11 +31,13 @@ NAMES = ["risk1", "risk0", "theta", *CONTRASTS, "nnt"]
 class RiskLimits(NamedTuple):
     """The two risks behind each θ, and the limits of risk1, risk0, RR, RD and OR.
 
-    `risks` has the shape (2, rows), and `limits` the shape (5, 2, rows).
+    `risks` has the shape (2, rows), and `limits` the shape (5, 2, rows). `errors` holds the fields
+    of `Sampled` but for the risks, and is NaN where the limits do not come from a covariance.
     """
 
     risks: Array
     limits: Array
+    errors: Array
 
     @classmethod
     def joined(cls, parts: Iterable[RiskLimits]) -> RiskLimits:
@@ -44,7 +47,11 @@ class RiskLimits(NamedTuple):
     @classmethod
     def unknown(cls, n_rows: int) -> RiskLimits:
         """For rows that are not estimable."""
-        return cls(np.full((2, n_rows), np.nan), np.full((5, 2, n_rows), np.nan))
+        return cls(
+            np.full((2, n_rows), np.nan),
+            np.full((5, 2, n_rows), np.nan),
+            np.full((6, n_rows), np.nan),
+        )
 
     @classmethod
     def of_tables(
@@ -55,9 +62,10 @@ class RiskLimits(NamedTuple):
         pair = np.array(risks[:2])
         sizes = np.array(tables[1::2] if isinstance(tables, Counts) else [sum(tables)] * 2)
         each = risk_at_score(pair[:, None], sizes[:, None], np.array([[-1], [1]]) * quantile)
+        errors = np.array(np.broadcast_arrays(*risks[2:], *sizes, df))
         if isinstance(tables, Counts):
-            return cls(pair, np.vstack([each, score_limits(tables, quantile)]))
-        return cls(pair, np.vstack([each, limits_from_theta(theta, risks, each[1])]))
+            return cls(pair, np.vstack([each, score_limits(tables, quantile)]), errors)
+        return cls(pair, np.vstack([each, limits_from_theta(theta, risks, each[1])]), errors)
 
 
 def estimate_in(effects: pd.DataFrame) -> Estimate:
@@ -120,6 +128,12 @@ class TwoRisksResult(ThetaResult):
         6     nnt    12.844     7.559     41.056
         """
         return measures_table(self.effects(), self._risk_limits())
+
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+        if at is not None:
+            raise InputError("at= sets the modifiers of a regression. Leave it out.")
+        found = self._risk_limits()
+        return labels_of(self._effects), Sampled(*found.risks, *found.errors)
 
     def _measures(self) -> pd.DataFrame:
         return self.measures()

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
+from switchrr.core.delta import Sampled
 from switchrr.data.coding import Subject
 from switchrr.documents.numbers import level
-from switchrr.errors import check_choice
+from switchrr.errors import InputError, check_choice
 from switchrr.files.writing import write_atomically
 from switchrr.results.effects import chosen_row
 from switchrr.results.individual_risks import individualize
@@ -155,13 +156,22 @@ class ThetaResult(Shown):
         """
         effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
         table, notes = paper_table(
-            effects, self._measures(), self._arm_counts(), measures, alpha, self._is_weighted
+            effects,
+            self._measures(),
+            self._arm_counts(),
+            measures,
+            alpha,
+            bool(self._count_notes()),
         )
-        notes += [UNWEIGHTED] * self._is_weighted
+        notes += self._count_notes()
         facts = {name: text for name, text in self._facts().items() if name in _UNDER_A_TABLE}
         return Summary(
             self._title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
         )
+
+    def _count_notes(self) -> list[str]:
+        """Why a count may not give the risk beside it."""
+        return [UNWEIGHTED] * self._is_weighted
 
     def _measures(self) -> pd.DataFrame | None:
         return None
@@ -233,6 +243,13 @@ class ThetaResult(Shown):
     def _known_control_risks(self, options: dict[str, Any]) -> Array:
         return self._control_risks(*([options["at"]] if "at" in options else []))
 
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+        """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
+        raise InputError(
+            "These results cannot be pooled over imputations. Give trial reports, tables, or fits "
+            'with method="robust".'
+        )
+
     def _tables_of_counts(self) -> Counts | None:
         """The tables behind `effects`, if their arms are plain independent samples."""
         return None
@@ -247,7 +264,8 @@ class ThetaResult(Shown):
             risk if treated against the baseline risk under all five measures (``row=`` picks a
             row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
             and "profile", the profile likelihood or a robust fit's score statistic. A meta-analysis
-            adds "forest", "labbe" and "funnel". By default the one that suits the result.
+            adds "forest", "labbe" and "funnel", a trial with times "time", and its missing outcomes
+            "tipping". By default the one that suits the result.
         ax : matplotlib Axes, optional
         **options
             Passed to ``effects``. A review's forest plot takes ``axis="rr"``, for risk ratios on a

@@ -36,8 +36,7 @@ class EquationsFit(Fit):
 
     @cached_property
     def squared_weights(self) -> Array:
-        """What multiplies a patient's variance in each row, if patients are independent."""
-        return np.add(*np.split(self.units.totals(power=1 if self.clustered else 2), 2))
+        return self.units.variance_weights()
 
     @cached_property
     def arms_lie_in_clusters(self) -> bool:
@@ -109,6 +108,8 @@ def _terms_of_patients(fit: EquationsFit, x: Array, slopes: Array) -> Array:
     """
     equations = fit.likelihood
     weight = divide(fit.squared_weights, equations.people)
+    if fit.units.censored_variances is not None:
+        weight = np.sqrt(weight * (equations.people > 0))
     scale = weight * np.exp(-np.abs(equations.by_row(equations.etas(x))) / 2)
     terms = influence_of(slopes * scale[:, None], equations.for_patients.fitted(x))
     return terms[np.append(equations.events, equations.nonevents) > 0]

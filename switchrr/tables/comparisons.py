@@ -75,6 +75,9 @@ class Comparisons:
         """The tables at Kish's effective size, which takes each unit as one weighted patient."""
         tables = self.counts(self.units.totals())
         squares = Counts(*(self.units.moment(part, 2) for part in self.parts))
+        if self.units.censored_variances is not None and not self.units.clustered:
+            variances = np.append(self.units.censored_variances, 0 * self.units.censored_variances)
+            squares = Counts(*(part.T @ variances for part in self.parts))
         shrink1, shrink0 = tables.n1 / squares.n1, tables.n0 / squares.n0
         return Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))
 

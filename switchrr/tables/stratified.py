@@ -13,7 +13,8 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate
 from switchrr.data.columns import subset_of
 from switchrr.data.formula import caller_names
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from switchrr.errors import listing, warn
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import resampling_for
@@ -123,7 +124,7 @@ class StratifiedResult(TwoRisksResult):
         self._subject = strata.sample.subject
         self._is_weighted = strata.sample.weights is not None
         in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
-        for message in [*dict.fromkeys(strata.sample.lookalikes()), *in_one_cluster]:
+        for message in [*dict.fromkeys(strata.sample.cautions()), *in_one_cluster]:
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
@@ -231,7 +232,8 @@ class StratifiedResult(TwoRisksResult):
         tables, df = self._strata.effective(known)
         found = RiskLimits.of_tables(tables, estimate_in(self._effects[known]), self.alpha, df)
         padded = RiskLimits.unknown(len(known))
-        padded.risks[:, known], padded.limits[..., known] = found
+        for whole, part in zip(padded, found, strict=True):
+            whole[..., known] = part
         return padded
 
     def _arm_counts(self) -> pd.DataFrame:

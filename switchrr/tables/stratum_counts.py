@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.counts import Counts
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
@@ -62,10 +62,16 @@ class StratumCounts:
 
     def head_counts(self) -> dict[str, Array]:
         """Every table, unweighted and in whole patients."""
-        return self.tables(self.people.astype(np.int64))._asdict()
+        people = self.people
+        if self.sample.inflation is not None:
+            observed = self.sample.observed_events
+            people = self._totals(observed, self.sample.frequency - observed)
+        return self.tables(people.astype(np.int64))._asdict()
 
     def _units(self, stratum: Array) -> Units:
-        return self.sample.units(self.row, self.n_strata * self.n_arms, stratum)
+        return self.sample.units(
+            self.row, self.n_strata * self.n_arms, self.sample.cluster, stratum
+        )
 
     @cached_property
     def units(self) -> Units:
@@ -86,6 +92,14 @@ class StratumCounts:
 
     def effective(self, which: Array) -> tuple[Counts, Any]:
         """Some of the tables, shrunk by the design effect of any weights or clusters; and df."""
+        if self.plain and self.sample.inflation is not None:
+            # Each arm is worth as many patients as would give it Greenwood's variance.
+            variances = self.sample.inflation * self.sample.frequency
+            by_cell = np.bincount(self.row, variances, self.people[0].size).reshape(
+                self.n_strata, -1
+            )
+            shrunk = self.totals * divide(self.people.sum(axis=0), by_cell)
+            return self.tables(shrunk).take(which), np.inf
         if self.plain:
             return self.tables(self.totals).take(which), np.inf
         if self.sample.cluster is None:

@@ -149,7 +149,8 @@ class FitAnalysis(Analysis):
             self.can_be_fitted[row] = False
             return
         self.limits.risks[:, row] = whole.risks()
-        self.limits.limits[..., row] = standardised.in_study(whole, arm + 1, from_theta=True).limits
+        found = standardised.in_study(whole, arm + 1, from_theta=True)
+        self.limits.limits[..., row], self.limits.errors[:, row] = found.limits, found.errors
 
     def _p_values_at(self, theta: float) -> Array:
         fitted = self.fit.margin_test(theta)["p_value"]

@@ -113,8 +113,12 @@ class Layout(NamedTuple):
     def _counts_down(self, row: int) -> dict[str, str]:
         outcome = self.outcomes.first
         lines = paper.counts_down(outcome.adjusted.counts, row)
-        if any(missing := outcome.missing_outcomes()[row]):
+        if any(missing := outcome.flow.beside_control("missing_outcome")[row]):
             lines["Outcome missing, treated"], lines["Outcome missing, control"] = map(str, missing)
+        for column, name in [("censored", "Censored"), ("at_risk", "Still at risk")]:
+            if column in outcome.flow.by_arm:
+                pair = outcome.flow.beside_control(column)[row]
+                lines[f"{name}, treated"], lines[f"{name}, control"] = map("{:,}".format, pair)
         return lines
 
     def _across(self, names: Sequence[str], crude: bool = False) -> dict[str, list[str]]:
@@ -124,8 +128,10 @@ class Layout(NamedTuple):
 
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
         counts = stacked(each.adjusted.counts for each in self.outcomes)
-        arms = paper.counts_across(counts, share=self.outcomes.first.sample.weights is None)
-        missing = [pair for each in self.outcomes for pair in each.missing_outcomes()]
+        arms = paper.counts_across(counts, share=not self.outcomes.count_notes())
+        missing = [
+            pair for each in self.outcomes for pair in each.flow.beside_control("missing_outcome")
+        ]
         if any(map(any, missing)):
             arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
         tests = paper.p_columns(self.effects, self.alpha)
@@ -144,6 +150,7 @@ class Layout(NamedTuple):
             tables["Effects, crude"] = paper.side_by_side(labels, crude)
         if (
             self.outcomes.counts()["missing_other"].any()
+            or self.outcomes.is_timed
             or self.outcomes.first.sample.cluster is not None
         ):
             tables["Arms"] = self._arms()
@@ -189,7 +196,7 @@ class Layout(NamedTuple):
         )
 
     def _notes(self, tables: dict[str, pd.DataFrame]) -> list[str]:
-        notes = self.notes + self.outcomes.weighting_notes()
+        notes = self.notes + self.outcomes.count_notes()
         if any("missing" in table for table in tables.values()):
             notes.append(
                 "“Missing” counts the treated and the controls whose outcome is not known."
@@ -209,11 +216,13 @@ class Layout(NamedTuple):
     def _advice(self) -> list[str]:
         """For the analyst, and not for the paper."""
         notes = []
-        if any(set(each.formula.columns) & set(each.sample.missing_rows) for each in self.outcomes):
+        if self.outcomes.lack_covariates:
             notes.append(
-                "A missing baseline covariate can be filled in, as in "
-                '"age.fillna(age.mean())". That keeps the patient, and the comparison randomised.'
+                'missing="indicator" keeps the patients who lack a baseline covariate, and with '
+                "them the randomised comparison."
             )
+        if self.outcomes.counts()["missing_outcome"].any():
+            notes.append("missing() shows how far the missing outcomes could change the result.")
         if sparse := [label for label, each in self.outcomes.items() if each.is_overadjusted]:
             notes.append(
                 f"There are few events for so many covariates ({listing(sparse, quote=False)}), so "

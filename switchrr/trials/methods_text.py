@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 from switchrr import __version__
+from switchrr.data.follow_up import time_text
 from switchrr.documents.numbers import level, number
 from switchrr.errors import listing
 from switchrr.trials.result import Outcomes
@@ -31,6 +32,8 @@ def methods_text(
     ]
     if outcomes.subset:
         sentences.append(f"The analysis was restricted to a subset, {outcomes.subset}.")
+    if outcomes.is_timed:
+        sentences.append(_about_censoring(outcomes))
     if is_plain:
         sentences.append(
             f"Crude estimates have {interval} score intervals (Miettinen and Nurminen 1985), and "
@@ -62,9 +65,15 @@ def methods_text(
         sentences.append(
             "Where that variance was not estimable, each cluster counted as one patient."
         )
+    if outcomes.filled_covariates:
+        sentences.append(
+            f"Patients who lacked a covariate ({listing(outcomes.filled_covariates, 20, False)}) "
+            "were kept, by the missing-indicator method (White and Thompson 2005)."
+        )
     if any(each.sample.missing_rows for each in outcomes):
         sentences.append(
-            "Patients with a missing value were left out of the crude and the adjusted analysis"
+            f"Patients with {'any other' if outcomes.filled_covariates else 'a'} missing value "
+            "were left out of the crude and the adjusted analysis"
             + " of the outcome concerned" * outcomes.is_list
             + "."
         )
@@ -82,3 +91,15 @@ def methods_text(
             "scale of θ."
         )
     return " ".join([*sentences, f"The software was switchrr {__version__}."])
+
+
+def _about_censoring(outcomes: Outcomes) -> str:
+    competes = any(each.sample.follow_up and each.sample.follow_up.competing for each in outcomes)
+    horizons = dict.fromkeys(each.horizon for each in outcomes if each.horizon is not None)
+    return (
+        f"Risks by time {listing(map(time_text, horizons), 20, False)} were estimated by the "
+        f"{'Aalen–Johansen' if competes else 'Kaplan–Meier'} method, taking censoring to be "
+        "independent of the outcome within each arm. Each patient's outcome was replaced by a "
+        "pseudo-value from the infinitesimal jackknife, and crude intervals used the number of "
+        "patients who would give the same variance without censoring."
+    )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,26 @@ from statsmodels.stats.multitest import multipletests
 
 from switchrr.data.coding import event_name
 from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.follow_up import time_text
 from switchrr.data.formula import caller_names
-from switchrr.data.parsing import outcome_name
-from switchrr.data.sample import Request
+from switchrr.data.parsing import is_timed, outcome_name
+from switchrr.data.request import Request
 from switchrr.errors import InputError, check_alpha, check_choice, check_margin
-from switchrr.results.effects import with_labels
+from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.measures_table import RiskLimits, measures_table
 from switchrr.results.summary import Summary
 from switchrr.trials.layout import Layout
 from switchrr.trials.methods_text import MULTIPLICITY, methods_text
+from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcome import Outcome, about, pass_on
 from switchrr.trials.report_document import write_report
 from switchrr.trials.result import Outcomes, TrialResult, stacked
 from switchrr.trials.subgroups import TrialSubgroups
+from switchrr.trials.time_course import TimeCourse
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def trial(
@@ -45,6 +51,8 @@ def trial(
     alpha: float = 0.05,
     margin: float | None = None,
     multiplicity: str | None = None,
+    horizon: float | Sequence[float] | None = None,
+    censored: Any = None,
 ) -> TrialReport:
     """Analyse a randomised trial: counts by arm, and every usual measure, crude and adjusted.
 
@@ -56,9 +64,13 @@ def trial(
     formula : str, list of str, or dict of str
         ``"outcome ~ covariates"``, or ``"outcome ~ 1"`` for no adjustment. A list gives a row for
         each outcome, and each drops its own incomplete rows. A dict's keys label the outcomes. A
-        formula runs code, so take it only from someone you trust.
-    data, treatment, control, event, trials, freq_weights, weights, missing, subset
+        formula runs code, so take it only from someone you trust. If patients were followed for
+        unequal times, the outcome is ``Surv(time, status)``.
+    data, treatment, control, event, trials, freq_weights, weights, subset
         As in `glm`.
+    missing : {"drop", "raise", "indicator"}
+        What to do with a row that lacks a value. "indicator" keeps the patients who lack only
+        covariates. It is valid for covariates that were measured before randomisation.
     cluster : str, optional
         A column of clusters, such as the practices that were randomised.
     alpha : float
@@ -67,6 +79,11 @@ def trial(
         A value of θ to test against, as for non-inferiority. `convert` gives it from an RR or RD.
     multiplicity : {"holm", "bonferroni", "fdr_bh", "fdr_by"}, optional
         Adds ``p_adjusted``, over all outcomes and arms. The intervals stay as they are.
+    horizon : float or list of float, optional
+        For ``Surv``, the time by which risks are compared. A list gives a row for each.
+    censored : optional
+        The status of a censored patient. 0, False, "no", "censored" and "alive" are recognised.
+        A status that is neither this nor `event` is a competing event.
 
     Returns
     -------
@@ -82,6 +99,7 @@ def trial(
     >>> report.save("report.html", subgroups=["sex"])
     """
     check_alpha(alpha)
+    check_choice("missing", missing, ["drop", "raise", "indicator"])
     if margin is not None:
         check_margin(margin)
     if multiplicity is not None:
@@ -98,23 +116,44 @@ def trial(
         freq_weights,
         weights,
         cluster=cluster,
-        missing=missing,
+        missing="drop" if missing == "indicator" else missing,
+        fills_covariates=missing == "indicator",
         names=caller_names(),
     )
-    is_list, by_label, record = not isinstance(formula, str), {}, list[str]()
-    for label, text in _labelled(formula, event).items():
-        subject = str(label) * is_list
+    by_label, keys, record = {}, {}, list[str]()
+    for label, key, own in _analyses(formula, horizon, censored, request):
+        subject, keys[label] = str(label) * bool(key), key
         with about(subject):
-            outcome = Outcome(
-                frame, replace(request, formulas={"formula": text, "modifiers": "1"}), alpha
-            )
-        pass_on(subject, [*outcome.absent_arms(), *outcome.adjusted.warnings], record)
+            outcome = Outcome(frame, own, alpha)
+        pass_on(subject, [*outcome.flow.absent_arms(), *outcome.adjusted.warnings], record)
         of_crude = [
             each for each in outcome.crude.warnings if each not in outcome.adjusted.warnings
         ]
         pass_on(f"{subject}, crude" if subject else "Crude", of_crude, record)
         by_label[label] = outcome
-    return TrialReport(Outcomes(by_label, is_list, len(given)), margin, multiplicity, record)
+    return TrialReport(Outcomes(by_label, keys, len(given)), margin, multiplicity, record)
+
+
+def _analyses(
+    formula: Any, horizon: Any, censored: Any, request: Request
+) -> Iterator[tuple[Any, dict[str, Any], Request]]:
+    """For each outcome and horizon: its label, the columns that identify it, and its request."""
+    formulas, has_several = _labelled(formula, request.event), np.ndim(horizon) > 0
+    horizons = list(dict.fromkeys(horizon)) if has_several else [horizon]
+    any_timed = any(map(is_timed, formulas.values()))
+    for name, text in formulas.items():
+        own = replace(request, formulas={"formula": text, "modifiers": "1"})
+        key = {} if isinstance(formula, str) else {"outcome": name}
+        if any_timed and not is_timed(text):
+            yield name, key | ({"horizon": np.nan} if has_several else {}), own
+            continue
+        for time in horizons or [None]:
+            timed = replace(own, horizon=time, censored=censored)
+            timed.check_timing(any_timed)
+            if has_several:
+                yield f"{name} by {time_text(time)}", key | {"horizon": time}, timed
+            else:
+                yield name, key, timed
 
 
 def _labelled(formula: Any, event: Any) -> dict[Any, str]:
@@ -144,7 +183,8 @@ class TrialReport(TrialResult):
     counts : DataFrame
         For each outcome and arm the ``events`` and the patients ``analysed``, unweighted; and those
         left out, as ``missing_outcome`` or, for any other value, ``missing_other``. A cluster
-        trial adds the ``clusters`` analysed.
+        trial adds the ``clusters`` analysed. An outcome with times adds those ``censored`` before
+        the horizon, those still ``at_risk`` at it, and any ``competing`` events.
 
     Examples
     --------
@@ -261,6 +301,28 @@ class TrialReport(TrialResult):
         """
         return TrialSubgroups(self._outcomes, variables, caller_names())
 
+    def missing(self) -> MissingOutcomes:
+        """Redo the analysis with all missing outcomes going for the treatment, and against it.
+
+        Patients who were censored before the horizon count as missing.
+
+        Returns
+        -------
+        MissingOutcomes
+            Its ``plot()`` shows the tipping points between those extremes.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("licorice")
+        >>> report = srr.trial("cough_4h > 0 ~ 1", data, treatment="gargle", control="sugar")
+        >>> report.missing().effects()[["scenario", "theta"]].round(2)
+                               scenario  theta
+        0                   as analysed  -0.29
+        1  fewest events with treatment  -0.31
+        2    most events with treatment  -0.26
+        """
+        return MissingOutcomes(self._outcomes)
+
     @property
     def methods(self) -> str:
         """A paragraph for a paper's methods, which describes this analysis."""
@@ -298,7 +360,7 @@ class TrialReport(TrialResult):
             sections.append((replace(subgroups.table(), notes=subgroups._notes()), subgroups))
         variables = [] if subgroups is None else list(subgroups._variables)
         methods = methods_text(self._outcomes, self._margin, self._multiplicity, variables)
-        write_report(path, sections, methods)
+        write_report(path, sections, methods, self._time_courses())
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
@@ -331,3 +393,30 @@ class TrialReport(TrialResult):
 
     def _plot_notes(self) -> list[str]:
         return [self._outcomes.caption()]
+
+    def _time_courses(self) -> list[TimeCourse]:
+        """One for each outcome with times, up to its last horizon."""
+        timed = [each for each in self._outcomes if each.horizon is not None]
+        last = {
+            each.formula.text: each for each in sorted(timed, key=lambda each: each.horizon or 0)
+        }
+        texts = dict.fromkeys(each.formula.text for each in timed)
+        return [TimeCourse(last[text].sample, self.alpha) for text in texts]
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        kinds, timed = super()._plot_kinds(), {"time": self._plot_time}
+        if not self._outcomes.is_timed:
+            return kinds
+        return kinds | timed if "outcome" in self._labels else timed | kinds
+
+    def _plot_time(self, ax: Axes | None, row: int | None = None) -> Axes:
+        from switchrr.plots.time_course import plot_time_course
+
+        courses = self._time_courses()
+        if row is None and len(courses) == 1:
+            return plot_time_course(courses[0], ax)
+        samples = [each.sample for each in self._outcomes for _ in each.sample.arms.active]
+        sample = samples[chosen_row(self._effects, row)]
+        if sample.follow_up is None:
+            raise InputError(f"The outcome of row {row} has no times. Pick another.")
+        return plot_time_course(TimeCourse(sample, self.alpha), ax)

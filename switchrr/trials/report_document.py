@@ -11,14 +11,19 @@ from switchrr.documents.word import as_word
 from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, Summary
 from switchrr.trials.result import TrialResult
+from switchrr.trials.time_course import TimeCourse
 
 
 def write_report(
-    path: str | os.PathLike[str], sections: Sequence[tuple[Summary, TrialResult]], methods: str
+    path: str | os.PathLike[str],
+    sections: Sequence[tuple[Summary, TrialResult]],
+    methods: str,
+    courses: Sequence[TimeCourse],
 ) -> None:
     """Each section has its tables and notes, then its forest plot. The first one is the title."""
     from switchrr.plots.forest import MOST_ROWS
     from switchrr.plots.images import as_picture
+    from switchrr.plots.time_course import plot_time_course
 
     suffix, blocks = suffix_of(path, REPORT_SUFFIXES), list[Block]()
     for summary, result in sections:
@@ -29,6 +34,8 @@ def write_report(
             *body,
         ]
         if len(result._lines()) <= MOST_ROWS:
-            blocks.append(as_picture(result.plot(), "Forest plot of the estimates above"))
+            blocks.append(as_picture(result.plot("effects"), "Forest plot of the estimates above"))
+        for course in courses if result is sections[0][1] else []:
+            blocks.append(as_picture(plot_time_course(course, None), "The risks and θ over time"))
     blocks += [Heading("Methods"), Paragraph(one_line(methods))]
     write_atomically(path, as_word(blocks) if suffix == ".docx" else as_page(blocks).encode())

@@ -10,23 +10,35 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
+from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult
 from switchrr.results.paper_tables import UNWEIGHTED, counts_across
 from switchrr.trials.analysis import Analysis
-from switchrr.trials.outcome import Outcome, arm_column
+from switchrr.trials.outcome import Outcome
+from switchrr.trials.patient_flow import arm_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_CENSORED = (
+    "Risks allow for the patients who were censored before the horizon, so they are not the events "
+    "over the patients. Those patients are taken to fare as the others in their arm."
+)
+
+
 class Outcomes:
     """A trial's outcomes by label, and the columns that tell their rows apart."""
 
-    def __init__(self, by_label: Mapping[Any, Outcome], is_list: bool, n_given: int) -> None:
-        self.by_label, self.is_list, self.n_given = dict(by_label), is_list, n_given
+    def __init__(
+        self, by_label: Mapping[Any, Outcome], keys: Mapping[Any, dict[str, Any]], n_given: int
+    ) -> None:
+        """`keys` gives each label's outcome and horizon, of those that were asked for as lists."""
+        self.by_label, self.keys, self.n_given = dict(by_label), dict(keys), n_given
+        self.is_list = any(keys.values())
         self.first = next(iter(by_label.values()))
         arms = {tuple(each.sample.arms.active) for each in by_label.values()}
         self.names_arms = len(arms) > 1 or len(arms.pop()) > 1
@@ -44,16 +56,39 @@ class Outcomes:
         """Whether any formula has covariates."""
         return any(each.is_adjusted for each in self)
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether any outcome has times."""
+        return any(each.horizon is not None for each in self)
+
+    @property
+    def lack_covariates(self) -> bool:
+        """Whether patients are left out for want of a covariate."""
+        return any(set(each.formula.columns) & set(each.sample.missing_rows) for each in self)
+
+    @property
+    def filled_covariates(self) -> list[Any]:
+        """The covariates whose gaps have a missing indicator."""
+        return list(dict.fromkeys(name for each in self for name in each.sample.filled_covariates))
+
     def facts(self) -> dict[str, str]:
         """What was analysed. A list of outcomes gives what they share."""
         first, request = self.first, self.first.sample.request
         facts = first.sample.facts()
         if self.is_list:
             event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
+            follow_ups = [each.sample.follow_up for each in self]
+            if (
+                all(follow_ups)
+                and len(texts := {each.words()[0] for each in follow_ups if each}) == 1
+            ):
+                event = {"Event": texts.pop()}
             facts = event | {"Treatment": facts["Treatment"], "Rows dropped": self._rows_dropped()}
         if self.subset:
             facts = {"Subset": self.subset} | facts
         facts["Adjusted for"] = self.covariates or "nothing"
+        if self.filled_covariates:
+            facts["Missing indicators"] = listing(self.filled_covariates, 20, quote=False)
         if request.weights is not None:
             facts["Sampling weights"] = str(request.weights)
         if request.cluster is not None:
@@ -108,11 +143,14 @@ class Outcomes:
         """Events, patients analysed and patients left out, by outcome and arm."""
         tables = []
         for label, outcome in self.items():
-            table = outcome.by_arm.copy()
-            if self.is_list:
-                table.insert(0, "outcome", [label] * len(table))
+            table = outcome.flow.by_arm.copy()
+            for position, (name, key) in enumerate(self.keys[label].items()):
+                table.insert(position, name, [key] * len(table))
             tables.append(table)
-        return stacked(tables)
+        counts = stacked(tables)
+        timed = [name for name in ("competing", "censored", "at_risk") if name in counts]
+        counts[timed] = counts[timed].fillna(0).astype(np.int64)
+        return counts
 
     def comparison(self, arm: Any) -> str:
         """Name an active arm and the control, if there are several such comparisons."""
@@ -122,15 +160,16 @@ class Outcomes:
         """Name an outcome and a comparison, where there are several."""
         return ": ".join(filter(None, [str(label) * self.is_list, self.comparison(arm)]))
 
-    def weighting_notes(self) -> list[str]:
+    def count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it."""
-        return [UNWEIGHTED] * (self.first.sample.weights is not None)
+        is_censored = any(each.sample.inflation is not None for each in self)
+        return [UNWEIGHTED] * (self.first.sample.weights is not None) + [_CENSORED] * is_censored
 
     def labels(self, label: Any, analysis: Analysis) -> pd.DataFrame:
-        """The outcome and the arm of an analysis's rows, where there are several."""
-        columns: dict[Any, list[Any]] = (
-            {"outcome": [label] * len(analysis.effects)} if self.is_list else {}
-        )
+        """The outcome, horizon and arm of an analysis's rows, where there are several."""
+        columns: dict[Any, list[Any]] = {
+            name: [key] * len(analysis.effects) for name, key in self.keys[label].items()
+        }
         if self.names_arms:
             active, n_levels = analysis.sample.arms.active, analysis.strata.n_strata
             columns[self.arm_column] = [arm for arm in active for _ in range(n_levels)]
@@ -161,7 +200,6 @@ class TrialResult(TwoRisksResult):
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         self._labels, self._analyses = labels, analyses
-        self._is_weighted = analyses[0].sample.weights is not None
         self.alpha, self.warnings = analyses[0].alpha, warnings
         self._effects = self._labelled(each.effects for each in analyses)
 
@@ -187,13 +225,18 @@ class TrialResult(TwoRisksResult):
         rows = [(each, i) for each in self._analyses for i in range(len(each.effects))]
         analysis, position = rows[row]
         outcome, arms = analysis.sample.subject.outcome, analysis.sample.arms
-        if self._outcomes.is_list:
+        if "outcome" in self._labels:
             outcome = str(self._labels["outcome"].iloc[row])
+            if (timed := analysis.sample.at_horizon) is not None:
+                outcome += f" by {time_text(timed.horizon)}"
         arm = arms.active[position // analysis.strata.n_strata]
         return outcome, arms.name(arm), arms.name(arms.levels[0])
 
     def _facts(self) -> dict[str, str]:
         return self._outcomes.facts()
+
+    def _count_notes(self) -> list[str]:
+        return self._outcomes.count_notes()
 
     def _risk_limits(self) -> RiskLimits:
         return RiskLimits.joined(each.limits for each in self._analyses)

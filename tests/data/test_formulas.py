@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 
 import switchrr as srr
 from switchrr.data import size_limits
-from switchrr.data.sample import Request, Sample
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
 from tests.helpers import ADJUSTED, fit_trial
 
 N = 40

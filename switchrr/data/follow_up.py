@@ -1,0 +1,205 @@
+"""An outcome written as ``Surv(time, status)``, and what it comes to at a horizon."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.incidence import CENSORED, COMPETING, EVENT, LifeTable, ranked
+from switchrr.data.coding import code_outcome, event_name, level_key, merged_levels, no_and_yes
+from switchrr.data.columns import numbers_in, refuse_rows
+from switchrr.errors import InputError, listing, show
+
+_CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
+# CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.
+_MAY_MARK_CENSORING = re.compile(r"(?i)cnsr|cens")
+_FEW_AT_RISK = 10
+
+
+def check_horizon(horizon: Any) -> None:
+    """Refuse what is not one time."""
+    is_number = isinstance(horizon, numbers.Real) and not isinstance(horizon, bool)
+    if not is_number or not 0 <= float(horizon) < math.inf:
+        raise InputError(
+            f"horizon={horizon!r:.40} must be a number from 0 up, in the units of the times. For "
+            "several horizons, give a list to srr.trial."
+        )
+
+
+def time_text(time: float) -> str:
+    """A time, as it is written in a label."""
+    return f"{time:,.10g}"
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each row's time and status, and the words for them."""
+
+    times: Array
+    status: Array
+    unit: str
+    event: str
+    name: str
+    competing: list[Any]
+
+    @classmethod
+    def of(
+        cls, times: pd.Series, status: pd.Series, rows: pd.Index, event: Any, censored: Any
+    ) -> FollowUp:
+        """From the two complete columns. `rows` names their rows."""
+        if times.dtype.kind in "mMb":
+            raise InputError(
+                f"Surv takes the time first, as a number, and {show(times.name)} is not one. "
+                "From two dates, write (end - start).dt.days."
+            )
+        values = times.to_numpy() if times.dtype.kind == "i" else numbers_in(times, rows)
+        refuse_rows(values < 0, rows, f"{show(times.name)} has a negative time", values)
+        codes, level, competing = _code_status(status, event, censored)
+        described = f"{status.name} = {show(level)}"
+        is_condition = show(level) == "True" and not str(status.name).isidentifier()
+        described = str(status.name) if is_condition else described
+        name = event_name(status.name, level)
+        return cls(values, codes, str(times.name), described, name, competing)
+
+    def words(self, horizon: float | None = None) -> tuple[str, str]:
+        """The event by a horizon: in full, and by name."""
+        by = f"by {self.unit} = {time_text(horizon)}" if horizon is not None else "by the horizon"
+        competing = f", with {listing(self.competing)} competing" * bool(self.competing)
+        return f"{self.event}, {by}{competing}", f"{self.name} {by}"
+
+    @cached_property
+    def _ranks(self) -> tuple[Array, Array]:
+        return ranked(self.times)
+
+    def risk_curve(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        """The times of some rows, and their risk by each."""
+        distinct, positions = self._ranks
+        table = LifeTable.of(positions[rows], self.status[rows], weights[rows])
+        return distinct[: len(table.events)], table.risks()
+
+    def at(
+        self,
+        horizon: float,
+        cell: Array,
+        people: Array | None,
+        weights: Array | None,
+        describe: Callable[[int], str],
+    ) -> AtHorizon:
+        """Each row's outcome by the horizon. Censoring is allowed for within each `cell`."""
+        distinct, positions = self._ranks
+        rounding = 1e-12 * horizon
+        n_before = np.searchsorted(distinct, horizon - rounding)
+        n_within = np.searchsorted(distinct, horizon + rounding, "right")
+        status = self.status * (positions < n_within)
+        is_followed = positions >= n_before
+        is_censored = (status == CENSORED) & ~is_followed
+        outcome, inflation, few = (status == EVENT).astype(float), np.ones(len(cell)), []
+        for each in np.flatnonzero(np.bincount(cell, is_censored)).tolist():
+            rows = np.flatnonzero(cell == each)
+            count, weight = (None if x is None else x[rows] for x in (people, weights))
+            own, own_status, lost = (
+                np.minimum(positions[rows], n_within),
+                status[rows],
+                is_censored[rows],
+            )
+            if lost[own == own.max()].any():
+                raise InputError(
+                    f"horizon={horizon:g} is past the follow-up {describe(each)}, which ends at "
+                    f"{self.unit} = {time_text(distinct[own.max()])}. Choose an earlier horizon."
+                )
+            outcome[rows], inflation[rows] = _pseudo_values(own, own_status, lost, count, weight)
+            n_at_risk = np.sum(is_followed[rows] * (1 if count is None else count))
+            if n_at_risk < _FEW_AT_RISK:
+                few.append(f"{n_at_risk:.0f} {describe(each)}")
+        return AtHorizon(
+            horizon, outcome, inflation if is_censored.any() else None, status, is_followed, few
+        )
+
+
+class AtHorizon(NamedTuple):
+    """Rows at a horizon.
+
+    Attributes
+    ----------
+    outcome : array
+        1 or 0 for the event; where some are censored, pseudo-values, which can lie outside [0, 1].
+    inflation : array or None
+        How many times the binomial variance that leaves a patient with. None if none is censored.
+    status : array
+        With later events counted as `CENSORED`.
+    is_followed : array of bool
+        Who is at risk at the horizon.
+    """
+
+    horizon: float
+    outcome: Array
+    inflation: Array | None
+    status: Array
+    is_followed: Array
+    few_at_risk: list[str]
+
+    @property
+    def is_censored(self) -> Array:
+        """Whose outcome by the horizon is not known."""
+        return (self.status == CENSORED) & ~self.is_followed
+
+    def cautions(self) -> Iterator[str]:
+        """A warning where the risk rests on few patients."""
+        if self.few_at_risk:
+            yield (
+                f"Few patients are still at risk at {time_text(self.horizon)}: "
+                f"{listing(self.few_at_risk, 4, quote=False)}. The risk then rests on those few, "
+                "and its interval can be too narrow. Choose an earlier horizon."
+            )
+
+
+def _pseudo_values(
+    positions: Array, status: Array, is_censored: Array, count: Array | None, weight: Array | None
+) -> tuple[Array, float]:
+    """Those of one cell, and their variance over the binomial one."""
+    mass = count if weight is None else weight if count is None else count * weight
+    values = LifeTable.of(positions, status, mass).pseudo_values().ravel()[3 * positions + status]
+    risk = np.average(values, weights=mass)
+    if not 1e-12 < risk < 1 - 1e-12:
+        # There is no variance to go by, so only those whose outcome is known count.
+        return np.full(len(values), round(risk)), 1 / np.average(~is_censored, weights=count)
+    return values, max(np.average((values - risk) ** 2, weights=mass) / (risk * (1 - risk)), 1)
+
+
+def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, Any, list[Any]]:
+    """The status of each row, the event's level, and the levels that compete with it."""
+    name, (codes, levels) = show(values.name), merged_levels(values)
+    found, pair = listing(levels.values()), no_and_yes(levels)
+    if event is None and censored is None and _MAY_MARK_CENSORING.match(str(values.name)):
+        raise InputError(
+            f"By its name, {name} may mark the censored patients and not the events. Say which of "
+            f"{found} is the event, with event=."
+        )
+    if pair is not None and censored is None:
+        is_event, level = code_outcome(values, event, may_be_constant=True)
+        return is_event.astype(np.int8), level, []
+    for argument, level in [("event", event), ("censored", censored)]:
+        if level is not None and level_key(level) not in levels:
+            raise InputError(
+                f"{argument}={show(level)} is not a level of {name}. Choose from {found}."
+            )
+    lost = {level_key(censored)} if censored is not None else _CENSORED_NAMES & set(levels)
+    others = [key for key in levels if key not in lost]
+    key = others[0] if event is None and lost and len(others) == 1 else level_key(event)
+    if key not in others or len(others) == len(levels):
+        raise InputError(
+            f"The status {name} has the levels {found}. Name the event with event=, and the level "
+            "that means censored with censored=. Any other level is a competing event."
+        )
+    kinds = [EVENT if each == key else CENSORED if each in lost else COMPETING for each in levels]
+    competing = [levels[each] for each in others if each != key]
+    return np.array(kinds, dtype=np.int8)[codes], levels[key], competing

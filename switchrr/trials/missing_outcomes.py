@@ -1,0 +1,222 @@
+"""What a trial would have found, had its missing outcomes gone one way or the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.counts import Counts
+from switchrr.core.delta import two_sided_p
+from switchrr.data.parsing import right_side
+from switchrr.errors import InputError
+from switchrr.results.effects import chosen_row, describe_rows, with_labels
+from switchrr.results.forest_lines import Line
+from switchrr.results.summary import Summary
+from switchrr.trials.analysis import Analysis
+from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+AS_ANALYSED = "as analysed"
+# Whether the missing treated have the event. The missing controls go the other way.
+_EXTREMES = {"fewest events with treatment": False, "most events with treatment": True}
+_MOST_STEPS = 200
+
+
+class MissingOutcomes(TrialResult):
+    """A trial's result if all its missing outcomes went for the treatment, or against it.
+
+    ``effects()`` has a row for each ``scenario``. ``plot()`` draws the tipping points between
+    those extremes, and ``plot("effects")`` the scenarios.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        ``missing1`` and ``missing0``: the treated and the controls whose outcome is not known, in
+        the rows of the report's own ``effects()``.
+
+    Examples
+    --------
+    >>> data = srr.datasets.load("licorice")
+    >>> report = srr.trial("cough_4h > 0 ~ 1", data, treatment="gargle", control="sugar")
+    >>> report.missing().counts
+       missing1  missing0
+    0         1         1
+    """
+
+    _title = "Missing outcomes"
+
+    def __init__(self, outcomes: Outcomes) -> None:
+        if not any(each.flow.is_unknown.any() for each in outcomes):
+            raise InputError("No outcome is missing or censored, so there is nothing to vary.")
+        self._outcomes, record = outcomes, list[str]()
+        self._scenarios: list[tuple[Any, str, Analysis]] = []
+        for label, outcome in outcomes.items():
+            self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
+            for name, treated_have_it in _EXTREMES.items():
+                subject = f"{label}, " * outcomes.is_list + f"with {name}"
+                with about(subject):
+                    analysis = _filled(outcome, treated_have_it).adjusted
+                known = outcome.adjusted.warnings
+                pass_on(subject, [each for each in analysis.warnings if each not in known], record)
+                self._scenarios.append((label, name, analysis))
+        labels = stacked(
+            outcomes.labels(label, analysis).assign(scenario=name)
+            for label, name, analysis in self._scenarios
+        )
+        super().__init__(labels, [each[2] for each in self._scenarios], record)
+        self._comparisons = [
+            (outcome, arm)
+            for outcome in outcomes
+            for arm in range(1, len(outcome.sample.arms.levels))
+        ]
+        missing = [outcome.flow.unknown_by_arm()[[arm, 0]] for outcome, arm in self._comparisons]
+        self._as_analysed = self._effects[labels["scenario"] == AS_ANALYSED].drop(
+            columns="scenario"
+        )
+        self.counts = with_labels(
+            stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items()),
+            dict(zip(["missing1", "missing0"], np.transpose(missing).astype(int), strict=True)),
+        )
+
+    def grid(self, row: int | None = None) -> pd.DataFrame:
+        """Test the effect for each number of events among the missing outcomes of the two arms.
+
+        The tests are not adjusted for covariates, which would need to know who had the events.
+
+        Parameters
+        ----------
+        row : int, optional
+            The row of ``counts``, if there are several outcomes or arms.
+
+        Returns
+        -------
+        DataFrame
+            ``events1`` and ``events0`` among the missing, then ``theta`` and ``p_value``. An arm
+            with more than 200 missing outcomes is taken in 200 steps.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("licorice")
+        >>> report = srr.trial("cough_4h > 0 ~ 1", data, treatment="gargle", control="sugar")
+        >>> report.missing().grid().shape
+        (4, 4)
+        """
+        outcome, arm = self._comparisons[chosen_row(self._as_analysed, row)]
+        n_missing = outcome.flow.unknown_by_arm()[[arm, 0]]
+        steps = [np.linspace(0, n, int(min(n, _MOST_STEPS)) + 1).round() for n in n_missing]
+        events = np.reshape(np.meshgrid(*steps, indexing="ij"), (2, -1))
+        known, unknown = (each[..., [arm, 0], None] for each in outcome.flow.weighted_totals())
+        risks = (known[0] + unknown * events / np.maximum(n_missing, 1)[:, None]) / (
+            known[1] + unknown
+        )
+        sizes, df = (known[1] + unknown)[:, 0], np.inf
+        if not outcome.crude.strata.plain:
+            # Weights and clusters cost what they do when the missing go one way in both arms.
+            strata = _filled(outcome, False, False).crude.strata
+            tables, df = strata.effective(strata.of_arm(arm - 1))
+            sizes = np.ravel(tables[1::2])
+        tables = Counts(risks[0] * sizes[0], sizes[0], risks[1] * sizes[1], sizes[1])
+        p_value = two_sided_p(tables.score_z(np.zeros(events.shape[1])), df)
+        columns = {"theta": tables.theta(), "p_value": p_value}
+        return pd.DataFrame(
+            {"events1": np.int64(events[0]), "events0": np.int64(events[1])} | columns
+        )
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Outcomes that are not known": self.counts}
+
+    def _notes(self) -> list[str]:
+        notes = [
+            "With the fewest events, none of the missing treated patients has the event and all of "
+            "the missing controls do; with the most, the reverse. If the event is bad, the first "
+            "goes for the treatment and the second against it.",
+            self._verdict(),
+        ]
+        if self._outcomes.is_timed:
+            notes.append("Patients who were censored before the horizon count as missing here.")
+        if self._outcomes.lack_covariates:
+            notes.append(
+                'Patients who lack a covariate are still left out. missing="indicator" keeps them.'
+            )
+        return notes + self._sparse_notes()
+
+    def _verdict(self) -> str:
+        effects = self._effects
+        finding = np.sign(effects["conf_low"]) + np.sign(effects["conf_high"])
+        findings = [
+            np.fix(finding[effects["scenario"] == name] / 2) for name in (AS_ANALYSED, *_EXTREMES)
+        ]
+        changes = np.ptp(findings, axis=0) > 0
+        if not changes.any():
+            return "Whether an effect is shown does not depend on the missing outcomes."
+        names = describe_rows(self.counts.iloc[changes, :-2])
+        return (
+            "Whether an effect is shown depends on the missing outcomes"
+            + f" where {'; '.join(names)}" * (len(changes) > 1)
+            + ". The tipping-point plot shows how unlike the others they would have to be."
+        )
+
+    def table(self, measures: Any = None, **options: Any) -> Summary:
+        """Lay the scenarios out for a paper, as in `ThetaResult.table`."""
+        plain = super().table(measures, **options)
+        return replace(plain, notes=[*plain.notes, *self._notes()])
+
+    def _brief(self) -> Summary:
+        return self.table(["theta", "rr"])
+
+    def _lines(self) -> list[Line]:
+        lines: dict[str, list[Line]] = {}
+        for label, name, analysis in self._scenarios:
+            for arm, line in zip(analysis.sample.arms.active, lines_of(analysis), strict=True):
+                heading = self._outcomes.heading(label, arm)
+                line = line._replace(label=name.capitalize(), indent=int(bool(heading)))
+                lines.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
+        return [line for each in lines.values() for line in each]
+
+    def _plot_notes(self) -> list[str]:
+        return [self._outcomes.caption()]
+
+    def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
+        return {"tipping": self._plot_tipping} | super()._plot_kinds()
+
+    def _plot_tipping(self, ax: Axes | None, row: int | None = None) -> Axes:
+        from switchrr.plots.tipping import plot_tipping
+
+        row = chosen_row(self._as_analysed, row)
+        outcome, arm = self._comparisons[row]
+        arms, risks = outcome.sample.arms, outcome.crude.limits.risks[:, arm - 1]
+        names = [f"{arms.column} = {arms.levels[each]}" for each in (arm, 0)]
+        (events, people), unknown = (each[..., [arm, 0]] for each in outcome.flow.weighted_totals())
+        assumed = ((risks * (people + unknown) - events) / np.maximum(unknown, 1e-9)).clip(0, 1)
+        return plot_tipping(self.grid(row), assumed, names, outcome.sample.event, self.alpha, ax)
+
+
+def _filled(outcome: Outcome, treated: bool, controls: bool | None = None) -> Outcome:
+    """The same analysis, with or without the event for all whose outcome is not known."""
+    controls = not treated if controls is None else controls
+    has_event = np.where(outcome.flow.arm_of_rows > 0, treated, controls)
+    events = np.where(
+        outcome.flow.is_unknown, outcome.flow.people * has_event, outcome.flow.events_of_rows
+    )
+    is_counted = outcome.flow.is_unknown | outcome.sample.kept
+    left, size = "events, filled in", "patients, filled in"
+    frame = outcome.frame.assign(**{left: events, size: outcome.flow.people * is_counted})
+    request = replace(
+        outcome.sample.request,
+        formulas={"formula": f"Q({left!r}) ~ {right_side(outcome.formula.text)}", "modifiers": "1"},
+        control=outcome.sample.arms.levels[0],
+        names=outcome.formula.own_names,
+        trials=size,
+        event=None,
+        freq_weights=None,
+        horizon=None,
+        censored=None,
+    )
+    return Outcome(frame, request, outcome.alpha)

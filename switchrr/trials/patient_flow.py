@@ -1,0 +1,159 @@
+"""Who in a trial was analysed, who was censored, and who was left out."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.arrays import Array
+from switchrr.core.incidence import COMPETING
+from switchrr.data.coding import Arms, code_arms, level_key
+from switchrr.data.formula import Variable
+from switchrr.data.sample import Sample
+from switchrr.errors import show
+from switchrr.results.effects import with_labels
+
+_OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")
+
+
+def arm_column(treatment: Hashable) -> Hashable:
+    """The name of the column of arms, in a table that has our own columns too."""
+    return f"{treatment}_level" if treatment in _OWN_COLUMNS else treatment
+
+
+class PatientFlow:
+    """Every row of the data, whether a sample analyses it or not."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+
+    def absent_arms(self) -> Iterator[str]:
+        """Warnings of arms that have no row, because none of their patients is analysed."""
+        for arm in self.by_arm.iloc[:, 0][self.by_arm["analysed"] == 0]:
+            yield f"Every patient of the arm {show(arm)} is left out, so that arm has no estimate."
+
+    def beside_control(self, column: str) -> list[tuple[int, int]]:
+        """For each active arm, a count of `by_arm` there and in the control."""
+        keys = map(level_key, self.by_arm.iloc[:, 0])
+        counts = dict(zip(keys, self.by_arm[column], strict=True))
+        control, *active = (counts[level_key(arm)] for arm in self.sample.arms.levels)
+        return [(each, control) for each in active]
+
+    @cached_property
+    def _all_arms(self) -> tuple[Array, Arms]:
+        """Each row's arm, or −1, among all arms that the data hold."""
+        treatment = self.sample.source[self.sample.request.treatment]
+        has_arm = treatment.notna().to_numpy()
+        if self.sample.kept.all():
+            return self.sample.arm, self.sample.arms
+        arm = np.full(len(treatment), -1, dtype=np.intp)
+        arm[has_arm], arms = code_arms(treatment[has_arm], self.sample.arms.levels[0])
+        return arm, arms
+
+    @cached_property
+    def arm_of_rows(self) -> Array:
+        """The arm of every row of the data, as the analysis numbers it; −1 if it has none such."""
+        arm, arms = self._all_arms
+        analysed = {level_key(level): i for i, level in enumerate(self.sample.arms.levels)}
+        return np.array([*(analysed.get(level_key(each), -1) for each in arms.levels), -1])[arm]
+
+    @cached_property
+    def people(self) -> Array:
+        """How many patients each row of the data stands for."""
+        return _people_in_rows(self.sample) * (self._all_arms[0] >= 0)
+
+    @cached_property
+    def _gaps(self) -> tuple[Array, Array]:
+        """The rows that lack the outcome, and those that lack anything else."""
+        sample = self.sample
+        of_outcome = {name for each in sample.outcome for name in (each.name, *each.columns)}
+        lacks = np.zeros((2, len(sample.kept)), dtype=bool)
+        for name, rows in sample.missing_rows.items():
+            lacks[int(name not in of_outcome), rows] = True
+        return lacks[0], lacks[1]
+
+    @cached_property
+    def is_unknown(self) -> Array:
+        """The rows that lack nothing but the outcome, or that are censored before the horizon."""
+        is_unknown = self._gaps[0] & ~self._gaps[1] & (self.arm_of_rows >= 0)
+        if self.sample.at_horizon is not None:
+            is_unknown[self.sample.kept] = self.sample.at_horizon.is_censored
+        return is_unknown
+
+    @property
+    def events_of_rows(self) -> Array:
+        """The events that were seen in each row of the data."""
+        events = np.zeros(len(self.people))
+        events[self.sample.kept] = self.sample.observed_events
+        return events
+
+    def unknown_by_arm(self) -> Array:
+        """How many outcomes are not known in each arm that is analysed."""
+        return self._summed(self.people * self.is_unknown)
+
+    def weighted_totals(self) -> tuple[Array, Array]:
+        """By arm, the events and patients whose outcome is known; and the other patients."""
+        name, weights = self.sample.request.weights, np.ones(len(self.people))
+        if name is not None:
+            weights = _known(self.sample.source[name])
+        known = self.events_of_rows, self.people * (self.sample.kept & ~self.is_unknown)
+        return (
+            np.array([self._summed(weights * each) for each in known]),
+            self._summed(weights * self.people * self.is_unknown),
+        )
+
+    def _summed(self, values: Array) -> Array:
+        return np.bincount(self.arm_of_rows + 1, values, len(self.sample.arms.levels) + 1)[1:]
+
+    @cached_property
+    def by_arm(self) -> pd.DataFrame:
+        """Events, patients analysed and patients left out, in every arm that the data hold."""
+        sample, (lacks_outcome, lacks_other) = self.sample, self._gaps
+        arm, arms = np.maximum(self._all_arms[0], 0), self._all_arms[1]
+        analysed, people = arm[sample.kept], sample.events + sample.nonevents
+        totals = {"events": (analysed, sample.observed_events), "analysed": (analysed, people)}
+        if (timed := sample.at_horizon) is not None:
+            if sample.follow_up is not None and sample.follow_up.competing:
+                totals["competing"] = analysed, people * (timed.status == COMPETING)
+            totals["censored"] = analysed, people * timed.is_censored
+            totals["at_risk"] = analysed, people * timed.is_followed
+        totals["missing_outcome"] = arm, self.people * lacks_outcome
+        totals["missing_other"] = arm, self.people * (lacks_other & ~lacks_outcome)
+        columns = {
+            name: np.bincount(*each, len(arms.levels)).round().astype(np.int64)
+            for name, each in totals.items()
+        }
+        if sample.cluster is not None:
+            by_cluster = pd.Series(sample.cluster).groupby(arm[sample.kept]).nunique()
+            columns["clusters"] = by_cluster.reindex(
+                range(len(arms.levels)), fill_value=0
+            ).to_numpy()
+        return with_labels(pd.DataFrame({arm_column(arms.column): arms.levels}), columns)
+
+
+def _people_in_rows(sample: Sample) -> Array:
+    """How many people each row stands for, analysed or not, as far as its counts are known."""
+    request, people = sample.request, np.ones(len(sample.kept))
+    if request.trials is not None:
+        people = _known(sample.source[request.trials])
+    elif sample.grouped:
+        people = np.add(*(_where_complete(sample, each) for each in sample.outcome))
+    if request.freq_weights is not None:
+        people = people * _known(sample.source[request.freq_weights])
+    return people
+
+
+def _where_complete(sample: Sample, count: Variable) -> Array:
+    """A count of the left side. It is not computed from missing values, and is 0 there."""
+    used = pd.DataFrame({name: sample.source[name] for name in count.columns}).dropna()
+    columns = dict(used.reset_index(drop=True).items())
+    counts = np.zeros(len(sample.kept))
+    counts[used.index] = _known(sample.computed(count, columns, sample.index[used.index]))
+    return counts
+
+
+def _known(counts: pd.Series) -> Array:
+    return pd.to_numeric(counts, errors="coerce").to_numpy(float, na_value=0.0)
