@@ -109,7 +109,8 @@ def clean(values: pd.Series) -> pd.Series:
     """Give a column a plain dtype. Text becomes categorical, with sorted levels."""
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return values
+        blank = [each for each in dtype.categories if isinstance(each, str) and not each.strip()]
+        return values.cat.remove_categories(blank) if blank else values
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         # Narrow integers would overflow without a sound in a term such as I(age**2).
         wide = {"b": bool, "f": np.float64}.get(dtype.kind, np.int64)
@@ -122,6 +123,8 @@ def clean(values: pd.Series) -> pd.Series:
     if kind in _NUMBER_KINDS or types.is_numeric_dtype(dtype) or "decimal" in str(dtype):
         numbers = values.astype(object) if "decimal" in str(dtype) else values
         floats = np.asarray(numbers.to_numpy(na_value=np.nan), dtype=float)
+        if types.is_float_dtype(dtype):  # as whole numbers, their powers could overflow
+            return _with_values(values, floats)
         return whole_if_possible(_with_values(values, floats))
     codes, levels = pd.factorize(values)
     labels = list(levels)

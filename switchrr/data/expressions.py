@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.data.columns import clean, is_categorical
+from switchrr.data.columns import clean, is_categorical, whole_if_possible
 from switchrr.data.formula import Categories, Variable
 from switchrr.errors import InputError, listing
 
@@ -110,6 +110,8 @@ class Expression:
             values = columns[name].copy()  # so that a user's function cannot write into the data
             if name in self.variable.text_columns and is_categorical(values):
                 values = _uncategorised(values)
+            elif name in self.variable.integer_columns and values.dtype.kind == "f":
+                values = whole_if_possible(values)
             arguments[f"_{i}"] = values if index is None else values.set_axis(index)
         return arguments
 

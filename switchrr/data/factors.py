@@ -22,6 +22,7 @@ from switchrr.errors import InputError, listing, show, warn
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20
+_MOST_IN_FRONT = 1000
 
 
 @dataclass(frozen=True)
@@ -168,10 +169,14 @@ def _beside_fitted(
 ) -> tuple[Factor, Array]:
     """The factor in the fitted rows and then the usable new ones, and which those turn out to be.
 
-    Beside the fitted rows, a term such as I(age - age.mean()) shows that it has moved.
+    Beside the fitted rows, a term such as I(age - age.mean()) shows that it has moved. Some new
+    rows also go in front, where a running total shows it.
     """
+    front = np.flatnonzero(usable)[:_MOST_IN_FRONT]
     both = {
-        name: clean(pd.concat([fitted_columns[name], values[usable]], ignore_index=True))
+        name: clean(
+            pd.concat([values[front], fitted_columns[name], values[usable]], ignore_index=True)
+        )
         if usable.any()
         else fitted_columns[name]
         for name, values in new.items()
@@ -179,7 +184,7 @@ def _beside_fitted(
     n_rows = len(next(iter(both.values())))
     try:
         # Under these labels no new patient can borrow the values of one outside the data.
-        return Factor.of(expression(both, unheard_of(n_rows))), usable
+        return Factor.of(expression(both, unheard_of(n_rows))).take(slice(len(front), None)), usable
     except InputError as error:
         past = error.__cause__
         if not (may_blank and isinstance(past, PastTheKnotsError) and len(past.rows) == n_rows):
@@ -194,9 +199,11 @@ def _beside_fitted(
 
 
 def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
-    """Numbers stay numbers in new rows, even when they come as text."""
+    """Numbers stay numbers in new rows, even when they come as text, and levels stay levels."""
     if fitted.dtype.kind in "if" and new.dtype.kind not in "if":
         return pd.Series(numbers_in(new, new.index), name=new.name)
+    if is_categorical(fitted) and new.dropna().isin(fitted.cat.categories).all():
+        new = new.astype(object).astype(fitted.dtype)  # with their order
     return new.reset_index(drop=True)
 
 

@@ -48,6 +48,7 @@ class Variable:
     code: str | None = None  # None for a plain column; else its columns are _0, _1, ...
     handles_missing: bool = False
     text_columns: tuple[Hashable, ...] = ()  # cleaning makes these categorical; the user did not
+    integer_columns: tuple[Hashable, ...] = ()  # and makes these floats, if they have gaps
     may_use_index: bool = False
     spline_df: int = 0
 
@@ -87,6 +88,12 @@ class Formula:
     def columns(self) -> list[Hashable]:
         """The columns that the right side reads."""
         return list(dict.fromkeys(name for each in self.variables for name in each.columns))
+
+    @property
+    def columns_without_gaps(self) -> list[Hashable]:
+        """Those of them that some term reads without dealing with missing values."""
+        strict = (each for each in self.variables if not each.handles_missing)
+        return list(dict.fromkeys(name for each in strict for name in each.columns))
 
     def described(self, if_constant: str) -> str:
         """Its text for a reader, to whom "1" says nothing."""

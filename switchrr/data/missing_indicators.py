@@ -17,10 +17,7 @@ from switchrr.data.formula import Formula, Variable
 
 def columns_to_fill(formula: Formula, columns: Columns) -> list[Hashable]:
     """Those with gaps that the formula does not deal with itself."""
-    needed = (
-        name for each in formula.variables if not each.handles_missing for name in each.columns
-    )
-    return [name for name in dict.fromkeys(needed) if columns[name].hasnans]
+    return [name for name in formula.columns_without_gaps if columns[name].hasnans]
 
 
 def with_indicators(formula: Formula, columns: Columns) -> tuple[Formula, Columns]:

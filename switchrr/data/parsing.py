@@ -190,15 +190,20 @@ class _Resolver(ast.NodeTransformer):
         attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         # C() of one column needs only its levels, and .cat needs a categorical.
         wants_levels = "cat" in attributes or re.fullmatch(r"C\(_0(, [^_]*)?\)", rewritten)
+        looks_up = any(isinstance(node, ast.Subscript) for node in nodes)
         return Variable(
             code,
             tuple(self.used),
             rewritten,
             handles_missing=bool(attributes & _HANDLES_MISSING),
             text_columns=() if wants_levels else tuple(filter(self._is_text, self.used)),
-            may_use_index=self.may_use_index or bool(attributes & _USES_INDEX),
+            integer_columns=tuple(filter(self._is_integer, self.used)),
+            may_use_index=self.may_use_index or looks_up or bool(attributes & _USES_INDEX),
             spline_df=self.spline_df,
         )
+
+    def _is_integer(self, name: Hashable) -> bool:
+        return bool(pd.api.types.is_integer_dtype(self.frame[name]))
 
     def _is_text(self, name: Hashable) -> bool:
         values = self.frame[name]

@@ -13,9 +13,11 @@ def dumps(value: Any, inspect: Callable[[Any], None] | None = None) -> bytes:
     """Pickle a value. `inspect` is shown each object in it, and may raise."""
 
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, each: Any) -> Any:
+        def persistent_id(self, each: Any) -> None:  # the one hook that sees dicts too
             if inspect is not None:
                 inspect(each)
+
+        def reducer_override(self, each: Any) -> Any:
             if type(each).__module__ == "patsy.contrasts":  # plain objects, which refuse pickle
                 return object.__new__, (type(each),), vars(each)
             return super().reducer_override(each)

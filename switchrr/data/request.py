@@ -36,7 +36,7 @@ class Request:
     instrument: Hashable = None
     missing: str = "drop"
     names: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    by_position: bool = False  # see Design
+    by_position: bool = False  # read as version 0.1 did; see Design
     horizon: float | None = None
     censored: Any = None
     fills_covariates: bool = False

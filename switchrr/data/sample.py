@@ -15,18 +15,20 @@ from switchrr.core.units import Units
 from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.data.columns import (
     as_frame,
-    column,
+    clean,
     counts_in,
+    is_categorical,
     levels_of,
     name_meant,
     numbers_in,
+    raw_column,
     refuse_infinite,
     refuse_rows,
 )
 from switchrr.data.design import Design
 from switchrr.data.expressions import Columns, Expression
 from switchrr.data.follow_up import AtHorizon, FollowUp
-from switchrr.data.formula import Variable
+from switchrr.data.formula import Formula, Variable
 from switchrr.data.formula_slips import composite_advice, refuse_misplaced_columns
 from switchrr.data.missing_indicators import columns_to_fill, with_indicators
 from switchrr.data.parsing import parse
@@ -68,7 +70,14 @@ class Sample:
     follow_up: FollowUp | None = None
     at_horizon: AtHorizon | None = None
 
-    def __init__(self, data: Any, request: Request, may_be_constant: bool = False) -> None:
+    def __init__(
+        self,
+        data: Any,
+        request: Request,
+        may_be_constant: bool = False,
+        parsed: Mapping[str, Formula] | None = None,
+    ) -> None:
+        """Formulas that are already `parsed` keep the constants that they had then."""
         self._may_be_constant = may_be_constant
         check_choice("missing", request.missing, ["drop", "raise"])
         frame = as_frame(data)
@@ -76,7 +85,7 @@ class Sample:
         # Only for a column that is asked for later, such as the clusters of a covariance.
         self.frame = frame.copy(deep=False)
         self.formulas = {
-            argument: parse(text, frame, request.names, argument)
+            argument: (parsed or {}).get(argument) or parse(text, frame, request.names, argument)
             for argument, text in request.formulas.items()
         }
         # The caller's other variables are not held on to.
@@ -278,7 +287,11 @@ class Sample:
         wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
         for name, role, may_be_missing in wanted:
             if not isinstance(name, Hashable) or name not in self.source:
-                values = column(frame, name, role)
+                values = raw_column(frame, name, role)
+                # Version 0.1 took a blank category for a level.
+                values = (
+                    values if self.request.by_position and is_categorical(values) else clean(values)
+                )
                 if values.dtype.kind == "f":
                     refuse_infinite(name, values.to_numpy(), self.index)
                 self.source[name] = _snapshot(values)

@@ -29,7 +29,7 @@ def to_plain(value: Any, strict: bool = False) -> Any:
         return ("interval", *each([value.left, value.right]), value.closed)
     if isinstance(value, pd.Series):
         return ("series", *each([value.array, value.index, value.name]))
-    if isinstance(value, pd.arrays.DatetimeArray) and value.tz is not None:
+    if isinstance(value, pd.arrays.DatetimeArray) and _has_a_name(value.tz):
         return ("zoned", to_plain(value.tz_convert(None)), str(value.tz))
     if isinstance(value, pd.Timestamp):
         return ("timestamp", value.isoformat())
@@ -49,6 +49,14 @@ def to_plain(value: Any, strict: bool = False) -> Any:
     if strict:
         raise TypeError(f"{type(value).__name__} is not plain")
     return ("other", value)
+
+
+def _has_a_name(zone: Any) -> bool:
+    """Whether a time zone can be had again from its text."""
+    try:
+        return zone is not None and bool(pd.DatetimeTZDtype(tz=str(zone)))
+    except (KeyError, ValueError, OSError):
+        return False
 
 
 def _values_of(index: pd.Index) -> Any:
@@ -74,6 +82,7 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "series": lambda values, index, name: pd.Series(
         from_plain(values), from_plain(index), name=from_plain(name)
     ),
+    "integers": lambda floats: pd.array(from_plain(floats), dtype="Int64"),
     "text": lambda categorical: np.asarray(from_plain(categorical), dtype=object),
     "range": lambda start, stop, step, name: pd.RangeIndex(
         start, stop, step, name=from_plain(name)

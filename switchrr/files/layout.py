@@ -16,6 +16,7 @@ Row = tuple[int, list[Any]]
 
 _MOST_TITLE_ROWS = 50
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[\d.,]+")
+_FRACTION = re.compile(r"[\d., ]+/\s*\d")
 
 
 def _filled(cells: list[Any]) -> list[int]:
@@ -24,6 +25,12 @@ def _filled(cells: list[Any]) -> list[int]:
 
 def _is_number(cell: Any) -> bool:
     return bool(_LOOKS_NUMERIC.fullmatch(str(cell).strip()))
+
+
+def _is_figure(cell: Any) -> bool:
+    """A number, a count such as 12/100, or a word for a missing one: no name of a column."""
+    text = str(cell).strip()
+    return _is_number(text) or bool((text and text.lower() in MISSING) or _FRACTION.match(text))
 
 
 def find_table(rows: list[Row]) -> pd.DataFrame:
@@ -64,11 +71,16 @@ def find_table(rows: list[Row]) -> pd.DataFrame:
 def _with_one_header(rows: list[Row], start: int) -> tuple[list[Row], int]:
     """Join a header of two rows, in which each name above spans several below."""
     for top in range(max(start - 1, 0), min(start + 1, len(rows) - 2)):
-        (_, above), (line, below), (_, first) = rows[top : top + 3]
+        (_, above), (line, below) = rows[top : top + 2]
         above, below = ([str(cell).strip() for cell in row] for row in (above, below))
         repeated = [i for i, name in enumerate(below) if name and below.count(name) > 1]
-        is_over_numbers = any(_is_number(first[i]) for i in repeated if i < len(first))
-        if len(_filled(above)) < 2 or any(map(_is_number, below)) or not is_over_numbers:
+        is_over_numbers = any(
+            _is_figure(cells[i])
+            for _, cells in rows[top + 2 : top + 7]
+            for i in repeated
+            if i < len(cells)
+        )
+        if len(_filled(above)) < 2 or any(map(_is_figure, below)) or not is_over_numbers:
             continue
         names, spanning = [], ""
         for i, (upper, lower) in enumerate(itertools.zip_longest(above, below, fillvalue="")):
@@ -87,7 +99,7 @@ def _header_position(rows: list[Row]) -> int:
         filled = _filled(cells)
         below = rows[position + 1][1] if position + 1 < len(rows) else []
         # A header may lack a name or two; a title with a comma in it has a header below it.
-        header_below = len(_filled(below)) > len(filled) and not any(map(_is_number, below))
+        header_below = len(_filled(below)) > len(filled) and not any(map(_is_figure, below))
         is_note = str(cells[0]).startswith("#") and len(filled) < full
         if len(filled) >= full or (len(filled) > full / 2 and not header_below and not is_note):
             if sum(_is_number(cells[i]) for i in filled) > len(filled) / 2:

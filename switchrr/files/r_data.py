@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,32 +22,47 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="rdata")  # about each class that it does not know
         parsed = rdata.parser.parse_data(source.content)
-        frames: dict[Any, _RFrame] = {}
-        # One object at a time, so that a function or a fitted model in a workspace stops nothing.
-        for each in _r_objects(parsed, is_workspace=source.content.startswith(b"RD")):
-            with contextlib.suppress(AssertionError, NotImplementedError, ValueError):
-                found = rdata.conversion.convert(each, constructors, default_encoding=encoding)
-                found = found if source.content.startswith(b"RD") else {name: found}
-                frames |= {key: value for key, value in found.items() if isinstance(value, _RFrame)}
-    if not frames:
-        raise InputError(f"{source.name} holds no data frame. In R, save one with saveRDS().")
-    name = next(iter(frames)) if name is None and len(frames) == 1 else name
-    if name not in frames:
-        raise InputError(
-            f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
-        )
-    return frames[name].stored()
+        is_workspace = source.content.startswith(b"RD")
+        # Only the frame that is asked for is converted, so nothing else in a workspace can stop it.
+        frames = {
+            key: each
+            for key, each, value in _r_objects(parsed, is_workspace, name)
+            if _is_frame(value)
+        }
+        if not frames:
+            raise InputError(f"{source.name} holds no data frame. In R, save one with saveRDS().")
+        name = next(iter(frames)) if name is None and len(frames) == 1 else name
+        if name not in frames:
+            raise InputError(
+                f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
+            )
+        found = rdata.conversion.convert(frames[name], constructors, default_encoding=encoding)
+    return (next(iter(found.values())) if is_workspace else found).stored()
 
 
-def _r_objects(parsed: Any, is_workspace: bool) -> list[Any]:
-    """A workspace is a linked list. Each link is cut off from the rest."""
+def _text_of(symbol: Any) -> str:
+    """The name of a symbol, which may refer to an earlier one."""
+    return str((symbol.referenced_object or symbol).value.value.decode(errors="replace"))
+
+
+def _is_frame(value: Any) -> bool:
+    link = value.attributes
+    while link is not None and link.value is not None:
+        if _text_of(link.tag) == "class":
+            return any(each.value == b"data.frame" for each in link.value[0].value)
+        link = link.value[1]
+    return False
+
+
+def _r_objects(parsed: Any, is_workspace: bool, name: str | None) -> list[tuple[Any, Any, Any]]:
+    """Each object's name, a file that holds it alone, and itself. A workspace is a linked list."""
     if not is_workspace:
-        return [parsed]
+        return [(name, parsed, parsed.object)]
     links = [parsed.object]
     while links[-1].value is not None:
         links.append(links[-1].value[1])
     cut = [replace(link, value=(link.value[0], links[-1])) for link in links[:-1]]
-    return [replace(parsed, object=link) for link in cut]
+    return [(_text_of(link.tag), replace(parsed, object=link), link.value[0]) for link in cut]
 
 
 class _RLabelled(NamedTuple):
@@ -62,7 +76,7 @@ class _RLabelled(NamedTuple):
         values = values.mask(values.isin(attributes.get("na_values", [])))
         if "na_range" in attributes:
             values = values.mask(values.between(*attributes["na_range"]))
-        if codes is None:
+        if not hasattr(codes, "dims"):  # the names of codes that are text do not come through
             return values
         return cls(
             values, dict(zip(codes.values, map(str, codes[codes.dims[0]].values), strict=True))
@@ -104,7 +118,23 @@ def _r_time(unit: str) -> Callable[[Any, Any], Any]:
     return convert
 
 
+def _r_factor(values: Any, attributes: Any, ordered: bool = False) -> Any:
+    """A level can be NA, as addNA makes it."""
+    codes = np.ma.filled(np.ma.asarray(values), 0)
+    labels = np.array([None, *np.asarray(attributes["levels"]).tolist()], dtype=object)
+    return pd.Categorical(labels[codes], pd.Index(labels).dropna().tolist(), ordered)
+
+
+def _r_integer64(values: Any, _: Any) -> Any:
+    """bit64 keeps whole numbers in the bits of a double, and NA as the least of them."""
+    whole = np.ascontiguousarray(np.ma.getdata(values), dtype=float).view(np.int64)
+    return pd.Series(whole).mask(whole == np.iinfo(np.int64).min)
+
+
 _R_CLASSES = {
+    "factor": _r_factor,
+    "ordered": lambda values, attributes: _r_factor(values, attributes, ordered=True),
+    "integer64": _r_integer64,
     "data.frame": _RFrame,
     "haven_labelled": _RLabelled.of,
     "Date": _r_time("D"),

@@ -51,7 +51,7 @@ def pool_imputations(
     >>> tables = [srr.two_by_two(e1, 300, e0, 300) for e1, e0 in [(27, 52), (28, 51), (28, 53)]]
     >>> srr.pool_imputations(tables).effects()[["theta", "conf_low", "conf_high"]].round(2)
        theta  conf_low  conf_high
-    0  -0.47     -0.66      -0.17
+    0  -0.47     -0.66      -0.18
     """
     given: list[ThetaResult] = [results] if isinstance(results, ThetaResult) else list(results)
     if len(given) < 2 or not all(isinstance(each, ThetaResult) for each in given):

@@ -17,9 +17,13 @@ _FRACTION = rf"^\s*{_COUNT}\s*/\s*{_COUNT}\s*(?:\([\d.,\s]+%?\s*\))?\s*$"
 _EVENTS = {"events", "event", "cases"}
 _TOTALS = {"total", "totals", "patients", "participants", "size", "randomised", "randomized"}
 _FILLERS = {"number", "of", "in", "with", "the", "group", "arm", "sample", "n"}
+_NO_TREATMENT = re.compile(r"\b(placebo|sham|untreated)\b")
+# Only as a whole name: "tight glucose control" is a treatment.
 _CONTROL = re.compile(
-    r"\b(controls?|ctrl|placebo|comparator|comparison|sham|untreated|no treatment|usual care)\b"
+    r"((active|standard|usual|routine) )?(controls?|ctrl|comparator|comparison)"
+    r"|no (treatment|intervention)|(standard|usual|routine) (care|treatment)"
 )
+_NONEVENTS = re.compile(r"(?i)\bnon.?(events?|cases)|\bno.events?|\bwithout\b|/\s*no\b")
 
 
 def holds_fractions(values: pd.Series) -> bool:
@@ -44,6 +48,8 @@ def layout_by_words(frame: pd.DataFrame) -> dict[str, Hashable] | None:
     """The columns of counts, if the headings name two arms and just one of them is a control."""
     found: dict[str, list[tuple[str, Hashable]]] = {}
     for name, values in frame.items():
+        if _NONEVENTS.search(str(name)):
+            continue
         words = re.findall(r"[^\W_]+|%", re.sub(r"(?i)\bno(\.| of\b)", "", str(name)))
         if quantity := "both" if holds_fractions(values) else _quantity(words):
             rest = [
@@ -51,7 +57,7 @@ def layout_by_words(frame: pd.DataFrame) -> dict[str, Hashable] | None:
             ]
             found.setdefault(" ".join(rest), []).append((quantity, name))
     arms = {name: pair for name, columns in found.items() if name and (pair := _pair(columns))}
-    controls = [name for name in arms if _CONTROL.search(name)]
+    controls = [name for name in arms if _NO_TREATMENT.search(name) or _CONTROL.fullmatch(name)]
     if len(arms) != 2 or len(controls) != 1:
         return None
     untreated = arms.pop(controls[0])

@@ -255,7 +255,7 @@ def _complete(
         columns = {
             name: column(studies.frame, name).reset_index(drop=True) for name in formula.columns
         }
-        marks = [values.isna().to_numpy() for values in columns.values()]
+        marks = [columns[name].isna().to_numpy() for name in formula.columns_without_gaps]
         if not np.any(marks):
             design = Design(formula, columns, studies.frame.index)
             for variable, factor in design.factors.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -192,7 +192,7 @@ class CoefficientResults(LikelihoodModelResults):
         p_value[own] = two_sided_p(z[own], df[own])
         test.statistic = test.tvalue = z.reshape(np.shape(test.statistic))
         test.pvalue = p_value.reshape(np.shape(test.pvalue))
-        return ProfiledContrasts(test, lambda alpha: self._limits(coefficients, alpha))
+        return ProfiledContrasts(test, partial(self._limits, coefficients))
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True, **options: Any) -> ContrastResults:
         """Test linear hypotheses jointly, as statsmodels does.

@@ -15,7 +15,7 @@ import pickle
 import pkgutil
 import sys
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,6 @@ from typing import Any
 import pandas as pd
 
 from switchrr.data import pickling
-from switchrr.data.columns import is_categorical
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
@@ -60,35 +59,46 @@ def _own_names(sample: Sample) -> dict[str, Any]:
 
 
 def _plain_columns(sample: Sample) -> Any:
-    """The columns as a plain dict. Text that an expression reads comes back as text."""
+    """The columns as a plain dict. Those that an expression reads come back in the user's types."""
     variables = [each for formula in sample.formulas.values() for each in formula.all_variables]
-    text = {name for each in variables for name in each.text_columns}
-    columns = [
-        ("text", to_plain(values.array))
-        if name in text and is_categorical(values)
-        else to_plain(values.array)
-        for name, values in sample.source.items()
-    ]
+    tags = {name: ("text", "O") for each in variables for name in each.text_columns}
+    tags |= {name: ("integers", "f") for each in variables for name in each.integer_columns}
+    columns = []
+    for name, values in sample.source.items():
+        tag, kind = tags.get(name, ("", ""))
+        plain = to_plain(values.array)
+        columns.append((tag, plain) if values.dtype.kind == kind else plain)
     return ("dict", [to_plain(name) for name in sample.source], columns)
 
 
 def refuse_other_columns(sample: Sample) -> None:
     """Keep a whole table of patients from going into a file with a function that mentions it."""
 
+    unused = set(sample.frame.columns) - set(sample.source)
+
     def inspect(name: str, value: Any) -> None:
-        if isinstance(value, pd.DataFrame) and (
-            len(value) >= len(sample.index) or set(sample.source) <= set(value.columns)
-        ):
-            unused = [each for each in value.columns if each not in sample.source]
-            if unused:
-                raise InputError(
-                    f"The formula's {name!r} holds a table of patients, so the file would hold "
-                    f"{listing(unused)} too. Compute that term as a column of the data, or pass "
-                    "it only the values that it needs."
-                )
+        is_frame = isinstance(value, pd.DataFrame) or hasattr(value, "get_columns")
+        if is_frame and not isinstance(value, type):
+            columns, is_of_patients = list(value.columns), len(value) >= len(sample.index)
+        elif isinstance(value, dict):
+            columns = [key for key in unused if _is_long(value.get(key), len(sample.index) / 2)]
+            is_of_patients = False
+        else:
+            return
+        others = [each for each in columns if each not in sample.source]
+        if others and (is_of_patients or unused.intersection(others)):
+            raise InputError(
+                f"The formula's {name!r} holds a table of patients, so the file would hold "
+                f"{listing(others)} too. Compute that term as a column of the data, or pass it "
+                "only the values that it needs."
+            )
 
     for name, value in _own_names(sample).items():
         _pickled(name, value, functools.partial(inspect, name))
+
+
+def _is_long(values: Any, least: float) -> bool:
+    return isinstance(values, Sized) and not isinstance(values, str) and len(values) >= least
 
 
 def refuse_unless_it_opens(content: bytes) -> None:

@@ -29,7 +29,8 @@ from switchrr.solvers.robust_equations import Root
 
 _READ_BY_POSITION = (
     "This fit is as it was saved, but its formula may have been misread then: outside values "
-    "were matched by position, or a contrast passed over unused categories. Fit it again."
+    "were matched by position, a contrast passed over unused categories, or a blank label was a "
+    "level. Fit it again."
 )
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,10 @@ class Analysis(ABC):
         self.sample, self.strata, self.alpha = sample, strata, alpha
         # With a zero cell, an adjusted risk would come from the model and not from the patients.
         self.can_be_fitted = strata.estimable & ~strata.tables(strata.people).has_zero_cell()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the fit, which is solved again if it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "fit"}
 
     @property
     def is_left_crude(self) -> Array:

@@ -82,6 +82,6 @@ class Outcome:
             self.sample.request,
             formulas={"formula": self.formula.text, "modifiers": term},
             control=self.sample.arms.levels[0],
-            names=names | self.formula.own_names,
+            names=names,
         )
-        return Sample(self.frame, request, may_be_constant=True)
+        return Sample(self.frame, request, may_be_constant=True, parsed={"formula": self.formula})

@@ -248,3 +248,54 @@ def test_a_header_in_capitals(trial):
     assert report.subgroups("sex").effects().level.tolist() == ["female", "male"]
     with pytest.raises(srr.InputError, match="no column 'age'"):
         fit_trial(capitals.assign(Age=1))
+
+
+def test_a_blank_category_is_missing(trial):
+    blank = trial.assign(sex=trial.sex.mask(trial.index < 20, " ").astype("category"))
+    assert fit_trial(blank).params.equals(fit_trial(trial[20:]).params)
+
+
+def test_nullable_numbers_keep_their_kind():
+    frame = patients(0).assign(large=lambda d: (d.age * 5000).astype("Float64"))
+    assert_allclose(our_design("I(large**4)", frame, {})[1][:, 1], (frame.age * 5000.0) ** 4)
+    frame["dose"] = frame.dose.astype("Int64").mask(frame.index < 3)
+    assert_allclose(
+        our_design("I(dose.astype(str) == '1')", frame, {})[1][:, 1], frame.dose[3:] == 1
+    )
+
+
+def test_a_label_is_not_a_position():
+    frame = patients(0, index="shuffled")
+    assert_allclose(our_design("I(age - age[0])", frame, {})[1][:, 1], frame.age - frame.age[0])
+
+
+@pytest.mark.parametrize("term", ["age.groupby(site).cumcount()", "age.expanding().mean()"])
+def test_a_running_term_is_not_carried_to_new_rows(trial, term):
+    with pytest.raises(srr.InputError, match="cannot be carried"):
+        fit_trial(trial, f"pancreatitis ~ {term}").predict(trial[300:303])
+
+
+def test_new_labels_take_the_fitted_order(trial):
+    stage = pd.cut(trial.age, [0, 40, 55, 100], labels=["young", "middle", "old"])
+    fit = fit_trial(trial.assign(stage=stage), "pancreatitis ~ I(stage > 'young')")
+    assert (
+        fit.predict({"stage": ["middle"]}, arm=0).item()
+        == fit.fittedvalues[(stage == "old") & (trial.indomethacin == 0)].iloc[0]
+    )
+
+
+def test_subgroups_see_a_variable_as_it_is_now(trial):
+    cut = 45
+    report = srr.trial("pancreatitis ~ I(age > cut)", trial, treatment="indomethacin")
+    cut = 55
+    counts = report.subgroups("age > cut").counts
+    assert counts.n1[1] + counts.n0[1] == (trial.age > cut).sum()
+
+
+def test_fillna_keeps_studies():
+    bcg = srr.datasets.load("bcg")
+    gaps = bcg.assign(latitude=bcg.latitude.mask(bcg.index < 3))
+    found = srr.meta_analysis(gaps).regress("latitude.fillna(30)")
+    expected = srr.meta_analysis(gaps.fillna({"latitude": 30})).regress("latitude")
+    at = {"latitude": [20, 40]}
+    assert_allclose(found.effects(at).theta, expected.effects(at).theta)

@@ -97,6 +97,8 @@ def test_files_from_r(name, sheet):
     assert table.site.fillna("none").tolist()[:3] == ["Malmö", "none", "Lund"]
     assert table.seen[2] == pd.Timestamp("2020-03-01")
     assert table.smoker.astype(object).fillna("none").tolist()[:3] == ["none", "yes", "no"]
+    assert (table.stage.count(), table.cost.count(), table.cost[0]) == (10, 10, 3e9)
+    assert table.sex[0] in ("M", "Male")
 
 
 def test_several_tables_are_listed(tmp_path):

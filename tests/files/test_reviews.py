@@ -34,6 +34,8 @@ def theta_of(review):
     "content",
     [
         "Trial,Placebo (n/N),Intervention (n/N)\nElm,12 / 60,6 / 60\nOak,18/80,9/80\n",
+        "Study,Tight control (n/N),Standard care (n/N)\nElm,6/60,12/60\nOak,9/80,18/80\n",
+        "Study,Aspirin,Placebo\n,n/N,n/N\nElm,6/60,12/60\nOak,9/80,18/80\n",
         "Study,Aspirin,,Placebo,\n,n,N,n,N\nElm,6,60,12,60\nOak,9,80,18,80\n",
         "Study,Placebo events,Placebo total,Drug events,Drug total\nElm,12,60,6,60\n"
         "Oak,18,80,9,80\n",
@@ -48,6 +50,13 @@ def test_sheets(pool, content):
     assert (theta_of(review), len(review.studies)) == (-0.5, 2)
 
 
+@pytest.mark.parametrize("first", ["Ash,NR,NR,NR,NR", "Adults,,,,"])
+def test_two_header_rows_above_a_row_without_counts(pool, first):
+    header = "Study,Aspirin,,Placebo,\n,Events,Total,Events,Total"
+    with pytest.warns(srr.SwitchWarning, match=first[:3]):
+        assert theta_of(pool(f"{header}\n{first}\nElm,6,60,12,60\nOak,9,80,18,80\n")) == -0.5
+
+
 def test_the_summary_says_which_columns_were_taken(pool):
     review = pool("Trial,Placebo n/N,Gum n/N\nElm,12/60,6/60\nOak,18/80,9/80\n")
     columns = review.summary().facts["Columns"]
@@ -57,6 +66,8 @@ def test_the_summary_says_which_columns_were_taken(pool):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("Study,Tight control,Conventional\nElm,6/60,12/60\nOak,9/80,18/80\n", "events1"),
+        ("Study,Gum events/non-events,Placebo events/non-events\nElm,6/54,12/48\n", "events1"),
         ("Study,Gum n/N,Patch n/N\nElm,6/60,12/60\nOak,9/80,18/80\n", "events1"),
         ("Study,Gum n/N,Control n/N\nElm,6/60,12/60\nOak,Sep-80,18/80\n", "Oak.*date"),
         (

@@ -11,6 +11,14 @@ trial$smoker <- structure(
   labels = c(yes = 1, no = 2), na_values = 9,
   class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr", "double")
 )
+trial$stage <- addNA(factor(rep(c("low", NA), 10)))
+# As bit64 stores 3,000,000,000 and NA.
+bits <- as.raw(c(0x00, 0x5e, 0xd0, 0xb2, 0, 0, 0, 0, rep(0, 7), 0x80))
+trial$cost <- structure(rep(readBin(bits, "double", 2, endian = "little"), 10), class = "integer64")
+trial$sex <- structure(
+  rep(c("M", "F"), 10), labels = c(Male = "M", Female = "F"),
+  class = c("haven_labelled", "vctrs_vctr", "character")
+)
 saveRDS(trial, "trial.rds")
 sites <- data.frame(site = "Lund", beds = 300)
 double_it <- function(x) 2 * x

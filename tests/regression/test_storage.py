@@ -7,7 +7,9 @@ import threading
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 
 import switchrr as srr
@@ -248,3 +250,32 @@ def test_a_pipe_is_written_to(trial, tmp_path):
     assert srr.load(pipe).llf == fit.llf
     writer.join()
     assert pipe.is_fifo()
+
+
+@pytest.mark.parametrize(
+    "copied",
+    [lambda d: d.to_dict("list"), lambda d: d[:50], lambda d: polars.DataFrame(d.to_dict("list"))],
+)
+def test_no_kind_of_table_leaks(trial, tmp_path, copied):
+    table = copied(trial.drop(columns="pancreatitis"))
+
+    def centred(age):
+        return age - np.mean(list(table["age"]))
+
+    fit = srr.glm("pancreatitis ~ centred(age)", trial, treatment="indomethacin").fit()
+    with pytest.raises(srr.InputError, match="table of patients"):
+        fit.save(tmp_path / "fit")
+
+
+@pytest.mark.parametrize("zone", [tz.tzutc(), tz.gettz("Europe/Oslo"), "Europe/Oslo"])
+def test_any_time_zone_in_the_index(trial, zone):
+    fit = fit_trial(trial.set_axis(pd.date_range("2020-01-01", periods=602, tz=zone)))
+    assert list(pickle.loads(pickle.dumps(fit)).fittedvalues.index) == list(fit.fittedvalues.index)
+    test = fit.t_test("indomethacin = 0")
+    assert_allclose(pickle.loads(pickle.dumps(test)).conf_int(), test.conf_int())
+
+
+def test_whole_numbers_with_gaps_come_back_whole(trial):
+    gaps = trial.assign(ward=(trial.age % 3).astype("Int64").mask(trial.index < 3))
+    fit = fit_trial(gaps, "pancreatitis ~ I(ward.astype(str) == '1')")
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(gaps), fit.predict(gaps))
