@@ -90,8 +90,13 @@ def imputed(rng, n, intercept, odds_ratio):
     data, risks = patients(rng, n, intercept, odds_ratio)
     data["y"] = data.y.mask(rng.random(n) < special.expit(-0.8 + data.x * data.a))
     complete, truth = [each.astype(float) for each in draw_outcomes(rng, data)], srr.effect(*risks)
-    tables = [srr.stratified("y ~ 1", each, treatment="a") for each in complete]
-    reports = srr.pool_imputations(srr.trial("y ~ x", each, treatment="a") for each in complete)
+    sizes = [data.a.sum(), n - data.a.sum()]
+    tables = [
+        srr.two_by_two(each.y @ each.a, sizes[0], each.y @ (1 - each.a), sizes[1], "delta")
+        for each in complete
+    ]
+    fits = [srr.glm("y ~ x", each, treatment="a").fit(method="robust") for each in complete]
+    reports = srr.pool_imputations(fits)
     return [
         covers(srr.pool_imputations(tables).effects(), truth),
         covers(reports.effects(), truth),
@@ -136,7 +141,7 @@ SETTINGS = {
             imputed, n=600, intercept=intercept, odds_ratio=ratio
         )
         for risk, intercept in [("common", -0.7), ("rare", -3.0)]
-        for ratio in (0.9, 1, 1.1)
+        for ratio in (1, 1.15)
     },
     "a missing indicator, odds ratio 0.5": partial(indicator, odds_ratio=0.5),
 }

@@ -14,19 +14,34 @@ from switchrr.core.arrays import Array
 LARGEST_ETA = 18.0
 # Halvings that take the width 2 below 1e-13.
 _BISECTIONS = 45
+_FEW_LIMITS = 40
 
 
 def bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end: float) -> Array:
     """The lower and upper limits of many tests at once, each between its estimate and ±`end`.
 
-    ``accepts(values, direction)`` says which values are accepted.
+    ``accepts(values, direction)`` says which values are accepted; they may have a leading axis.
     """
     direction = np.reshape([-1.0, 1.0], (2,) + (1,) * np.ndim(estimate))
     accepted, rejected = np.broadcast_arrays(estimate, end * direction)
-    for _ in range(_BISECTIONS):
-        middle = (accepted + rejected) / 2
-        inside = accepts(middle, direction)
-        accepted, rejected = np.where(inside, middle, accepted), np.where(inside, rejected, middle)
+    if accepted.size > _FEW_LIMITS:
+        for _ in range(_BISECTIONS):
+            middle = (accepted + rejected) / 2
+            inside = accepts(middle, direction)
+            accepted = np.where(inside, middle, accepted)
+            rejected = np.where(inside, rejected, middle)
+    else:
+        # A call costs more than its arithmetic, so try every point that five halvings could reach.
+        shares = np.linspace(0, 1, 33).reshape((-1,) + (1,) * accepted.ndim)
+        columns = np.arange(accepted.size)
+        for _ in range(_BISECTIONS // 5):
+            points = accepted * (1 - shares) + rejected * shares
+            inside = accepts(points, direction).reshape(33, -1)
+            last = np.zeros(accepted.size, dtype=int)
+            for step in (16, 8, 4, 2, 1):
+                last += step * inside[last + step, columns]
+            flat = points.reshape(33, -1)
+            accepted, rejected = (flat[last + i, columns].reshape(accepted.shape) for i in (0, 1))
     return np.where(rejected == end * direction, rejected, accepted)
 
 

@@ -5,6 +5,7 @@ Rows run through the levels for each active arm.
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -83,6 +84,20 @@ class Analysis(ABC):
             return model.fit(method="robust")
         return model.fit("cluster", {"groups": cluster}, method="robust")
 
+    def unadjusted(self) -> Analysis:
+        """The same comparison without the covariates."""
+        sample = self.sample.unadjusted()
+        if not self.strata.plain:
+            return analyse(sample, self.alpha)
+        tables = copy.copy(self.tables)
+        tables.sample = sample
+        return tables
+
+    @property
+    @abstractmethod
+    def tables(self) -> TableAnalysis:
+        """The 2×2 tables of the same rows."""
+
     def p_interaction(self) -> float:
         """The score test that each arm has one θ in all levels."""
         if self.sample.is_constant:
@@ -115,6 +130,10 @@ class TableAnalysis(Analysis):
         self.effects, self.limits = result.effects()[EFFECT_COLUMNS], result._risk_limits()
         self.warnings = result.warnings
 
+    @property
+    def tables(self) -> TableAnalysis:
+        return self
+
     def _p_values_at(self, theta: float) -> Array:
         tables, df = self.strata.effective(self.strata.estimable)
         return two_sided_p(tables.score_z(np.full(len(self.effects), theta)), df)
@@ -133,12 +152,19 @@ class FitAnalysis(Analysis):
         if self.strata.n_strata > 1:  # the whole trial's analysis has spoken of the covariates
             not_shown |= set(fit._problem.notes)
         self.warnings = tables.warnings + [text for text in fit.warnings if text not in not_shown]
-        self.limits = RiskLimits(*map(np.copy, tables.limits))
+        self.limits, self.can_be_fitted = (
+            RiskLimits(*map(np.copy, tables.limits)),
+            tables.can_be_fitted.copy(),
+        )
         contrasts = effect_grid(fit._problem, None)[1]
         for row in np.flatnonzero(self.can_be_fitted).tolist():
             self._standardise(row, contrasts[[row]])
         fitted = fit.effects(alpha=self.alpha)[EFFECT_COLUMNS]
         self.effects = fitted.where(pd.Series(self.can_be_fitted), tables.effects, axis=0)
+
+    @property
+    def tables(self) -> TableAnalysis:
+        return self._tables
 
     def _standardise(self, row: int, contrast: Array) -> None:
         problem, strata = self.fit._problem, self.strata

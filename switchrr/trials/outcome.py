@@ -55,7 +55,7 @@ class Outcome:
             raise InputError(f"{sample.composite_advice} For true counts, use trials=.")
         self.is_adjusted = has_covariates(sample)
         self.adjusted = analyse(sample, alpha)
-        self.crude = analyse(sample.unadjusted(), alpha) if self.is_adjusted else self.adjusted
+        self.crude = self.adjusted.unadjusted() if self.is_adjusted else self.adjusted
 
     @property
     def horizon(self) -> float | None:
