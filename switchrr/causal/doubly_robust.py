@@ -134,7 +134,9 @@ class DoublyRobust:
         taken, assigned = (
             np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)
         )
-        baseline = Nuisance.fit(likelihood.base, outcome, totals, (taken == 0) & (assigned == 0))
+        baseline = Nuisance.fit(
+            np.asarray(likelihood.base), outcome, totals, (taken == 0) & (assigned == 0)
+        )
         equations = []
         for arm, rows in enumerate(designs, start=1):
             rows, compared = rows[:, rows.any(axis=0)], np.isin(taken, [0, arm])
@@ -142,7 +144,7 @@ class DoublyRobust:
             sandwich = None
             if clusters is not None:
                 linear = [likelihood.base.T, columns.T, modifiers * is_assigned[:n_rows, None]]
-                sandwich = BiasReduced.of(clusters, np.hstack(linear), compared[:n_rows])
+                sandwich = BiasReduced.of(clusters, np.hstack(linear).T, compared[:n_rows])
             equation = Equation(
                 np.tile(modifiers, (2, 1)),
                 (taken == arm).astype(np.intp),

@@ -15,6 +15,7 @@ LARGEST_ETA = 18.0
 # Halvings that take the width 2 below 1e-13.
 _BISECTIONS = 45
 _FEW_LIMITS = 40
+_MOST_SECANTS = 6
 
 
 def bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end: float) -> Array:
@@ -74,3 +75,29 @@ def outer_limit(
     if excess(inside) >= 0:
         return inside
     return optimize.brentq(excess, inside, outside, xtol=1e-12, rtol=rtol)
+
+
+def nearby_limit(
+    z: Callable[[float], float], estimate: float, step: float, quantile: float, precision: float
+) -> float | None:
+    """The η at which |z| reaches `quantile`, by secants from the estimate and the Wald limit.
+
+    None unless z is nearly a straight line there, and on one side of the kink: then walk instead.
+    """
+    points, value = [(estimate, 0.0)], estimate + step
+    for _ in range(_MOST_SECANTS):
+        if value * estimate <= 0 or not 0.6 < (value - estimate) / step < 1.6:
+            return None
+        points.append((value, z(value)))
+        (before, z_before), (last, z_last) = points[-2:]
+        slope = (z_last - z_before) / (last - before)
+        if not 0.5 < slope * step / quantile < 2:
+            return None
+        value = last + (quantile - z_last) / slope
+        # A secant's error is the product of the last two errors, times the curvature.
+        curvature = 2 * max(abs(points[1][1] / quantile - 1) / abs(step), 1)
+        if abs(value - last) * abs(value - before) * curvature < precision * min(
+            100 * abs(step), 1
+        ):
+            return value if value * estimate > 0 else None
+    return None

@@ -16,6 +16,8 @@ from scipy import sparse
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import whitening
 from switchrr.core.delta import joint_p
+from switchrr.core.elimination import diagonal_size
+from switchrr.core.split_design import gram, squared_lengths
 from switchrr.core.units import Units
 
 # A unit whose residual keeps less than this share of its variance says nothing about it.
@@ -80,6 +82,19 @@ class Sandwich:
         df = len(self.units.count) - 1 if self.units.clustered else np.inf
         return np.ones((1, 1)), np.full(slopes.shape[1], float(df))
 
+    @property
+    def factors_of_people(self) -> Any:
+        """`adjustment`'s factors, if the units are no clusters."""
+        return 1.0
+
+    def squared_residuals(self, risk: Array) -> Array:
+        """For independent patients, what each row's squared slope adds to a variance."""
+        units = self.units
+        residuals = units.contribution @ np.append(1 - risk, -risk)
+        return np.bincount(
+            units.row, units.count * self.factors_of_people * residuals**2, len(risk)
+        )
+
     def df(self, slopes: Array) -> Array:
         """Each statistic's degrees of freedom."""
         return self.adjustment(slopes)[1]
@@ -119,20 +134,27 @@ class BiasReduced(Sandwich):
 
     Attributes
     ----------
-    design : dense or sparse array (rows, parameters)
-        The fitted model as a weighted regression, in orthonormal columns.
+    columns : array, sparse array or SplitDesign (parameters, rows)
+        The fitted model as a weighted regression.
     weight : array (rows)
         The weight of one patient in that regression.
+    whitening : array or None
+        What makes the columns orthonormal, if they are not.
     """
 
-    design: Any
+    columns: Any
     weight: Array
+    whitening: Array | None = None
 
     @classmethod
-    def of(cls, units: Units, design: Array, weight: Array) -> BiasReduced:
-        """From a design of any rank."""
-        gram = (design.T * (weight * np.add(*np.split(units.totals(), 2)))) @ design
-        return cls(units, design @ whitening(gram), weight)
+    def of(cls, units: Units, columns: Any, weight: Array) -> BiasReduced:
+        """From columns of any rank."""
+        return cls(units, columns, weight, whitening(gram(columns, weight * units.people)))
+
+    @cached_property
+    def design(self) -> Any:
+        """The orthonormal columns, with a row for each row of the data."""
+        return (self.columns if self.whitening is None else self.whitening.T @ self.columns).T
 
     @cached_property
     def _patients(self) -> sparse.csr_array:
@@ -140,13 +162,16 @@ class BiasReduced(Sandwich):
         return sparse.csr_array(contribution[:, :n_rows] + contribution[:, n_rows:])
 
     @cached_property
-    def _factors_of_people(self) -> Array:
-        kept = 1 - self._patients @ (self.weight * (self.design * self.design).sum(axis=1))
-        return np.where(kept > 1e-9, divide(1, kept), 0)[:, None]
+    def factors_of_people(self) -> Any:
+        assert self.whitening is not None
+        size = diagonal_size(self.whitening[: self.whitening.shape[1]])
+        leverage = self.weight * squared_lengths(self.columns, self.whitening, size)
+        kept = 1 - self.units.contribution @ np.tile(leverage, 2)
+        return (kept > 1e-9) / np.maximum(kept, 1e-9)
 
     def adjustment(self, slopes: Array) -> tuple[Array, Array]:
         if not self.units.clustered:
-            return self._factors_of_people, np.full(slopes.shape[1], np.inf)
+            return self.factors_of_people[:, None], np.full(slopes.shape[1], np.inf)
         factors, df = np.empty((len(self.units.count), slopes.shape[1])), np.empty(slopes.shape[1])
         one_statistic = np.zeros(len(factors), dtype=int)
         for i, slope in enumerate(slopes.T):

@@ -57,6 +57,13 @@ class Units:
                 stratum = np.zeros(len(count), dtype=int)
             by_row = np.bincount(row, variances, n_rows)
             return cls(matrix, count, stratum, cluster is not None, by_row)
+        if weights is None and cluster is None and stratum is None:
+            people = np.concatenate(
+                [np.bincount(row, each, n_rows) for each in (events, nonevents)]
+            )
+            total = np.flatnonzero(people > 0)
+            matrix = _one_each(np.ones(len(total)), total, n_rows)
+            return cls(matrix, people[total], np.zeros(len(total), dtype=int), clustered=False)
         people = np.concatenate([events, nonevents])
         present = np.flatnonzero(people)
         record, people = present % len(row), people[present]
@@ -70,21 +77,38 @@ class Units:
         within = np.zeros(len(record), dtype=int) if stratum is None else stratum[record]
         keys = [within, total] if weights is None else [within, total, weight]
         unit, members = group_rows(keys, len(record))
-        size = len(members)
-        matrix = sparse.csr_matrix(
-            (weight[members], total[members], np.arange(size + 1)), (size, 2 * n_rows)
-        )
+        matrix = _one_each(weight[members], total[members], n_rows)
         return cls(matrix, np.bincount(unit, people), within[members], clustered=False)
 
     def totals(self, power: int = 1) -> Array:
         """The observed totals, or the sums of a power of what the units add to them."""
-        return self.contribution.power(power).T @ self.count
+        return (self.contribution if power == 1 else self.contribution.power(power)).T @ self.count
+
+    @cached_property
+    def people(self) -> Array:
+        """The weighted patients of each row."""
+        return np.add(*np.split(self.totals(), 2))
+
+    @cached_property
+    def row(self) -> Array:
+        """The row of each unit, if the units are no clusters."""
+        first, n_rows = self.contribution.indices[self.contribution.indptr[:-1]], len(self.people)
+        return first - n_rows * (first >= n_rows)
+
+    @cached_property
+    def are_plain(self) -> bool:
+        """Whether they are independent and unweighted patients."""
+        return not self.clustered and bool(np.all(self.contribution.data == 1))
 
     def variance_weights(self) -> Array:
         """What multiplies the binomial variance in each row, if patients are independent."""
         if self.censored_variances is not None:
             return self.censored_variances
-        return np.add(*np.split(self.totals(power=1 if self.clustered else 2), 2))
+        return (
+            self.people
+            if self.clustered or self.are_plain
+            else np.add(*np.split(self.totals(2), 2))
+        )
 
     def covariance(self, influence: Array) -> Array:
         """The plain sandwich covariance of statistics, from their slopes in each total."""
@@ -116,3 +140,10 @@ class Units:
                 people.astype(np.int64), count / people[:, None], size=(n_resamples, len(members))
             )
         return np.ascontiguousarray((self.contribution.T @ drawn.T).T)
+
+
+def _one_each(amounts: Array, totals: Array, n_rows: int) -> sparse.csr_matrix:
+    """Contributions of units that each add to one total."""
+    kind = np.int32 if max(len(totals), 2 * n_rows) < 2**31 - 1 else np.int64
+    entries = amounts, totals.astype(kind), np.arange(len(totals) + 1, dtype=kind)
+    return sparse.csr_matrix(entries, (len(totals), 2 * n_rows))

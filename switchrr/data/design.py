@@ -158,15 +158,21 @@ class Design:
         spans = self._info.term_name_slices.items()
         return [term for term, span in spans for _ in range(span.start, span.stop)]
 
-    def matrix(self, factors: Factors, n_rows: int) -> Array:
-        """The design matrix of some rows, stored by column. A missing value gives NaN."""
-        check_size(n_rows, len(self.names), repr(self.formula.text))
+    def matrix(self, factors: Factors, n_rows: int, without: Variable | None = None) -> Array:
+        """The design matrix of some rows, stored by column. A missing value gives NaN.
+
+        The main effect of `without` is left out.
+        """
+        skipped = "" if without is None else without.name
+        n_columns = len(self.names) - self.term_of_column.count(skipped)
+        check_size(n_rows, n_columns, repr(self.formula.text), len(self.names))
         if self._is_constant:
             return np.ones((n_rows, len(self.names)), order="F")
-        matrix = np.empty((n_rows, len(self.names)), order="F")
+        matrix = np.empty((n_rows, n_columns), order="F")
         by_name = {variable.name: factor for variable, factor in factors.items()}
         targets = iter(matrix.T)
-        for subterm in itertools.chain.from_iterable(self._info.term_codings.values()):
+        codings = [each for term, each in self._info.term_codings.items() if term.name() != skipped]
+        for subterm in itertools.chain.from_iterable(codings):
             parts = [
                 _coded(by_name[each.name()], subterm.contrast_matrices.get(each))
                 for each in subterm.factors
@@ -204,9 +210,12 @@ class WidenedDesign(Design):
     def term_of_column(self) -> list[str]:
         return [*self.own.term_of_column, "Intercept", *self.other.term_of_column]
 
-    def matrix(self, factors: Factors, n_rows: int) -> Array:
-        check_size(n_rows, len(self.names), "The baseline model, with the modifiers,")
-        own, other = (design.matrix(factors, n_rows).T for design in (self.own, self.other))
+    def matrix(self, factors: Factors, n_rows: int, without: Variable | None = None) -> Array:
+        n_columns = len(self.names) - (
+            without is not None and self.term_of_column.count(without.name)
+        )
+        check_size(n_rows, n_columns, "The baseline model, with the modifiers,", len(self.names))
+        own, other = (each.matrix(factors, n_rows, without).T for each in (self.own, self.other))
         return np.vstack([own, np.ones(n_rows), other]).T
 
 

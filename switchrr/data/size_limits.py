@@ -17,9 +17,12 @@ _ALWAYS_FITS = 10_000_000
 _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 
-def check_size(n_rows: int, n_columns: int, what: str) -> None:
-    """Refuse a design past the fixed limits, or too large for this computer."""
-    entries = n_rows * n_columns
+def check_size(n_rows: int, n_columns: int, what: str, with_codes: int = 0) -> None:
+    """Refuse a design past the fixed limits, or too large for this computer.
+
+    `with_codes` also counts the columns that are kept as codes, and so take no memory.
+    """
+    entries, n_columns = n_rows * n_columns, max(n_columns, with_codes)
     if n_columns > MOST_COLUMNS or entries > MOST_ENTRIES:
         problem = f"The limits are {MOST_COLUMNS:,} columns and {MOST_ENTRIES:,} entries"
     elif entries > _ALWAYS_FITS and entries * _BYTES_AN_ENTRY > (memory := memory_in_bytes()):

@@ -17,12 +17,13 @@ from switchrr.errors import warn
 from switchrr.inference import contrasts
 from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
-from switchrr.solvers import robust_equations
+from switchrr.solvers import robust_root
 from switchrr.solvers.batch_refits import can_batch, refit_many
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
+from switchrr.solvers.robust_equations import Equations
 
 # Rows times resamples in one batch: few enough to stay in the cache.
 _BATCH_ENTRIES = 32_000
@@ -103,10 +104,10 @@ class _LikelihoodRefits(Refits):
 @dataclass(frozen=True)
 class _RobustRefits(Refits):
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
-        original = robust_equations.Equations(**self.likelihood.rows())
+        original = Equations(**self.likelihood.rows())
         for counts in totals:
             equations = original.with_totals(counts)
-            root = robust_equations.estimate(equations)
+            root = robust_root.estimate(equations)
             yield (equations, root.x) if root.converged else None
 
 

@@ -95,9 +95,10 @@ def _shared_near_kink(fit: Fit) -> Iterator[str]:
 def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
     likelihood = fit.likelihood
     far = np.flatnonzero(np.abs(likelihood.linear_base(fit.x)) > 10)
-    rows = np.hstack([likelihood.base[:, far].T, np.zeros((len(far), likelihood.cells.shape[1]))])
     linear = np.zeros(likelihood.n_rows)
-    linear[far] = fit.values(rows)
+    if len(far):
+        unbounded = fit.uninformed_baselines(far)
+        linear[far[unbounded]] = np.inf * likelihood.linear_base(fit.x, far[unbounded])
     linear[_overshooting(fit) != 0] = 0
     for risk, infinity in enumerate([-np.inf, np.inf]):
         separated = (linear == infinity)[problem.row]

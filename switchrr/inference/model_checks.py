@@ -18,8 +18,9 @@ from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.solvers import robust_equations
+from switchrr.solvers import robust_root
 from switchrr.solvers.likelihood_fit import LikelihoodFit
+from switchrr.solvers.robust_equations import Equations
 from switchrr.solvers.robust_fit import RobustFit
 
 _MISFIT_LEVEL = 0.05
@@ -29,11 +30,11 @@ _MOST_NAMED = 4
 
 
 def fit_robustly(
-    problem: Problem, covariance: Covariance, root: robust_equations.Root | None = None
+    problem: Problem, covariance: Covariance, root: robust_root.Root | None = None
 ) -> RobustFit:
     """Solve the robust equations of a widened problem, unless their root is known."""
-    rows = robust_equations.Equations(**problem.likelihood.rows())
-    root = root or robust_equations.estimate(rows)
+    rows = Equations(**problem.likelihood.rows())
+    root = root or robust_root.estimate(rows)
     return RobustFit(rows, root, covariance.units(problem), covariance.reduces_bias)
 
 
@@ -107,7 +108,7 @@ class ModelCheck:
         likelihood, name = self.fit.likelihood, self.problem.known_baseline
         controls, logit = self.problem.arm == 0, likelihood.linear_base(self.fit.x)
         columns = controls[:, None] * np.column_stack([np.ones(len(controls)), logit])
-        p_value = self.fit.misfit_p(columns) if controls.any() else 1.0
+        p_value = self.fit.misfit_p(columns.T) if controls.any() else 1.0
         if p_value < _MISFIT_LEVEL:
             people = controls * likelihood.people
             yield (
@@ -147,10 +148,8 @@ class ModelCheck:
         people, arms = likelihood.people, problem.arm_design()
         centred_assignment = arms - people @ arms / people.sum()
         modifiers = problem.modifiers.matrix(problem.modifiers.take(problem.member), len(arms))
-        columns: Array = (centred_assignment[:, :, None] * modifiers[:, None]).reshape(
-            len(arms), -1
-        )
-        return self.fit.misfit_p(columns)
+        columns: Array = centred_assignment.T[:, None] * modifiers.T
+        return self.fit.misfit_p(columns.reshape(-1, len(arms)))
 
     @cached_property
     def robust_tests(self) -> pd.DataFrame:

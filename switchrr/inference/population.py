@@ -40,7 +40,7 @@ class Population:
     labels: pd.DataFrame
     stratum: Array
     effect_rows: list[Array]
-    base: Array
+    base: Any
     offset: Any
     known: Array | None = None
     share: Array | None = None

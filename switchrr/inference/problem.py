@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from switchrr.core.arrays import Array, blocks, group_rows
+from switchrr.core.arrays import Array, group_rows
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
+from switchrr.core.elimination import FEWEST_LEVELS
+from switchrr.core.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.design import Factors, WidenedDesign
 from switchrr.data.sample import Sample
 from switchrr.data.size_limits import check_size
 from switchrr.errors import InputError, listing, show
+from switchrr.inference.baseline_basis import Basis
 from switchrr.solvers.likelihood import Likelihood
 
 
@@ -67,11 +70,12 @@ class Problem:
             events, nonevents = np.bincount(self.row, events), np.bincount(self.row, nonevents)
             n_rows = len(events)
 
-        base = self._all_base_columns(self.baseline.take(self.member), n_rows)
+        if offset is None:
+            basis = Basis.of(self.baseline, self.baseline.take(self.member), n_rows)
+        else:
+            basis = Basis.of_matrix(np.empty((n_rows, 0), order="F"))
+        base, base_rank, base_to_user = basis
         cells, cell = self._cells(n_rows)
-        base_upper = cholesky_factor(base)
-        base_rank = Rank.of(base_upper)
-        base, base_to_user = orthonormalise(base, base_upper, base_rank.kept)
         self._find_ranks(base, base_rank, cells, cell)
         cells, cell, effect_to_user = _cell_coordinates(cells[:, self.effect_rank.kept], cell)
         self.to_user = np.zeros((len(self.names), len(self.names)))
@@ -154,7 +158,7 @@ class Problem:
         rows = rows[member]
         return self.all_effect_columns(self.modifiers.take(rows), self.sample.arm[rows]), cell
 
-    def _find_ranks(self, base: Array, base_rank: Rank, cells: Array, cell: Array) -> None:
+    def _find_ranks(self, base: Any, base_rank: Rank, cells: Array, cell: Array) -> None:
         """Drop effect columns that repeat each other, or that the baseline already spans."""
         self.base_rank = base_rank
         self.effect_rank = Rank.of(_factor_beyond(base, cells, cell))
@@ -222,7 +226,7 @@ def _repeats(key: Array) -> bool:
     return key.dtype.kind != "f" or len(pd.unique(probe)) <= max(20, len(probe) // 4)
 
 
-def _factor_beyond(base: Array, cells: Array, cell: Array) -> Array:
+def _factor_beyond(base: Any, cells: Array, cell: Array) -> Array:
     """`cholesky_factor` of what the baseline's columns leave of the effect design."""
     n_rows = len(cell)
     sizes = np.bincount(cell + 1, minlength=len(cells) + 1)[1:]
@@ -230,8 +234,13 @@ def _factor_beyond(base: Array, cells: Array, cell: Array) -> Array:
     rank = Rank.of(upper)
     padded = np.append(cells.T, np.zeros((cells.shape[1], 1)), axis=1)
     overlap = np.zeros((len(base), cells.shape[1]))
-    for rows in blocks(n_rows):
-        overlap += base[:, rows] @ padded.take(cell[rows], axis=1).T / n_rows
+    if len(cells) > FEWEST_LEVELS and len(cells) <= 2 * cells.shape[1]:
+        by_cell, marks = np.zeros((len(base), len(cells))), Indicators(cell, np.ones(len(cells)))
+        add_products(by_cell, base, np.full(n_rows, 1 / n_rows), SplitDesign.of(marks))
+        overlap = by_cell @ cells
+    else:
+        for rows in row_blocks(base):
+            overlap += base[:, rows] @ padded.take(cell[rows], axis=1).T / n_rows
     whitened = np.linalg.solve(upper_factor(upper[:, rank.kept]).T, overlap.T[rank.kept])
     if whitened.size == 0 or n_rows * np.linalg.norm(whitened, 2) ** 2 < 1 - 1e-6:
         return upper

@@ -120,7 +120,7 @@ class StandardisedFit(Standardiser):
         # What the modifiers take out of the residuals comes back through `by_person`, so the
         # correction is that of one θ for each arm.
         is_whole = self.population.among is None
-        sandwich = fit.sandwich_for(self.problem.arm_design()) if is_whole else fit.sandwich
+        sandwich = fit.sandwich_for(self.problem.arm_design().T) if is_whole else fit.sandwich
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
         return intervals.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
 

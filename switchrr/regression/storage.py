@@ -25,7 +25,7 @@ from switchrr.solvers.likelihood_fit import LikelihoodFit
 from switchrr.solvers.matched_link import MatchedLikelihood
 from switchrr.solvers.newton import Maximum
 from switchrr.solvers.regime_search import Search
-from switchrr.solvers.robust_equations import Root
+from switchrr.solvers.robust_root import Root
 
 _READ_BY_POSITION = (
     "This fit is as it was saved, but its formula may have been misread then: outside values "

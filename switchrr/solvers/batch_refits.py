@@ -49,7 +49,7 @@ class _Batch:
     """Likelihoods that differ in their counts alone."""
 
     def __init__(self, likelihood: Likelihood, totals: Array) -> None:
-        self.base = likelihood.base
+        self.base = np.asarray(likelihood.base)
         self.treated = (likelihood.cell == 0).astype(float)
         self.offset = 0.0 if likelihood.offset is None else likelihood.offset
         self.events, self.nonevents = np.split(totals, 2, axis=1)

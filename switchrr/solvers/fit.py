@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.basis import cholesky_factor
 from switchrr.core.delta import critical_value, two_sided_p
+from switchrr.core.elimination import diagonal_size
 from switchrr.core.sandwich import BiasReduced, Sandwich
+from switchrr.core.split_design import squared_lengths
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import KINK, Likelihood
-from switchrr.solvers.newton import inverse_root
+from switchrr.solvers.newton import MANY_ROWS, inverse_root
 
 # A linear predictor with this standard error, this far out, is on its way to infinity.
 _UNBOUNDED_ERROR = 100.0
@@ -36,6 +38,9 @@ class ContrastTest(ABC):
     def __init__(self, fit: Fit, contrast: Array) -> None:
         self.contrast, self.estimate = contrast, float(contrast @ fit.x)
         self.df = float(fit.df(contrast[None])[0]) or np.nan
+        self._limits: dict[tuple[int, float], float] = {}
+        # How near a limit must come, in η. In large data each further digit costs a pass.
+        self.precision = 1e-6 if fit.likelihood.n_rows >= MANY_ROWS else 1e-9
 
     @abstractmethod
     def z(self, value: float) -> float:
@@ -48,7 +53,9 @@ class ContrastTest(ABC):
         """The outermost value, below (−1) or above (+1), that the test accepts."""
         if np.isnan(self.df):
             return direction * np.inf
-        return self._limit(direction, critical_value(alpha, self.df))
+        if (direction, alpha) not in self._limits:
+            self._limits[direction, alpha] = self._limit(direction, critical_value(alpha, self.df))
+        return self._limits[direction, alpha]
 
     @abstractmethod
     def parameters_at(self, value: float) -> Array:
@@ -78,10 +85,17 @@ class Fit(ABC):
         self.likelihood, self.x, self.converged = likelihood, x, converged
         self.units, self.reduce_bias = units, reduce_bias
         self.on_boundary = likelihood.on_boundary(x)
+        self._tests: dict[bytes, ContrastTest] = {}
 
-    @abstractmethod
     def test(self, contrast: Array) -> ContrastTest:
         """The test behind this fit's intervals."""
+        if (key := contrast.tobytes()) not in self._tests:
+            # A summary asks for the same few tests several times over.
+            self._tests = dict(list(self._tests.items())[-20:]) | {key: self._new_test(contrast)}
+        return self._tests[key]
+
+    @abstractmethod
+    def _new_test(self, contrast: Array) -> ContrastTest: ...
 
     @abstractmethod
     def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
@@ -96,8 +110,11 @@ class Fit(ABC):
         """How each contrast moves with each total of the data."""
 
     @abstractmethod
-    def as_regression(self, effect_design: Array) -> tuple[Array, Array]:
-        """The design and weights of the linear regression that this fit locally is."""
+    def as_regression(self, effect: Any) -> tuple[Any, Array]:
+        """The design and weights of the linear regression that this fit locally is.
+
+        That design and `effect` have their columns in rows.
+        """
 
     @property
     def clustered(self) -> bool:
@@ -130,24 +147,28 @@ class Fit(ABC):
         return likelihood.sides_at(self.x, np.where(up < down, 1.0, -1.0)[1:])
 
     @cached_property
-    def model_root(self) -> Array:
-        """A root of the inverse of the expected information, which any GLM reports.
+    def information(self) -> Array:
+        """The expected information, which any GLM reports.
 
         On the boundary that is infinite and would claim certainty, so the observed one serves.
         """
-        point = self.likelihood.evaluate(self.x, self.sides, expected=not self.on_boundary)
-        return inverse_root(point.information)
+        return self.likelihood.evaluate(self.x, self.sides, not self.on_boundary).information
 
-    def sandwich_for(self, effect_design: Array) -> Sandwich:
+    @cached_property
+    def model_root(self) -> Array:
+        """A root of the inverse of the information."""
+        return inverse_root(self.information)
+
+    def sandwich_for(self, effect: Any) -> Sandwich:
         """The sandwich, corrected for having fitted the baseline and these effects."""
         assert self.units is not None
         if not self.reduce_bias:
             return Sandwich(self.units)
-        return BiasReduced.of(self.units, *self.as_regression(effect_design))
+        return BiasReduced.of(self.units, *self.as_regression(effect))
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        return self.sandwich_for(self.likelihood.effect_design())
+        return self.sandwich_for(self.likelihood.effect)
 
     def df(self, rows: Array) -> Array:
         """Each contrast's degrees of freedom: 0 if the clusters do not show its variance."""
@@ -159,7 +180,7 @@ class Fit(ABC):
     def baseline_df(self) -> float:
         """The degrees of freedom of the mean baseline, which serve for any baseline risk."""
         mean = np.zeros((1, len(self.x)))
-        mean[0, : self.likelihood.n_base] = self.likelihood.base.mean(axis=1)
+        mean[0, : self.likelihood.n_base] = self.likelihood.mean_base
         return max(float(self.df(mean)[0]), 1.0)
 
     @cached_property
@@ -184,7 +205,18 @@ class Fit(ABC):
 
     def uninformed(self, rows: Array) -> Array:
         """Which contrasts the curvature of the likelihood says nothing about."""
-        return np.linalg.norm(rows @ self.model_root, axis=1) > _UNBOUNDED_ERROR
+        return np.linalg.norm(rows @ self.rough_root, axis=1) > _UNBOUNDED_ERROR
+
+    @property
+    def rough_root(self) -> Array:
+        """A root of a covariance that is good enough to size steps and to spot unbounded errors."""
+        return self.model_root
+
+    def uninformed_baselines(self, rows: Array) -> Array:
+        """`uninformed`, for the baselines of some rows of the data."""
+        root = self.model_root[: self.likelihood.n_base]
+        size = diagonal_size(root[:, : len(root)])
+        return squared_lengths(self.likelihood.base[:, rows], root, size) > _UNBOUNDED_ERROR**2
 
     def values(self, rows: Array) -> Array:
         """The contrasts' estimates: exactly zero on the kink, and infinite where they ran off."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -10,13 +10,22 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import spatial, special
 
-from switchrr.core.arrays import Array, blocks
+from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
+from switchrr.core.split_design import (
+    Indicators,
+    SplitDesign,
+    add_products,
+    largest_entries,
+    row_blocks,
+)
 from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11
+# With more values of θ than this, each with its own parameter, their design is kept as codes.
+_MOST_DENSE_CELLS = 8
 
 _Model = TypeVar("_Model", bound="Likelihood")
 
@@ -38,7 +47,7 @@ class Likelihood:
 
     Attributes
     ----------
-    base : array (baseline parameters, rows)
+    base : array or SplitDesign (baseline parameters, rows)
     cells : array (cells, effect parameters)
     cell : array (rows)
         Each row's cell; −1 for a row that treatment does not touch.
@@ -46,7 +55,7 @@ class Likelihood:
         The logit of a known baseline.
     """
 
-    base: Array
+    base: Any
     cells: Array
     cell: Array
     events: Array
@@ -81,12 +90,29 @@ class Likelihood:
 
     @cached_property
     def _largest_entries(self) -> Array:
-        return np.maximum(self.base.max(axis=1), -self.base.min(axis=1))
+        return largest_entries(self.base)
+
+    @cached_property
+    def effect(self) -> Any:
+        """The effect design, laid out as `base` is."""
+        if self.saturated and len(self.cells) > _MOST_DENSE_CELLS:
+            return SplitDesign.of(Indicators(self.cell, np.ones(len(self.cells))))
+        return self._effect_columns.take(self.cell, axis=1)
+
+    @cached_property
+    def design(self) -> SplitDesign:
+        """The baseline design, then the effect design."""
+        return SplitDesign.of(self.base, self.effect)
+
+    @cached_property
+    def mean_base(self) -> Array:
+        """The mean of each baseline column."""
+        return self.base @ np.full(self.n_rows, 1 / self.n_rows)
 
     @property
     def has_intercept(self) -> bool:
         """Whether the baseline's columns span a constant."""
-        return bool(abs(np.sum(self.base.mean(axis=1) ** 2) - 1) <= 1e-8)
+        return bool(abs(np.sum(self.mean_base**2) - 1) <= 1e-8)
 
     @cached_property
     def tables(self) -> Counts | None:
@@ -94,7 +120,8 @@ class Likelihood:
         if not self.saturated or self.n_rows != self.n_params or not self.n_base:
             return None
         controls, treated = np.split(np.argsort(self.cell, kind="stable"), [self.n_base])
-        distance = spatial.distance.cdist(self.base.T[treated], self.base.T[controls])
+        base = np.asarray(self.base).T
+        distance = spatial.distance.cdist(base[treated], base[controls])
         if self.cell[controls].max() >= 0 or distance.min(axis=1).max() > 1e-6:
             return None
         people, controls = self.people, controls[distance.argmin(axis=1)]
@@ -116,7 +143,7 @@ class Likelihood:
         events, nonevents = np.split(totals, 2)
         return replace(self, events=events, nonevents=nonevents)
 
-    def take(self, rows: Array) -> Likelihood:
+    def take(self: _Model, rows: Array) -> _Model:
         """The same model in some of the rows."""
         return replace(
             self,
@@ -129,7 +156,7 @@ class Likelihood:
 
     def etas(self, x: Array) -> Array:
         """Each cell's η."""
-        return self.cells @ x[self.n_base :]
+        return x[self.n_base :].copy() if self.saturated else self.cells @ x[self.n_base :]
 
     def sides_of(self, etas: Array, otherwise: Any = -1.0) -> Array:
         """The regime of each η, with `otherwise` on the kink."""
@@ -163,15 +190,20 @@ class Likelihood:
 
     def mean_baselines(self, effect_rows: Array, x: Array) -> tuple[Array, Array]:
         """The mean baseline risk of the treated in each contrast's cell, and its gradient in γ."""
-        cells, which = np.unique(self.own_cell(effect_rows), return_inverse=True)
-        linear = self.linear_base(x)
-        risk, slope = self.risk(linear, 0.0), self.risk_slopes(linear, 0.0, -1)[0]
-        means, gradients = np.empty(len(cells)), np.empty((len(cells), self.n_base))
-        for i, cell in enumerate(cells):
-            share = self.people * (self.cell == cell if cell >= 0 else self.cell >= 0)
-            share /= share.sum() or 1
-            means[i], gradients[i] = share @ risk, self.base @ (share * slope)
-        return means[which], gradients[which]
+        cells = self.own_cell(effect_rows)
+        risk, slope = self._baseline(self.linear_base(x))
+        # The last group is all the treated, for a contrast that is no one cell's.
+        groups = SplitDesign.of(1.0 * (self.cell >= 0)[None])
+        if cells.max(initial=-1) >= 0 and len(self.cells) > 1:
+            groups = SplitDesign.of(self.effect, groups)
+        sizes, gradients = groups @ self.people, np.zeros((len(groups), self.n_base))
+        sizes[sizes == 0] = 1
+        add_products(gradients, groups, self.people * slope, self.base)
+        return (groups @ (self.people * risk) / sizes)[cells], (gradients / sizes[:, None])[cells]
+
+    def _baseline(self, linear_base: Array) -> tuple[Array, Array]:
+        """The baseline risk, and its slope in the linear predictor."""
+        return self.risk(linear_base, 0.0), self.risk_slopes(linear_base, 0.0, -1)[0]
 
     def linear_base(self, x: Array, rows: Any = slice(None)) -> Array:
         """The baseline's linear predictor."""
@@ -184,11 +216,24 @@ class Likelihood:
 
     def fitted(self, x: Array) -> Array:
         """Each row's risk."""
-        return self.risk(self.linear_base(x), self.by_row(self.etas(x)))
+        return self._in_blocks(x, lambda rows, linear, eta: self.risk(linear, eta))
 
     def fitted_slopes(self, x: Array, sides: Array) -> tuple[Array, Array]:
         """Each row's `risk_slopes`."""
-        return self.risk_slopes(self.linear_base(x), self.by_row(self.etas(x)), self.by_row(sides))
+        padded = np.append(sides, 0)
+        by_base, by_effect = self._in_blocks(
+            x, lambda rows, linear, eta: self.risk_slopes(linear, eta, padded.take(self.cell[rows]))
+        )
+        return by_base, by_effect
+
+    def _in_blocks(self, x: Array, function: Callable[[slice, Array, Array], Any]) -> Array:
+        """A function of the rows, their baseline predictor and their η, within the cache."""
+        etas = np.append(self.etas(x), 0)
+        values = [
+            function(rows, self.linear_base(x, rows), etas.take(self.cell[rows]))
+            for rows in row_blocks(self.base)
+        ]
+        return np.concatenate(values, axis=-1)
 
     def risk_slopes(self, linear_base: Array, eta: Any, side: Any) -> tuple[Array, Array]:
         """The risk's derivatives in the baseline's linear predictor and in η."""
@@ -208,12 +253,12 @@ class Likelihood:
 
     def effect_design(self) -> Array:
         """The effect design, with a row for each row of the data."""
-        return self._effect_columns.T[self.cell]
+        return np.asarray(self.effect).T
 
     def _terms(self, x: Array, sides: Array, expected: bool) -> Iterator[tuple[slice, RowTerms]]:
         etas, padded_sides = np.append(self.etas(x), 0), np.append(sides, sides[0])
         one_side = sides.min() == sides.max()
-        for rows in blocks(self.n_rows):
+        for rows in row_blocks(self.design):
             cell = self.cell[rows]
             side = sides[0] if one_side else padded_sides.take(cell)
             counts = self.events[rows], self.nonevents[rows]
@@ -230,15 +275,15 @@ class Likelihood:
         split, llf = self.n_base, 0.0
         score, information = np.zeros(self.n_params), np.zeros((self.n_params, self.n_params))
         for rows, terms in self._terms(x, sides, expected):
-            base, effect = self.base[:, rows], self._effect_columns.take(self.cell[rows], axis=1)
+            base, effect = self.base[:, rows], self.effect[:, rows]
             llf += terms.llf.sum()
             score[:split] += base @ terms.score_base
             score[split:] += effect @ terms.score_effect
             if known is not None:
                 continue
-            information[:split, :split] += (base * terms.info_base) @ base.T
-            information[split:, :split] += (effect * terms.info_cross) @ base.T
-            information[split:, split:] += (effect * terms.info_effect) @ effect.T
+            add_products(information[:split, :split], base, terms.info_base, base)
+            add_products(information[split:, :split], effect, terms.info_cross, base)
+            add_products(information[split:, split:], effect, terms.info_effect, effect)
         information[:split, split:] = information[split:, :split].T
         return Evaluation(llf, score, information if known is None else known)
 
@@ -250,7 +295,7 @@ class Likelihood:
             single = replace(self, events=counts[0], nonevents=counts[1])
             for rows, terms in single._terms(x, sides, expected=False):
                 effect = self._effect_columns[:, self.cell[rows]]
-                target[rows, : self.n_base] = (self.base[:, rows] * terms.score_base).T
+                target[rows, : self.n_base] = (np.asarray(self.base[:, rows]) * terms.score_base).T
                 target[rows, self.n_base :] = (effect * terms.score_effect).T
         return scores.reshape(-1, self.n_params)
 
@@ -265,7 +310,7 @@ class Likelihood:
 
     def _constant(self, linear: float) -> Array:
         # The columns are orthonormal, so their means are the projection of a constant.
-        return np.append(linear * self.base.mean(axis=1), np.zeros(self.cells.shape[1]))
+        return np.append(linear * self.mean_base, np.zeros(self.cells.shape[1]))
 
     def step_length(self, x: Array, step: Array, most: float = 4.0) -> float:
         """The share of a step that keeps each baseline off 0 and 1, where its score vanishes."""

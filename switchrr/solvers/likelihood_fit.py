@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.basis import informative, whitening
 from switchrr.core.delta import joint_p
 from switchrr.core.sandwich import influence_of
+from switchrr.core.split_design import SplitDesign, add_products, gram, row_blocks
 from switchrr.core.units import Units
 from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood
@@ -65,20 +67,28 @@ class LikelihoodFit(Fit):
         scores = self.likelihood.outcome_scores(self.x, self.sides)
         return (scores @ self.bread_root) @ (rows @ self.bread_root).T
 
-    def as_regression(self, effect_design: Array) -> tuple[Array, Array]:
-        variance = np.maximum(self.fitted * (1 - self.fitted), _LEAST_VARIANCE)
+    def as_regression(self, effect: Any) -> tuple[Any, Array]:
         by_base, by_effect = self.likelihood.fitted_slopes(self.x, self.sides)
-        design = [self.likelihood.base * by_base, effect_design.T * by_effect]
-        return (np.vstack(design) / variance).T, variance
+        parts = np.asarray(self.likelihood.base) * by_base, np.asarray(effect) * by_effect
+        return np.vstack(parts) / self._variance, self._variance
+
+    @cached_property
+    def _variance(self) -> Array:
+        return np.maximum(self.fitted * (1 - self.fitted), _LEAST_VARIANCE)
+
+    def _in_rows(self, coefficients: Array) -> Array:
+        """Combinations, in rows, of the columns of `as_regression`."""
+        likelihood, split = self.likelihood, self.likelihood.n_base
+        by_base, by_effect = likelihood.fitted_slopes(self.x, self.sides)
+        moves = by_base * (coefficients[:, :split] @ likelihood.base)
+        return (moves + by_effect * (coefficients[:, split:] @ likelihood.effect)) / self._variance
 
     def slopes(self, rows: Array) -> Array:
-        design = self.as_regression(self.likelihood.effect_design())[0]
-        return design @ (self.model_root @ (rows @ self.model_root).T)
+        return self._in_rows(rows @ self.model_root @ self.model_root.T).T
 
-    def test(self, contrast: Array) -> Profile:
-        return Profile(
-            self, contrast, self.search, self.maximum, self.design_effect(contrast[None])
-        )
+    def _new_test(self, contrast: Array) -> Profile:
+        design_effect = self.design_effect(contrast[None])
+        return Profile(self, contrast, self.search, self.maximum, design_effect)
 
     def joint_test(self, restrictions: Array, arm: Array | None = None) -> JointTest:
         simpler = self.search.null
@@ -91,28 +101,52 @@ class LikelihoodFit(Fit):
         p_value = self.sandwich.joint_p(statistic, self._variance_ratio(rows), self.df(rows))
         return JointTest(statistic, df, p_value, "Rao-Scott likelihood ratio")
 
-    def misfit_p(self, columns: Array) -> float:
-        """Test that the sums Σ column · (Y − risk) are zero, allowing for what was fitted."""
-        likelihood = self.likelihood
-        design, variance = self.as_regression(likelihood.effect_design())
+    def misfit_p(self, columns: Any) -> float:
+        """Test that the sums ``columns @ (Y − risk)`` are zero, allowing for what was fitted."""
+        likelihood, split = self.likelihood, self.likelihood.n_base
+        people, (by_base, by_effect) = (
+            likelihood.people,
+            likelihood.fitted_slopes(self.x, self.sides),
+        )
+        shared = np.zeros((likelihood.n_params, len(columns)))
+        for rows in row_blocks(SplitDesign.of(likelihood.design, columns)):
+            block, weight = columns[:, rows], people[rows]
+            add_products(shared[:split], likelihood.base[:, rows], weight * by_base[rows], block)
+            add_products(
+                shared[split:], likelihood.effect[:, rows], weight * by_effect[rows], block
+            )
+        # An effect that is held on the kink has no equation to meet.
+        is_solved = np.full(likelihood.n_params, True)
         if likelihood.saturated:
-            # An effect that is held on the kink has no equation to meet.
-            design = design[
-                :, np.append(np.full(likelihood.n_base, True), ~likelihood.on_kink(self.x))
-            ]
-        people = likelihood.people
-        columns = columns @ whitening((columns.T * (people * variance)) @ columns)
-        scores = design @ whitening((design.T * (people * variance)) @ design)
-        slopes = columns - scores @ ((scores.T * (people * variance)) @ columns)
-        slopes = slopes @ informative((slopes.T * (people * variance)) @ slopes, 1e-6)
-        total, df = (likelihood.events - people * self.fitted) @ slopes, slopes.shape[1]
-        if not df:
+            is_solved[split:] = ~likelihood.on_kink(self.x)
+        scores = np.zeros((likelihood.n_params, 0))
+        if is_solved.any():
+            information = self._regression_information
+            own = whitening(
+                information if is_solved.all() else information[is_solved][:, is_solved]
+            )
+            scores = np.zeros((likelihood.n_params, own.shape[1]))
+            scores[is_solved] = own
+        standard = whitening(gram(columns, people * self._variance))
+        explained = scores.T @ (shared @ standard)
+        left = informative(np.eye(standard.shape[1]) - explained.T @ explained, 1e-6)
+        if not (df := left.shape[1]):
             return 1.0
+        slopes = (standard @ left).T @ columns - self._in_rows((scores @ (explained @ left)).T)
+        total = slopes @ (likelihood.events - people * self.fitted)
         if self.units is None:
             return joint_p(total @ total, df)
-        ratio = self.sandwich.covariance(influence_of(slopes, self.fitted))
+        ratio = self.sandwich.covariance(influence_of(slopes.T, self.fitted))
         statistic = total @ total / max(np.trace(ratio) / df, 0.01)
-        return self.sandwich.joint_p(statistic, ratio, self.sandwich.df(slopes))
+        return self.sandwich.joint_p(statistic, ratio, self.sandwich.df(slopes.T))
+
+    @property
+    def _regression_information(self) -> Array:
+        """The expected information, which off the boundary is that of `as_regression`."""
+        if not self.on_boundary:
+            return self.information
+        design, variance = self.as_regression(self.likelihood.effect)
+        return gram(design, self.likelihood.people * variance)
 
     def _variance_ratio(self, rows: Array) -> Array:
         """The contrasts' sandwich covariance over the likelihood's own; 1 where that is unknown."""

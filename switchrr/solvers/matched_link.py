@@ -67,7 +67,7 @@ class MatchedLikelihood(Likelihood):
 
     @cached_property
     def _constraints(self) -> Array:
-        return self.side * np.vstack([self.base, self._effect_columns[:, self.cell]]).T
+        return self.side * np.asarray(self.design).T
 
     def constraints(self, sides: Array) -> Array:
         return self._constraints

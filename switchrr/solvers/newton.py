@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from switchrr.core.arrays import Array
+from switchrr.core.elimination import diagonal_size, eliminated, root_by_blocks
 from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
@@ -15,7 +16,15 @@ TOLERANCE = 5e-10
 MOST_ITERATIONS = 200
 # From this many rows, passes over the data are all that the time goes to.
 LARGE = 131_072
+# From this many, a local expansion is so good that one pass can confirm it.
+MANY_ROWS = 20_000
+PILOT_ROWS = LARGE // 4
 _LONGEST_STEP = 100.0
+
+
+def pilot_rows(n_rows: int) -> Array:
+    """A subsample of large data, whose fit is a good start."""
+    return np.sort(np.random.default_rng(0).integers(n_rows, size=PILOT_ROWS))
 
 
 class Restriction(NamedTuple):
@@ -55,8 +64,11 @@ def free_directions(n_params: int, restriction: Restriction | None) -> Array:
     axis = int(np.argmax(np.abs(restriction.contrast)))
     normal = restriction.contrast / np.linalg.norm(restriction.contrast)
     normal[axis] += np.sign(normal[axis])
-    reflection = np.eye(n_params) - np.outer(normal, normal) / abs(normal[axis])
-    return np.delete(reflection, axis, axis=1)
+    kept, moved = np.delete(np.arange(n_params), axis), np.flatnonzero(normal)
+    basis = np.zeros((n_params, n_params - 1))
+    basis[kept, np.arange(n_params - 1)] = 1
+    basis[moved] -= np.outer(normal[moved], normal[kept]) / abs(normal[axis])
+    return basis
 
 
 def can_move(rows: Array, basis: Array) -> Array:
@@ -76,6 +88,39 @@ def newton_step(
     `forced` is a move to make first. Negative eigenvalues of the information change sign, so
     that the step always leads uphill.
     """
+    size = min(diagonal_size(point.information), basis.shape[1])
+    if size and constraints is not None:
+        size = min(size, len(x) - constraints.shape[1])
+    if size and np.all(np.diagonal(basis)[:size] == 1):
+        return _step_by_blocks(size, point, x, basis, constraints, forced)
+    return _dense_step(point, x, basis, constraints, forced)
+
+
+def _step_by_blocks(
+    size: int,
+    point: Evaluation,
+    x: Array,
+    basis: Array,
+    constraints: Array | None,
+    forced: Array | None,
+) -> Step | None:
+    """The first `size` parameters are free and independent, so they follow from the others."""
+    score, information = point.score[:size], point.information
+    diagonal = np.maximum(np.abs(np.diagonal(information)[:size]), np.abs(score) / _LONGEST_STEP)
+    diagonal = np.maximum(diagonal, 1e-15 * diagonal.max(initial=1.0))
+    response, rest = eliminated(information, diagonal)
+    others = Evaluation(point.llf, point.score[size:] - score @ response, rest)
+    rest_forced = None if forced is None else forced[size:]
+    step = _dense_step(others, x[size:], basis[size:, size:], constraints, rest_forced)
+    if step is None:
+        return None
+    move = np.append(score / diagonal - response @ step.move, step.move)
+    return Step(move, step.gain + score @ (score / diagonal) / 2)
+
+
+def _dense_step(
+    point: Evaluation, x: Array, basis: Array, constraints: Array | None, forced: Array | None
+) -> Step | None:
     score = point.score if forced is None else point.score - point.information @ forced
     curvature, axes = np.linalg.eigh(basis.T @ point.information @ basis)
     axes = basis @ axes
@@ -218,6 +263,10 @@ def inverse_root(information: Array) -> Array:
 
     Variances taken from R keep their digits beside the huge ones; those from R Rᵀ do not.
     """
+    return root_by_blocks(information, 1e-15, _inverse_root)
+
+
+def _inverse_root(information: Array) -> Array:
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-15))
     curvature, axes = np.linalg.eigh(information * np.outer(scale, scale))
     return axes * scale[:, None] / np.sqrt(np.maximum(np.abs(curvature), 1e-15))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.inversion import LARGEST_ETA, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
 from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest
@@ -32,6 +32,11 @@ class Profile(ContrastTest):
         )
         self._solved: dict[float, Maximum] = {self.estimate: maximum}
 
+    @property
+    def _has_rivals(self) -> bool:
+        """Whether a restricted fit can have other local maxima."""
+        return self.search.likelihood.cells.shape[1] > 1 or self.search.may_have_second_maximum
+
     def _z(self, maximum: Maximum) -> float:
         return float(np.sqrt(2 * max(self.maximum.llf - maximum.llf, 0) / self.design_effect))
 
@@ -51,7 +56,7 @@ class Profile(ContrastTest):
             self._solved.setdefault(0.0, search.null)
             return self._z(search.null)
         local = self.near(value)
-        if search.likelihood.cells.shape[1] > 1 or search.may_have_second_maximum:
+        if self._has_rivals:
             self._solved[value] = highest(
                 [local, search.restricted_maximum(Restriction(self.contrast, value), local)]
             )
@@ -59,6 +64,15 @@ class Profile(ContrastTest):
 
     def parameters_at(self, value: float) -> Array:
         return self.near(value).x
+
+    def _local_limit(self, start: float, step: float, quantile: float) -> float:
+        def z(value: float) -> float:
+            return self._z(self.near(value))
+
+        limit = None
+        if start == self.estimate and abs(step) < 1:
+            limit = nearby_limit(z, start, step, quantile, self.precision)
+        return outer_limit(lambda t: z(t) - quantile, start, step) if limit is None else limit
 
     def _limit(self, direction: int, quantile: float) -> float:
         # If the test accepts a second maximum, the limit lies beyond it.
@@ -71,8 +85,10 @@ class Profile(ContrastTest):
         if direction * start < -LARGEST_ETA / 2:
             step = min(abs(start), LARGEST_ETA) - 3
         for _ in range(_MAXIMA_FOLLOWED):
-            limit = outer_limit(lambda t: self._z(self.near(t)) - quantile, start, direction * step)
-            if np.isinf(limit) or limit == start or self.z(limit) > quantile - 1e-5:
+            limit = self._local_limit(start, direction * step, quantile)
+            if np.isinf(limit) or limit == start or not self._has_rivals:
+                return limit
+            if min(quantile, self._z(self.near(limit))) - 1e-5 < self.z(limit):
                 return limit
             # The full search found a higher local maximum there, so follow that one instead.
             start, step = limit, step / 4

@@ -11,15 +11,20 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.arrays import Array
+from switchrr.core.elimination import least_curvature
+from switchrr.core.split_design import by_row, has_indicators
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,
+    PILOT_ROWS,
     Maximum,
     Restriction,
     can_move,
     free_directions,
     inverse,
+    inverse_root,
     newton_raphson,
+    pilot_rows,
     solve_pattern,
     unconstrained_newton,
 )
@@ -29,7 +34,6 @@ TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
 # Rows times starts that one search may spend.
 _SEARCH_BUDGET = 100_000
-_PILOT_ROWS = LARGE // 4
 
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
@@ -61,16 +65,15 @@ class Search:
     def _pilot(self) -> Search | None:
         """The same search in a subsample, whose answers are good starts in large data."""
         n_rows = self.likelihood.n_rows
-        if n_rows < LARGE or self.concave:
+        if n_rows < LARGE or self.concave or has_indicators(self.likelihood.base):
             return None
-        rows = np.sort(np.random.default_rng(0).integers(n_rows, size=_PILOT_ROWS))
-        pilot = Search(self.likelihood.take(rows))
+        pilot = Search(self.likelihood.take(pilot_rows(n_rows)))
         return None if pilot.is_flat(pilot.null) else pilot
 
     def _scaled_up(self, maximum: Maximum) -> Maximum:
         """A maximum of the pilot, with the information that all rows would give."""
         return maximum._replace(
-            information=maximum.information * self.likelihood.n_rows / _PILOT_ROWS
+            information=maximum.information * self.likelihood.n_rows / PILOT_ROWS
         )
 
     @cached_property
@@ -82,7 +85,7 @@ class Search:
             x, start_information = self._pilot.null.x, self._scaled_up(self._pilot.null).information
         x = likelihood.starting_values() if x is None else x
         sides = likelihood.sides_at(x)
-        basis = np.eye(len(x))[:, : likelihood.n_base]
+        basis = np.eye(len(x), likelihood.n_base)
         null = newton_raphson(
             likelihood,
             x,
@@ -132,18 +135,16 @@ class Search:
 
     def is_flat(self, maximum: Maximum) -> bool:
         """Whether some parameters may have run off to infinity."""
-        smallest = np.abs(np.linalg.eigvalsh(maximum.information)).min()
-        return bool(smallest < 1e-7 * self.likelihood.n_rows)
+        return least_curvature(maximum.information) < 1e-7 * self.likelihood.n_rows
 
     def nearby_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
         """The local maximum under a restriction, starting from a nearby one."""
         x, start_information = self._warm_start(near)
-        target = x + restriction.move_from(
-            x,
-            None
-            if start_information is None
-            else inverse(start_information) @ restriction.contrast,
-        )
+        along = None
+        if start_information is not None:
+            root = inverse_root(start_information)
+            along = root @ (restriction.contrast @ root)
+        target = x + restriction.move_from(x, along)
         sides = self.likelihood.sides_at(target, near.sides)
         maximum = solve_pattern(self.likelihood, x, sides, restriction, start_information)
         return (
@@ -370,8 +371,7 @@ class Search:
         cell = likelihood.cell[rows]
         linear = likelihood.linear_base(x)[rows]
         if shifts.any():
-            for column, shift in zip(likelihood.base, shifts.T, strict=True):
-                linear += column[rows] * shift[cell]
+            linear += by_row(likelihood.base, shifts, likelihood.cell)[rows]
         counts = likelihood.events[rows], likelihood.nonevents[rows]
         terms = likelihood.row_terms(linear, 0.0, sides[cell], *counts, True)
         score, information = (

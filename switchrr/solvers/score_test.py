@@ -19,13 +19,15 @@ import numpy as np
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import informative
-from switchrr.core.inversion import LARGEST_ETA, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
+from switchrr.core.split_design import gram
 from switchrr.core.units import Units
 from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Restriction, free_directions
-from switchrr.solvers.robust_equations import Equations, solve, solve_linear
+from switchrr.solvers.robust_equations import Equations, Expansion
+from switchrr.solvers.robust_root import Root, solve
 
 
 class EquationsFit(Fit):
@@ -39,6 +41,35 @@ class EquationsFit(Fit):
         return self.units.variance_weights()
 
     @cached_property
+    def expansion(self) -> Expansion:
+        """The equations at the estimate."""
+        return self.likelihood.expand(self.x, self.sides)
+
+    @cached_property
+    def fitted(self) -> Array:
+        return self.expansion.risk
+
+    @cached_property
+    def fitted_risks(self) -> Array:
+        return self.likelihood.for_patients.fitted(self.x) if self.is_flat else self.fitted
+
+    @cached_property
+    def binomial_variances(self) -> Array:
+        """Each row's, at the estimate."""
+        return self.squared_weights * self.fitted_risks * (1 - self.fitted_risks)
+
+    @cached_property
+    def squared_residuals(self) -> Array:
+        """The sandwich's, if the patients are independent."""
+        return self.sandwich.squared_residuals(self.fitted)
+
+    @cached_property
+    def patient_weights(self) -> Array:
+        """What one patient of each row weighs."""
+        weights = divide(self.squared_weights, self.likelihood.people)
+        return weights if self.units.censored_variances is None else np.sqrt(weights)
+
+    @cached_property
     def arms_lie_in_clusters(self) -> bool:
         """Whether no cluster holds both treated and controls, so that none can add precision."""
         if not self.clustered:
@@ -50,45 +81,42 @@ class EquationsFit(Fit):
         return not np.any(treated * controls)
 
 
-def _binomial_covariance(fit: EquationsFit, slopes: Array, risk: Array) -> Array:
-    """The covariance of Σ slope · Y for independent patients at these risks."""
-    return (slopes.T * (fit.squared_weights * risk * (1 - risk))) @ slopes
-
-
-def _unexplained(fit: EquationsFit, x: Array, restrictions: Array, free_effects: Array) -> Array:
-    """c: the restricted columns, less what the equations that were solved at `x` account for."""
-    equations = fit.likelihood
-    free = np.vstack([np.eye(len(x))[: equations.n_base], fit.padded(free_effects.T)]).T
-    tested = fit.padded(restrictions / np.linalg.norm(restrictions, axis=1, keepdims=True)).T
-    moved = free.T @ equations.jacobian(x, equations.sides_at(x, fit.sides)).T
-    return equations.design.T @ (tested - free @ solve_linear(moved @ free, moved @ tested))
-
-
 def score_statistic(
-    fit: EquationsFit, x: Array, restrictions: Array, free: Array, sandwich: Sandwich
+    fit: EquationsFit, root: Root, restrictions: Array, free: Array, sandwich: Sandwich
 ) -> tuple[float, Array]:
     """The chi-squared statistic at a restricted root, and the matrix of its design effects.
 
     `free` spans the effects that the restrictions leave free.
     A restriction about which the data say nothing, for want of events, is left out of both.
     """
-    equations = fit.likelihood
-    slopes = _unexplained(fit, x, restrictions, free)
-    total = equations.residuals(x) @ slopes
-    covariance = _binomial_covariance(fit, slopes, equations.for_patients.fitted(x))
+    equations, x = fit.likelihood, root.x
+    here = root.last or equations.expand(x, equations.sides_at(x, fit.sides))
+    tested = restrictions / np.linalg.norm(restrictions, axis=1, keepdims=True)
+    # c: the restricted columns, less what the equations that were solved account for.
+    combinations = here.slopes.unexplained(tested.T, free)
+    total, risk = here.total @ combinations, here.risk
+    if fit.is_flat or not 1e-4 < risk.min() <= risk.max() < 1 - 1e-4 or root.last is None:
+        risk = equations.for_patients.fitted(here.x)  # without any overshoot
+    slopes = combinations.T @ equations.design
+    covariance = gram(slopes, fit.squared_weights * risk * (1 - risk))
     # An arm with events, held at a risk of next to 0, has no variance either, and is rejected.
     least = 100 * equations.tolerance
     covariance += 2 * least * np.diag(np.abs(total) > np.sqrt(least))
     whitening = informative(covariance, least)
     if not whitening.size:
         return 0.0, np.eye(0)
-    slopes, total = slopes @ whitening, total @ whitening
-    observed = slopes @ informative(_binomial_covariance(fit, slopes, fit.fitted_risks), 1e-6)
-    ratio = sandwich.covariance(influence_of(observed, fit.fitted))
+    slopes, total = np.dot(whitening.T, slopes), total @ whitening
+    observed = informative(gram(slopes, fit.binomial_variances), 1e-6)
+    if fit.clustered:
+        ratio = sandwich.covariance(influence_of(slopes.T @ observed, fit.fitted))
+    else:
+        is_own = sandwich is fit.sandwich
+        squares = fit.squared_residuals if is_own else sandwich.squared_residuals(fit.fitted)
+        ratio = observed.T @ gram(slopes, squares) @ observed
     design_effect = np.trace(ratio) / max(len(ratio), 1)
     if design_effect < 0.01:
         # The fit leaves no residuals here, so take those of the tested value.
-        ratio = fit.units.covariance(influence_of(slopes, equations.fitted(x)))
+        ratio = fit.units.covariance(influence_of(slopes.T, here.risk))
         design_effect = max(np.trace(ratio) / len(ratio), 1) if fit.clustered else 1
     if len(ratio) < len(total):
         ratio = design_effect * np.eye(len(total))
@@ -96,22 +124,23 @@ def score_statistic(
         design_effect = max(design_effect, 1)
     covariance = design_effect * np.eye(len(total))
     if equations.tables is None:
-        covariance = _holding_every_patient(covariance, _terms_of_patients(fit, x, slopes))
+        # No patient's term is longer than this, and in large data that is far too short to matter.
+        longest = np.einsum("ij,ij->j", slopes, slopes).max() * fit.patient_weights.max() ** 2
+        if longest > design_effect:
+            terms = _terms_of_patients(fit, x, slopes.T, risk)
+            covariance = _holding_every_patient(covariance, terms)
     return float(total @ np.linalg.solve(covariance, total)), ratio
 
 
-def _terms_of_patients(fit: EquationsFit, x: Array, slopes: Array) -> Array:
+def _terms_of_patients(fit: EquationsFit, x: Array, slopes: Array, risk: Array) -> Array:
     """c·r for one event and one non-event of each row, if it has any.
 
     A patient who is unlikely because of the tested θ is evidence against it, so that part of the
     surprise is taken out.
     """
     equations = fit.likelihood
-    weight = divide(fit.squared_weights, equations.people)
-    if fit.units.censored_variances is not None:
-        weight = np.sqrt(weight * (equations.people > 0))
-    scale = weight * np.exp(-np.abs(equations.by_row(equations.etas(x))) / 2)
-    terms = influence_of(slopes * scale[:, None], equations.for_patients.fitted(x))
+    scale = fit.patient_weights * np.exp(-np.abs(equations.by_row(equations.etas(x))) / 2)
+    terms = influence_of(slopes * scale[:, None], risk)
     return terms[np.append(equations.events, equations.nonevents) > 0]
 
 
@@ -137,32 +166,51 @@ class ScoreTest(ContrastTest):
 
     def parameters_at(self, value: float) -> Array:
         if value not in self._solved:
-            near = self._solved[min(self._solved, key=lambda known: abs(known - value))]
-            equations = self.fit.likelihood
-            if not equations.saturated and np.abs(equations.etas(near)).max() > LARGEST_ETA:
-                near = equations.starting_values()  # nearer than a fit that has run off
-            start = near + Restriction(self.contrast, value).move_from(near)
-            self._solved[value], converged = solve(equations, start, self._free)
-            if not converged:
-                self._statistics[value] = 0.0  # a value that cannot be tested is not ruled out
+            ScoreTest.z(self, value)
         return self._solved[value]
 
+    def _start(self, value: float) -> Array:
+        """From the nearest fit so far, along the tangent at the estimate if that can be trusted."""
+        fit, equations = self.fit, self.fit.likelihood
+        nearest = min(self._solved, key=lambda known: abs(known - value))
+        near = self._solved[nearest]
+        if not equations.saturated and np.abs(equations.etas(near)).max() > LARGEST_ETA:
+            near = equations.starting_values()  # nearer than a fit that has run off
+        move = Restriction(self.contrast, value).move_from(near)
+        if not fit.is_flat and min(value * self.estimate, nearest * self.estimate) >= 0:
+            tangent = fit.expansion.slopes.move(0 * move, self._free, move[equations.n_base :])
+            if (
+                np.abs(equations.etas(tangent)).max() < 1
+                and equations.step_length(near, tangent, 1) == 1
+            ):
+                return near + tangent
+        return near + move
+
     def z(self, value: float) -> float:
-        x, fit = self.parameters_at(value), self.fit
         if value not in self._statistics:
-            found = score_statistic(fit, x, self._restriction[None], self._free, fit.sandwich)
-            self._statistics[value] = found[0]
+            fit = self.fit
+            root = solve(fit.likelihood, self._start(value), self._free)
+            self._solved[value], self._statistics[value] = root.x, 0.0
+            if root.converged:  # a value that cannot be tested is not ruled out
+                found = score_statistic(
+                    fit, root, self._restriction[None], self._free, fit.sandwich
+                )
+                self._statistics[value] = found[0]
         return float(np.sqrt(self._statistics[value]))
 
     def _limit(self, direction: int, quantile: float) -> float:
-        step = np.clip(quantile * np.linalg.norm(self.contrast @ self.fit.model_root), 1e-9, 2)
+        step = np.clip(quantile * np.linalg.norm(self.contrast @ self.fit.rough_root), 1e-9, 2)
         if direction * self.estimate < -LARGEST_ETA / 2:
             step = min(abs(self.estimate), LARGEST_ETA) - 3
 
         def excess(value: float) -> float:
             return self.z(value) - quantile
 
-        limit = outer_limit(excess, self.estimate, direction * step)
+        limit = None
+        if step < 1 and not self.fit.is_flat:
+            limit = nearby_limit(self.z, self.estimate, direction * step, quantile, self.precision)
+        if limit is None:
+            limit = outer_limit(excess, self.estimate, direction * step)
         if direction * limit < 0 and excess(0.0) < 0:
             # In tiny samples the test can reject one value and accept no effect beyond it.
             return outer_limit(excess, 0.0, direction * min(step, 2))
@@ -175,9 +223,8 @@ class TableTest(ScoreTest):
     @staticmethod
     def applies(fit: EquationsFit, contrast: Array) -> bool:
         """Whether the contrast is one table's η, and its patients independent and unweighted."""
-        plain = not fit.clustered and np.all(fit.units.contribution.data == 1)
         one_cell = np.count_nonzero(np.abs(contrast) > 1e-9) == 1
-        return bool(plain and one_cell and fit.likelihood.tables is not None)
+        return bool(one_cell and fit.likelihood.tables is not None and fit.units.are_plain)
 
     def z(self, value: float) -> float:
         tables, cell = self.fit.likelihood.tables, np.argmax(np.abs(self._restriction))

@@ -128,7 +128,7 @@ class StratumCounts:
         effect = centred_assignment.reshape(-1, 1) / np.sqrt(np.sum(mass * centred_assignment**2))
         baselines = sparse.kron(sparse.diags(size.ravel() ** -0.5), np.ones((self.n_arms, 1)))
         design = sparse.csr_array(sparse.hstack([baselines, effect]))
-        return BiasReduced(self.units, design, weight.ravel())
+        return BiasReduced(self.units, design.T, weight.ravel())
 
     def of_arm(self, arm: int) -> Array:
         """Which tables belong to one active arm, counted from 0."""

@@ -214,7 +214,7 @@ def test_a_patient_past_a_spline_is_nan(trial):
     assert_allclose(risks.dropna(), fit.predict({"age": [40, 60]}, arm=1))
 
 
-@pytest.mark.parametrize("terms", ["bs(x, df=2001)", "cr(x, 1900)", "C(centre) + x"])
+@pytest.mark.parametrize("terms", ["bs(x, df=2001)", "cr(x, 1900)", "C(centre):x"])
 def test_a_design_too_large_for_memory_is_refused_at_once(terms, monkeypatch):
     monkeypatch.setattr(size_limits, "memory_in_bytes", lambda: 4e9)
     row = np.arange(300_000)
