@@ -27,9 +27,12 @@ def diagonal_size(matrix: Array) -> int:
     return size if size >= FEWEST_LEVELS else 0
 
 
-def solve_linear(matrix: Array, right: Array) -> Array:
-    """Solve a linear system, by least squares if a row without patients makes it singular."""
-    if size := diagonal_size(matrix):
+def solve_linear(matrix: Array, right: Array, size: int | None = None) -> Array:
+    """Solve a linear system, by least squares if a row without patients makes it singular.
+
+    Here and below, `size` is that of the diagonal block, where it is known.
+    """
+    if size := diagonal_size(matrix) if size is None else size:
         columns, diagonal = right.reshape(len(right), -1), np.diagonal(matrix)[:size, None]
         inverse = np.divide(1, diagonal, out=np.zeros((size, 1)), where=diagonal != 0)
         response, alone = inverse * matrix[:size, size:], inverse * columns[:size]
@@ -67,9 +70,8 @@ def root_by_blocks(matrix: Array, least: float, root_of: Callable[[Array], Array
     return root
 
 
-def least_curvature(matrix: Array) -> float:
+def least_curvature(matrix: Array, size: int) -> float:
     """The smallest absolute eigenvalue of a symmetric matrix; with such a block, about that."""
-    size = diagonal_size(matrix)
     diagonal = np.abs(np.diagonal(matrix)[:size])
     rest = eliminated(matrix, np.maximum(diagonal, 1e-300))[1] if size else matrix
     return float(np.abs(np.linalg.eigvalsh(rest)).min(initial=diagonal.min(initial=np.inf)))

@@ -53,7 +53,7 @@ def switch_rows(
 ) -> RowTerms:
     """Rows with a logit baseline. At η = 0 the derivatives are those on `side`."""
     hits, misses = hits_and_misses(events, nonevents, side)
-    odds_against = np.exp(np.clip(side * logit, -_LARGEST_LOGIT, _LARGEST_LOGIT))
+    odds_against = np.exp((side * logit).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT))
     share = 1 / (1 + odds_against)
     other = odds_against * share
     log_ratio = -np.abs(eta)
@@ -65,4 +65,6 @@ def switch_rows(
     if not expected:
         info_base += score_base * share
     llf = hits * (np.log(share) + log_ratio) + misses * np.log(rest)
-    return RowTerms(llf, -side * score_base, -side * slope, info_base, info_cross, weight)
+    if np.ndim(side) or side > 0:
+        score_base, slope = -side * score_base, -side * slope
+    return RowTerms(llf, score_base, slope, info_base, info_cross, weight)

@@ -17,6 +17,7 @@ from switchrr.core.split_design import (
     Indicators,
     SplitDesign,
     add_products,
+    has_indicators,
     largest_entries,
     row_blocks,
 )
@@ -36,6 +37,7 @@ class Evaluation(NamedTuple):
     llf: float
     score: Array
     information: Array
+    n_levels: int = 0  # the size of the information's leading diagonal block
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class Likelihood:
     @property
     def n_base(self) -> int:
         return len(self.base)
+
+    @property
+    def n_levels(self) -> int:
+        """How many of the first columns are the indicators of one factor."""
+        return len(self.base.parts[0]) if has_indicators(self.base) else 0
 
     @property
     def n_rows(self) -> int:
@@ -222,7 +229,7 @@ class Likelihood:
         """Each row's `risk_slopes`."""
         padded = np.append(sides, 0)
         by_base, by_effect = self._in_blocks(
-            x, lambda rows, linear, eta: self.risk_slopes(linear, eta, padded.take(self.cell[rows]))
+            x, lambda rows, linear, eta: self.risk_slopes(linear, eta, self.spread(padded, rows))
         )
         return by_base, by_effect
 
@@ -230,7 +237,7 @@ class Likelihood:
         """A function of the rows, their baseline predictor and their η, within the cache."""
         etas = np.append(self.etas(x), 0)
         values = [
-            function(rows, self.linear_base(x, rows), etas.take(self.cell[rows]))
+            function(rows, self.linear_base(x, rows), self.spread(etas, rows))
             for rows in row_blocks(self.base)
         ]
         return np.concatenate(values, axis=-1)
@@ -251,6 +258,14 @@ class Likelihood:
         """Spread a value for each cell over the rows."""
         return np.append(of_cells, untouched)[self.cell]
 
+    def spread(self, padded: Array, rows: slice) -> Array:
+        """`by_row` for some rows, from values that end in the one for untouched rows."""
+        if (
+            len(padded) == 2 and abs(padded[0]) < 1e3 and (padded[0] > 0.01 or not padded[1])
+        ):  # faster than looking them up
+            return padded[1] + (padded[0] - padded[1]) * self.effect[0, rows]
+        return padded.take(self.cell[rows])
+
     def effect_design(self) -> Array:
         """The effect design, with a row for each row of the data."""
         return np.asarray(self.effect).T
@@ -259,11 +274,10 @@ class Likelihood:
         etas, padded_sides = np.append(self.etas(x), 0), np.append(sides, sides[0])
         one_side = sides.min() == sides.max()
         for rows in row_blocks(self.design):
-            cell = self.cell[rows]
-            side = sides[0] if one_side else padded_sides.take(cell)
+            side = sides[0] if one_side else self.spread(padded_sides, rows)
             counts = self.events[rows], self.nonevents[rows]
             linear = self.linear_base(x, rows)
-            yield rows, self.row_terms(linear, etas.take(cell), side, *counts, expected)
+            yield rows, self.row_terms(linear, self.spread(etas, rows), side, *counts, expected)
 
     def evaluate(
         self, x: Array, sides: Array, expected: bool = False, known: Array | None = None
@@ -273,7 +287,9 @@ class Likelihood:
         The information is half the work. A `known` matrix that is close enough stands in for it.
         """
         split, llf = self.n_base, 0.0
-        score, information = np.zeros(self.n_params), np.zeros((self.n_params, self.n_params))
+        score, information = np.zeros(self.n_params), known
+        if information is None:
+            information = np.zeros((self.n_params, self.n_params))
         for rows, terms in self._terms(x, sides, expected):
             base, effect = self.base[:, rows], self.effect[:, rows]
             llf += terms.llf.sum()
@@ -284,8 +300,9 @@ class Likelihood:
             add_products(information[:split, :split], base, terms.info_base, base)
             add_products(information[split:, :split], effect, terms.info_cross, base)
             add_products(information[split:, split:], effect, terms.info_effect, effect)
-        information[:split, split:] = information[split:, :split].T
-        return Evaluation(llf, score, information if known is None else known)
+        if known is None:
+            information[:split, split:] = information[split:, :split].T
+        return Evaluation(llf, score, information, self.n_levels)
 
     def outcome_scores(self, x: Array, sides: Array) -> Array:
         """The score of one event in each row, followed by that of one non-event in each row."""

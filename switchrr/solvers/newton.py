@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from switchrr.core.arrays import Array
-from switchrr.core.elimination import diagonal_size, eliminated, root_by_blocks
+from switchrr.core.elimination import eliminated, root_by_blocks
 from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
@@ -25,6 +25,11 @@ _LONGEST_STEP = 100.0
 def pilot_rows(n_rows: int) -> Array:
     """A subsample of large data, whose fit is a good start."""
     return np.sort(np.random.default_rng(0).integers(n_rows, size=PILOT_ROWS))
+
+
+def tolerance_of_tests(likelihood: Likelihood, least: float) -> float:
+    """In large data a restricted fit can stop early: what is left enters a test to second order."""
+    return max(least, (1e-7 * likelihood.n_rows) ** 2 * (likelihood.n_rows >= MANY_ROWS))
 
 
 class Restriction(NamedTuple):
@@ -88,7 +93,7 @@ def newton_step(
     `forced` is a move to make first. Negative eigenvalues of the information change sign, so
     that the step always leads uphill.
     """
-    size = min(diagonal_size(point.information), basis.shape[1])
+    size = point.n_levels
     if size and constraints is not None:
         size = min(size, len(x) - constraints.shape[1])
     if size and np.all(np.diagonal(basis)[:size] == 1):
@@ -189,13 +194,21 @@ def solve_pattern(
     if restriction is None and np.all(constraints @ x[last] >= -KINK):
         return newton_raphson(likelihood, x, sides, basis, constraints, start_information)
     level = Evaluation(
-        0.0, np.zeros(len(x)), np.eye(len(x)) if start_information is None else start_information
+        0.0,
+        np.zeros(len(x)),
+        np.eye(len(x)) if start_information is None else start_information,
+        likelihood.n_levels,
     )
     entry = newton_step(level, x, basis, constraints, forced)
     if entry is None:
         return None
     return newton_raphson(
-        likelihood, likelihood.move_effects(x, entry.move), sides, basis, constraints
+        likelihood,
+        likelihood.move_effects(x, entry.move),
+        sides,
+        basis,
+        constraints,
+        tolerance=TOLERANCE if restriction is None else tolerance_of_tests(likelihood, TOLERANCE),
     )
 
 
@@ -206,6 +219,7 @@ def newton_raphson(
     basis: Array,
     constraints: Array | None,
     start_information: Array | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Maximum:
     """Newton's method with step halving, from a start that meets the constraints.
 
@@ -223,7 +237,7 @@ def newton_raphson(
             return Maximum(x, sides, point.llf, point.information, True)
         share = likelihood.step_length(x, step.move)
         # Once each gain is about the square of the last, the next need not be looked at.
-        if step.gain < TOLERANCE or (step.gain < min(1e-6, 1e-4 * last_gain) and share == 1):
+        if step.gain < tolerance or (step.gain < min(1e-6, 1e-4 * last_gain) and share == 1):
             if share == 1:
                 x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
             return Maximum(x, sides, point.llf, point.information, True)

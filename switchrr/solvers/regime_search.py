@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.elimination import least_curvature
+from switchrr.core.elimination import least_curvature, solve_linear
 from switchrr.core.split_design import by_row, has_indicators
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
@@ -22,7 +22,6 @@ from switchrr.solvers.newton import (
     can_move,
     free_directions,
     inverse,
-    inverse_root,
     newton_raphson,
     pilot_rows,
     solve_pattern,
@@ -135,15 +134,18 @@ class Search:
 
     def is_flat(self, maximum: Maximum) -> bool:
         """Whether some parameters may have run off to infinity."""
-        return least_curvature(maximum.information) < 1e-7 * self.likelihood.n_rows
+        likelihood = self.likelihood
+        return least_curvature(maximum.information, likelihood.n_levels) < 1e-7 * likelihood.n_rows
 
     def nearby_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
         """The local maximum under a restriction, starting from a nearby one."""
         x, start_information = self._warm_start(near)
         along = None
         if start_information is not None:
-            root = inverse_root(start_information)
-            along = root @ (restriction.contrast @ root)
+            if n_levels := self.likelihood.n_levels:
+                along = solve_linear(start_information, restriction.contrast, n_levels)
+            else:
+                along = inverse(start_information) @ restriction.contrast
         target = x + restriction.move_from(x, along)
         sides = self.likelihood.sides_at(target, near.sides)
         maximum = solve_pattern(self.likelihood, x, sides, restriction, start_information)

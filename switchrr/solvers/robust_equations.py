@@ -25,6 +25,8 @@ _LEAST_SLOPE = 1e-10
 
 
 def _susceptible(baseline: Array, falls: Any) -> Array:
+    if np.ndim(falls) == 0:
+        return (baseline if falls else 1 - baseline) + _LEAST_SLOPE
     return np.where(falls, baseline, 1 - baseline) + _LEAST_SLOPE
 
 
@@ -34,18 +36,23 @@ class Linearised:
 
     jacobian: Array
     split: int
+    n_levels: int
 
     @cached_property
     def response(self) -> Array:
         """How fast γ must fall with each effect, for the baseline's equations to hold."""
         split = self.split
-        return solve_linear(self.jacobian[:split, :split], self.jacobian[:split, split:])
+        return solve_linear(
+            self.jacobian[:split, :split], self.jacobian[:split, split:], self.n_levels
+        )
 
     @cached_property
     def loading(self) -> Array:
         """The same for the equations: how much of each effect's is in the baseline's."""
         split = self.split
-        return solve_linear(self.jacobian[:split, :split].T, self.jacobian[split:, :split].T)
+        return solve_linear(
+            self.jacobian[:split, :split].T, self.jacobian[split:, :split].T, self.n_levels
+        )
 
     @cached_property
     def reduced(self) -> Array:
@@ -56,7 +63,7 @@ class Linearised:
     def move(self, total: Array, free: Array, forced: Array | None = None) -> Array:
         """Newton's move, in which the effects go by `forced`, and then only along `free`."""
         split = self.split
-        alone = solve_linear(self.jacobian[:split, :split], total[:split])
+        alone = solve_linear(self.jacobian[:split, :split], total[:split], self.n_levels)
         effects = np.zeros(len(free)) if forced is None else forced
         if free.shape[1]:
             left = total[split:] - self.jacobian[split:, :split] @ alone - self.reduced @ effects
@@ -105,11 +112,12 @@ class Equations(Likelihood):
 
     def _baseline(self, linear_base: Array) -> tuple[Array, Array]:
         """The baseline risk, and its slope in the logit."""
-        size = np.abs(linear_base)
-        is_far = not size.max(initial=0) <= _NO_OVERSHOOT
+        is_far = not max(linear_base.max(initial=0), -linear_base.min(initial=0)) <= _NO_OVERSHOOT
         risk = special.expit(linear_base) if is_far else 1 / (1 + np.exp(-linear_base))
         slope = risk * (1 - risk)
-        if is_far and (far := size > _NO_OVERSHOOT).any():
+        if is_far:
+            size = np.abs(linear_base)
+            far = size > _NO_OVERSHOOT
             risk[far] += self.overshoot(linear_base[far])
             slope[far] += _OVERSHOOT_SLOPE * special.expit(size[far] - _BEND)
         return risk, slope
@@ -125,26 +133,32 @@ class Equations(Likelihood):
     def expand(self, x: Array, sides: Array, known: Linearised | None = None) -> Expansion:
         """The equations and their Jacobian, in one pass. A `known` one that is close saves half."""
         split, etas, risk = self.n_base, np.append(self.etas(x), 0), np.empty(self.n_rows)
-        total, jacobian = np.zeros(self.n_params), np.zeros((self.n_params, self.n_params))
+        total = np.zeros(self.n_params)
+        slopes = known or Linearised(np.zeros((len(x), len(x))), split, self.n_levels)
         # Each risk is at_zero + ratio · μ0.
         ratios = np.maximum(np.exp(-np.abs(etas)), _LEAST_SLOPE**2)
         at_zero, falls = np.maximum(theta_from_link(etas), 0), np.append(sides, 0) < 0
+        is_one_side, rises = sides.min() == sides.max(), at_zero.any()
         for rows in row_blocks(self.design):
-            base, effect, cell = self.base[:, rows], self.effect[:, rows], self.cell[rows]
+            base, effect = self.base[:, rows], self.effect[:, rows]
             baseline, slope = self._baseline(x[:split] @ base)
-            ratio, people = ratios.take(cell), self.people[rows]
-            risk[rows] = at_zero.take(cell) + ratio * baseline
+            ratio, people = self.spread(ratios, rows), self.people[rows]
+            risk[rows] = ratio * baseline
+            if rises:
+                risk[rows] += self.spread(at_zero, rows)
             residuals = self.events[rows] - people * risk[rows]
             total[:split] += base @ residuals
             total[split:] += effect @ residuals
             if known is None:
-                ratio *= people
+                ratio = ratio * people
                 by_base = ratio * slope
-                by_effect = ratio * _susceptible(baseline, falls.take(cell))
+                by_effect = ratio * _susceptible(
+                    baseline, falls[0] if is_one_side else falls.take(self.cell[rows])
+                )
                 for left, span in [(base, slice(split)), (effect, slice(split, None))]:
-                    add_products(jacobian[span, :split], left, by_base, base)
-                    add_products(jacobian[span, split:], left, by_effect, effect)
-        return Expansion(x, total, known or Linearised(jacobian, split), risk)
+                    add_products(slopes.jacobian[span, :split], left, by_base, base)
+                    add_products(slopes.jacobian[span, split:], left, by_effect, effect)
+        return Expansion(x, total, slopes, risk)
 
     def baseline_equations(self, x: Array, at_zero: Array, ratio: Array) -> tuple[Array, Array]:
         """Σ L·r and its Jacobian in γ, for effects that make each risk at_zero + ratio · μ0."""

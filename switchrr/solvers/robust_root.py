@@ -20,7 +20,13 @@ from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import theta_from_link
 from switchrr.core.split_design import has_indicators
 from switchrr.solvers.likelihood import KINK
-from switchrr.solvers.newton import LARGE, MANY_ROWS, MOST_ITERATIONS, pilot_rows
+from switchrr.solvers.newton import (
+    LARGE,
+    MANY_ROWS,
+    MOST_ITERATIONS,
+    pilot_rows,
+    tolerance_of_tests,
+)
 from switchrr.solvers.robust_equations import Equations, Expansion, Linearised
 
 _MOST_QUICK_STEPS = 40
@@ -82,7 +88,7 @@ def solve_baseline(equations: Equations, x: Array) -> Root:
     def step_at(gamma: Array) -> _Step:
         total, jacobian = equations.baseline_equations(gamma, at_zero, ratio)
         jacobian[np.diag_indices(split)] += _damping(total, gamma)
-        return _Step(gamma, total, solve_linear(jacobian, total))
+        return _Step(gamma, total, solve_linear(jacobian, total, equations.n_levels))
 
     root = _newton(step_at, x[:split], equations.tolerance)
     return root._replace(x=np.append(root.x, x[split:]))
@@ -120,12 +126,14 @@ def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
 def _all_at_once(
     equations: Equations, x: Array, free: Array, known: Linearised | None
 ) -> Root | None:
-    """Newton's method in all parameters; None unless every step is a clear gain."""
+    """Newton's method in all parameters; None unless every step is a clear gain.
+
+    A `known` Jacobian serves for as long as the steps shrink fast.
+    """
     split, is_large, last_size = equations.n_base, equations.n_rows >= MANY_ROWS, np.inf
     # The baseline of a level without events runs off, by one logit a step.
     least_fall = 2 if has_indicators(equations.base) else 4
-    # In large data a test needs no more, since what is left enters it to the second order.
-    enough = max(equations.tolerance, is_large * (1e-8 * equations.n_rows) ** 2)
+    enough = tolerance_of_tests(equations, equations.tolerance)
     for _ in range(_MOST_QUICK_STEPS):
         if known is None:
             here = _expansion(equations, x, free)
@@ -140,8 +148,7 @@ def _all_at_once(
             return None
         if np.abs(equations.etas(move)).max() > _LONGEST_QUICK_STEP:
             return None
-        is_settled = equations.n_rows >= LARGE and size < min(last_size / 100, 1000)
-        known = here.slopes if is_settled else None
+        known = known if size < min(last_size / 100, 10_000) else None
         x, last_size = x + move, size
     return None
 
@@ -174,7 +181,7 @@ def _start(equations: Equations) -> tuple[Array, None, Linearised | None]:
         root = _all_at_once(pilot, pilot.starting_values(), np.eye(pilot.cells.shape[1]), None)
         if root is not None and root.last is not None:
             jacobian = root.last.slopes.jacobian * (equations.n_rows / pilot.n_rows)
-            return root.x, None, Linearised(jacobian, equations.n_base)
+            return root.x, None, Linearised(jacobian, equations.n_base, 0)
     return equations.starting_values(), None, None
 
 
