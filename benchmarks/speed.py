@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--only WORD ...]
 
-Needs the "benchmarks" extra, and Rscript with metafor for one row.
+Needs the "benchmarks" extra, and Rscript with metafor and lme4 for two rows.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,64 +54,155 @@ def continuous(n, theta):
     return with_outcome(rng, data, data.to_numpy() @ np.linspace(-0.4, 0.5, 10), theta)
 
 
-def switch_fit(formula, data, treatment="a", **options):
-    fit = srr.glm(formula, data, treatment=treatment, **options).fit()
-    return fit.params, fit.bse
+def switch_fit(formula, data, treatment="a", method="ml", **options):
+    """From the formula to θ and its interval, with the likelihood fit's checks."""
+    return srr.glm(formula, data, treatment=treatment, **options).fit(method=method).effects()
 
 
 def logistic_fit(formula, data, treatment="a"):
-    fit = smf.glm(f"{formula} + {treatment}", data, family=sm.families.Binomial()).fit()
-    return fit.params, fit.bse
+    return smf.glm(f"{formula} + {treatment}", data, family=sm.families.Binomial()).fit().conf_int()
 
 
-def logit_fit(formula, data):
-    fit = smf.logit(f"{formula} + a", data).fit(disp=0)
-    return fit.params, fit.bse
+def glum_fit(formula, data):
+    from glum import GeneralizedLinearRegressor
+
+    options = {"family": "binomial", "alpha": 0, "drop_first": True}
+    return GeneralizedLinearRegressor(formula=f"{formula} + a", **options).fit(data).coef_
 
 
 def recovers(theta):
+    """Each true θ lies within the interval, stretched to twice its length on either side."""
+
     def check(ours, _):
-        eta, (params, bse) = -np.sign(theta) * np.log1p(-np.abs(theta)), ours
-        assert np.all(
-            np.abs(params.iloc[-np.size(theta) :] - eta) < 4 * bse.iloc[-np.size(theta) :]
-        )
+        assert np.all(2 * ours.conf_low - ours.theta < theta)
+        assert np.all(theta < 2 * ours.conf_high - ours.theta)
 
     return check
 
 
 def large():
     for regime, theta in [("decrease", -0.3), ("increase", 0.1)]:
-        data = continuous(MILLION, theta)
-        work, ours = f"`glm`, 1,000,000 × 10, {regime}", partial(switch_fit, CONTINUOUS, data)
-        theirs = partial(logistic_fit, CONTINUOUS, data)
-        yield Race(work, "`smf.glm`", ours, theirs, recovers(theta), 4, memory_aim=2)
+        data, size = continuous(MILLION, theta), f"1,000,000 × 10, {regime}"
+        ours, check = partial(switch_fit, CONTINUOUS, data), recovers(theta)
+        glum, statsmodels = (partial(fit, CONTINUOUS, data) for fit in (glum_fit, logistic_fit))
         yield Race(
-            work, "`smf.logit`", ours, partial(logit_fit, CONTINUOUS, data), recovers(theta), 1
+            f"robust fit, {size}", "glum", partial(ours, method="robust"), glum, check, 1 / 1.5
+        )
+        yield Race(
+            f"likelihood fit, {size}", "`smf.glm`", ours, statsmodels, check, 2, memory_aim=2
+        )
+
+
+def doubly_robust():
+    data = continuous(MILLION, -0.3)
+
+    def ours():
+        model = srr.doubly_robust(CONTINUOUS, data, treatment="a", propensity=CONTINUOUS[4:])
+        return model.fit().effects()
+
+    theirs = partial(logistic_fit, CONTINUOUS, data)
+    yield Race("`doubly_robust`, 1,000,000 × 10", "`smf.glm`", ours, theirs, recovers(-0.3), 2)
+
+
+def centres():
+    def trial(n_centres):
+        rng = np.random.default_rng(0)
+        data = pd.DataFrame(
+            {"x": rng.normal(size=50_000), "c": rng.integers(n_centres, size=50_000)}
+        )
+        linear = 0.7 * data.x.to_numpy() + rng.normal(0, 0.5, n_centres)[data.c]
+        return "y ~ C(c) + x", with_outcome(rng, data, linear, -0.3)
+
+    fewer, more = trial(500), trial(1500)
+    for name, method, times in [("robust", "robust", 3), ("likelihood", "ml", 10)]:
+        ours, larger = (partial(switch_fit, *each, method=method) for each in (fewer, more))
+        work, check = f"{name} fit, 500 centres, 50,000 rows", recovers(-0.3)
+        yield Race(work, "glum", ours, partial(glum_fit, *fewer), check, 1 / times, 9)
+        yield Race("the same with 1,500 centres", "our 500", larger, ours, check, 1 / 4, 9)
+
+
+def continuous_modifier():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=100_000), "z": rng.normal(size=100_000)})
+
+    def theta_at(x):
+        eta = 0.15 * np.asarray(x) - 0.1
+        return np.sign(eta) * -np.expm1(-np.abs(eta))
+
+    data = with_outcome(rng, data, 0.5 * (data.x + data.z).to_numpy(), theta_at(data.x))
+    for name, method, times in [("robust", "robust", 3), ("likelihood", "ml", 20)]:
+        yield Race(
+            f"{name} fit, a continuous modifier, 100,000 rows",
+            "`smf.glm` with the interaction",
+            partial(switch_fit, "y ~ x + z", data, method=method, modifiers="x"),
+            partial(logistic_fit, "y ~ x + z + x:a", data),
+            lambda ours, _: recovers(theta_at(ours.x))(ours, _),
+            1 / times,
+        )
+
+
+def printing():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=30_000), "v": rng.integers(300, size=30_000)})
+    data = with_outcome(rng, data, 0.7 * data.x.to_numpy(), np.linspace(-0.5, 0.3, 300)[data.v])
+    models = {
+        "300 modifier levels": ("y ~ C(v) + x", data, {"modifiers": "C(v)"}),
+        "50 arms": ("y ~ x", data.assign(a=data.a * (1 + data.v % 49)), {"control": 0}),
+    }
+    for (what, (formula, rows, options)), method in itertools.product(
+        models.items(), ["robust", "ml"]
+    ):
+
+        def fit(formula=formula, rows=rows, options=options, method=method):
+            return srr.glm(formula, rows, treatment="a", **options).fit(method=method)
+
+        name = "likelihood" if method == "ml" else method
+        yield Race(
+            f"a {name} fit with {what}, and printing it",
+            "the fit alone",
+            lambda fit=fit: repr(fit()),
+            fit,
+            lambda ours, _: ours.index("delta"),
+            1 / 6,
+            3,
+        )
+
+
+def plotting():
+    import matplotlib
+
+    matplotlib.use("Agg")
+    import matplotlib.pyplot as plt
+
+    from switchrr.plots.curves import plot_along
+
+    def drawn(ax):
+        ax.figure.canvas.draw()
+        plt.close(ax.figure)
+        return ax.lines[0].get_ydata()
+
+    model = srr.glm(
+        TRIAL, srr.datasets.load("indomethacin"), treatment="indomethacin", modifiers="age"
+    )
+    for name, method in [("robust", "robust"), ("likelihood", "ml")]:
+        effects = model.fit(method=method).effects({"age": np.linspace(19, 90, 13)})
+        yield Race(
+            f"`plot()` along age, indomethacin, {name} fit",
+            "drawing the figure",
+            lambda method=method: drawn(model.fit(method=method).plot()),
+            lambda effects=effects: drawn(plot_along(effects, "age", 0.05, None)),
+            partial(assert_allclose, atol=1e-8),
+            1 / 3,
         )
 
 
 def small():
     trial = srr.datasets.load("indomethacin")
-    theirs = partial(logistic_fit, TRIAL, trial, "indomethacin")
-
-    def interval():
-        return srr.glm(TRIAL, trial, treatment="indomethacin").fit().effects()
-
     yield Race(
-        "`glm`, indomethacin",
+        "likelihood fit, indomethacin",
         "`smf.glm`",
         partial(switch_fit, TRIAL, trial, "indomethacin"),
-        theirs,
-        lambda ours, _: assert_allclose(np.expm1(ours[0].iloc[-1]), -0.473799, atol=1e-6),
-        1,
-        15,
-        20,
-    )
-    yield Race(
-        "the same with the profile interval",
-        "`smf.glm`",
-        interval,
-        theirs,
+        partial(logistic_fit, TRIAL, trial, "indomethacin"),
         lambda ours, _: assert_allclose(ours.conf_low, -0.664067, atol=1e-6),
         1 / 3,
         15,
@@ -118,17 +210,34 @@ def small():
     )
 
 
+def censoring():
+    data = continuous(MILLION, -0.3)
+    times = np.random.default_rng(1).exponential([[1 / 0.4], [1 / 0.5]], size=(2, MILLION))
+    data = data.assign(time=times.min(axis=0), died=times.argmin(axis=0))
+    for terms, what in [("1", "no covariates"), (CONTINUOUS[4:], "10 covariates")]:
+        yield Race(
+            f"`trial` with censoring, 1,000,000 rows, {what}",
+            "our binary `trial`",
+            partial(srr.trial, f"Surv(time, died) ~ {terms}", data, treatment="a", horizon=1),
+            partial(srr.trial, f"y ~ {terms}", data, treatment="a"),
+            lambda ours, _: recovers(0)(ours.effects(), _),
+            1 / 3,
+        )
+
+
 def huge():
     ours, theirs = (
-        partial(switch_fit, CONTINUOUS, continuous(n, -0.3)) for n in (10 * MILLION, MILLION)
+        partial(switch_fit, CONTINUOUS, continuous(n, -0.3), method="robust")
+        for n in (10 * MILLION, MILLION)
     )
     yield Race(
-        "`glm`, 10,000,000 rows",
+        "robust fit, 10,000,000 rows",
         "our 1,000,000",
         ours,
         theirs,
         recovers(-0.3),
         1 / 12,
+        3,
         memory_aim=1 / 12,
     )
 
@@ -150,48 +259,38 @@ def categorical():
         "y ~ sex + stage + site",
     )
     fits = (partial(fit, formula, data) for fit in (switch_fit, logistic_fit))
-    yield Race("`glm`, 1,000,000 rows, 3 text columns", "`smf.glm`", *fits, recovers(-0.3), 15)
-
-
-def modifiers():
-    for n, levels in [(6000, 12), (200_000, 12), (200_000, 24)]:
-        rng = np.random.default_rng(0)
-        data = pd.DataFrame({"x": rng.normal(size=n), "v": rng.integers(levels, size=n)})
-        theta = np.linspace(-0.5, 0.3, levels)
-        data = with_outcome(rng, data, 0.7 * data.x.to_numpy(), theta[data.v])
-        single = partial(switch_fit, "y ~ x + C(v)", data)
-        work = f"{levels} modifier levels, {n:,} rows"
-        yield Race(
-            work,
-            "our single θ",
-            partial(single, modifiers="0 + C(v)"),
-            single,
-            recovers(theta),
-            1 / 5,
-            9,
-        )
+    yield Race(
+        "likelihood fit, 1,000,000 rows, 3 text columns", "`smf.glm`", *fits, recovers(-0.3), 15
+    )
 
 
 def regression_bootstrap():
     trial = srr.datasets.load("indomethacin")
-    fit = srr.glm(TRIAL, trial, treatment="indomethacin").fit()
-    outcome, design = map(np.asarray, patsy.dmatrices(TRIAL + " + indomethacin", trial))
 
-    def loop():
+    def loop(terms):
+        outcome, design = map(np.asarray, patsy.dmatrices(f"{TRIAL} + {terms}", trial))
         samples = np.random.default_rng(0).integers(len(trial), size=(1000, len(trial)))
         return [
             sm.GLM(outcome[rows], design[rows], family=sm.families.Binomial()).fit().params
             for rows in samples
         ]
 
-    yield Race(
-        "regression bootstrap, 1,000 resamples",
-        "a loop of `sm.GLM`",
-        partial(fit.effects, ci="bootstrap", n_resamples=1000, rng=0),
-        loop,
-        lambda ours, _: assert_allclose(ours.conf_low, -0.664, atol=0.04),
-        4,
-    )
+    for work, method, modifiers, terms in [
+        ("likelihood bootstrap", "ml", "1", "indomethacin"),
+        ("robust bootstrap with a modifier", "robust", "sex", "indomethacin * sex"),
+    ]:
+        fit = srr.glm(TRIAL, trial, treatment="indomethacin", modifiers=modifiers).fit(
+            method=method
+        )
+        lowest = fit.effects().conf_low[0]
+        yield Race(
+            f"{work}, 1,000 resamples",
+            "a loop of `sm.GLM`",
+            partial(fit.effects, ci="bootstrap", n_resamples=1000, rng=0),
+            partial(loop, terms),
+            lambda ours, _, lowest=lowest: assert_allclose(ours.conf_low[0], lowest, atol=0.04),
+            4,
+        )
 
 
 def score_intervals():
@@ -264,7 +363,7 @@ def meta_analysis():
         return srr.meta_analysis(bcg).effects()
 
     def metafor():
-        return [float(each) for each in subprocess.check_output(["Rscript", "-e", METAFOR]).split()]
+        return in_r(METAFOR)
 
     def with_pymare():
         log_rr = np.log(bcg.events1 / bcg.n1 * bcg.n0 / bcg.events0)
@@ -279,6 +378,50 @@ def meta_analysis():
         work, "`metafor::rma`", ours, metafor, check, 3, 7, 200, their_time=lambda: metafor()[1]
     )
     yield Race(work, "PyMARE", ours, with_pymare, check, 3, 7, 100)
+
+
+GLMM = """
+suppressMessages(library(metafor))
+fit <- function() with(dat.bcg, rma.glmm(tpos, tneg, cpos, cneg, measure = "OR"))
+estimate <- coef(fit())
+cat(estimate, system.time(fit())[["elapsed"]])
+"""
+
+
+def in_r(script):
+    return [float(each) for each in subprocess.check_output(["Rscript", "-e", script]).split()]
+
+
+def exact_pooling():
+    bcg = srr.datasets.load("bcg")
+    yield Race(
+        '`"exact"` meta-analysis of BCG',
+        "`metafor::rma.glmm`",
+        lambda: srr.meta_analysis(bcg, "exact").effects(),
+        partial(in_r, GLMM),
+        # Tuberculosis is rare, so the OR is near the RR.
+        lambda ours, theirs: assert_allclose(np.log(ours.ratio), theirs[0], atol=0.06),
+        5,
+        calls=5,
+        their_time=lambda: in_r(GLMM)[1],
+    )
+
+
+def diagnostics():
+    def review(size):
+        rng = np.random.default_rng(0)
+        risk = rng.uniform(0.1, 0.4, size)
+        events = rng.binomial(300, [0.7 * risk * rng.lognormal(0, 0.15, size), risk])
+        return srr.meta_analysis({"events1": events[0], "n1": 300, "events0": events[1], "n0": 300})
+
+    for name, column in [("stability", "estimate"), ("leave_one_out", "theta")]:
+        yield Race(
+            f"`{name}()`, 1,000 studies",
+            "our 100",
+            *(getattr(review(size), name) for size in (1000, 100)),
+            lambda ours, _, column=column: assert_allclose(ours[column][0], -0.3, atol=0.02),
+            1 / 15,
+        )
 
 
 def many_tables():
@@ -320,13 +463,20 @@ def many_tables():
 
 WORKLOADS = [
     large,
-    small,
     huge,
+    doubly_robust,
+    small,
+    centres,
+    continuous_modifier,
+    printing,
+    plotting,
+    censoring,
     categorical,
-    modifiers,
     regression_bootstrap,
     score_intervals,
     table_bootstrap,
     meta_analysis,
+    exact_pooling,
     many_tables,
+    diagnostics,
 ]

@@ -30,6 +30,10 @@ def doubly_robust():
     return srr.doubly_robust(FORMULA, TRIAL, propensity="C(sex) + center(age)", **ARM).fit()
 
 
+def timed():
+    return srr.trial("Surv(days, died) ~ age", dataset("pbc"), treatment="arm", horizon=1826)
+
+
 RESULTS = {
     "table": lambda: srr.two_by_two(27, 295, 52, 307),
     "paired": lambda: srr.paired(10, 5, 15, 70),
@@ -43,6 +47,9 @@ RESULTS = {
     "marginal doubly robust": lambda: doubly_robust().marginalize(),
     "trial": lambda: srr.trial(FORMULA, TRIAL, **ARM),
     "trial subgroups": lambda: srr.trial(FORMULA, TRIAL, **ARM).subgroups("age > 45"),
+    "trial with times": timed,
+    "trial's missing outcomes": lambda: timed().missing(),
+    "imputations": lambda: srr.pool_imputations([fit("robust")] * 2),
     "review": lambda: srr.meta_analysis(BCG),
     "exact review": lambda: srr.meta_analysis(BCG, "exact"),
     "review subgroups": lambda: srr.meta_analysis(BCG).subgroups("allocation"),

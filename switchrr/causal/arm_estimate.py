@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from switchrr.causal.estimating_equation import Equation
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
-from switchrr.core.inversion import LARGEST_ETA, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
-from switchrr.solvers.newton import Restriction
+from switchrr.solvers.newton import MANY_ROWS, Restriction
 
 
 class Solution:
@@ -49,6 +49,7 @@ class Solution:
         link_error, row = self.std_error(row), row[self.parameters]
         quantile, eta = critical_value(alpha), float(row @ self.beta)
 
+        @cache
         def excess(value: float) -> float:
             return self.equation.z(Restriction(row, value), self.beta) - quantile
 
@@ -58,7 +59,12 @@ class Solution:
             if excess(eta) > 0 or (may_be_weak and excess(direction * LARGEST_ETA) < 0):
                 return direction * np.inf
             start = 0.0 if direction * eta < 0 and excess(0.0) < 0 else eta
-            return outer_limit(excess, start, direction * np.fmin(quantile * link_error + 1e-6, 2))
+            step = direction * np.fmin(quantile * link_error + 1e-6, 2)
+            if start == eta and len(self.equation.totals) >= 2 * MANY_ROWS and not may_be_weak:
+                near = nearby_limit(lambda t: excess(t) + quantile, eta, step, quantile, 1e-6)
+                if near is not None:
+                    return near
+            return outer_limit(excess, start, step)
 
         infinite = eta * np.inf if abs(eta) >= LARGEST_ETA - 1e-6 else eta
         theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))

@@ -21,6 +21,8 @@ from switchrr.marginal.intervals import Inference, compared, delta_inference
 def arm_chances(equations: Sequence[Equation]) -> Array:
     """The chance of each arm, the control first, from each arm's odds against the control."""
     fitted = np.column_stack([each.propensity.fitted for each in equations])
+    if len(equations) == 1:
+        return np.hstack([1 - fitted, fitted])
     logits = special.logit(fitted.clip(1e-300, 1 - 1e-16))
     return special.softmax(np.column_stack([np.zeros(len(fitted)), logits]), axis=1)
 

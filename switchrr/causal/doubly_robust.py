@@ -12,9 +12,9 @@ from switchrr.causal.arm_estimate import Solution
 from switchrr.causal.augmented_weighting import arm_chances, augmented_marginal
 from switchrr.causal.estimating_equation import Equation, Nuisance
 from switchrr.core.arrays import Array, any_in_row, divide
-from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.delta import Estimate
 from switchrr.core.inversion import LARGEST_ETA
+from switchrr.core.progress import with_progress
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
@@ -23,6 +23,7 @@ from switchrr.data.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, check_alpha, listing, show, warn
+from switchrr.inference.baseline_basis import Basis
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem
@@ -123,9 +124,9 @@ class DoublyRobust:
         sample, n_rows = problem.sample, likelihood.n_rows
         labels, stratum, designs = stratify(problem, problem.modifiers.take(problem.member), n_rows)
         design = sample.designs["propensity"]
-        matrix = design.matrix(design.take(problem.member), n_rows)
-        upper = cholesky_factor(matrix)
-        columns = orthonormalise(matrix, upper, Rank.of(upper).kept)[0]
+        columns = likelihood.base
+        if design.formula.terms != problem.baseline.formula.terms:
+            columns = Basis.of(design, design.take(problem.member), n_rows).columns
         people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
         clusters = (
             None if sample.cluster is None else sample.units(problem.row, n_rows, sample.cluster)
@@ -134,9 +135,7 @@ class DoublyRobust:
         taken, assigned = (
             np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)
         )
-        baseline = Nuisance.fit(
-            np.asarray(likelihood.base), outcome, totals, (taken == 0) & (assigned == 0)
-        )
+        baseline = Nuisance.fit(likelihood.base, outcome, totals, (taken == 0) & (assigned == 0))
         equations = []
         for arm, rows in enumerate(designs, start=1):
             rows, compared = rows[:, rows.any(axis=0)], np.isin(taken, [0, arm])
@@ -317,7 +316,9 @@ class DoublyRobustResults(ThetaResult):
         check_alpha(alpha)
         labels, rows = reported_effects(self._problem, at, self.warnings)
         weak = self._instrument is not None
-        estimates = [self._arm_of(row).estimate(row, alpha, weak) for row in rows]
+        estimates = [
+            self._arm_of(row).estimate(row, alpha, weak) for row in with_progress(rows, "Intervals")
+        ]
         return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
 
     def marginalize(self, *, alpha: float = 0.05) -> MarginalEffect:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
@@ -13,9 +14,10 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
+from switchrr.core.split_design import gram
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.newton import Restriction, free_directions, inverse_root
+from switchrr.solvers.newton import LARGE, Restriction, free_directions, inverse_root
 from switchrr.solvers.regime_search import Search
 
 # What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.
@@ -26,33 +28,42 @@ _RESIDUE = 1e-7
 class Nuisance:
     """A logistic model, with what it takes to allow for its having been estimated.
 
-    Every array has a row for each total: each row's events, then each row's non-events.
+    `fitted` and `residuals` have a row for each total: each row's events, then its non-events.
     """
 
     fitted: Array
-    slopes: Array
-    influence: Array
+    residuals: Array
+    columns: Any
+    root: Array
 
     @classmethod
-    def fit(cls, columns: Array, outcome: Array, totals: Array, used: Array) -> Nuisance:
+    def fit(cls, columns: Any, outcome: Array, totals: Array, used: Array) -> Nuisance:
         """Fit `outcome` in the totals that are `used`. `columns` are orthonormal, in rows."""
-        columns, weight = np.tile(columns, 2), totals * used
-        untouched = np.full(len(outcome), -1)
-        likelihood = Likelihood(
-            columns, np.eye(1), untouched, weight * outcome, weight * (1 - outcome)
-        )
-        null = Search(likelihood).null
-        fitted = special.expit(likelihood.linear_base(null.x))
-        information = (columns * (weight * fitted * (1 - fitted))) @ columns.T
-        whitened = columns.T @ inverse_root(information) if len(columns) else columns.T
-        residual = used * (outcome - fitted)
-        return cls(
-            fitted, whitened * (fitted * (1 - fitted))[:, None], whitened * residual[:, None]
-        )
+        weight = totals * used
+        events, people = (np.add(*np.split(each, 2)) for each in (weight * outcome, weight))
+        untouched = np.full(len(events), -1)
+        likelihood = Likelihood(columns, np.eye(1), untouched, events, people - events)
+        x = np.zeros(1)
+        if len(columns):
+            rows = np.flatnonzero(people)
+            x = Search(
+                likelihood.take(rows) if LARGE <= len(rows) < 0.7 * len(people) else likelihood
+            ).null.x
+        risk = special.expit(likelihood.linear_base(x))
+        information = gram(columns, people * risk * (1 - risk))
+        root, fitted = inverse_root(information) if len(columns) else information, np.tile(risk, 2)
+        return cls(fitted, used * (outcome - fitted), columns, root)
+
+    @cached_property
+    def _slope(self) -> Array:
+        risk = np.split(self.fitted, 2)[0]
+        return risk * (1 - risk)
 
     def propagated(self, by_fitted: Array) -> Array:
         """The influence, through this model, on sums with the given slopes in `fitted`."""
-        return self.influence @ (self.slopes.T @ by_fitted)
+        by_logit = np.add(*np.split(by_fitted, 2)) * self._slope[:, None]
+        moves = (self.columns @ by_logit).T @ self.root @ self.root.T @ self.columns
+        return (self.residuals.reshape(2, -1, 1) * moves.T).reshape(by_fitted.shape)
 
 
 @dataclass(frozen=True)
@@ -83,10 +94,25 @@ class Equation:
 
     def eta(self, beta: Array) -> Array:
         """Each row's η, were it treated."""
-        return np.clip(self.modifiers @ beta, -LARGEST_ETA, LARGEST_ETA)
+        return np.clip(np.dot(self.modifiers, beta), -LARGEST_ETA, LARGEST_ETA)
 
     def untreated(self, beta: Array) -> tuple[Array, Array]:
         """H, and its slope in η."""
+        if (key := beta.tobytes()) not in self._last:
+            self._last.clear()
+            self._last[key] = self._untreated(beta)
+        return self._last[key]
+
+    @cached_property
+    def _last(self) -> dict[bytes, tuple[Array, Array]]:
+        return {}
+
+    def _untreated(self, beta: Array) -> tuple[Array, Array]:
+        if len(beta) == 1 and self.saturated and beta[0]:  # one regime, and one ratio, for all
+            hits = self.outcome if beta[0] < 0 else 1 - self.outcome
+            moved = hits * self.treated * np.abs(self.modifiers[:, 0])
+            ratio = np.exp(min(abs(beta[0]), LARGEST_ETA))
+            return self.outcome - np.sign(beta[0]) * (ratio - 1) * moved, -ratio * moved
         eta = self.eta(beta)
         # On the kink, the side of the rarer outcome claims less.
         falls = np.where(eta == 0, self.totals @ self.outcome < self.totals.sum() / 2, eta < 0)
@@ -108,14 +134,14 @@ class Equation:
 
     def terms(self, beta: Array, along: Array) -> Array:
         """What one patient adds to combinations of the equations, both models being estimated."""
-        weight = self.modifiers @ along
+        weight = np.dot(self.modifiers, along)
         residual = (self.untreated(beta)[0] - self.baseline.fitted)[:, None]
-        centred_assignment, totals = self.centred_assignment[:, None], self.totals[:, None]
-        return (
-            weight * centred_assignment * residual
-            - self.propensity.propagated(totals * weight * residual)
-            - self.baseline.propagated(totals * weight * centred_assignment)
-        )
+        centred_assignment, mass = self.centred_assignment[:, None], self.totals[:, None] * weight
+        terms = weight * centred_assignment
+        terms *= residual
+        terms -= self.propensity.propagated(mass * residual)
+        terms -= self.baseline.propagated(mass * centred_assignment)
+        return terms
 
     def influence(self, beta: Array) -> Array:
         """How β moves with each total."""
@@ -176,7 +202,7 @@ class Equation:
         if abs(total) < _RESIDUE:
             return 0.0
         terms = self.terms(beta, along[:, None])[:, 0]
-        variance = self.units.covariance(terms[:, None]).item()
+        variance = self._squared_weights @ terms**2
         restricted = variance - total * self._skew(beta, along, terms)
         (design_effect,), (df,) = self.design_effects(beta, terms[:, None])
         z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * design_effect))
@@ -185,8 +211,14 @@ class Equation:
         return float(-special.ndtri(np.maximum(two_sided_p(z, df), 1e-300) / 2)) if df else 0.0
 
     @cached_property
+    def _squared_weights(self) -> Array:
+        return self.units.totals(1 if self.units.are_plain else 2)
+
+    @cached_property
     def _weight_moments(self) -> list[Array]:
         """Each row's sums of squared and of cubed sampling weights."""
+        if self.units.are_plain:
+            return [self.units.people] * 2
         return [np.add(*np.split(self.units.totals(power), 2)) for power in (2, 3)]
 
     def _skew(self, beta: Array, along: Array, terms: Array) -> float:
@@ -196,14 +228,18 @@ class Equation:
         table gets close to the score interval.
         """
         (with_event, without), (squares, cubes) = np.split(terms, 2), self._weight_moments
-        # Under the tested value the treated tell of the baseline too; the controls may be empty.
-        weight = (
-            self.totals
-            * np.abs(self.modifiers @ along)
-            * np.exp(-np.abs(self.eta(beta)) * self.treated)
+        n_rows = len(without)  # a row's two totals differ in the outcome alone
+        eta = (
+            np.dot(self.modifiers[:n_rows], beta).clip(-LARGEST_ETA, LARGEST_ETA)
+            * self.treated[:n_rows]
         )
-        shift = divide(weight @ (self.untreated(beta)[0] - self.baseline.fitted), weight.sum())
-        baseline = (self.baseline.fitted + shift).clip(1e-12, 1 - 1e-12)
-        risk = switch(baseline, self.treated * theta_from_link(self.eta(beta)))[: len(without)]
+        # Under the tested value the treated tell of the baseline too; the controls may be empty.
+        by_row = np.abs(np.dot(self.modifiers[:n_rows], along)) * np.exp(-np.abs(eta))
+        weight = (self.totals.reshape(2, -1) * by_row).ravel()
+        shift = divide(
+            weight @ self.untreated(beta)[0] - weight @ self.baseline.fitted, weight.sum()
+        )
+        baseline = (self.baseline.fitted[:n_rows] + shift).clip(1e-12, 1 - 1e-12)
+        risk = switch(baseline, theta_from_link(eta))
         leverage = risk * (1 - risk) * (with_event - without) ** 2
         return float(divide(cubes @ (leverage * (with_event + without)), squares @ leverage))

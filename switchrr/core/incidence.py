@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
+from switchrr.core.arrays import Array
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 # Times that differ by less are tied, as in R's survival: the difference is rounding.
@@ -58,10 +58,18 @@ class LifeTable(NamedTuple):
         It is the last risk plus the patient's influence on it: the infinitesimal jackknife. So the
         values' mean is that risk, and their variance gives Greenwood's.
         """
-        by_event = self._free_before() / self.at_risk
-        risks = np.cumsum(by_event * self.events)
-        left = self.at_risk - self.any_events
-        by_any_event = -divide(risks[-1] - risks, np.where(left > 0, left, 1))
-        expected = (by_event * self.events + by_any_event * self.any_events) / self.at_risk
-        by_status = np.column_stack([0 * by_event, by_event + by_any_event, by_any_event])
-        return risks[-1] + self.at_risk[0] * (by_status - np.cumsum(expected)[:, None])
+        # Nothing moves but at the times of events.
+        is_step = self.any_events > 0
+        steps = LifeTable(*(each[is_step] for each in self))
+        if not is_step.any():
+            return np.zeros((len(is_step), 3))
+        by_event = steps._free_before() / steps.at_risk
+        risks = np.cumsum(by_event * steps.events)
+        left = steps.at_risk - steps.any_events
+        by_any_event = (risks - risks[-1]) / np.where(left > 0, left, 1)
+        expected = (by_event * steps.events + by_any_event * steps.any_events) / steps.at_risk
+        values = np.zeros((len(risks) + 1, 3))
+        values[1:, CENSORED] = -np.cumsum(expected)
+        values[1:, COMPETING] = values[1:, CENSORED] + by_any_event
+        values[1:, EVENT] = values[1:, COMPETING] + by_event
+        return (risks[-1] + self.at_risk[0] * values).take(np.cumsum(is_step), axis=0)

@@ -19,6 +19,7 @@ from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 from switchrr.solvers import robust_root
 from switchrr.solvers.batch_refits import can_batch, refit_many
+from switchrr.solvers.batch_roots import can_solve_many, solve_many
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
@@ -46,7 +47,7 @@ class Refits(ABC):
         shared = fit.likelihood, units, statistic, n_statistics
         if isinstance(fit, LikelihoodFit):
             return _LikelihoodRefits(*shared, fit.search)
-        return _RobustRefits(*shared)
+        return _RobustRefits(*shared, fit.x)
 
     @property
     def _most_in_batch(self) -> int:
@@ -103,10 +104,22 @@ class _LikelihoodRefits(Refits):
 
 @dataclass(frozen=True)
 class _RobustRefits(Refits):
+    estimate: Array
+
+    @property
+    def _most_in_batch(self) -> int:
+        return 500 if can_solve_many(Equations(**self.likelihood.rows())) else 20
+
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
         original = Equations(**self.likelihood.rows())
-        for counts in totals:
+        found = np.full((len(totals), original.n_params), np.nan)
+        if can_solve_many(original) and len(totals):
+            found = solve_many(original, self.estimate, totals)
+        for counts, x in zip(totals, found, strict=True):
             equations = original.with_totals(counts)
+            if not np.isnan(x[-1]):
+                yield equations, x
+                continue
             root = robust_root.estimate(equations)
             yield (equations, root.x) if root.converged else None
 

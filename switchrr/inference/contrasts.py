@@ -10,10 +10,14 @@ from switchrr.core.arrays import Array, group_rows
 from switchrr.core.delta import Estimate, Sampled, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
+from switchrr.core.progress import with_progress
 from switchrr.solvers.fit import Fit
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
 _EDGE = 1e-7
+QUICK = "quick"
+# With more values of θ than this, what is printed waits for no search.
+MOST_SEARCHED = 30
 
 
 def sides_of(fit: Fit, effect_rows: Array, eta: Array) -> Array:
@@ -27,8 +31,13 @@ def thetas(fit: Fit, effect_rows: Array) -> Array:
     return fit.likelihood.thetas(effect_rows, fit.etas(effect_rows), fit.x)
 
 
-def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Estimate, Array]:
-    """θ for each contrast, and the name of its interval's method. A row of NaN gives NaN."""
+def estimates(
+    fit: Fit, effect_rows: Array, ci: str, alpha: float, with_p: bool = True
+) -> tuple[Estimate, Array]:
+    """θ for each contrast, and the name of its interval's method. A row of NaN gives NaN.
+
+    `QUICK` is "delta", with NaN for any limit that would take a search.
+    """
     known = np.flatnonzero(~np.isnan(effect_rows).any(axis=1))
     table = np.full((len(Estimate._fields), len(effect_rows)), np.nan)
     methods = np.full(len(effect_rows), "none", dtype=object)
@@ -38,12 +47,13 @@ def estimates(fit: Fit, effect_rows: Array, ci: str, alpha: float) -> tuple[Esti
         df = _df(fit, rows)
         estimate, degenerate = _delta(fit, rows, alpha, np.maximum(df, 1))
         distinct = np.array(estimate)
-        inverted = (degenerate | fit.on_boundary | (ci != "delta")) & rows.any(axis=1)
-        for i in np.flatnonzero(inverted & (df > 0)):
-            distinct[2:, i] = _inverted(fit, rows[i], alpha)
-        crossing = estimate.conf_low * estimate.conf_high <= 0
-        for i in np.flatnonzero(crossing & ~inverted & (df > 0) & (fit.interval == "profile")):
-            distinct[2:4, i] = _with_far_limit(fit, rows[i], distinct[:, i], alpha)
+        inverted = (degenerate | fit.on_boundary | (ci not in ("delta", QUICK))) & rows.any(axis=1)
+        crossing = (estimate.conf_low * estimate.conf_high <= 0) & (fit.interval == "profile")
+        for i in with_progress(np.flatnonzero((inverted | crossing) & (df > 0)), "Intervals"):
+            if not inverted[i]:
+                distinct[2:4, i] = _with_far_limit(fit, rows[i], distinct[:, i], alpha, ci != QUICK)
+            else:
+                distinct[2:, i] = np.nan if ci == QUICK else _inverted(fit, rows[i], alpha, with_p)
         # Where the clusters do not show the variance, the data rule no θ out.
         distinct[1:, df == 0] = np.array([[np.nan, -1, 1, np.nan]]).T
         prefix = "" if fit.units is None else "robust "
@@ -59,11 +69,13 @@ def _df(fit: Fit, effect_rows: Array) -> Array:
     return np.full(len(effect_rows), fit.df(fit.padded(np.eye(effect_rows.shape[1]))).min())
 
 
-def _inverted(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, float]:
+def _inverted(
+    fit: Fit, effect_row: Array, alpha: float, with_p: bool
+) -> tuple[float, float, float]:
     """The limits and p-value of the fit's own test."""
     rows = effect_row[None]
     test = fit.test(fit.padded(rows)[0])
-    p_value, limits = test.p_value(), []
+    p_value, limits = test.p_value() if with_p else np.nan, []
     for direction in (-1, 1):
         eta = test.limit(direction, alpha)
         # An effect that is no θ by itself converts at the estimate's baseline, or at its own.
@@ -74,7 +86,9 @@ def _inverted(fit: Fit, effect_row: Array, alpha: float) -> tuple[float, float, 
     return limits[0], limits[1], p_value
 
 
-def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> Array:
+def _with_far_limit(
+    fit: Fit, effect_row: Array, delta: Array, alpha: float, may_search: bool
+) -> Array:
     """The limits of a delta interval that crosses the null.
 
     Where baselines differ, the likelihood's two regimes weigh patients differently, and no one
@@ -82,12 +96,10 @@ def _with_far_limit(fit: Fit, effect_row: Array, delta: Array, alpha: float) -> 
     """
     likelihood, limits = fit.likelihood, delta[2:4].copy()
     cell = likelihood.own_cell(effect_row[None])[0]
-    if (
-        cell < 0
-        or not likelihood.has_kink
-        or np.ptp(likelihood.linear_base(fit.x)[likelihood.cell == cell]) < 1e-9
-    ):
+    if cell < 0 or not likelihood.has_kink or not fit.baseline_varies[cell]:
         return limits
+    if not may_search:
+        return np.where(np.array([-1, 1]) * delta[0] <= 0, np.nan, limits)
     profile = fit.test(fit.padded(effect_row[None])[0])
     for i, direction in enumerate((-1, 1)):
         if direction * delta[0] <= 0:
@@ -107,7 +119,7 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     knots = np.unique([*ends, np.clip(0, *ends)])
     grid = np.unique([np.linspace(*pair, 40) for pair in itertools.pairwise(knots)])
     etas = np.clip(link_from_theta(grid), -LARGEST_ETA, LARGEST_ETA)
-    statistic = np.array([profile.z(eta) ** 2 for eta in etas])
+    statistic = np.array([profile.z(eta) ** 2 for eta in with_progress(etas, "Profile")])
     theta = [
         fit.likelihood.thetas(rows, np.array([eta]), profile.parameters_at(eta))[0] for eta in etas
     ]

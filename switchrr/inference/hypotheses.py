@@ -15,6 +15,7 @@ from switchrr.core.common_effect import too_small_for_deviance
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
+from switchrr.core.progress import with_progress
 from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
@@ -90,7 +91,7 @@ def margin_tests(fit: Fit, effect_rows: Array, margin: float) -> dict[str, Array
     known = ~np.isnan(effect_rows).any(axis=1)
     theta, p_value = np.full((2, len(effect_rows)), np.nan)
     theta[known] = thetas(fit, effect_rows[known])
-    for i in np.flatnonzero(known & effect_rows.any(axis=1)):
+    for i in with_progress(np.flatnonzero(known & effect_rows.any(axis=1)), "Tests"):
         contrast = fit.padded(effect_rows[[i]])[0]
         p_value[i] = fit.test(contrast).p_value(float(link_from_theta(margin)))
     return margin_columns(theta, margin, p_value)

@@ -72,6 +72,7 @@ class ModelCheck:
             return None
         labels, rows = effect_grid(self._widened, at)
         ci = "score" if len(rows) <= _MOST_SCORE_INTERVALS else "delta"
+        ci = contrasts.QUICK if len(rows) > contrasts.MOST_SEARCHED else ci
         return effects_table(labels, *contrasts.estimates(self.robust, rows, ci, alpha))
 
     @cached_property

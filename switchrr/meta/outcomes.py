@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, SwitchWarning, listing, warn
 from switchrr.files.cochrane import Outcome, outcomes_in
@@ -102,7 +103,7 @@ class MetaOutcomes(ReviewResult):
         self.reviews: dict[str, MetaResult | SubgroupResult] = {}
         self._parts, self._pools, labels = [], [], []
         troubles: dict[str, list[str]] = {}
-        for outcome in outcomes:
+        for outcome in with_progress(outcomes, "Outcomes"):
             try:
                 review = self.reviews[outcome.number] = _quietly_pooled(outcome, layout, options)
             except InputError as error:

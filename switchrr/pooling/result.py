@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import MEASURES, impossible
+from switchrr.core.progress import with_progress
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import warn
 from switchrr.pooling.pool import Pool
@@ -28,7 +29,7 @@ _NAMES = {"rr": "risk ratio", "sr": "survival ratio", "rd": "risk difference", "
 
 def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFrame:
     """An effects table with a row for each pool."""
-    estimates = np.array([pool.estimate for pool in pools], dtype=float).T
+    estimates = np.array([pool.estimate for pool in with_progress(pools, "Pooling")], dtype=float).T
     return effects_table(labels, Estimate(*estimates), [pool.interval for pool in pools])
 
 

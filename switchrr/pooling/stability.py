@@ -20,7 +20,10 @@ from switchrr.pooling.study_effects import StudyEffects
 MOST_STUDIES = 1000
 CLEAR = 6
 _SIMULATED_TABLES = 4000
-_GOLDEN = (np.sqrt(5) - 1) / 2
+# Grid points whose deviances bend by less than this are about 0.001 standard errors apart.
+_CLOSE = 1e-6
+# Stands for an infinite deviance, which could not be taken out of a sum.
+_IMPOSSIBLE = 1e9
 
 
 class Comparison:
@@ -92,31 +95,47 @@ class Comparison:
         return max(clear, key=self.evidence, default=None)
 
 
-def _minimise(scale: Scale, tables: Counts, included: Array) -> tuple[Array, Array]:
-    """Golden-section search for every row of `included` at once. Each profile has one dip."""
+def _without_each(deviances: Array) -> Array:
+    """Along the last axis: the sum over all tables, and then over all but each one."""
+    total = deviances.sum(axis=-1, keepdims=True)
+    return np.append(total, total - deviances, axis=-1)
 
-    def total(values: Array) -> Array:
-        return np.sum(scale.deviance(tables, values[:, None]), axis=1, where=included)
 
-    near, far = np.full(len(included), -scale.end), np.full(len(included), scale.end)
-    best = far + _GOLDEN * (near - far)
-    least = total(best)
-    for _ in range(55):
-        trial = near + _GOLDEN * (far - near)
-        value = total(trial)
-        better = value < least
-        near, far = np.where(better, best, trial), np.where(better, far, near)
-        best, least = np.where(better, trial, best), np.minimum(value, least)
+def _minimise(scale: Scale, tables: Counts) -> tuple[Array, Array]:
+    """Where each sum of `_without_each` has its one dip, and how deep it is.
+
+    All are sought on one grid, which is halved in turn. They lie close together, so most share
+    their points, and the work does not grow with the square of the number of tables.
+    """
+
+    def sums(values: Array, which: Array) -> Array:
+        points, position = np.unique(values, return_inverse=True)
+        deviances = np.minimum(scale.deviance(tables, points[:, None]), _IMPOSSIBLE)
+        return _without_each(deviances)[position.reshape(values.shape), which]
+
+    active, best, step = np.arange(len(tables.n1) + 1), np.zeros(len(tables.n1) + 1), scale.end
+    least = sums(best, active)
+    while len(active) and step > 1e-12:
+        step /= 2
+        below, above = sums(best[active] + [[-step], [step]], active)
+        here = least[active]
+        choice = np.argmin([here, below, above], axis=0)
+        least[active] = np.choose(choice, [here, below, above])
+        bend = below + above - 2 * here
+        is_close = (choice == 0) & (bend < _CLOSE) & (best[active] != 0)
+        # The last move is to the lowest point of a parabola.
+        last = np.where(is_close, below - above, 0) / np.maximum(2 * bend, 1e-300)
+        best[active] += step * (np.array([0, -1, 1])[choice] + last.clip(-1, 1))
+        active = active[~is_close]
     return best, least
 
 
 def _fitted_values(tables: Counts) -> dict[str, Array]:
     """Each measure's best value for all the tables, and then for all but each one."""
-    included = np.vstack([np.ones(len(tables.n1)), 1 - np.eye(len(tables.n1))]).astype(bool)
-    fits = {name: _minimise(scale, tables, included) for name, scale in SCALES.items()}
+    fits = {name: _minimise(scale, tables) for name, scale in SCALES.items()}
     (log_rr, on_rr), (minus_log_sr, on_sr) = fits["rr"], fits["sr"]
     # θ is the better of the two ratios, each held to at most 1.
-    at_null = included @ tables.deviance_at(0.0)
+    at_null = _without_each(tables.deviance_at(0.0))
     falls = np.where(log_rr < 0, on_rr, at_null) <= np.where(minus_log_sr > 0, on_sr, at_null)
     eta = np.where(falls, np.minimum(log_rr, 0), np.maximum(minus_log_sr, 0))
     values = {name: scale.as_measure(fits[name][0]) for name, scale in SCALES.items()}

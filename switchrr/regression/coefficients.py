@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, joint_p, two_sided_p
+from switchrr.core.progress import with_progress
 from switchrr.errors import InputError, check_alpha, warn
 from switchrr.inference.hypotheses import (
     ProfiledContrasts,
@@ -94,7 +95,7 @@ class CoefficientResults(LikelihoodModelResults):
         """Wald's, except that an effect which lies across the kink from 0 gets `t_test`'s."""
         self._check_model()
         fit, rows, z = self._fit, self._problem.to_user, self.tvalues.to_numpy(copy=True)
-        for i in np.flatnonzero(is_effect(fit, rows)):
+        for i in with_progress(np.flatnonzero(is_effect(fit, rows)), "Tests"):
             if crosses_kink(fit, rows[[i]], np.zeros(1)):
                 z[i] = signed_z(fit, rows[i], 0.0)
         return self._named(two_sided_p(z, fit.df(rows)))
@@ -138,13 +139,15 @@ class CoefficientResults(LikelihoodModelResults):
         """
         return pd.DataFrame(self._limits(np.eye(len(self.params)), alpha), self.params.index)
 
-    def _limits(self, contrasts: Array, alpha: float) -> Array:
+    def _limits(self, contrasts: Array, alpha: float, may_search: bool = True) -> Array:
         check_alpha(alpha)
         self._check_model(alpha)
         fit, rows = self._fit, contrasts @ self._problem.to_user
         half_width = critical_value(alpha, fit.df(rows)) * fit.std_error(rows)
         limits = (rows @ fit.x)[:, None] + np.outer(half_width, [-1, 1])
-        for i in np.flatnonzero(is_effect(fit, rows)):
+        effects = np.flatnonzero(is_effect(fit, rows))
+        limits[effects] = np.nan
+        for i in with_progress(effects, "Intervals") if may_search else []:
             # A slope has the units of its modifier, so profile it at a size that η has.
             size = np.abs(rows[i]).max()
             test = fit.test(rows[i] / size)

@@ -21,7 +21,7 @@ from switchrr.files.writing import write_atomically
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
 from switchrr.inference.covariance import Covariance
-from switchrr.inference.effect_grid import reported_effects
+from switchrr.inference.effect_grid import effect_grid, reported_effects
 from switchrr.inference.fit_warnings import warnings_about
 from switchrr.inference.hypotheses import joint_tests, margin_tests
 from switchrr.inference.population import Population
@@ -42,6 +42,11 @@ from switchrr.solvers.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_QUICK = (
+    "With so many values of θ, these are the quicker delta intervals, and a limit that needs a "
+    'search is left out. effects(), conf_int() and summary(ci="profile") compute them all.'
+)
 
 
 class SwitchGLMResults(ThetaResult, CoefficientResults):
@@ -389,7 +394,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         alpha : float
         title : str, optional
         **options
-            Passed to `effects`.
+            Passed to `effects`. With more than 30 values of θ, limits that need a search are left
+            out unless ``ci`` is given.
 
         Returns
         -------
@@ -403,7 +409,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> fit.summary().facts["Event"]
         'pancreatitis = 1'
         """
-        limits = self.conf_int(alpha)
+        is_quick = "ci" not in options and self._has_many_effects(options.get("at"))
+        limits = self._limits(np.eye(len(self.params)), alpha, not is_quick).T
         coefficients = pd.DataFrame(
             {
                 "coef": self.params,
@@ -414,15 +421,30 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         )
         comparisons = self._comparison_tables(options.get("at"), alpha)
         tables = {"Coefficients": coefficients, "Tests": self.lr_tests()} | comparisons
-        summary = self._summary(self.effects(alpha=alpha, **options), alpha, tables, title)
-        return replace(summary, shown_first=(next(iter(summary.tables)), *comparisons))
+        if is_quick:
+            effects = self._analytic_effects(options.get("at"), contrasts.QUICK, alpha)
+        else:
+            effects = self.effects(alpha=alpha, **options)
+        summary = self._summary(effects, alpha, tables, title)
+        first, notes = next(iter(summary.tables)), summary.notes + [_QUICK] * is_quick
+        return replace(summary, notes=notes, shown_first=(first, *comparisons))
+
+    def _has_many_effects(self, at: Any = None) -> bool:
+        return len(effect_grid(self._problem, at)[1]) > contrasts.MOST_SEARCHED
 
     def _comparison_tables(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
         """Any tables to show straight under the effects."""
         return {}
 
     def _brief(self) -> Summary:
-        brief = super()._brief()
+        if "_default_effects" in vars(self) or not self._has_many_effects():
+            brief = super()._brief()
+        else:
+            self._check_model()
+            tables = {"": self._analytic_effects(None, contrasts.QUICK, self.alpha)}
+            brief = Summary(
+                self._title, self._dropped_rows(), tables, [_QUICK], list(self.warnings)
+            )
         return replace(brief, tables=brief.tables | self._comparison_tables(None, self.alpha))
 
     def _facts(self) -> dict[str, str]:
@@ -447,7 +469,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         from switchrr.plots.curves import plot_along
 
         along, at = sweep(self._problem.modifiers, along, options.pop("at", None), n_points=13)
-        return plot_along(self.effects(at, **options), along, options.get("alpha", self.alpha), ax)
+        alpha = options.get("alpha", self.alpha)
+        if set(options) - {"alpha"}:
+            return plot_along(self.effects(at, **options), along, alpha, ax)
+        check_alpha(alpha)
+        self._check_model(alpha)
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        found = contrasts.estimates(self._fit, rows, self._fit.interval, alpha, with_p=False)
+        return plot_along(effects_table(labels, *found), along, alpha, ax)
 
     def _plot_profile(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
         from switchrr.plots.curves import plot_profile

@@ -9,9 +9,9 @@ from typing import Any
 
 import joblib
 import numpy as np
-from tqdm import tqdm
 
 from switchrr.core.arrays import Array
+from switchrr.core.progress import progress_bar
 from switchrr.errors import InputError, warn
 
 MOST_RESAMPLES = 1_000_000
@@ -59,7 +59,7 @@ class Resampling:
             for seed, size in zip(seeds, sizes, strict=True)
         ]
         parts: list[Array] = []
-        progress = tqdm(total=self.n_resamples, desc="Resampling", delay=2, leave=False)
+        progress = progress_bar("Resampling", self.n_resamples)
         with progress, joblib.Parallel(self.n_jobs) as parallel:
             workers = joblib.effective_n_jobs(self.n_jobs)
             wave = 1 if workers == 1 else 4 * workers

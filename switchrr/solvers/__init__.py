@@ -18,8 +18,9 @@ The likelihood fit goes in this order.
 `matched_link` is a likelihood without a kink, which needs one pattern only. `batch_refits` runs
 steps 1 to 3 for many bootstrap resamples at once.
 
-The robust fit needs no search. `robust_equations` solves for γ within each Newton step for β,
-`robust_fit` adds the sandwich covariance, and `score_test` is inverted for intervals.
+The robust fit needs no search. `robust_root` solves `robust_equations` by Newton's method, and
+`batch_roots` does so for many resamples. `robust_fit` adds the sandwich covariance, and
+`score_test` is inverted for intervals.
 
 Either answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
 """

@@ -177,6 +177,16 @@ class Fit(ABC):
         return self.sandwich.df(self.slopes(rows))
 
     @cached_property
+    def baseline_varies(self) -> Array:
+        """Whether the patients of each cell differ in their baseline risk."""
+        linear, cell = self.likelihood.linear_base(self.x), self.likelihood.cell + 1
+        one_of_each = np.zeros(len(self.likelihood.cells) + 1)
+        one_of_each[cell] = linear
+        return (
+            np.bincount(cell, np.abs(linear - one_of_each[cell]) >= 1e-9, len(one_of_each))[1:] > 0
+        )
+
+    @cached_property
     def baseline_df(self) -> float:
         """The degrees of freedom of the mean baseline, which serve for any baseline risk."""
         mean = np.zeros((1, len(self.x)))

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from switchrr.core.arrays import Array
 from switchrr.core.elimination import eliminated, root_by_blocks
@@ -20,6 +21,7 @@ LARGE = 131_072
 MANY_ROWS = 20_000
 PILOT_ROWS = LARGE // 4
 _LONGEST_STEP = 100.0
+_FEW_PARAMETERS = 40
 
 
 def pilot_rows(n_rows: int) -> Array:
@@ -127,12 +129,7 @@ def _dense_step(
     point: Evaluation, x: Array, basis: Array, constraints: Array | None, forced: Array | None
 ) -> Step | None:
     score = point.score if forced is None else point.score - point.information @ forced
-    curvature, axes = np.linalg.eigh(basis.T @ point.information @ basis)
-    axes = basis @ axes
-    slope = score @ axes
-    curvature = np.maximum(np.abs(curvature), np.abs(slope) / _LONGEST_STEP)
-    scale = 1 / np.sqrt(np.maximum(curvature, 1e-15 * curvature.max(initial=1.0)))
-    axes, best = axes * scale, slope * scale
+    axes, best = _whitened(point.information, score, basis)
     move = axes @ best if forced is None else forced + axes @ best
     gain = best @ best / 2
     if constraints is None or not len(constraints):
@@ -146,6 +143,22 @@ def _dense_step(
         return None
     # Written so that two large numbers are not subtracted.
     return Step(move + axes @ back, (best + back) @ (best - back) / 2)
+
+
+def _whitened(information: Array, score: Array, basis: Array) -> tuple[Array, Array]:
+    """Axes along which the curvature is 1, and the score along them."""
+    projected = basis.T @ information @ basis
+    if len(projected) > _FEW_PARAMETERS:  # where it exists, Cholesky's factor is far cheaper
+        with contextlib.suppress(np.linalg.LinAlgError):
+            axes = linalg.solve_triangular(np.linalg.cholesky(projected), basis.T, lower=True).T
+            if np.linalg.norm(axes @ (best := score @ axes)) < _LONGEST_STEP:
+                return axes, best
+    curvature, axes = np.linalg.eigh(projected)
+    axes = basis @ axes
+    slope = score @ axes
+    curvature = np.maximum(np.abs(curvature), np.abs(slope) / _LONGEST_STEP)
+    scale = 1 / np.sqrt(np.maximum(curvature, 1e-15 * curvature.max(initial=1.0)))
+    return axes * scale, slope * scale
 
 
 def _least_distance(normals: Array, shortfall: Array) -> Array | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.elimination import least_curvature, solve_linear
+from switchrr.core.progress import with_progress
 from switchrr.core.split_design import by_row, has_indicators
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
@@ -345,7 +346,7 @@ class Search:
             # The other side has a maximum only if the score there leads away from the kink.
             # That score is approximate, hence the margin.
             promising = self._score_at_kink(x, shifts, -maximum.sides) > -0.3
-            for cell in np.flatnonzero(promising & movable):
+            for cell in with_progress(np.flatnonzero(promising & movable), "Regimes"):
                 yield self._flipped(maximum, cell, restriction)
             return
         distance = np.where(movable, np.abs(etas) / np.sqrt(variance), np.inf)

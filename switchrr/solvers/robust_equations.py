@@ -19,7 +19,7 @@ from switchrr.solvers.likelihood import Likelihood
 _BEND = 36.0
 _OVERSHOOT_SLOPE = 0.002
 # Within this logit the overshoot is below 1e-14.
-_NO_OVERSHOOT = 10.0
+NO_OVERSHOOT = 10.0
 # Keeps the Jacobian invertible where a baseline of 0 or 1 leaves θ nothing to change.
 _LEAST_SLOPE = 1e-10
 
@@ -112,12 +112,12 @@ class Equations(Likelihood):
 
     def _baseline(self, linear_base: Array) -> tuple[Array, Array]:
         """The baseline risk, and its slope in the logit."""
-        is_far = not max(linear_base.max(initial=0), -linear_base.min(initial=0)) <= _NO_OVERSHOOT
+        is_far = not max(linear_base.max(initial=0), -linear_base.min(initial=0)) <= NO_OVERSHOOT
         risk = special.expit(linear_base) if is_far else 1 / (1 + np.exp(-linear_base))
         slope = risk * (1 - risk)
         if is_far:
             size = np.abs(linear_base)
-            far = size > _NO_OVERSHOOT
+            far = size > NO_OVERSHOOT
             risk[far] += self.overshoot(linear_base[far])
             slope[far] += _OVERSHOOT_SLOPE * special.expit(size[far] - _BEND)
         return risk, slope

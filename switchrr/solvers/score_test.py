@@ -190,12 +190,12 @@ class ScoreTest(ContrastTest):
         if value not in self._statistics:
             fit = self.fit
             root = solve(fit.likelihood, self._start(value), self._free)
-            self._solved[value], self._statistics[value] = root.x, 0.0
-            if root.converged:  # a value that cannot be tested is not ruled out
+            found = (0.0, np.eye(0))  # a value that cannot be tested is not ruled out
+            if root.converged:
                 found = score_statistic(
                     fit, root, self._restriction[None], self._free, fit.sandwich
                 )
-                self._statistics[value] = found[0]
+            self._solved[value], self._statistics[value] = root.x, found[0]
         return float(np.sqrt(self._statistics[value]))
 
     def _limit(self, direction: int, quantile: float) -> float:

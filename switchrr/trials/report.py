@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
+from switchrr.core.progress import with_progress
 from switchrr.data.coding import event_name
 from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.follow_up import time_text
@@ -121,7 +122,9 @@ def trial(
         names=caller_names(),
     )
     by_label, keys, record = {}, {}, list[str]()
-    for label, key, own in _analyses(formula, horizon, censored, request):
+    for label, key, own in with_progress(
+        [*_analyses(formula, horizon, censored, request)], "Outcomes"
+    ):
         subject, keys[label] = str(label) * bool(key), key
         with about(subject):
             outcome = Outcome(frame, own, alpha)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
@@ -64,8 +65,8 @@ class TrialSubgroups(TrialResult):
         self._outcomes, self._variables = outcomes, _by_heading(variables)
         self._splits: dict[Any, list[_Split]] = {label: [] for label in outcomes.by_label}
         record: list[str] = []
-        for label, outcome in outcomes.items():
-            for heading, variable in self._variables.items():
+        for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
+            for heading, variable in with_progress(self._variables.items(), "Subgroups"):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
                 with about(subject):
                     split = _split(outcome, heading, variable, dict(names))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.incidence import EVENT
+from switchrr.core.progress import with_progress
 from switchrr.core.table_intervals import table_score
 from switchrr.data.sample import Sample
 from switchrr.results.effects import arm_labels, effects_table
@@ -52,7 +53,7 @@ class TimeCourse(NamedTuple):
         follow_up, tables = self.sample.follow_up, []
         assert follow_up is not None
         first = follow_up.times[follow_up.status == EVENT].astype(float).min(initial=self.horizon)
-        for time in np.unique(np.linspace(first, self.horizon, _N_TIMES)):
+        for time in with_progress(np.unique(np.linspace(first, self.horizon, _N_TIMES)), "Times"):
             strata = StratumCounts(self.sample.unadjusted().by(time))
             counts, df = strata.effective(strata.estimable)
             labels = arm_labels(self.sample.arms, pd.DataFrame({"time": [time]}))

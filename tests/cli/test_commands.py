@@ -186,3 +186,24 @@ def test_a_risk_can_be_a_percentage(run):
 def test_a_table_of_risks_still_warns_that_the_measures_disagree(run):
     options = ["--control-risk", "33%", "--baseline", "2%", "--format", "csv"]
     assert "26.1% and the odds ratio 3.9%" in run("risk", "--rr", "1.5", *options)[2]
+
+
+def test_trial_with_times(run, tmp_path):
+    dataset("pbc").to_csv("pbc.csv", index=False)
+    command = ["pbc.csv", "Surv(days, status) ~ 1", "--treatment", "arm", "--event", "died"]
+    out = run("trial", *command, "--horizon", "365", "1826", "--format", "csv", "--plot", "p.png")[
+        1
+    ]
+    table = pd.read_csv(io.StringIO(out))
+    assert table.horizon.tolist() == [365, 1826]
+    assert table.theta[1] == pytest.approx(srr.effect(0.284401, 0.282267), abs=2e-6)
+    assert (tmp_path / "p.png").exists()
+    out = run("fit", *command, "--horizon", "1826", "--method", "robust", "--format", "json")[1]
+    assert json.loads(out)[0]["theta"] == pytest.approx(table.theta[1])
+    status, out, _ = run(
+        "trial", *command, "--horizon", "1826", "--missing-outcomes", "--plot", "t.png"
+    )
+    assert (status, "most events with treatment" in out) == (0, True)
+    assert "horizon" in run("trial", *command)[2]
+    command[1] = "Surv(days, status) ~ chol"
+    assert "312, with" in run("trial", *command, "--horizon", "1826", "--missing", "indicator")[1]
