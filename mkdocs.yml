@@ -51,6 +51,7 @@ nav:
       - vignettes/5-meta-analysis.md
       - vignettes/6-patient.md
       - vignettes/7-mechanisms.md
+      - vignettes/8-censored-and-missing.md
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md
