@@ -10,14 +10,16 @@ import numpy as np
 from scipy import optimize, special
 
 from switchrr.core.arrays import Array, divide
+from switchrr.core.basis import whitening
 from switchrr.core.delta import two_sided_p
+from switchrr.core.elimination import least_curvature
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
 from switchrr.core.split_design import gram
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.newton import LARGE, Restriction, free_directions, inverse_root
+from switchrr.solvers.newton import LARGE, Restriction, free_directions
 from switchrr.solvers.regime_search import Search
 
 # What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.
@@ -49,9 +51,17 @@ class Nuisance:
             x = Search(
                 likelihood.take(rows) if LARGE <= len(rows) < 0.7 * len(people) else likelihood
             ).null.x
+        determined = _determined(likelihood)
+        if determined is not None:
+            start = likelihood.starting_values()[:-1]
+            x = np.append(start + determined @ ((x[:-1] - start) @ determined), 0)
         risk = special.expit(likelihood.linear_base(x))
-        information = gram(columns, people * risk * (1 - risk))
-        root, fitted = inverse_root(information) if len(columns) else information, np.tile(risk, 2)
+        root = information = gram(columns, people * risk * (1 - risk))
+        if determined is not None:
+            root = determined @ whitening(determined.T @ information @ determined)
+        elif len(columns):
+            root = whitening(information)
+        fitted = np.tile(risk, 2)
         return cls(fitted, used * (outcome - fitted), columns, root)
 
     @cached_property
@@ -64,6 +74,17 @@ class Nuisance:
         by_logit = np.add(*np.split(by_fitted, 2)) * self._slope[:, None]
         moves = (self.columns @ by_logit).T @ self.root @ self.root.T @ self.columns
         return (self.residuals.reshape(2, -1, 1) * moves.T).reshape(by_fitted.shape)
+
+
+def _determined(likelihood: Likelihood) -> Array | None:
+    """The directions that the rows in use determine, if not all: a centre may have no controls."""
+    if not likelihood.n_base or likelihood.people.all():
+        return None
+    products = gram(likelihood.base, 1.0 * (likelihood.people > 0))
+    if least_curvature(products, likelihood.n_levels) > 1e-9 * likelihood.n_rows:
+        return None
+    size, axes = np.linalg.eigh(products)
+    return axes[:, size > 1e-9 * likelihood.n_rows]
 
 
 @dataclass(frozen=True)

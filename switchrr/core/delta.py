@@ -80,11 +80,11 @@ class Sampled(NamedTuple):
     df: Any
 
 
-def critical_value(alpha: float, df: Any = np.inf) -> Any:
+def critical_value(alpha: Any, df: Any = np.inf) -> Any:
     """The two-sided normal quantile, or Student's with finite `df`. With 0 df it is NaN."""
-    normal = -float(special.ndtri(alpha / 2))
+    normal = -special.ndtri(alpha / 2)
     if np.ndim(df) == 0:
-        return normal if np.isinf(df) else -float(special.stdtrit(df, alpha / 2))
+        return float(normal) if np.isinf(df) else -float(special.stdtrit(df, alpha / 2))
     return np.where(np.isinf(df), normal, -special.stdtrit(np.minimum(df, 1e9), alpha / 2))
 
 

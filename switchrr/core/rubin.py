@@ -30,7 +30,8 @@ def combine(imputed: Sampled) -> Combined:
     share = np.array([divide(between.std_error(*s), total.std_error(*s)) ** 2 for s in slopes])
     complete = np.maximum(np.minimum(mean.df, mean.n1 + mean.n0 - 2), 1)
     df = barnard_rubin(share, m, complete)
-    return Combined(total, df, share + (1 - share) * 2 / (df + 3) * (share > 1e-12))
+    # Rubin's own df go with his fraction: it is then 0 where nothing is missing, in any sample.
+    return Combined(total, df, share + (1 - share) * 2 * share**2 / (m - 1 + 3 * share**2))
 
 
 def barnard_rubin(share: Array, m: int, complete_df: Array) -> Array:

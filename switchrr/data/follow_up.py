@@ -21,7 +21,7 @@ from switchrr.errors import InputError, listing, show
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 # CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.
-_MAY_MARK_CENSORING = re.compile(r"(?i)cnsr|cens")
+_MAY_MARK_CENSORING = re.compile(r"(?i)\w*(cnsr|cens|alive)\w*")
 _FEW_AT_RISK = 10
 
 
@@ -70,9 +70,9 @@ class FollowUp:
         name = event_name(status.name, level)
         return cls(values, codes, str(times.name), described, name, competing)
 
-    def words(self, horizon: float | None = None) -> tuple[str, str]:
+    def words(self, horizon: float) -> tuple[str, str]:
         """The event by a horizon: in full, and by name."""
-        by = f"by {self.unit} = {time_text(horizon)}" if horizon is not None else "by the horizon"
+        by = f"by {self.unit} = {time_text(horizon)}"
         competing = f", with {listing(self.competing)} competing" * bool(self.competing)
         return f"{self.event}, {by}{competing}", f"{self.name} {by}"
 
@@ -179,12 +179,19 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     """The status of each row, the event's level, and the levels that compete with it."""
     name, (codes, levels) = show(values.name), merged_levels(values)
     found, pair = listing(levels.values()), no_and_yes(levels)
-    if event is None and censored is None and _MAY_MARK_CENSORING.match(str(values.name)):
+    may_be_reversed = _MAY_MARK_CENSORING.fullmatch(str(values.name))
+    if event is None and censored is None and may_be_reversed:
         raise InputError(
             f"By its name, {name} may mark the censored patients and not the events. Say which of "
             f"{found} is the event, with event=."
         )
     if pair is not None and censored is None:
+        if level_key(event) == pair[0] and not may_be_reversed:
+            raise InputError(
+                f"With event={show(event)}, the other level of {name} would mean censored. If so, "
+                "name it with censored=. For the chance of being free of the event, leave event= "
+                "out and reverse the sign of θ."
+            )
         is_event, level = code_outcome(values, event, may_be_constant=True)
         return is_event.astype(np.int8), level, []
     for argument, level in [("event", event), ("censored", censored)]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from switchrr.data.expressions import Columns
 from switchrr.data.formula import Formula, Variable
+from switchrr.errors import InputError, show
 
 
 def columns_to_fill(formula: Formula, columns: Columns) -> list[Hashable]:
@@ -26,7 +27,7 @@ def with_indicators(formula: Formula, columns: Columns) -> tuple[Formula, Column
     for name in columns_to_fill(formula, columns):
         values, is_missing = columns[name], columns[name].isna()
         if is_missing.all():
-            continue
+            raise InputError(f"No patient has a value of {show(name)}. Take it out of the formula.")
         is_number = values.dtype.kind == "f"
         usual = values.quantile(0.5, interpolation="lower") if is_number else values.mode()[0]
         filled[name] = values.fillna(usual)

@@ -97,6 +97,8 @@ class Sample:
         self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty, self.composite_advice = 0, ""
+        if request.horizon is not None:
+            self._excuse_late_status(request.horizon)
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
@@ -297,6 +299,23 @@ class Sample:
                 self.source[name] = _snapshot(values)
             if not may_be_missing:
                 self._must_be_complete[name] = None
+
+    def _excuse_late_status(self, horizon: float) -> None:
+        """Past the horizon any status gives the same outcome, so a missing one drops nobody."""
+        time, status = self.outcome
+        names = [name for name in status.columns if name not in time.columns]
+        gaps = [name for name in names if 0 < self.source[name].count() < len(self.index)]
+        has_time = np.all([self.source[name].notna() for name in time.columns], axis=0)
+        if not gaps or not has_time.any():
+            return
+        columns = {
+            name: self.source[name][has_time].reset_index(drop=True) for name in time.columns
+        }
+        times, is_late = self.computed(time, columns, self.index[has_time]), has_time.copy()
+        is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > horizon * (1 + 1e-7)
+        for name in gaps:
+            values = self.source[name]
+            self.source[name] = values.mask(is_late & values.isna(), values.mode()[0])
 
     def _drop(self, missing: Mapping[Hashable, Array]) -> bool:
         """Drop rows for missing values, given for the rows kept so far. Says if there were any."""

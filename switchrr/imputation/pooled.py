@@ -9,19 +9,35 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core import rubin
-from switchrr.core.arrays import Array
-from switchrr.core.delta import Estimate, Sampled, TwoRisks
+from switchrr.core.arrays import Array, divide
+from switchrr.core.counts import Counts
+from switchrr.core.delta import Estimate, Sampled, TwoRisks, critical_value, delta_estimate
+from switchrr.core.table_intervals import table_score
 from switchrr.documents.numbers import whole_percent
 from switchrr.errors import InputError, check_alpha, listing, show, warn
-from switchrr.marginal.intervals import delta_inference, no_inference
+from switchrr.marginal.intervals import Inference, delta_inference, no_inference
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import RiskLimits, TwoRisksResult
 from switchrr.results.theta_result import ThetaResult
 
-_MUST_AGREE = ("Formula", "Modifiers", "Event", "Treatment", "Adjusted for", "Population")
+_MUST_AGREE = (
+    "Formula",
+    "Modifiers",
+    "Event",
+    "Treatment",
+    "Adjusted for",
+    "Population",
+    "Horizon",
+    "Competing events",
+    "Sampling weights",
+    "Clusters",
+    "Covariance",
+)
 _NOT_POOLED = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
+# With fewer events or non-events than this in an arm, the delta method fails.
+_FEW_EVENTS = 5
 
 
 def pool_imputations(
@@ -74,7 +90,7 @@ class PooledImputations(TwoRisksResult):
     --------
     >>> tables = [srr.two_by_two(e1, 300, e0, 300) for e1, e0 in [(27, 52), (28, 51), (28, 53)]]
     >>> srr.pool_imputations(tables).effects().missing_information.round(2).item()
-    0.03
+    0.02
     """
 
     _title = "Switch relative risk over multiple imputations"
@@ -84,6 +100,12 @@ class PooledImputations(TwoRisksResult):
         self._subject, self._n_imputations = self._first._subject, len(results)
         labels, sampled = zip(*(each._sampled_risks(at) for each in results), strict=True)
         _refuse_different(results, labels)
+        if len({each._facts().get("Subset") for each in results}) > 1:
+            warn(
+                "The results are of different subsets. Check that one rule picked them.",
+                self.warnings,
+            )
+        sampled = tuple(_as_cautious(*pair, at) for pair in zip(results, sampled, strict=True))
         imputed = Sampled(*np.swapaxes(sampled, 0, 1))
         if np.any(np.isnan(imputed.var1) & ~np.isnan(imputed.risk1)):
             raise InputError(
@@ -95,11 +117,7 @@ class PooledImputations(TwoRisksResult):
         combined = rubin.combine(imputed)
         risks, sizes = np.array(combined.risks), np.mean([imputed.n1, imputed.n0], axis=1)
         found = [
-            no_inference()
-            if np.isnan(risks[:, row]).any()
-            else delta_inference(
-                TwoRisks(*risks[:, row]), sizes[:, row], alpha, combined.df[:, row], self.warnings
-            )
+            _inference(TwoRisks(*risks[:, row]), sizes[:, row], alpha, combined.df[:, row])
             for row in range(len(labels[0]))
         ]
         limits = np.stack([each.limits for each in found], axis=-1)
@@ -127,7 +145,15 @@ class PooledImputations(TwoRisksResult):
             )
 
     def _risk_limits(self) -> RiskLimits:
+        if not self._first._has_own_risks:
+            raise InputError(
+                "A value of a continuous or additive modifier has no two risks of its own. For "
+                "those of all patients, pool the fits' marginalize()."
+            )
         return self._limits
+
+    def _measures(self) -> pd.DataFrame | None:
+        return self.measures() if self._first._has_own_risks else None
 
     def _control_risks(self) -> Array:
         return self._limits.risks[1]
@@ -137,7 +163,9 @@ class PooledImputations(TwoRisksResult):
 
     def _facts(self) -> dict[str, str]:
         facts = self._first._facts().items()
-        shared = {name: text for name, text in facts if name in (*_MUST_AGREE, "Rows dropped")}
+        shared = {
+            name: text for name, text in facts if name in (*_MUST_AGREE, "Subset", "Rows dropped")
+        }
         return shared | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"}
 
     def _notes(self) -> list[str]:
@@ -148,6 +176,36 @@ class PooledImputations(TwoRisksResult):
             "lost. The result is only as sound as the model that imputed the values.",
             *(f"The {text} are not pooled." for text in left_out),
         ]
+
+
+def _inference(risks: TwoRisks, sizes: Array, alpha: float, dfs: Array) -> Inference:
+    """By the delta method; or, with few events, from the table that has the same variances."""
+    if np.isnan(risks).any():
+        return no_inference()
+    pair = np.round(risks[:2], 8)
+    variances = np.array(risks[2:4])
+    n = np.where(pair * (1 - pair) * variances > 0, divide(pair * (1 - pair), variances), sizes)
+    if np.min(n * np.minimum(pair, 1 - pair)) >= _FEW_EVENTS:
+        return delta_inference(risks, sizes, alpha, dfs, [])
+    table = Counts(*np.array([[pair[0] * n[0]], [n[0]], [pair[1] * n[1]], [n[1]]]))
+    theta = table_score(table, alpha, dfs[0])
+    limits = RiskLimits.of_tables(table, theta, alpha, dfs[0]).limits[..., 0]
+    return Inference(Estimate(*np.ravel(theta)), limits, "score")
+
+
+def _as_cautious(result: Any, sampled: Sampled, at: Any) -> Sampled:
+    """Over few clusters a score test can be far more wary than the sandwich. Keep its caution."""
+    if not np.isfinite(sampled.df).any():
+        return sampled
+    own = result.effects(*[at] * (at is not None))["p_value"].to_numpy()
+    risks, df = TwoRisks(*sampled[:5]), np.maximum(sampled.df, 1)
+    by_delta = delta_estimate(risks, 0.05, df).p_value
+    with np.errstate(all="ignore"):
+        factor = (critical_value(by_delta, df) / critical_value(own, df)) ** 2
+    factor = np.where(np.isfinite(factor) & (own < 0.99), np.maximum(factor, 1), 1)
+    return sampled._replace(
+        var1=factor * risks.var1, var0=factor * risks.var0, cov=factor * risks.cov
+    )
 
 
 def _refuse_different(results: list[ThetaResult], labels: tuple[pd.DataFrame, ...]) -> None:

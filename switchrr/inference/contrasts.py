@@ -171,7 +171,9 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estim
         half_width = critical_value(alpha, df) * fit.std_error(rows)
         for limit in (eta - half_width, eta + half_width):
             estimate = estimate.around(np.where(cell < 0, theta_from_link(limit), theta))
-    std_error = np.where(
-        np.isinf(fit.values(rows)) | fit.uninformed(rows), np.nan, estimate.std_error
-    )
+    std_error = estimate.std_error
+    if fit.on_boundary:  # a baseline there can have an endless variance, which cancels badly
+        own = (1 - np.abs(theta)) * fit.std_error(rows)
+        std_error = np.where(fit.likelihood.represents(eta), own, std_error)
+    std_error = np.where(np.isinf(fit.values(rows)) | fit.uninformed(rows), np.nan, std_error)
     return estimate._replace(theta=theta, std_error=std_error), degenerate

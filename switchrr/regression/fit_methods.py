@@ -135,6 +135,10 @@ class RobustResults(SwitchGLMResults):
     def search(self) -> str:
         return "none"
 
+    @property
+    def _has_own_risks(self) -> bool:
+        return self._fit.likelihood.saturated
+
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
         labels, rows = reported_effects(self._problem, at, self.warnings)
         return labels, sampled_risks(self._fit, rows)

@@ -243,6 +243,11 @@ class ThetaResult(Shown):
     def _known_control_risks(self, options: dict[str, Any]) -> Array:
         return self._control_risks(*([options["at"]] if "at" in options else []))
 
+    @property
+    def _has_own_risks(self) -> bool:
+        """Whether `_sampled_risks` are those of each row's own patients."""
+        return True
+
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
         """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
         raise InputError(

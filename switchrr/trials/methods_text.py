@@ -94,11 +94,16 @@ def methods_text(
 
 
 def _about_censoring(outcomes: Outcomes) -> str:
-    competes = any(each.sample.follow_up and each.sample.follow_up.competing for each in outcomes)
+    follow_ups = [each.sample.follow_up for each in outcomes if each.sample.follow_up]
+    method = {
+        (False,): "Kaplan–Meier method",
+        (True,): "Aalen–Johansen method",
+        (False, True): "Kaplan–Meier method, or that of Aalen and Johansen where events compete",
+    }[tuple(sorted({bool(each.competing) for each in follow_ups}))]
     horizons = dict.fromkeys(each.horizon for each in outcomes if each.horizon is not None)
     return (
         f"Risks by time {listing(map(time_text, horizons), 20, False)} were estimated by the "
-        f"{'Aalen–Johansen' if competes else 'Kaplan–Meier'} method, taking censoring to be "
+        f"{method}, taking censoring to be "
         "independent of the outcome within each arm. Each patient's outcome was replaced by a "
         "pseudo-value from the infinitesimal jackknife, and crude intervals used the number of "
         "patients who would give the same variance without censoring."

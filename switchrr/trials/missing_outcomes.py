@@ -12,9 +12,11 @@ import pandas as pd
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
 from switchrr.data.parsing import right_side
+from switchrr.documents.numbers import number
 from switchrr.errors import InputError
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_lines import Line
+from switchrr.results.paper_tables import UNWEIGHTED
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis import Analysis
 from switchrr.trials.outcome import Outcome, about, pass_on
@@ -27,6 +29,7 @@ AS_ANALYSED = "as analysed"
 # Whether the missing treated have the event. The missing controls go the other way.
 _EXTREMES = {"fewest events with treatment": False, "most events with treatment": True}
 _MOST_STEPS = 200
+_CENSORED = "As analysed, the censored patients are taken to fare as the others in their arm."
 
 
 class MissingOutcomes(TrialResult):
@@ -52,10 +55,10 @@ class MissingOutcomes(TrialResult):
 
     _title = "Missing outcomes"
 
-    def __init__(self, outcomes: Outcomes) -> None:
+    def __init__(self, outcomes: Outcomes, margin: float | None) -> None:
         if not any(each.flow.is_unknown.any() for each in outcomes):
             raise InputError("No outcome is missing or censored, so there is nothing to vary.")
-        self._outcomes, record = outcomes, list[str]()
+        self._outcomes, self._margin, record = outcomes, margin, list[str]()
         self._scenarios: list[tuple[Any, str, Analysis]] = []
         for label, outcome in outcomes.items():
             self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
@@ -137,8 +140,11 @@ class MissingOutcomes(TrialResult):
             "With the fewest events, none of the missing treated patients has the event and all of "
             "the missing controls do; with the most, the reverse. If the event is bad, the first "
             "goes for the treatment and the second against it.",
-            self._verdict(),
+            self._verdict(0.0, "an effect is shown"),
         ]
+        if self._margin is not None:
+            claim = f"θ is shown to lie on one side of the margin, {number(self._margin)},"
+            notes.append(self._verdict(self._margin, claim))
         if self._outcomes.is_timed:
             notes.append("Patients who were censored before the horizon count as missing here.")
         if self._outcomes.lack_covariates:
@@ -147,26 +153,39 @@ class MissingOutcomes(TrialResult):
             )
         return notes + self._sparse_notes()
 
-    def _verdict(self) -> str:
+    def _verdict(self, value: float, claim: str) -> str:
         effects = self._effects
-        finding = np.sign(effects["conf_low"]) + np.sign(effects["conf_high"])
+        finding = np.sign(effects["conf_low"] - value) + np.sign(effects["conf_high"] - value)
         findings = [
             np.fix(finding[effects["scenario"] == name] / 2) for name in (AS_ANALYSED, *_EXTREMES)
         ]
         changes = np.ptp(findings, axis=0) > 0
         if not changes.any():
-            return "Whether an effect is shown does not depend on the missing outcomes."
+            return f"Whether {claim} does not depend on the missing outcomes."
         names = describe_rows(self.counts.iloc[changes, :-2])
         return (
-            "Whether an effect is shown depends on the missing outcomes"
+            f"Whether {claim} depends on the missing outcomes"
             + f" where {'; '.join(names)}" * (len(changes) > 1)
-            + ". The tipping-point plot shows how unlike the others they would have to be."
+            + "."
+            + " The tipping-point plot shows how unlike the others they would have to be."
+            * (not value)
         )
 
     def table(self, measures: Any = None, **options: Any) -> Summary:
         """Lay the scenarios out for a paper, as in `ThetaResult.table`."""
         plain = super().table(measures, **options)
-        return replace(plain, notes=[*plain.notes, *self._notes()])
+        facts = self._outcomes.facts_for_table()
+        return replace(plain, facts=facts, notes=[*plain.notes, *self._notes()])
+
+    def _count_notes(self) -> list[str]:
+        is_censored = any(each.sample.inflation is not None for each in self._outcomes)
+        weighted = [UNWEIGHTED] * (self._outcomes.first.sample.weights is not None)
+        return weighted + [_CENSORED] * is_censored
+
+    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+        labels = [label for label, _, each in self._scenarios for _ in each.effects.index]
+        outcome = self._outcomes.by_label[labels[row]].sample.subject.outcome
+        return outcome, *super()._names(effects, row)[1:]
 
     def _brief(self) -> Summary:
         return self.table(["theta", "rr"])

@@ -324,7 +324,7 @@ class TrialReport(TrialResult):
         1  fewest events with treatment  -0.31
         2    most events with treatment  -0.26
         """
-        return MissingOutcomes(self._outcomes)
+        return MissingOutcomes(self._outcomes, self._margin)
 
     @property
     def methods(self) -> str:

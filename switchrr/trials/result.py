@@ -77,12 +77,7 @@ class Outcomes:
         facts = first.sample.facts()
         if self.is_list:
             event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
-            follow_ups = [each.sample.follow_up for each in self]
-            if (
-                all(follow_ups)
-                and len(texts := {each.words()[0] for each in follow_ups if each}) == 1
-            ):
-                event = {"Event": texts.pop()}
+            event |= self._timing()
             facts = event | {"Treatment": facts["Treatment"], "Rows dropped": self._rows_dropped()}
         if self.subset:
             facts = {"Subset": self.subset} | facts
@@ -95,6 +90,24 @@ class Outcomes:
             n_clusters = first.sample.source[request.cluster].nunique()
             facts["Clusters"] = f"{n_clusters:,}, by {request.cluster}"
         return facts
+
+    def _timing(self) -> dict[str, str]:
+        """The horizons and competing events of a list of outcomes."""
+        timed = [(label, each.sample.follow_up) for label, each in self.items()]
+        follow_ups = {self.keys[label].get("outcome"): each for label, each in timed if each}
+        horizons = dict.fromkeys(
+            f"{each.sample.follow_up.unit} = {time_text(each.horizon)}"
+            for each in self
+            if each.sample.follow_up and each.horizon is not None
+        )
+        competing = [
+            listing(each.competing) + f" (for {name})" * (name is not None)
+            for name, each in follow_ups.items()
+            if each.competing
+        ]
+        facts = {"Event": follow_ups[None].event} if None in follow_ups else {}
+        facts |= {"Horizon": "; ".join(horizons), "Competing events": "; ".join(competing)}
+        return {name: text for name, text in facts.items() if text}
 
     @property
     def subset(self) -> str:
@@ -136,6 +149,7 @@ class Outcomes:
         """The line under a forest plot."""
         facts = self.facts()
         event = f" Event: {facts['Event']}." if "Event" in facts else ""
+        event += f" Horizon: {facts['Horizon']}." if "Horizon" in facts else ""
         adjusted = f" Adjusted for {self.covariates}." * self.is_adjusted
         return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
 

@@ -243,3 +243,13 @@ def test_data_that_contradict_the_instrument_say_so():
         fit = srr.doubly_robust("y ~ 1", data, treatment="a", trials="n", instrument="z").fit()
     assert "No θ explains the data" in fit.warnings[-1]
     assert fit.effects().conf_high.item() == 1
+
+
+@pytest.mark.parametrize("terms", ["site", "C(site, Sum)"])
+def test_a_centre_without_controls(trial, terms):
+    data = trial[(trial.site != "UK") | (trial.indomethacin == 1)]
+    found = (
+        srr.doubly_robust(f"pancreatitis ~ {terms}", data, treatment="indomethacin").fit().effects()
+    )
+    crude = srr.stratified("pancreatitis ~ 1", data, treatment="indomethacin").effects()
+    assert_allclose(found[INTERVAL], crude[INTERVAL], atol=0.04)

@@ -46,7 +46,7 @@ def test_across_the_kink_by_hand():
     assert_allclose(found[INTERVAL].astype(float), expected)
     assert found["df"] == pytest.approx(df)
     odds = share / (1 - share)
-    assert found.missing_information == pytest.approx((odds + 2 / (df + 3)) / (odds + 1))
+    assert found.missing_information == pytest.approx((odds + 2 / (5 / share**2 + 3)) / (odds + 1))
     # The mean of the six θ has the other sign.
     assert found.theta > 0 > srr.effect(*risks).mean()
 
@@ -82,7 +82,8 @@ def test_equal_imputations_give_the_complete_result_and_warn(trial):
     fit = fit_trial(trial, cov_type="cluster", cov_kwds={"groups": "age"}, method="robust")
     with pytest.warns(srr.SwitchWarning, match="Every imputation gives the same"):
         found = srr.pool_imputations([fit, fit]).effects()
-    assert_allclose(found[INTERVAL], fit.effects(ci="delta")[INTERVAL], atol=2e-3)
+    wider = max(fit.effects(ci=ci).p_value.item() for ci in ("score", "delta"))
+    assert found.p_value.item() == pytest.approx(wider, rel=0.1)
     assert found.missing_information.item() == 0
 
 
@@ -91,6 +92,29 @@ def test_an_arm_without_events():
     assert found.effects().theta.item() == -1
     assert -1 < found.effects().conf_high.item() < 0
     assert found.measures().conf_high[0] > 0
+
+
+def test_hardly_any_events_keep_a_clear_effect():
+    found = pool_tables(np.array([[0] * 9 + [1], [27] * 10])).effects()
+    assert found.conf_high.item() < -0.5
+    assert found.p_value.item() < 0.002
+
+
+def test_few_clusters_are_no_surer_for_being_pooled(trial):
+    with quietly():
+        reports = [
+            srr.trial(
+                "pancreatitis ~ age",
+                trial.assign(age=trial.age + (trial.index == i)),
+                cluster="site",
+                **ARM,
+            )
+            for i in range(3)
+        ]
+        pooled = srr.pool_imputations(reports)
+    assert pooled.effects().p_value.item() >= 0.99 * reports[0].effects().p_value.item()
+    assert pooled.effects().missing_information.item() < 0.001
+    assert "Clusters" in pooled.summary().facts
 
 
 def test_a_continuous_modifier_needs_its_values(trial):
@@ -104,6 +128,9 @@ def test_a_continuous_modifier_needs_its_values(trial):
         pooled = srr.pool_imputations(fits, at={"age": [30, 60]})
     each = pd.concat(fit.effects({"age": [30, 60]}) for fit in fits).groupby("age").theta.mean()
     assert_allclose(pooled.effects().theta, each, atol=0.01)
+    assert "risk, %" not in str(pooled.table(["theta"]))
+    with pytest.raises(srr.InputError, match="marginalize"):
+        pooled.measures()
 
 
 @pytest.mark.parametrize(

@@ -143,3 +143,13 @@ def test_long_work_shows_progress_and_survives_an_interrupt(monkeypatch, capsys,
     assert "Intervals" in capsys.readouterr().err
     expected = fit_trial(trial, method="robust", modifiers="sex").effects()
     pd.testing.assert_frame_equal(fit.effects(), expected)
+
+
+def test_the_matched_link_on_the_boundary_keeps_its_error():
+    data = centres(-0.3)
+    data.loc[data.c == 3, "y"] = 1 - data.a
+    with quietly():
+        fit = srr.glm("y ~ C(c) + x", data, treatment="a", baseline_link="matched").fit()
+        effects = fit.effects()
+    assert effects.std_error.item() == pytest.approx(effects.ratio.item() * fit.bse.iloc[-1])
+    assert 0.01 < effects.std_error.item() < 0.1

@@ -147,6 +147,7 @@ def test_few_at_risk_warn():
         ("Surv(days, status) ~ 1", {}, "event="),
         ("Surv(days, died + 1) ~ 1", {"event": 2}, "censored="),
         ("Surv(days, CNSR) ~ 1", {}, "may mark the censored"),
+        ("Surv(days, died) ~ 1", {"event": 0}, "would mean censored"),
         ("Surv(0 * days, days, died) ~ 1", {}, "Late entry"),
         ("Surv(pd.to_timedelta(days, 'D'), died) ~ 1", {}, r"\.dt\.days"),
         ("Surv(days, died) ~ died", {}, "cannot explain itself"),
@@ -162,6 +163,7 @@ def test_refusals(formula, options, message):
     [
         ("Surv(days, CNSR)", {"event": 0}),
         ("Surv(days, CNSR)", {"censored": 1}),
+        ("Surv(days, CNSR == 0)", {}),
         ("Surv(days, died + 1)", {"censored": 1}),
         ("Surv(event=status == 'died', time=days)", {}),
     ],
@@ -182,3 +184,21 @@ def test_the_plot_ends_at_the_report(tmp_path):
     with quietly():
         report.save(tmp_path / "report.html", subgroups=["sex"])
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 3
+
+
+def test_a_status_is_not_needed_past_the_horizon():
+    gaps = PBC.assign(status=PBC.status.mask(PBC.days > 2500))
+    found = at_five_years("Surv(days / 1, status == 'died') ~ 1", gaps)
+    assert_allclose(found.effects()[INTERVAL], at_five_years().effects()[INTERVAL])
+
+
+def test_a_list_names_its_horizon_and_what_competes():
+    report = at_five_years(
+        ["Surv(days, status) ~ 1", "Surv(days, end) ~ 1"],
+        PBC.assign(end=PBC.status.replace("transplant", "censored")),
+        event="died",
+    )
+    facts = report.table().facts
+    assert facts["Horizon"] == "days = 1,826"
+    assert facts["Competing events"] == "'transplant' (for status = died)"
+    assert "Kaplan–Meier method, or that of Aalen" in report.methods

@@ -85,3 +85,15 @@ def test_missing_indicators_keep_every_patient(trial):
     # A filled-in value puts nobody into a subgroup.
     counts = report.subgroups("sex").counts
     assert (counts.n1 + counts.n0).tolist() == data.sex.value_counts().sort_index().tolist()
+
+
+def test_a_margin_that_the_missing_could_cross():
+    data = {"a": np.repeat([0, 1], 3), "y": [1, 0, np.nan] * 2, "n": [60, 232, 8] * 2}
+    notes = srr.trial("y ~ 1", data, treatment="a", freq_weights="n", margin=0.1).missing()._notes()
+    assert "does not depend" in notes[1]
+    assert "the margin, 0.1, depends on" in notes[2]
+
+
+def test_a_covariate_that_nobody_has(trial):
+    with pytest.raises(srr.InputError, match="No patient has a value of 'age'"):
+        srr.trial(ADJUSTED, trial.assign(age=np.nan), missing="indicator", **ARM)
