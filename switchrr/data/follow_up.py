@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
 import re
@@ -22,6 +23,7 @@ from switchrr.errors import InputError, listing, show
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 # CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.
 _MAY_MARK_CENSORING = re.compile(r"(?i)\w*(cnsr|cens|alive)\w*")
+_NO_EVENT = re.compile(r"lost|ltfu|withdr|drop|unknown|missing|ongoing|complet|end of|censor|alive")
 _FEW_AT_RISK = 10
 
 
@@ -49,6 +51,7 @@ class FollowUp:
     unit: str
     event: str
     name: str
+    event_key: str
     competing: list[Any]
 
     @classmethod
@@ -68,7 +71,18 @@ class FollowUp:
         is_condition = show(level) == "True" and not str(status.name).isidentifier()
         described = str(status.name) if is_condition else described
         name = event_name(status.name, level)
-        return cls(values, codes, str(times.name), described, name, competing)
+        return cls(values, codes, str(times.name), described, name, level_key(level), competing)
+
+    def cautions(self) -> Iterator[str]:
+        """Warnings of a status that counts as a competing event, and may not be one."""
+        for level in self.competing:
+            key = level_key(level)
+            is_misspelt = difflib.get_close_matches(key, [self.event_key, "censored"], cutoff=0.8)
+            if isinstance(level, str) and (is_misspelt or _NO_EVENT.search(key)):
+                yield (
+                    f"The status {show(level)} counts as a competing event, after which the event "
+                    "cannot happen. If it means censored, or is misspelt, recode it."
+                )
 
     def words(self, horizon: float) -> tuple[str, str]:
         """The event by a horizon: in full, and by name."""

@@ -177,8 +177,8 @@ class Sample:
         """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
         if self.composite_advice:
             yield self.composite_advice
-        if self.at_horizon is not None:
-            yield from self.at_horizon.cautions()
+        for timed in filter(None, [self.follow_up, self.at_horizon]):
+            yield from timed.cautions()
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()

@@ -31,6 +31,7 @@ _BY_FIRST_BYTES = {
     rb"PAR1\x15": ".parquet",
     rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n": ".rds",
     rb"(\xef\xbb\xbf)?\s*<(\?xml|COCHRANE_REVIEW)": ".rm5",
+    rb"(\xff\xfe|\xfe\xff\0)<\0\?\0x\0m": ".rm5",
 }
 # These have no first bytes to go by. Text is often saved under the name of any other format.
 _BY_NAME = {*stored_tables.PYREADSTAT, ".rm5"}

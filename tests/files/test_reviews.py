@@ -84,8 +84,9 @@ def test_what_has_no_one_reading_is_refused(pool, content, message):
         pool(content)
 
 
-def test_revman_5(pool):
-    review = pool(RM5.format("").encode("latin-1"), "review.rm5")
+@pytest.mark.parametrize("encoding", ["ISO-8859-1", "UTF-16"])
+def test_revman_5(pool, encoding):
+    review = pool(RM5.format("").replace("ISO-8859-1", encoding).encode(encoding), "review.xml")
     assert (theta_of(review), review.studies.study.tolist()) == (-0.5, ["Møller 1999", "Oak"])
 
 

@@ -202,3 +202,10 @@ def test_a_list_names_its_horizon_and_what_competes():
     assert facts["Horizon"] == "days = 1,826"
     assert facts["Competing events"] == "'transplant' (for status = died)"
     assert "Kaplan–Meier method, or that of Aalen" in report.methods
+
+
+@pytest.mark.parametrize("typed", ["died.", "censord", "Lost to follow-up"])
+def test_a_status_that_may_not_compete_warns(typed):
+    data = PBC.assign(status=PBC.status.mask(PBC.index == 0, typed))
+    with pytest.warns(srr.SwitchWarning, match="counts as a competing event"):
+        at_five_years("Surv(days, status) ~ 1", data, event="died")
