@@ -33,6 +33,7 @@ from switchrr.data.formula_slips import composite_advice, refuse_misplaced_colum
 from switchrr.data.missing_indicators import columns_to_fill, with_indicators
 from switchrr.data.parsing import parse
 from switchrr.data.request import COLUMN_ROLES, Request
+from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
 from switchrr.errors import InputError, check_choice, show
 
 _MANY_IN_ONE_CLUSTER = 5
@@ -98,7 +99,9 @@ class Sample:
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty, self.composite_advice = 0, ""
         if request.horizon is not None:
-            self._excuse_late_status(request.horizon)
+            self.source |= late_statuses_filled(
+                self.outcome, self.source, self.index, request.horizon, self.computed
+            )
         self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
@@ -300,23 +303,6 @@ class Sample:
             if not may_be_missing:
                 self._must_be_complete[name] = None
 
-    def _excuse_late_status(self, horizon: float) -> None:
-        """Past the horizon any status gives the same outcome, so a missing one drops nobody."""
-        time, status = self.outcome
-        names = [name for name in status.columns if name not in time.columns]
-        gaps = [name for name in names if 0 < self.source[name].count() < len(self.index)]
-        has_time = np.all([self.source[name].notna() for name in time.columns], axis=0)
-        if not gaps or not has_time.any():
-            return
-        columns = {
-            name: self.source[name][has_time].reset_index(drop=True) for name in time.columns
-        }
-        times, is_late = self.computed(time, columns, self.index[has_time]), has_time.copy()
-        is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > horizon * (1 + 1e-7)
-        for name in gaps:
-            values = self.source[name]
-            self.source[name] = values.mask(is_late & values.isna(), values.mode()[0])
-
     def _drop(self, missing: Mapping[Hashable, Array]) -> bool:
         """Drop rows for missing values, given for the rows kept so far. Says if there were any."""
         missing = {name: mask for name, mask in missing.items() if mask.any()}
@@ -364,21 +350,9 @@ class Sample:
         return Design(formula, columns, self.rows, self.request.by_position)
 
     def _count_by(self, horizon: float) -> None:
-        """Censoring may differ by arm, and by the level of a sole modifier that has levels."""
-        follow_up, modifiers, cell = self.follow_up, self.designs["modifiers"], self.arm
+        follow_up = self.follow_up
         assert follow_up is not None
-        factors, n_arms = list(modifiers.factors.items()), len(self.arms.levels)
-        has_levels = len(factors) == 1 and factors[0][1].levels is not None
-        if has_levels:
-            cell = cell + n_arms * factors[0][1].values.astype(np.intp)
-
-        def describe(each: int) -> str:
-            text = f"in the arm {self.arms.column} = {show(self.arms.levels[each % n_arms])}"
-            if has_levels:
-                ((name, values),) = modifiers.labels(np.flatnonzero(cell == each)[:1]).items()
-                text += f" where {name} = {show(values.iloc[0])}"
-            return text
-
+        cell, describe = censoring_groups(self.arm, self.arms, self.designs["modifiers"])
         people = self.frequency if isinstance(self.frequency, np.ndarray) else None
         self.at_horizon = follow_up.at(horizon, cell, people, self.weights, describe)
         self.events = self.at_horizon.outcome * self.frequency

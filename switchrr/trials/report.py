@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,8 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests
 
 from switchrr.core.progress import with_progress
-from switchrr.data.coding import event_name
 from switchrr.data.columns import as_frame, subset_of
-from switchrr.data.follow_up import time_text
 from switchrr.data.formula import caller_names
-from switchrr.data.parsing import is_timed, outcome_name
 from switchrr.data.request import Request
 from switchrr.errors import InputError, check_alpha, check_choice, check_margin
 from switchrr.results.effects import chosen_row, with_labels
@@ -27,6 +24,7 @@ from switchrr.trials.layout import Layout
 from switchrr.trials.methods_text import MULTIPLICITY, methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.plan import planned
 from switchrr.trials.report_document import write_report
 from switchrr.trials.result import Outcomes, TrialResult, stacked
 from switchrr.trials.subgroups import TrialSubgroups
@@ -123,7 +121,7 @@ def trial(
     )
     by_label, keys, record = {}, {}, list[str]()
     for label, key, own in with_progress(
-        [*_analyses(formula, horizon, censored, request)], "Outcomes"
+        [*planned(formula, horizon, censored, request)], "Outcomes"
     ):
         subject, keys[label] = str(label) * bool(key), key
         with about(subject):
@@ -135,47 +133,6 @@ def trial(
         pass_on(f"{subject}, crude" if subject else "Crude", of_crude, record)
         by_label[label] = outcome
     return TrialReport(Outcomes(by_label, keys, len(given)), margin, multiplicity, record)
-
-
-def _analyses(
-    formula: Any, horizon: Any, censored: Any, request: Request
-) -> Iterator[tuple[Any, dict[str, Any], Request]]:
-    """For each outcome and horizon: its label, the columns that identify it, and its request."""
-    formulas, has_several = _labelled(formula, request.event), np.ndim(horizon) > 0
-    horizons = list(dict.fromkeys(horizon)) if has_several else [horizon]
-    any_timed = any(map(is_timed, formulas.values()))
-    for name, text in formulas.items():
-        own = replace(request, formulas={"formula": text, "modifiers": "1"})
-        key = {} if isinstance(formula, str) else {"outcome": name}
-        if any_timed and not is_timed(text):
-            yield name, key | ({"horizon": np.nan} if has_several else {}), own
-            continue
-        for time in horizons or [None]:
-            timed = replace(own, horizon=time, censored=censored)
-            timed.check_timing(any_timed)
-            if has_several:
-                yield f"{name} by {time_text(time)}", key | {"horizon": time}, timed
-            else:
-                yield name, key, timed
-
-
-def _labelled(formula: Any, event: Any) -> dict[Any, str]:
-    """Formulas by their labels: their left sides, or their whole text where those repeat."""
-    formulas = [formula] if isinstance(formula, str) else formula
-    texts = list(
-        formulas.values() if isinstance(formulas, Mapping) else np.ravel(formulas).tolist()
-    )
-    if not texts or not all(isinstance(text, str) for text in texts):
-        raise InputError('formula must be text, such as "death ~ age", or a list of such formulas.')
-    if isinstance(formulas, Mapping):
-        return dict(formulas)
-    if len(set(texts)) < len(texts):
-        raise InputError("A formula is in the list twice. Give each once.")
-    names = [event_name(outcome_name(text), 1 if event is None else event) for text in texts]
-    return {
-        name if names.count(name) == 1 else text: text
-        for name, text in zip(names, texts, strict=True)
-    }
 
 
 class TrialReport(TrialResult):
