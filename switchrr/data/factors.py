@@ -199,9 +199,11 @@ def _beside_fitted(
 
 
 def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
-    """Numbers stay numbers in new rows, even when they come as text, and levels stay levels."""
+    """Numbers stay numbers in new rows, even when they come as text, and so for levels and zones."""
     if fitted.dtype.kind in "if" and new.dtype.kind not in "if":
         return pd.Series(numbers_in(new, new.index), name=new.name)
+    if all(isinstance(each.dtype, pd.DatetimeTZDtype) for each in (fitted, new)):
+        new = new.astype(fitted.dtype)
     if is_categorical(fitted) and new.dropna().isin(fitted.cat.categories).all():
         new = new.astype(object).astype(fitted.dtype)  # with their order
     return new.reset_index(drop=True)

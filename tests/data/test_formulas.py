@@ -260,7 +260,8 @@ def test_nullable_numbers_keep_their_kind():
     assert_allclose(our_design("I(large**4)", frame, {})[1][:, 1], (frame.age * 5000.0) ** 4)
     frame["dose"] = frame.dose.astype("Int64").mask(frame.index < 3)
     assert_allclose(
-        our_design("I(dose.astype(str) == '1')", frame, {})[1][:, 1], frame.dose[3:] == 1
+        our_design("I(dose.astype(str) == '1')", frame, {})[1][:, 1],
+        frame.dose[3:].astype(int) == 1,
     )
 
 

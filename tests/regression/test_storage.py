@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from datetime import timedelta, timezone
 
 import numpy as np
 import pandas as pd
@@ -267,7 +268,7 @@ def test_no_kind_of_table_leaks(trial, tmp_path, copied):
         fit.save(tmp_path / "fit")
 
 
-@pytest.mark.parametrize("zone", [tz.tzutc(), tz.gettz("Europe/Oslo"), "Europe/Oslo"])
+@pytest.mark.parametrize("zone", [tz.tzutc(), timezone(timedelta(hours=2), "CEST"), "Europe/Oslo"])
 def test_any_time_zone_in_the_index(trial, zone):
     fit = fit_trial(trial.set_axis(pd.date_range("2020-01-01", periods=602, tz=zone)))
     assert list(pickle.loads(pickle.dumps(fit)).fittedvalues.index) == list(fit.fittedvalues.index)

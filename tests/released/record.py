@@ -90,6 +90,9 @@ def script():
     review = srr.meta_analysis(bcg)
     harm = srr.published(2, "rr", control_risk=0.02, conf_low=1.2, conf_high=3)
     two_trials = srr.two_by_two(**load("vitamin_a").set_index("study").iloc[:2])
+    timed = srr.trial(
+        "Surv(days, status) ~ age", load("pbc"), treatment="arm", event="died", horizon=1826
+    )
     return {
         "measures": [
             srr.effect(0.03, 0.02),
@@ -138,6 +141,15 @@ def script():
         "bounds": srr.bounds(table, baseline=0.3),
         "identify": srr.identify(two_trials, baseline=0.015),
         "sensitivity": [srr.sensitivity(harm, baseline=0.1, threshold=0.2).tipping_point],
+        "glm, robust": srr.glm(adjusted, trial, modifiers="sex", **arm).fit(method="robust"),
+        "trial": srr.trial(adjusted, trial, **arm),
+        "trial, measures": srr.trial(adjusted, trial, **arm).measures(),
+        "trial, subgroups": srr.trial(adjusted, trial, **arm).subgroups("sex"),
+        "trial, times": timed,
+        "trial, missing": timed.missing(),
+        "imputations": srr.pool_imputations([table, srr.two_by_two(29, 295, 50, 307)]),
+        "meta, exact": srr.meta_analysis(bcg, "exact"),
+        "meta, measures": review.measures(),
         "mechanisms": srr.mechanisms.switches([0.1, 0.5], D=0.3).measures(),
     }
 
