@@ -199,7 +199,7 @@ def _beside_fitted(
 
 
 def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
-    """Numbers stay numbers in new rows, even when they come as text, and so for levels and zones."""
+    """New rows keep the fitted numbers, levels and time zone, even when numbers come as text."""
     if fitted.dtype.kind in "if" and new.dtype.kind not in "if":
         return pd.Series(numbers_in(new, new.index), name=new.name)
     if all(isinstance(each.dtype, pd.DatetimeTZDtype) for each in (fitted, new)):

@@ -25,7 +25,7 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
         is_workspace = source.content.startswith(b"RD")
         # Only the frame that is asked for is converted, so nothing else in a workspace can stop it.
         frames = {
-            key: each
+            key: (each, value)
             for key, each, value in _r_objects(parsed, is_workspace, name)
             if _is_frame(value)
         }
@@ -36,7 +36,10 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
             raise InputError(
                 f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
             )
-        found = rdata.conversion.convert(frames[name], constructors, default_encoding=encoding)
+        alone, frame = frames[name]
+        for column in frame.value:
+            _mark_value_labels(column)
+        found = rdata.conversion.convert(alone, constructors, default_encoding=encoding)
     return (next(iter(found.values())) if is_workspace else found).stored()
 
 
@@ -45,13 +48,29 @@ def _text_of(symbol: Any) -> str:
     return str((symbol.referenced_object or symbol).value.value.decode(errors="replace"))
 
 
-def _is_frame(value: Any) -> bool:
-    link = value.attributes
+def _attribute_links(value: Any) -> dict[str, Any]:
+    """R keeps attributes in a linked list. Each link holds an attribute, then the next link."""
+    links, link = {}, value.attributes
     while link is not None and link.value is not None:
-        if _text_of(link.tag) == "class":
-            return any(each.value == b"data.frame" for each in link.value[0].value)
-        link = link.value[1]
-    return False
+        links[_text_of(link.tag)], link = link, link.value[1]
+    return links
+
+
+def _is_frame(value: Any) -> bool:
+    link = _attribute_links(value).get("class")
+    return link is not None and any(each.value == b"data.frame" for each in link.value[0].value)
+
+
+def _mark_value_labels(column: Any) -> None:
+    """Give haven's labels a class of ours, for rdata may drop the names of a plain vector."""
+    links = _attribute_links(column)
+    if "class" not in links or "labels" not in links:
+        return
+    labels, classes = links["labels"].value[0], links["class"].value[0]
+    if "names" in _attribute_links(labels):
+        ours = replace(classes, value=[replace(classes.value[0], value=b"value_labels")])
+        labels.attributes = replace(links["class"], value=(ours, labels.attributes))
+        labels.info = replace(labels.info, object=True)
 
 
 def _r_objects(parsed: Any, is_workspace: bool, name: str | None) -> list[tuple[Any, Any, Any]]:
@@ -72,15 +91,15 @@ class _RLabelled(NamedTuple):
     @classmethod
     def of(cls, values: Any, attributes: Any) -> Any:
         """What haven makes of a Stata or SPSS column, less the codes that it marks as missing."""
-        values, codes = pd.Series(values), attributes.get("labels")
+        values, labels = pd.Series(values), attributes.get("labels")
         values = values.mask(values.isin(attributes.get("na_values", [])))
         if "na_range" in attributes:
             values = values.mask(values.between(*attributes["na_range"]))
-        if not hasattr(codes, "dims"):  # the names of codes that are text do not come through
-            return values
-        return cls(
-            values, dict(zip(codes.values, map(str, codes[codes.dims[0]].values), strict=True))
-        )
+        return cls(values, labels) if isinstance(labels, dict) else values
+
+
+def _r_value_labels(codes: Any, attributes: Any) -> dict[Any, str]:
+    return dict(zip(np.asarray(codes).tolist(), map(str, attributes["names"]), strict=True))
 
 
 class _RFrame(NamedTuple):
@@ -137,6 +156,7 @@ _R_CLASSES = {
     "integer64": _r_integer64,
     "data.frame": _RFrame,
     "haven_labelled": _RLabelled.of,
+    "value_labels": _r_value_labels,
     "Date": _r_time("D"),
     "POSIXct": _r_time("s"),
 }

@@ -98,7 +98,7 @@ def test_files_from_r(name, sheet):
     assert table.seen[2] == pd.Timestamp("2020-03-01")
     assert table.smoker.astype(object).fillna("none").tolist()[:3] == ["none", "yes", "no"]
     assert (table.stage.count(), table.cost.count(), table.cost[0]) == (10, 10, 3e9)
-    assert table.sex[0] in ("M", "Male")
+    assert table.sex[0] == "Male"
 
 
 def test_several_tables_are_listed(tmp_path):
