@@ -96,6 +96,11 @@ class Likelihood:
         return np.append(self.cells.T, np.zeros((self.cells.shape[1], 1)), axis=1)
 
     @cached_property
+    def _slot(self) -> Array:
+        """`cell`, with untouched rows last. Indices of mixed sign are slow to look up."""
+        return self.cell + (self.cell < 0) * (len(self.cells) + 1)
+
+    @cached_property
     def _largest_entries(self) -> Array:
         return largest_entries(self.base)
 
@@ -104,7 +109,7 @@ class Likelihood:
         """The effect design, laid out as `base` is."""
         if self.saturated and len(self.cells) > _MOST_DENSE_CELLS:
             return SplitDesign.of(Indicators(self.cell, np.ones(len(self.cells))))
-        return self._effect_columns.take(self.cell, axis=1)
+        return self._effect_columns.take(self._slot, axis=1)
 
     @cached_property
     def design(self) -> SplitDesign:
@@ -256,7 +261,7 @@ class Likelihood:
 
     def by_row(self, of_cells: Array, untouched: float = 0.0) -> Array:
         """Spread a value for each cell over the rows."""
-        return np.append(of_cells, untouched)[self.cell]
+        return np.append(of_cells, untouched).take(self._slot)
 
     def spread(self, padded: Array, rows: slice) -> Array:
         """`by_row` for some rows, from values that end in the one for untouched rows."""
@@ -264,7 +269,7 @@ class Likelihood:
             len(padded) == 2 and abs(padded[0]) < 1e3 and (padded[0] > 0.01 or not padded[1])
         ):  # faster than looking them up
             return padded[1] + (padded[0] - padded[1]) * self.effect[0, rows]
-        return padded.take(self.cell[rows])
+        return padded.take(self._slot[rows])
 
     def effect_design(self) -> Array:
         """The effect design, with a row for each row of the data."""

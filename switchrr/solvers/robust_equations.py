@@ -27,7 +27,7 @@ _LEAST_SLOPE = 1e-10
 def _susceptible(baseline: Array, falls: Any) -> Array:
     if np.ndim(falls) == 0:
         return (baseline if falls else 1 - baseline) + _LEAST_SLOPE
-    return np.where(falls, baseline, 1 - baseline) + _LEAST_SLOPE
+    return falls * baseline + ~falls * (1 - baseline) + _LEAST_SLOPE  # faster than np.where
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class Equations(Likelihood):
                 ratio = ratio * people
                 by_base = ratio * slope
                 by_effect = ratio * _susceptible(
-                    baseline, falls[0] if is_one_side else falls.take(self.cell[rows])
+                    baseline, falls[0] if is_one_side else falls.take(self._slot[rows])
                 )
                 for left, span in [(base, slice(split)), (effect, slice(split, None))]:
                     add_products(slopes.jacobian[span, :split], left, by_base, base)
