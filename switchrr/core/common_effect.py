@@ -31,7 +31,7 @@ class Homogeneity(NamedTuple):
     @classmethod
     def of(cls, statistic: float, df: int) -> Homogeneity:
         """With no degrees of freedom there is nothing to reject."""
-        statistic = max(float(statistic), 0.0)
+        statistic = 0.0 if statistic < 1e-12 else float(statistic)  # less is rounding
         return cls(statistic, max(df, 0), joint_p(statistic, df) if df > 0 else 1.0)
 
     @property

@@ -190,3 +190,10 @@ def test_stability_of_the_difference_with_zero_cells_against_brute_force():
     counts = studies[["events1", "n1", "events0", "n0"]].to_numpy()
     assert row.deviance == pytest.approx(sum(map(loss, counts)), abs=1e-4)
     assert row.impossible > 0
+
+
+def test_studies_that_agree_exactly_have_no_heterogeneity():
+    studies = {"events1": [10, 15], "n1": [100, 150], "events0": [20, 30], "n0": [100, 150]}
+    with pytest.warns(srr.SwitchWarning, match="With 2 studies"):
+        review = srr.meta_analysis(studies)
+    assert "Q = 0 on 1 df, p = 1;" in review.summary().as_text()
