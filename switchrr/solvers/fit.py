@@ -50,7 +50,7 @@ class ContrastTest(ABC):
     def _limit(self, direction: int, quantile: float) -> float: ...
 
     def limit(self, direction: int, alpha: float) -> float:
-        """The outermost value, below (−1) or above (+1), that the test accepts."""
+        """Where the test begins to reject, below (−1) or above (+1) the estimate."""
         if np.isnan(self.df):
             return direction * np.inf
         if (direction, alpha) not in self._limits:
