@@ -20,6 +20,9 @@ from switchrr.core.delta import (
 from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 
+# A smaller statistic is rounding: the estimates agree exactly.
+LEAST_CHI_SQUARED = 1e-12
+
 
 class Homogeneity(NamedTuple):
     """A chi-squared test that several estimates share one value."""
@@ -31,7 +34,7 @@ class Homogeneity(NamedTuple):
     @classmethod
     def of(cls, statistic: float, df: int) -> Homogeneity:
         """With no degrees of freedom there is nothing to reject."""
-        statistic = 0.0 if statistic < 1e-12 else float(statistic)  # less is rounding
+        statistic = 0.0 if statistic < LEAST_CHI_SQUARED else float(statistic)
         return cls(statistic, max(df, 0), joint_p(statistic, df) if df > 0 else 1.0)
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from switchrr.core.arrays import Array
-from switchrr.core.common_effect import Homogeneity
+from switchrr.core.common_effect import LEAST_CHI_SQUARED, Homogeneity
 from switchrr.core.delta import critical_value
 
 _GRID = np.linspace(0, 1, 25)
@@ -144,7 +144,7 @@ class InverseVarianceFit(NamedTuple):
         tau2 = scale.tau2(method)
         weighted = scale.fit(tau2)
         q = max(float(weighted.q), scale.df * (knapp_hartung == "truncated"))
-        if knapp_hartung and scale.df > 0 and q > 1e-12:
+        if knapp_hartung and scale.df > 0 and q > LEAST_CHI_SQUARED:
             return cls(scale, tau2, weighted, weighted.covariance * q / scale.df, scale.df)
         return cls(scale, tau2, weighted, weighted.covariance, np.inf)
 
