@@ -316,7 +316,7 @@ class Likelihood:
         for target, counts in zip(scores, [(ones, zeros), (zeros, ones)], strict=True):
             single = replace(self, events=counts[0], nonevents=counts[1])
             for rows, terms in single._terms(x, sides, expected=False):
-                effect = self._effect_columns[:, self.cell[rows]]
+                effect = self._effect_columns[:, self._slot[rows]]
                 target[rows, : self.n_base] = (np.asarray(self.base[:, rows]) * terms.score_base).T
                 target[rows, self.n_base :] = (effect * terms.score_effect).T
         return scores.reshape(-1, self.n_params)
