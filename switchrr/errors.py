@@ -104,12 +104,3 @@ def check_alpha(alpha: float) -> None:
         raise InputError(
             f"alpha={alpha!r} must be above 0 and at most 0.5. A 95% interval is alpha=0.05."
         )
-
-
-def check_margin(margin: float) -> None:
-    """Refuse a margin that is no value of θ."""
-    if not isinstance(margin, numbers.Real) or not -1 < float(margin) < 1:
-        raise InputError(
-            f"margin={margin!r} must be a θ, strictly between -1 and 1. For a margin on "
-            'another scale, use srr.convert(1.25, baseline=0.1, measure="rr").'
-        )

@@ -182,3 +182,67 @@ def test_a_target_keeps_the_verdict_of_one_theta(seed):
     whole, own = fit.marginalize(data.head(10)), fit.effects().iloc[0]
     assert whole.effects().p_value.item() == own.p_value
     assert (whole.risks.conf_high[2:] < [1, 0]).tolist() == [own.p_value < 0.05] * 2
+
+
+WARDS = {
+    "cluster": range(20),
+    "a": np.repeat([0, 1], 10),
+    "y": 1 * np.r_[np.arange(10) < 9, np.arange(10) < 2],
+    "n": 100,
+}
+
+
+def report(formula, data, **options):
+    return srr.trial(formula, data, cluster="cluster", **OPTIONS, **options)
+
+
+SCORE_TESTS = {
+    "trial": report,
+    "strata": strata,
+    "pooled": lambda *given: strata(*given).pooled(ci="score"),
+    "robust": ANALYSES["robust"],
+    "robust, marginal": lambda *given: regression("robust", *given).marginalize(ci="score"),
+    "doubly robust": doubly_robust,
+    "doubly robust, marginal": lambda *given: doubly_robust(*given).marginalize(ci="score"),
+    "imputed trial": lambda *given: srr.pool_imputations([report(*given)] * 5),
+    "imputed fit": lambda *given: srr.pool_imputations([regression("robust", *given)] * 5),
+}
+
+
+@pytest.mark.parametrize("analysis", SCORE_TESTS.values(), ids=SCORE_TESTS)
+def test_one_rule_for_design_effects_and_degrees_of_freedom(analysis):
+    """Events fall so evenly that the design effect is 1. The degrees of freedom are Welch's."""
+    z = stats.norm.isf(srr.two_by_two(2, 1000, 9, 1000).effects().p_value.item() / 2)
+    expected = 2 * stats.t.sf(z, 9 * (2 + 9) ** 2 / (2**2 + 9**2))
+    with quietly():
+        assert analysis("y ~ 1", WARDS).effects().p_value.item() == pytest.approx(expected, 0.01)
+    assert expected == pytest.approx(0.055, abs=5e-4)
+
+
+@analyses
+def test_no_analysis_gains_from_clusters_that_hold_one_arm(analysis):
+    with quietly():
+        assert analysis("y ~ 1", WARDS).effects().p_value.item() > 0.04
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_trial_of_matched_pairs_comes_to_the_paired_t_test(seed):
+    data = pairs(seed)
+    p_value = report("y ~ C(stratum)", data).effects().p_value.item()
+    expected = stats.ttest_rel(data.y[::2], data.y[1::2])
+    assert stats.t.isf(p_value / 2, 14) == pytest.approx(abs(expected.statistic), rel=0.1)
+
+
+def test_an_arm_with_one_event_does_not_vouch_for_its_clusters():
+    data = {"cluster": range(12), "a": [0] * 6 + [1] * 6, "y": [30, *[0] * 10, 1], "n": 100}
+    with pytest.warns(srr.SwitchWarning, match="All 30 events"):
+        assert report("y ~ 1", data).effects().p_value.item() > 0.3
+
+
+def test_a_covariate_that_stands_for_the_clusters_leaves_the_crude_estimate():
+    data = draw(0, [0, 0, 0, 1, 1, 1]).assign(stratum=[0, 1, 2, 2, 3, 4])
+    with pytest.warns(srr.SwitchWarning) as caught:
+        found = report("y ~ C(stratum)", data).effects()
+    assert any("the crude ones" in str(each.message) for each in caught)
+    with quietly():
+        assert_allclose(found[INTERVAL], report("y ~ 1", data).effects()[INTERVAL])

@@ -14,7 +14,7 @@ LAYERS = [
     {"errors"},
     {"core", "documents"},
     {"data", "datasets", "solvers"},
-    {"files"},
+    {"files", "risks"},
     {"results"},
     {"marginal", "patients", "mechanisms", "pooling"},
     {"inference", "tables", "meta", "imputation"},

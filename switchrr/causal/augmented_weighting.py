@@ -15,7 +15,8 @@ from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
 from switchrr.errors import InputError
 from switchrr.marginal.collapsibility import Strata
-from switchrr.marginal.intervals import Inference, compared, delta_inference
+from switchrr.marginal.intervals import Inference, Marginal, compared, inference_in_study
+from switchrr.risks.comparison import RiskComparison
 
 
 def arm_chances(equations: Sequence[Equation]) -> Array:
@@ -33,6 +34,7 @@ def augmented_marginal(
     labels: pd.DataFrame,
     stratum: Array,
     among_treated: bool,
+    ci: str,
     alpha: float,
     record: list[str],
 ) -> tuple[Strata, Inference]:
@@ -49,9 +51,8 @@ def augmented_marginal(
         values, propagated = _augmented([each.equation for each in arms], arm, beta, share)
     means = share @ values
     influence = member[:, None] * (values - means) / (totals @ member) + propagated
-    matrix, df = _covariance(equation, beta, influence, means.clip(0, 1))
-    sizes = np.bincount(equation.treated, equation.totals)[::-1]
-    inference = delta_inference(TwoRisks.of(means.clip(0, 1), matrix), sizes, alpha, df, record)
+    found = _compared_risks(equation, beta, influence, means.clip(0, 1))
+    inference = inference_in_study(found, ci, alpha, record)
 
     shares: Array = np.bincount(stratum, share)
     risks = np.array([divide(np.bincount(stratum, share * each), shares) for each in values.T])
@@ -62,34 +63,32 @@ def augmented_marginal(
     return Strata(labels, theta_of(risk1, risk0), risk0, shares), inference
 
 
-def _covariance(
-    equation: Equation, beta: Array, influence: Array, risks: Array
-) -> tuple[Array, Array]:
-    """The risks' covariance, over any clusters with the correction of their contrast; and df."""
-    combined = influence @ compared(*risks)
-    design_effects, df = equation.design_effects(beta, combined)
+def _compared_risks(equation: Equation, beta: Array, influence: Array, risks: Array) -> Marginal:
+    """The risks' covariance; over any clusters, with the correction of their contrast."""
+    independent = TwoRisks.of(risks, equation.units.covariance(influence))
+    n0, n1 = np.bincount(equation.treated, equation.totals)
     if equation.clusters is None:
-        return equation.units.covariance(influence), df
-    clusters, contrast = equation.clusters.units, combined[:, :1]
+        return Marginal(RiskComparison(independent, n1, n0))
+    combined = influence @ compared(*risks)
+    design_effects, df = equation.design_effects(beta, combined, least=0)
+    clusters, contrast, df = equation.clusters.units, combined[:, :1], np.maximum(df, 1)
     corrected = design_effects[0] * equation.units.covariance(contrast)
     factor = divide(corrected, np.maximum(clusters.covariance(contrast), 1e-3 * corrected), 1)
-    return factor * clusters.covariance(influence), np.maximum(df, 1)
+    clustered = TwoRisks.of(risks, factor * clusters.covariance(influence))
+    return Marginal(
+        RiskComparison(independent, n1, n0, df[0], clustered, clusters.least_design_effect), df[1:]
+    )
 
 
 def _augmented(
     equations: Sequence[Equation], arm: int, beta: Array, share: Array
 ) -> tuple[Array, Array]:
     equation, chances = equations[arm - 1], arm_chances(equations)
-    if chances[:, [arm, 0]].min() < 1e-6:
-        raise InputError(
-            "Some patients have no chance of one arm, so the study says nothing of their effect. "
-            "Leave them out, or simplify propensity=."
-        )
     baseline, eta, y = equation.baseline.fitted, equation.eta(beta), equation.outcome
     ratio = np.exp(-np.abs(eta))
     models = np.column_stack([switch(baseline, theta_from_link(eta)), baseline])
     in_arm = np.column_stack([equation.treated, equation.compared - equation.treated])
-    weights = in_arm / chances[:, [arm, 0]]
+    weights = divide(in_arm, chances[:, [arm, 0]])
     corrections = weights * (y[:, None] - models)
     by_model = share[:, None] * (1 - weights)
     propagated = equation.baseline.propagated(by_model * np.column_stack([ratio, np.ones(len(y))]))

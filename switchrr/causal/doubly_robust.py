@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -19,11 +20,12 @@ from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
 from switchrr.data.columns import subset_of
+from switchrr.data.design_basis import Basis
 from switchrr.data.formula import caller_names
+from switchrr.data.parsing import right_side
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, check_alpha, listing, show, warn
-from switchrr.inference.baseline_basis import Basis
+from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem
@@ -33,8 +35,9 @@ from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.newton import Restriction
 
-_POOR_OVERLAP = 0.02
+_POOR_OVERLAP, _NO_CHANCE = 0.02, 1e-6
 _WEAK_INSTRUMENT = 10
+_MAY_LACK_INTERCEPT = re.compile(r"(^|\+)\s*0\s*($|\+)|-\s*1\s*($|\+)")
 
 
 def doubly_robust(
@@ -43,7 +46,7 @@ def doubly_robust(
     *,
     treatment: Hashable,
     modifiers: str = "1",
-    propensity: str = "1",
+    propensity: str | None = None,
     instrument: Hashable = None,
     control: Any = None,
     event: Any = None,
@@ -56,15 +59,15 @@ def doubly_robust(
 ) -> DoublyRobust:
     """Set up an estimate of θ that holds if either the baseline or the propensity model does.
 
-    In a randomised trial the propensity is right by design, so the baseline model can only
-    sharpen the estimate. Call ``fit()`` on the result.
+    Call ``fit()`` on the result.
 
     Parameters
     ----------
     formula, data, treatment, modifiers, control, event, trials, freq_weights, weights, missing
         As in `glm`. Several active arms are each compared with the control.
-    propensity : str
-        A patsy right side for the chance of being treated: the confounders.
+    propensity : str, optional
+        A patsy right side for the chance of being treated: the confounders. By default it is the
+        formula's; with an instrument, the default is a constant chance, "1".
     instrument : str, optional
         The column of the arm that was assigned, when `treatment` is the one that was taken.
         θ is then the effect among those who took the treatment, and `propensity` models the
@@ -87,6 +90,9 @@ def doubly_robust(
     >>> model.fit().effects().theta.round(3).item()
     -0.722
     """
+    is_propensity_given = propensity is not None
+    if propensity is None:
+        propensity = "1" if instrument is not None else _covariates_of(formula)
     request = Request(
         {"formula": formula, "modifiers": modifiers, "propensity": propensity},
         treatment,
@@ -100,7 +106,13 @@ def doubly_robust(
         missing=missing,
         names=caller_names(),
     )
-    return DoublyRobust(Sample(subset_of(data, subset), request))
+    return DoublyRobust(Sample(subset_of(data, subset), request), is_propensity_given)
+
+
+def _covariates_of(formula: Any) -> str:
+    """A formula's right side, with an intercept even if it takes its own out."""
+    terms = right_side(str(formula)).strip()
+    return f"{terms} + 1" if _MAY_LACK_INTERCEPT.search(terms) else terms
 
 
 class DoublyRobust:
@@ -114,7 +126,8 @@ class DoublyRobust:
     'decrease'
     """
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, is_propensity_given: bool) -> None:
+        self._is_propensity_given = is_propensity_given
         self._assigned = sample.arm if sample.request.instrument is None else _instrument(sample)
         self._problem = Problem(sample, [self._assigned, *sample.designs["propensity"].keys()])
 
@@ -128,9 +141,9 @@ class DoublyRobust:
         if design.formula.terms != problem.baseline.formula.terms:
             columns = Basis.of(design, design.take(problem.member), n_rows).columns
         people = Units.of(problem.row, n_rows, sample.events, sample.nonevents, sample.weights)
-        clusters = (
-            None if sample.cluster is None else sample.units(problem.row, n_rows, sample.cluster)
-        )
+        clusters = None
+        if sample.cluster is not None:
+            clusters = sample.units(problem.row, n_rows, sample.cluster, arm=self._assigned)
         totals, outcome = people.totals(), np.repeat([1.0, 0.0], n_rows)
         taken, assigned = (
             np.tile(each[problem.member], 2) for each in (sample.arm, self._assigned)
@@ -158,7 +171,9 @@ class DoublyRobust:
             )
             equations.append(equation)
         parameters = [any_in_row(rows.T) for rows in designs]
-        return DoublyRobustResults(problem, equations, parameters, labels, np.tile(stratum, 2))
+        return DoublyRobustResults(
+            problem, equations, parameters, labels, np.tile(stratum, 2), self._is_propensity_given
+        )
 
 
 def _instrument(sample: Sample) -> Array:
@@ -214,7 +229,9 @@ class DoublyRobustResults(ThetaResult):
         parameters: list[Array],
         labels: pd.DataFrame,
         stratum: Array,
+        is_propensity_given: bool,
     ) -> None:
+        self._is_propensity_given = is_propensity_given
         self._problem, self._labels, self._stratum = problem, labels, stratum
         self._subject = problem.sample.subject
         self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
@@ -321,13 +338,15 @@ class DoublyRobustResults(ThetaResult):
         ]
         return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
 
-    def marginalize(self, *, alpha: float = 0.05) -> MarginalEffect:
+    def marginalize(self, *, ci: str = "delta", alpha: float = 0.05) -> MarginalEffect:
         """Estimate the effect in the whole study, by augmented inverse-probability weighting.
 
         With an instrument it is the effect among those who took the treatment.
 
         Parameters
         ----------
+        ci : {"delta", "score"}
+            "score" is the interval that `trial` gives two risks.
         alpha : float
 
         Returns
@@ -342,10 +361,18 @@ class DoublyRobustResults(ThetaResult):
         -0.4596
         """
         check_alpha(alpha)
+        ci = in_any_case("ci", ci, ["delta", "score"])
         warnings, among_treated = list(self.warnings), self._instrument is not None
+        # The default propensity may set apart a small level, which the warning of overlap covers.
+        chances = arm_chances([arm.equation for arm in self._arms])
+        if self._is_propensity_given and not among_treated and chances.min() < _NO_CHANCE:
+            raise InputError(
+                "Some patients have no chance of one arm, so the study says nothing of their "
+                "effect. Leave them out, or simplify propensity=."
+            )
         found = [
             augmented_marginal(
-                self._arms, arm, self._labels, self._stratum, among_treated, alpha, warnings
+                self._arms, arm, self._labels, self._stratum, among_treated, ci, alpha, warnings
             )
             for arm in range(1, len(self._arms) + 1)
         ]

@@ -12,6 +12,7 @@ from scipy import optimize, special
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import whitening
 from switchrr.core.delta import two_sided_p
+from switchrr.core.design_effects import design_effect
 from switchrr.core.elimination import least_curvature
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
@@ -193,10 +194,13 @@ class Equation:
         )
         return start + basis @ found.x, bool(np.abs(found.fun).max() < 1e-7 * self.totals.sum())
 
-    def design_effects(self, beta: Array, influence: Array) -> tuple[Array, Array]:
+    def design_effects(
+        self, beta: Array, influence: Array, least: float | None = None
+    ) -> tuple[Array, Array]:
         """How much clusters inflate each statistic's variance, and the df of that.
 
-        Both come from a linear model for H − m, whose small-sample correction is known.
+        Both come from a linear model for H − m, whose small-sample correction is known. `least`
+        replaces the clusters' own least design effect.
         """
         if self.clusters is None:
             return np.ones(influence.shape[1]), np.full(influence.shape[1], np.inf)
@@ -208,8 +212,18 @@ class Equation:
         terms = np.tile(slopes, (2, 1)) * residual[:, None]
         over_clusters = np.sum(sandwich.terms(terms, slopes) ** 2, axis=0)
         over_people = np.sum(Sandwich(self.units).terms(terms) ** 2, axis=0)
-        effects = divide(over_clusters, over_people, 1)
-        return np.where(effects > 1e-3, effects, 1), sandwich.df(slopes)
+        least = sandwich.units.least_design_effect if least is None else least
+        df = sandwich.df(slopes_of(influence) * self._binomial_spread[:, None])
+        return design_effect(over_clusters, over_people, least), df
+
+    @cached_property
+    def _binomial_spread(self) -> Array:
+        """That of an outcome in each row's arm. An arm without events counts half of one."""
+        people = np.bincount(self.assigned, self.totals)
+        risk = (
+            np.bincount(self.assigned, self.totals * self.outcome).clip(0.5, people - 0.5) / people
+        )
+        return np.split(np.sqrt(risk * (1 - risk))[self.assigned], 2)[0]
 
     def z(self, restriction: Restriction, near: Array) -> float:
         """The score statistic of a value of one contrast, on the normal scale."""
@@ -225,8 +239,8 @@ class Equation:
         terms = self.terms(beta, along[:, None])[:, 0]
         variance = self._squared_weights @ terms**2
         restricted = variance - total * self._skew(beta, along, terms)
-        (design_effect,), (df,) = self.design_effects(beta, terms[:, None])
-        z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * design_effect))
+        (inflation,), (df,) = self.design_effects(beta, terms[:, None])
+        z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * inflation))
         if np.isinf(df):
             return float(z)
         return float(-special.ndtri(np.maximum(two_sided_p(z, df), 1e-300) / 2)) if df else 0.0

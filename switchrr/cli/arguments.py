@@ -137,9 +137,25 @@ def _trial(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--subgroups", nargs="+", metavar="COLUMN", help='columns, or such as "age > 65"'
     )
-    command.add_argument("--margin", type=float, metavar="THETA", help="for non-inferiority")
+    command.add_argument(
+        "--measure",
+        type=str.lower,
+        choices=["theta", "rr", "rd", "or"],
+        help="the scale of the margin, the tests of interaction, tables and plots (default: theta)",
+    )
+    command.add_argument(
+        "--margin", type=_share, metavar="VALUE", help="for non-inferiority, such as 0.1 or 10%%"
+    )
+    command.add_argument(
+        "--allocation", nargs="+", metavar="COLUMN", help="strata that fixed the chance of each arm"
+    )
+    command.add_argument(
+        "--dropout", metavar="TERMS", help="what missing outcomes or censoring may depend on"
+    )
+    command.add_argument("--if-missing", metavar="LEVEL", help="what a missing outcome counts as")
     command.add_argument(
         "--multiplicity",
+        type=str.lower,
         choices=["holm", "bonferroni", "fdr_bh", "fdr_by"],
         help="adjust the p-values of several outcomes or arms",
     )

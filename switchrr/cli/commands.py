@@ -27,6 +27,7 @@ class Report:
     subgroups: srr.TrialSubgroups | None = None
     missing: srr.MissingOutcomes | None = None
     margin_tests: pd.DataFrame | None = None
+    measure: str | None = None
     cautions: list[str] = field(default_factory=list)
 
     @property
@@ -41,8 +42,10 @@ class Report:
     def table(self) -> pd.DataFrame:
         """What --format csv and json print."""
         table = self.shown.effects(**self.options)
+        if self.measure not in (None, "theta"):
+            table = table.join(self._on_the_measure())
         if self.margin_tests is not None:
-            table = table.join(self.margin_tests[["margin", "p_below", "p_above"]])
+            table = table.join(self.margin_tests.filter(regex="^(margin|p_(below|above).*)$"))
         if self.baseline is not None:
             risks = self._risks().drop(columns="theta")
             table = table.loc[table.index.repeat(len(self.baseline))].reset_index(drop=True)
@@ -50,6 +53,17 @@ class Report:
             if self.comparison is not None:
                 table = table.join(self.comparison.drop(columns="baseline"))
         return table
+
+    def _on_the_measure(self) -> pd.DataFrame:
+        """A trial's own measure, in the rows of its effects."""
+        table = self.shown._measures()
+        assert table is not None
+        is_own = table["measure"] == self.measure
+        if self.shown is self.result:
+            is_own &= table["analysis"] == "adjusted"
+        names = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
+        columns = {f"{self.measure}{end}": table[name][is_own].array for name, end in names.items()}
+        return pd.DataFrame(columns)
 
     def paper_table(self) -> srr.Summary:
         """What --table saves."""
@@ -117,10 +131,10 @@ def trial(arguments: Namespace) -> Report:
         raise InputError("Run --missing-outcomes and --subgroups one at a time.")
     result = srr.trial(data=_data(arguments), **options)
     if arguments.missing_outcomes:
-        return Report(result, missing=result.missing())
+        return Report(result, missing=result.missing(), measure=arguments.measure)
     subgroups = None if arguments.subgroups is None else result.subgroups(arguments.subgroups)
     tests = None if arguments.margin is None or subgroups else result.margin_test()
-    return Report(result, subgroups=subgroups, margin_tests=tests)
+    return Report(result, subgroups=subgroups, margin_tests=tests, measure=arguments.measure)
 
 
 def fit(arguments: Namespace) -> Report:
@@ -135,14 +149,12 @@ def fit(arguments: Namespace) -> Report:
 
 def stratify(arguments: Namespace) -> Report:
     options = _given(srr.stratified, arguments)
-    if arguments.pooled and "ci" in options:
-        raise InputError("--pooled has an interval of its own. Leave --ci out.")
-    if arguments.marginalize:
-        options.pop("ci", None)  # it is meant for the marginal effect
+    if arguments.pooled or arguments.marginalize:
+        options.pop("ci", None)  # it is meant for the combined effect
     strata = srr.stratified(data=_data(arguments), **options)
     if arguments.marginalize:
         return Report(strata.marginalize(**_given(strata.marginalize, arguments)))
-    return Report(strata.pooled(arguments.pooled) if arguments.pooled else strata)
+    return Report(strata.pooled(arguments.pooled, ci=arguments.ci) if arguments.pooled else strata)
 
 
 def meta(arguments: Namespace) -> Report:

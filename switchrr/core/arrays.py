@@ -85,6 +85,12 @@ def any_in_row(marks: Array) -> Array:
     return marks if marks.ndim == 1 else np.asarray(marks.any(axis=1))
 
 
+def repeats(key: Array) -> bool:
+    """Whether a column's values repeat enough for merging rows to pay."""
+    probe = key[:: max(1, len(key) // 1000)]
+    return key.dtype.kind != "f" or len(pd.unique(probe)) <= max(20, len(probe) // 4)
+
+
 def group_rows(keys: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     """Number the distinct rows of several key columns, in sorted order.
 

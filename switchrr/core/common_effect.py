@@ -19,6 +19,7 @@ from switchrr.core.delta import (
 )
 from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
+from switchrr.core.score import Score
 
 # A smaller statistic is rounding: the estimates agree exactly.
 LEAST_CHI_SQUARED = 1e-12
@@ -189,7 +190,7 @@ def homogeneity(tables: Counts) -> Homogeneity:
     statistic = tables.deviance_at(theta).sum()
     if too_small_for_deviance(tables):
         # Small tables bias the likelihood's θ too, and not the Mantel–Haenszel one.
-        statistic = np.sum(tables.score_z(mantel_haenszel(tables, 0.05)[0].theta) ** 2)
+        statistic = np.sum(Score.of(tables, mantel_haenszel(tables, 0.05)[0].theta, "theta").z ** 2)
     return Homogeneity.of(statistic, informative - 1)
 
 

@@ -1,4 +1,4 @@
-"""2×2 tables, independent or paired: their risks, and their score tests."""
+"""2×2 tables, independent or paired: their risks and their likelihoods."""
 
 from __future__ import annotations
 
@@ -77,16 +77,6 @@ class Counts(NamedTuple):
         """The most likely baseline risk if θ is known."""
         share = self.complement(theta > 0)._baseline_given_ratio(1 - np.abs(theta))
         return np.where(theta > 0, 1 - share, share)
-
-    def score_z(self, theta: Any) -> Array:
-        """The Miettinen–Nurminen statistic, on the scale of the side that θ is on."""
-        table, ratio = self.complement(theta > 0), 1 - np.abs(theta)
-        risk0 = table._baseline_given_ratio(ratio)
-        risk1, total = ratio * risk0, self.n1 + self.n0
-        variance = risk1 * (1 - risk1) / self.n1 + ratio**2 * risk0 * (1 - risk0) / self.n0
-        gap = table.events1 / self.n1 - ratio * table.events0 / self.n0
-        z = divide(gap, np.sqrt(np.maximum(variance, 0) * total / np.maximum(total - 1, total / 2)))
-        return np.where(theta > 0, -z, z)
 
     def deviance(self, risk1: Any, risk0: Any) -> Array:
         """The deviance of both arms at these risks."""

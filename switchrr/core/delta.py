@@ -60,24 +60,16 @@ class TwoRisks(NamedTuple):
         variance = slope1**2 * self.var1 + slope0**2 * self.var0 + 2 * slope1 * slope0 * self.cov
         return np.sqrt(np.maximum(variance, 0))
 
+    def slopes_of_theta(self) -> tuple[Array, Array]:
+        """The combination of the two risks that θ moves with: risk1 − ratio · risk0."""
+        slope0 = np.abs(theta_of(self.risk1, self.risk0)) - 1
+        return np.ones_like(slope0), slope0
+
     def log_ratio(self) -> LogRatio:
         """Log RR."""
         risk1, risk0 = np.asarray(self.risk1, float), np.asarray(self.risk0, float)
         with np.errstate(divide="ignore", invalid="ignore"):
             return LogRatio(np.log(risk1 / risk0), self.std_error(1 / risk1, -1 / risk0))
-
-
-class Sampled(NamedTuple):
-    """`TwoRisks`, the sizes of their arms, and the degrees of freedom of their covariance."""
-
-    risk1: Any
-    risk0: Any
-    var1: Any
-    var0: Any
-    cov: Any
-    n1: Any
-    n0: Any
-    df: Any
 
 
 def critical_value(alpha: Any, df: Any = np.inf) -> Any:

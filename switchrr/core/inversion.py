@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from switchrr.core.arrays import Array
+from switchrr.core.measures import MEASURES
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0
@@ -18,7 +20,39 @@ _FEW_LIMITS = 40
 _MOST_SECANTS = 6
 
 
-def bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end: float) -> Array:
+class SearchScale(NamedTuple):
+    """A measure's values as positions between ±`end`, with no effect at 0."""
+
+    is_log: bool
+    end: float
+
+    @classmethod
+    def of(cls, measure: str) -> SearchScale:
+        return cls(True, LARGEST_ETA) if MEASURES[measure].is_ratio else cls(False, 1.0)
+
+    def position(self, value: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.clip(np.log(value), -self.end, self.end) if self.is_log else value
+
+    def value(self, position: Array) -> Array:
+        return np.exp(position) if self.is_log else position
+
+
+def accepted_values(
+    z: Callable[[Array], Array], estimate: Array, quantile: Any, measure: str
+) -> Array:
+    """The limits of a measure, given a statistic that falls as the tested value rises."""
+    scale = SearchScale.of(measure)
+    limits = _bisect_limits(
+        lambda position, side: -side * z(scale.value(position)) <= quantile,
+        scale.position(estimate),
+        scale.end,
+    )
+    is_endless = scale.is_log & (np.abs(limits) >= scale.end)
+    return scale.value(np.where(is_endless, np.copysign(np.inf, limits), limits))
+
+
+def _bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, end: float) -> Array:
     """The lower and upper limits of many tests at once, each between its estimate and ±`end`.
 
     ``accepts(values, direction)`` says which values are accepted; they may have a leading axis.

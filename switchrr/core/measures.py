@@ -73,6 +73,15 @@ class Measure(NamedTuple):
     low: float
     high: float
 
+    @property
+    def is_ratio(self) -> bool:
+        return self.low == 0
+
+    @property
+    def null(self) -> float:
+        """Its value where there is no effect."""
+        return float(self.is_ratio)
+
 
 MEASURES = {
     "theta": Measure("θ", theta_of, switch, -1, 1),
@@ -85,6 +94,16 @@ MEASURES = {
         "OR", lambda r1, r0: divide(r1 * (1 - r0), r0 * (1 - r1), 1), _scale_odds, 0, np.inf
     ),
 }
+
+
+# Those that stand beside θ, and those on which a trial can be reported.
+CONTRASTS = ["rr", "rd", "or"]
+TRIAL_MEASURES = ["theta", *CONTRASTS]
+
+
+def contrasts_of(risk1: Any, risk0: Any) -> Array:
+    """The RR, RD and OR."""
+    return np.array([MEASURES[name].of(risk1, risk0) for name in CONTRASTS])
 
 
 def measure_named(name: str, argument: str = "measure") -> Measure:

@@ -37,7 +37,9 @@ def influence_of(slopes: Array, risk: Array) -> Array:
     return np.vstack([slopes * (1 - risk)[:, None], slopes * -risk[:, None]])
 
 
-def bell_mccaffrey(variance: Array, absorbed: Any, statistic: Array) -> tuple[Array, Array]:
+def bell_mccaffrey(
+    variance: Array, absorbed: Any, statistic: Array, n_statistics: int
+) -> tuple[Array, Array]:
     """Factors that make a sandwich unbiased, and Satterthwaite's degrees of freedom for it.
 
     Parameters
@@ -49,6 +51,7 @@ def bell_mccaffrey(variance: Array, absorbed: Any, statistic: Array) -> tuple[Ar
         squared length out of the variance that the cluster's residuals show.
     statistic : array (clusters)
         Several statistics can be stacked, each with its own rows and an equal run of columns.
+    n_statistics : int
 
     Returns
     -------
@@ -56,7 +59,6 @@ def bell_mccaffrey(variance: Array, absorbed: Any, statistic: Array) -> tuple[Ar
     df : array (statistics)
         Zero where the variance cannot be estimated, as when an arm has one cluster.
     """
-    n_statistics = statistic.max() + 1
     lost = (absorbed * absorbed).sum(axis=1)
     seen = variance - lost > _LEAST_KEPT * variance
     factors = np.where(seen, divide(variance, variance - lost), variance == 0)
@@ -65,8 +67,10 @@ def bell_mccaffrey(variance: Array, absorbed: Any, statistic: Array) -> tuple[Ar
         scaled = scaled.T  # the smaller product has the same sum of squares
     products = scaled.T @ scaled
     squares = (products * products).sum(axis=0).reshape(n_statistics, -1).sum(axis=1)
-    squares += np.bincount(statistic, seen * variance**2 - (factors * lost) ** 2)
-    total, unseen = (np.bincount(statistic, variance * part) for part in (seen, ~seen))
+    squares += np.bincount(statistic, seen * variance**2 - (factors * lost) ** 2, n_statistics)
+    total, unseen = (
+        np.bincount(statistic, variance * part, n_statistics) for part in (seen, ~seen)
+    )
     df = np.where(total > 0, np.maximum(divide(total**2, squares), 1), np.inf)
     return factors, np.where(unseen > _MOST_UNSEEN * (total + unseen), 0, df)
 
@@ -178,5 +182,5 @@ class BiasReduced(Sandwich):
             slope = slope / (np.abs(slope).max() or 1)
             variance = self._patients @ (self.weight * slope**2)
             absorbed = self._patients @ (self.design * (self.weight * slope)[:, None])
-            factors[:, i], df[i : i + 1] = bell_mccaffrey(variance, absorbed, one_statistic)
+            factors[:, i], df[i : i + 1] = bell_mccaffrey(variance, absorbed, one_statistic, 1)
         return factors, df

@@ -26,6 +26,7 @@ class Units:
     stratum: Array
     clustered: bool
     censored_variances: Array | None = None
+    least_design_effect: float = 0.0
 
     @classmethod
     def of(
@@ -114,6 +115,10 @@ class Units:
         """The plain sandwich covariance of statistics, from their slopes in each total."""
         by_unit = self.contribution @ influence
         return (by_unit.T * self.count) @ by_unit
+
+    def over_patients(self, influence: Array) -> Array:
+        """A matrix whose cross-product is the covariance that there would be without clusters."""
+        return influence * np.sqrt(np.maximum(self.totals(), 0))[:, None]
 
     def moment(self, influence: Any, power: int) -> Array:
         """Sum a power of the units' influence on each statistic. `influence` is sparse."""

@@ -110,6 +110,25 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     return codes == list(levels).index(key), levels[key]
 
 
+def counts_as_event(values: pd.Series, event: Any, if_missing: Any) -> bool:
+    """Whether the level that is to stand for a missing outcome is the event."""
+    levels, key = merged_levels(values)[1], level_key(if_missing)
+    event = code_outcome(values, event, may_be_constant=True)[1]
+    levels.setdefault(level_key(event), event)
+    if key in levels:
+        return key == level_key(event)
+    # Any way of saying no or yes serves for any other, so that one value suits several outcomes.
+    theirs, given = no_and_yes(levels), no_and_yes({key: if_missing})
+    if theirs and given:
+        return theirs[given.index(key)] == level_key(event)
+    if len(levels) == 1 and not theirs and not _says_yes(if_missing):
+        return False  # only the events were recorded
+    raise InputError(
+        f"if_missing={show(if_missing)} is not a level of {show(values.name)}. Choose from "
+        f"{listing(levels.values())}."
+    )
+
+
 def _code_constant(values: pd.Series, levels: dict[str, Any], event: Any) -> tuple[Array, Any]:
     """An outcome with one level, which says "yes", says "no", or must be named."""
     ((key, level),) = levels.items()

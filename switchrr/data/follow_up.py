@@ -91,12 +91,13 @@ class FollowUp:
         return f"{self.event}, {by}{competing}", f"{self.name} {by}"
 
     @cached_property
-    def _ranks(self) -> tuple[Array, Array]:
+    def ranks(self) -> tuple[Array, Array]:
+        """The distinct times, and the position of each row's among them."""
         return ranked(self.times)
 
     def risk_curve(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         """The times of some rows, and their risk by each."""
-        distinct, positions = self._ranks
+        distinct, positions = self.ranks
         table = LifeTable.of(positions[rows], self.status[rows], weights[rows])
         return distinct[: len(table.events)], table.risks()
 
@@ -109,7 +110,7 @@ class FollowUp:
         describe: Callable[[int], str],
     ) -> AtHorizon:
         """Each row's outcome by the horizon. Censoring is allowed for within each `cell`."""
-        distinct, positions = self._ranks
+        distinct, positions = self.ranks
         rounding = 1e-12 * horizon
         n_before = np.searchsorted(distinct, horizon - rounding)
         n_within = np.searchsorted(distinct, horizon + rounding, "right")

@@ -95,6 +95,11 @@ class Formula:
         strict = (each for each in self.variables if not each.handles_missing)
         return list(dict.fromkeys(name for each in strict for name in each.columns))
 
+    @property
+    def listed_terms(self) -> str:
+        """Its terms but the intercept, for a reader."""
+        return ", ".join(":".join(each.name for each in term) for term in self.terms if term)
+
     def described(self, if_constant: str) -> str:
         """Its text for a reader, to whom "1" says nothing."""
         return self.text if self.variables or self.outcome else if_constant

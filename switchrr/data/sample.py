@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
+from switchrr.core.design_effects import least_design_effect
 from switchrr.core.incidence import EVENT
 from switchrr.core.units import Units
 from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
@@ -163,13 +164,18 @@ class Sample:
     @property
     def filled_covariates(self) -> list[Hashable]:
         """The columns whose gaps have a missing indicator."""
-        fills = self.request.fills_covariates
-        return columns_to_fill(self.formulas["formula"], self.columns) if fills else []
+        formulas = (each for argument, each in self.formulas.items() if self._fills(argument))
+        return list(
+            dict.fromkeys(name for each in formulas for name in columns_to_fill(each, self.columns))
+        )
+
+    def _fills(self, argument: str) -> bool:
+        return self.request.fills_covariates and argument in ("formula", "dropout")
 
     @property
     def subject(self) -> Subject:
         """The event and the arms."""
-        return Subject(self._event_name, self.arms)
+        return Subject(self.event_name, self.arms)
 
     @property
     def is_constant(self) -> bool:
@@ -186,21 +192,11 @@ class Sample:
         for design in self.designs.values():
             yield from design.lookalikes()
 
-    def unadjusted(self) -> Sample:
-        """The same rows, with the modifiers in place of the formula's covariates."""
-        sample = self._copy()
-        sample.designs = dict.fromkeys(self.designs, self.designs["modifiers"])
-        return sample
-
     def by(self, horizon: float) -> Sample:
         """The same rows, with their outcomes by another time."""
-        sample = self._copy()
-        sample._count_by(horizon)
-        return sample
-
-    def _copy(self) -> Sample:
         sample = object.__new__(Sample)
         vars(sample).update(vars(self))
+        sample._count_by(horizon)
         return sample
 
     def left_side(self, columns: Columns, rows: pd.Index) -> list[Any]:
@@ -218,11 +214,24 @@ class Sample:
         return counts if self.weights is None else counts * self.weights
 
     def units(
-        self, row: Array, n_rows: int, cluster: Array | None, stratum: Array | None = None
+        self,
+        row: Array,
+        n_rows: int,
+        cluster: Array | None,
+        stratum: Array | None = None,
+        arm: Array | None = None,
     ) -> Units:
-        """The people or clusters, as they add to the rows `row` of an analysis."""
+        """The people or clusters, as they add to the rows `row` of an analysis.
+
+        `arm` replaces the treatment's arms, as what was given to the clusters.
+        """
         counts = self.events, self.nonevents
-        return Units.of(row, n_rows, *counts, self.weights, cluster, stratum, self.inflation)
+        units = Units.of(row, n_rows, *counts, self.weights, cluster, stratum, self.inflation)
+        if cluster is None:
+            return units
+        is_treated = (self.arm if arm is None else arm) > 0
+        least = least_design_effect(*(np.bincount(cluster, x) for x in (is_treated, ~is_treated)))
+        return replace(units, least_design_effect=float(least))
 
     def refuse_lone_clusters(self, cluster: Array, arm: Array | None = None) -> None:
         """Refuse an arm that lies within one cluster. `arm` replaces the treatment's arms."""
@@ -276,15 +285,14 @@ class Sample:
             raise InputError("Name the column of arms with treatment=.")
         self.source: dict[Hashable, pd.Series] = {}
         self._must_be_complete: dict[Hashable, None] = {}
-        main = self.formulas["formula"]
-        filled = main.variables if self.request.fills_covariates else []
         wanted = [
             (
                 name,
-                "the formula",
-                variable.handles_missing or (formula is main and variable in filled),
+                f"{argument}=" if argument in ("allocation", "dropout") else "the formula",
+                variable.handles_missing
+                or (self._fills(argument) and variable in formula.variables),
             )
-            for formula in self.formulas.values()
+            for argument, formula in self.formulas.items()
             for variable in formula.all_variables
             for name in variable.columns
         ]
@@ -345,7 +353,7 @@ class Sample:
 
     def _design(self, argument: str) -> Design:
         formula, columns = self.formulas[argument], self.columns
-        if argument == "formula" and self.request.fills_covariates:
+        if self._fills(argument):
             formula, columns = with_indicators(formula, columns)
         return Design(formula, columns, self.rows, self.request.by_position)
 
@@ -357,7 +365,7 @@ class Sample:
         self.at_horizon = follow_up.at(horizon, cell, people, self.weights, describe)
         self.events = self.at_horizon.outcome * self.frequency
         self.nonevents = self.frequency - self.events
-        self.event, self._event_name = follow_up.words(horizon)
+        self.event, self.event_name = follow_up.words(horizon)
 
     def _count_people(self, left: list[pd.Series]) -> bool:
         """Set the counts and weights. Says if rows that stand for nobody had to go."""
@@ -372,7 +380,7 @@ class Sample:
         elif self.grouped:
             self.events, self.nonevents = self._grouped_counts(left)
             self.event = f"counted in {left[0].name}"
-            self._event_name = str(left[0].name)
+            self.event_name = str(left[0].name)
         else:
             is_event, level = code_outcome(left[0], request.event, self._may_be_constant)
             self.events = is_event.astype(float)
@@ -380,7 +388,7 @@ class Sample:
             self.event = f"{left[0].name} = {show(level)}"
             if self.outcome[0].code is not None and show(level) == "True":
                 self.event = str(left[0].name)  # a condition, such as score > 0
-            self._event_name = event_name(left[0].name, level)
+            self.event_name = event_name(left[0].name, level)
         self.frequency: Array | float = 1.0
         if request.freq_weights is not None:
             self.frequency = counts_in(

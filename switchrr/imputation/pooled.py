@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core import rubin
-from switchrr.core.arrays import Array, divide
-from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, Sampled, TwoRisks, critical_value, delta_estimate
-from switchrr.core.table_intervals import table_score
+from switchrr.core.arrays import Array
+from switchrr.core.delta import Estimate
 from switchrr.documents.numbers import whole_percent
-from switchrr.errors import InputError, check_alpha, listing, show, warn
-from switchrr.marginal.intervals import Inference, delta_inference, no_inference
+from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
+from switchrr.marginal.intervals import Marginal, inference_in_study, no_inference
 from switchrr.results.effects import effects_table
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult
+from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.theta_result import ThetaResult
+from switchrr.risks import rubin
+from switchrr.risks.comparison import RiskComparison
 
 _MUST_AGREE = (
     "Formula",
@@ -31,17 +30,17 @@ _MUST_AGREE = (
     "Competing events",
     "Sampling weights",
     "Clusters",
+    "Allocation",
+    "Dropout",
     "Covariance",
 )
 _NOT_POOLED = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
-# With fewer events or non-events than this in an arm, the delta method fails.
-_FEW_EVENTS = 5
 
 
 def pool_imputations(
-    results: Iterable[ThetaResult], *, at: Any = None, alpha: float | None = None
+    results: Iterable[ThetaResult], *, at: Any = None, alpha: float | None = None, ci: str = "score"
 ) -> PooledImputations:
     """Pool the same analysis of several imputed data sets.
 
@@ -57,6 +56,7 @@ def pool_imputations(
         For fits, the values of the modifiers, as in ``effects``.
     alpha : float, optional
         By default that of the results.
+    ci : {"score", "delta"}
 
     Returns
     -------
@@ -77,7 +77,7 @@ def pool_imputations(
         )
     alpha = given[0].alpha if alpha is None else alpha
     check_alpha(alpha)
-    return PooledImputations(given, at, alpha)
+    return PooledImputations(given, at, alpha, in_any_case("ci", ci, ["score", "delta"]))
 
 
 class PooledImputations(TwoRisksResult):
@@ -95,42 +95,34 @@ class PooledImputations(TwoRisksResult):
 
     _title = "Switch relative risk over multiple imputations"
 
-    def __init__(self, results: list[ThetaResult], at: Any, alpha: float) -> None:
+    def __init__(self, results: list[ThetaResult], at: Any, alpha: float, ci: str) -> None:
         self.alpha, self.warnings, self._first = alpha, [], results[0]
         self._subject, self._n_imputations = self._first._subject, len(results)
-        labels, sampled = zip(*(each._sampled_risks(at) for each in results), strict=True)
+        labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
         _refuse_different(results, labels)
         if len({each._facts().get("Subset") for each in results}) > 1:
             warn(
                 "The results are of different subsets. Check that one rule picked them.",
                 self.warnings,
             )
-        sampled = tuple(_as_cautious(*pair, at) for pair in zip(results, sampled, strict=True))
-        imputed = Sampled(*np.swapaxes(sampled, 0, 1))
-        if np.any(np.isnan(imputed.var1) & ~np.isnan(imputed.risk1)):
-            raise InputError(
-                "These results have no covariance to pool. A marginal effect needs the study's own "
-                'patients and ci="delta".'
-            )
         for message in dict.fromkeys(text for each in results for text in each.warnings):
             self.warnings.append(message)
-        combined = rubin.combine(imputed)
-        risks, sizes = np.array(combined.risks), np.mean([imputed.n1, imputed.n0], axis=1)
-        found = [
-            _inference(TwoRisks(*risks[:, row]), sizes[:, row], alpha, combined.df[:, row])
-            for row in range(len(labels[0]))
-        ]
-        limits = np.stack([each.limits for each in found], axis=-1)
-        self._limits = RiskLimits(risks[:2], limits, np.full((6, len(found)), np.nan))
-        estimate = Estimate(*np.transpose([each.theta for each in found]))
-        self._effects = effects_table(labels[0], estimate, [each.method for each in found])
-        self._effects["df"] = combined.df[0]
-        self._effects["missing_information"] = combined.missing_information[0]
+        combined = rubin.combine(list(imputed))
+        self._comparison, self._delta_limits = combined.comparison, None
+        if ci == "score":
+            self._effects = effects_table(labels[0], self._comparison.theta(alpha), ci)
+            self._effects["method"] = self._effects["method"].mask(
+                self._effects["theta"].isna(), "none"
+            )
+        else:
+            self._effects, self._delta_limits = _by_delta(labels[0], combined, alpha)
+        self._effects["df"] = self._comparison.df
+        self._effects["missing_information"] = combined.missing_information
         self._warn_of_imputations(imputed)
 
-    def _warn_of_imputations(self, imputed: Sampled) -> None:
+    def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
         most = self._effects["missing_information"].max()
-        if not np.nansum(np.ptp(imputed[:2], axis=1)):
+        if not np.nansum(np.ptp([each.risks[:2] for each in imputed], axis=0)):
             warn(
                 "Every imputation gives the same result. Check that the analysis uses an imputed "
                 "column, and that each data set is a copy of its own.",
@@ -144,19 +136,16 @@ class PooledImputations(TwoRisksResult):
                 self.warnings,
             )
 
-    def _risk_limits(self) -> RiskLimits:
+    def _all_limits(self) -> Array:
         if not self._first._has_own_risks:
             raise InputError(
                 "A value of a continuous or additive modifier has no two risks of its own. For "
                 "those of all patients, pool the fits' marginalize()."
             )
-        return self._limits
+        return super()._all_limits() if self._delta_limits is None else self._delta_limits
 
     def _measures(self) -> pd.DataFrame | None:
         return self.measures() if self._first._has_own_risks else None
-
-    def _control_risks(self) -> Array:
-        return self._limits.risks[1]
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
         return self._first._names(effects, row)
@@ -178,34 +167,20 @@ class PooledImputations(TwoRisksResult):
         ]
 
 
-def _inference(risks: TwoRisks, sizes: Array, alpha: float, dfs: Array) -> Inference:
-    """By the delta method; or, with few events, from the table that has the same variances."""
-    if np.isnan(risks).any():
-        return no_inference()
-    pair = np.round(risks[:2], 8)
-    variances = np.array(risks[2:4])
-    n = np.where(pair * (1 - pair) * variances > 0, divide(pair * (1 - pair), variances), sizes)
-    if np.min(n * np.minimum(pair, 1 - pair)) >= _FEW_EVENTS:
-        return delta_inference(risks, sizes, alpha, dfs, [])
-    table = Counts(*np.array([[pair[0] * n[0]], [n[0]], [pair[1] * n[1]], [n[1]]]))
-    theta = table_score(table, alpha, dfs[0])
-    limits = RiskLimits.of_tables(table, theta, alpha, dfs[0]).limits[..., 0]
-    return Inference(Estimate(*np.ravel(theta)), limits, "score")
-
-
-def _as_cautious(result: Any, sampled: Sampled, at: Any) -> Sampled:
-    """Over few clusters a score test can be far more wary than the sandwich. Keep its caution."""
-    if not np.isfinite(sampled.df).any():
-        return sampled
-    own = result.effects(*[at] * (at is not None))["p_value"].to_numpy()
-    risks, df = TwoRisks(*sampled[:5]), np.maximum(sampled.df, 1)
-    by_delta = delta_estimate(risks, 0.05, df).p_value
-    with np.errstate(all="ignore"):
-        factor = (critical_value(by_delta, df) / critical_value(own, df)) ** 2
-    factor = np.where(np.isfinite(factor) & (own < 0.99), np.maximum(factor, 1), 1)
-    return sampled._replace(
-        var1=factor * risks.var1, var0=factor * risks.var0, cov=factor * risks.cov
-    )
+def _by_delta(
+    labels: pd.DataFrame, combined: rubin.Combined, alpha: float
+) -> tuple[pd.DataFrame, Array]:
+    """The effects, and the other measures' limits."""
+    found = []
+    for row, dfs in enumerate(combined.dfs_of_risks.T):
+        marginal = Marginal(combined.comparison.take(row), dfs)
+        is_known = not np.isnan(marginal.comparison.risks.risk1)
+        found.append(
+            inference_in_study(marginal, "delta", alpha, []) if is_known else no_inference()
+        )
+    estimate = Estimate(*np.transpose([each.theta for each in found]))
+    effects = effects_table(labels, estimate, [each.method for each in found])
+    return effects, np.stack([each.limits for each in found], axis=-1)
 
 
 def _refuse_different(results: list[ThetaResult], labels: tuple[pd.DataFrame, ...]) -> None:

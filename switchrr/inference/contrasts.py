@@ -6,11 +6,12 @@ import itertools
 
 import numpy as np
 
-from switchrr.core.arrays import Array, group_rows
-from switchrr.core.delta import Estimate, Sampled, TwoRisks, critical_value, delta_estimate
+from switchrr.core.arrays import Array, any_in_row, group_rows
+from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.core.progress import with_progress
+from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.
@@ -126,33 +127,41 @@ def profile_curve(fit: Fit, effect_row: Array, alpha: float) -> tuple[Array, Arr
     return np.array(theta), statistic, critical_value(alpha, profile.df) ** 2
 
 
-def sampled_risks(fit: Fit, effect_rows: Array) -> Sampled:
+def sampled_risks(fit: Fit, effect_rows: Array) -> RiskComparison:
     """The two risks of each contrast, at the mean baseline of its treated patients."""
-    known = ~np.isnan(effect_rows).any(axis=1)
-    rows, likelihood = effect_rows[known], fit.likelihood
-    table = np.full((len(Sampled._fields), len(effect_rows)), np.nan)
-    by_cell = np.bincount(likelihood.cell + 1, likelihood.people)
-    cell, etas = likelihood.own_cell(rows), fit.etas(rows)
-    # Only a risk of 0 or 1 needs the sizes. Each cell is given its share of the controls.
-    treated = np.where(cell < 0, by_cell[1:].sum(), by_cell[cell + 1])
-    sizes = treated, treated * by_cell[0] / by_cell[1:].sum()
-    table[:, known] = (
-        *_two_risks(fit, rows, np.where(np.isinf(etas), rows @ fit.x[likelihood.n_base :], etas)),
-        *sizes,
-        _df(fit, rows),
-    )
-    return Sampled(*table)
+    known = ~any_in_row(np.isnan(effect_rows))
+    rows = effect_rows[known]
+    etas = fit.etas(rows)
+    etas = np.where(np.isinf(etas), rows @ fit.x[fit.likelihood.n_base :], etas)
+    found = _two_risks(fit, rows, etas, np.maximum(_df(fit, rows), 1))
+    return found.take(np.cumsum(known) - 1).replaced(~known, RiskComparison.unknown())
 
 
-def _two_risks(fit: Fit, effect_rows: Array, eta: Array) -> TwoRisks:
-    baseline, gradient = fit.likelihood.mean_baselines(effect_rows, fit.x)
+def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskComparison:
+    likelihood = fit.likelihood
+    baseline, gradient = likelihood.mean_baselines(effect_rows, fit.x)
     baseline, side = baseline.clip(_EDGE, 1 - _EDGE), sides_of(fit, effect_rows, eta)
     ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
     slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
     slope1 = ratio[:, None] * (slope0 + share[:, None] * fit.padded(effect_rows))
     treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
-    variances = fit.std_error(slope1) ** 2, fit.std_error(slope0) ** 2
-    return TwoRisks(treated, baseline, *variances, fit.covariance(slope1, slope0))
+
+    def with_covariance(root: Array) -> TwoRisks:
+        one, zero = slope1 @ root, slope0 @ root
+        pairs = (one, one), (zero, zero), (one, zero)
+        return TwoRisks(treated, baseline, *(np.einsum("ij,ij->i", *each) for each in pairs))
+
+    # Only a risk of 0 or 1 needs the sizes. Each cell is given its share of the controls.
+    by_cell, cell = (
+        np.bincount(likelihood.cell + 1, likelihood.people),
+        likelihood.own_cell(effect_rows),
+    )
+    n1 = np.where(cell < 0, by_cell[1:].sum(), by_cell[cell + 1])
+    sizes = n1, n1 * by_cell[0] / by_cell[1:].sum()
+    if fit.units is None or not fit.clustered:
+        return RiskComparison(with_covariance(fit.root), *sizes, df)
+    independent, clustered = map(with_covariance, (fit.root_over_patients, fit.root))
+    return RiskComparison(independent, *sizes, df, clustered, fit.units.least_design_effect)
 
 
 def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estimate, Array]:
@@ -164,7 +173,9 @@ def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estim
     degenerate = np.isinf(eta) | fit.uninformed(rows) | (np.minimum(baseline, 1 - baseline) < _EDGE)
     degenerate |= (eta == 0) & fit.is_flat
     eta = np.where(degenerate, eta.clip(-1, 1), eta)
-    estimate = delta_estimate(_two_risks(fit, effect_rows, eta), alpha, df).around(theta)
+    estimate = delta_estimate(_two_risks(fit, effect_rows, eta, df).for_delta, alpha, df).around(
+        theta
+    )
 
     if fit.likelihood.has_kink:
         # A contrast that borrows from other cells may draw on both regimes. Cover either.

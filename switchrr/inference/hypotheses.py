@@ -19,6 +19,7 @@ from switchrr.core.progress import with_progress
 from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
+from switchrr.results.margins import margin_columns
 from switchrr.solvers.fit import Fit
 
 
@@ -94,20 +95,7 @@ def margin_tests(fit: Fit, effect_rows: Array, margin: float) -> dict[str, Array
     for i in with_progress(np.flatnonzero(known & effect_rows.any(axis=1)), "Tests"):
         contrast = fit.padded(effect_rows[[i]])[0]
         p_value[i] = fit.test(contrast).p_value(float(link_from_theta(margin)))
-    return margin_columns(theta, margin, p_value)
-
-
-def margin_columns(theta: Array, margin: float, p_value: Array) -> dict[str, Array]:
-    """A two-sided test of a margin, with its two one-sided ones."""
-    p_below = np.where(theta < margin, p_value / 2, 1 - p_value / 2)
-    margins = np.full(len(theta), float(margin))
-    return {
-        "theta": theta,
-        "margin": margins,
-        "p_value": p_value,
-        "p_below": p_below,
-        "p_above": 1 - p_below,
-    }
+    return {"theta": theta} | margin_columns(theta, margin, p_value)
 
 
 def is_effect(fit: Fit, rows: Array) -> Array:

@@ -33,8 +33,6 @@ class Population:
         Baseline risks that replace the model's.
     share : array or None
         None for the study's own rows, whose shares are in the likelihood.
-    among : array of bool or None
-        Those of the study's rows that count, if not all do.
     """
 
     labels: pd.DataFrame
@@ -45,7 +43,6 @@ class Population:
     known: Array | None = None
     share: Array | None = None
     name: str = "the study's"
-    among: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, target: Any) -> Population:
@@ -69,24 +66,13 @@ class Population:
             table.refuse_missing(np.isnan(offset))
         return cls(*grouped, base, offset, table.baseline, table.share, table.describe())
 
-    @classmethod
-    def subgroup(cls, problem: Problem, among: Array, effect_rows: list[Array]) -> Population:
-        """Some of the likelihood's rows, which share one θ in each arm."""
-        likelihood, labels = problem.likelihood, pd.DataFrame(index=range(1))
-        stratum = np.zeros(likelihood.n_rows, dtype=np.intp)
-        return cls(labels, stratum, effect_rows, likelihood.base.T, likelihood.offset, among=among)
-
-    def people(self, likelihood: Likelihood) -> Array:
-        """How many of the study's people count, in each of its rows."""
-        return likelihood.people if self.among is None else likelihood.people * self.among
-
     def linear(self, x: Array) -> Array:
         """The baseline's linear predictor."""
         return self.base @ x[: self.base.shape[1]] + (0 if self.offset is None else self.offset)
 
     def shares(self, likelihood: Likelihood) -> Array:
         """Each row's part of the population."""
-        people = self.people(likelihood) if self.share is None else self.share
+        people = likelihood.people if self.share is None else self.share
         return people / people.sum()
 
     def model(self, likelihood: Likelihood) -> Likelihood:

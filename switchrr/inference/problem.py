@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.core.arrays import Array, group_rows, repeats
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
 from switchrr.core.elimination import FEWEST_LEVELS
 from switchrr.core.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.design import Factors, WidenedDesign
+from switchrr.data.design_basis import Basis, dropped_columns
 from switchrr.data.sample import Sample
 from switchrr.data.size_limits import check_size
 from switchrr.errors import InputError, listing, show
-from switchrr.inference.baseline_basis import Basis
 from switchrr.solvers.likelihood import Likelihood
 
 
@@ -65,7 +65,7 @@ class Problem:
         keys += [] if offset is None else [offset]
         self.member: Any = slice(None)
         n_rows = sample.n_rows
-        if all(map(_repeats, keys)):
+        if all(map(repeats, keys)):
             self.row, self.member = group_rows(keys, n_rows)
             events, nonevents = np.bincount(self.row, events), np.bincount(self.row, nonevents)
             n_rows = len(events)
@@ -179,12 +179,7 @@ class Problem:
         added[len(base_names) if self._n_given is None else self._n_given : len(base_names)] = True
         self.added, dropped = list(names[added & kept]), ~added & ~kept
         self.dropped = list(names[dropped])
-        reasons = {"empty": dropped & empty, "collinear with earlier ones": dropped & ~empty}
-        for why, which in reasons.items():
-            if which.any():
-                self.notes.append(
-                    f"Dropped design columns that are {why}: {listing(names[which])}."
-                )
+        self.notes += dropped_columns(names, dropped, empty)
 
     def _effect_names(self, modifiers: list[str], by_arm: bool = True) -> list[str]:
         arms = self.sample.arms
@@ -218,12 +213,6 @@ class Problem:
         base = self._all_base_columns(self.baseline.factors, self.sample.n_rows)
         effect = self.all_effect_columns(self.modifiers.factors, self.sample.arm)
         return np.hstack([base[:, self.base_rank.kept], effect[:, self.effect_rank.kept]])
-
-
-def _repeats(key: Array) -> bool:
-    """Whether a column's values repeat enough for merging rows to pay."""
-    probe = key[:: max(1, len(key) // 1000)]
-    return key.dtype.kind != "f" or len(pd.unique(probe)) <= max(20, len(probe) // 4)
 
 
 def _factor_beyond(base: Any, cells: Array, cell: Array) -> Array:

@@ -15,9 +15,10 @@ from switchrr.inference.population import Population
 from switchrr.inference.problem import Problem
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
-from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
 from switchrr.marginal.standardiser import Standardiser
 from switchrr.results.resampling import Resampling
+from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
 
 
@@ -103,11 +104,12 @@ class StandardisedFit(Standardiser):
         effect[0, split:] = self._by_stratum(by_effect) @ rows
         return base, effect
 
-    def _covariance(self, strata: Strata, arm: int, people: Array) -> tuple[Array, Array]:
-        """The 2×2 covariance of risk1 and risk0; and the df of their contrast, and of each."""
-        fit, df = self.fit, np.full(3, np.inf)
+    def _own_risks(self, strata: Strata, arm: int) -> Marginal:
+        fit, people, risks = self.fit, self.fit.likelihood.people, strata.risks()
+        sizes = np.maximum(np.bincount(self.problem.arm, people)[[arm, 0]], 1)
         if fit.on_boundary or (fit.is_flat and not fit.likelihood.has_kink):
-            return np.zeros((2, 2)), df  # the curvature says nothing of the variance there
+            # The curvature says nothing of the variance there.
+            return Marginal(RiskComparison(TwoRisks(*risks, 0.0, 0.0), *sizes))
         gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
@@ -116,44 +118,44 @@ class StandardisedFit(Standardiser):
             by_person[people == 0] = 0
         if fit.units is None:
             spread = gradient @ fit.root
-            return spread @ spread.T + (by_person.T * people) @ by_person, df
+            matrix = spread @ spread.T + (by_person.T * people) @ by_person
+            return Marginal(RiskComparison(TwoRisks.of(risks, matrix), *sizes))
         # What the modifiers take out of the residuals comes back through `by_person`, so the
         # correction is that of one θ for each arm.
-        is_whole = self.population.among is None
-        sandwich = fit.sandwich_for(self.problem.arm_design().T) if is_whole else fit.sandwich
+        sandwich = fit.sandwich_for(self.problem.arm_design().T)
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
-        return intervals.covariance_of_risks(sandwich, strata, influence, fit.slopes(gradient))
+        return intervals.by_sandwich(sandwich, risks, sizes, influence, fit.slopes(gradient))
 
-    def in_study(self, strata: Strata, arm: int, from_theta: bool = False) -> Inference:
-        """With covariates, or with `from_theta`, all limits are built on θ's own interval."""
+    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
+        """With covariates, delta limits are all built on θ's own interval."""
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
-        people = self.population.people(fit.likelihood)
-        sizes = np.bincount(self.problem.arm, people)[[arm, 0]]
-        matrix, df = self._covariance(strata, arm, people)
-        two = TwoRisks.of(strata.risks(), matrix)
-        found = intervals.delta_inference(two, np.maximum(sizes, 1), self.alpha, df, self.record)
+        marginal = self._own_risks(strata, arm)
+        found = intervals.inference_in_study(marginal, ci, self.alpha, self.record)
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
-        adjusted = from_theta or not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
-        if len(rows) == 1 and fit.likelihood.represents(strata.theta[0]):
+        adjusted = not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
+        if ci == "delta" and len(rows) == 1 and fit.likelihood.represents(strata.theta[0]):
             # One θ for everyone is the marginal θ, and has an interval of its own.
-            ci = "score" if adjusted and fit.interval == "score" else "delta"
-            estimate, methods = contrasts.estimates(fit, rows, ci, self.alpha)
+            own = "score" if adjusted and fit.interval == "score" else "delta"
+            estimate, methods = contrasts.estimates(fit, rows, own, self.alpha)
             found = found._replace(
                 theta=Estimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
             )
         crosses = found.theta.conf_low <= 0 <= found.theta.conf_high
-        if len(rows) > 1 and adjusted and crosses and fit.interval == "profile":
+        if (len(rows) > 1 or ci == "score") and adjusted and crosses and fit.interval == "profile":
             warn(
-                "With covariates and several θ, a delta interval that crosses the null can be a "
-                'little too narrow. Refit with method="robust".',
+                f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood fit's "
+                f"{ci} interval that crosses the null can be a little too narrow. Refit with "
+                'method="robust".',
                 self.record,
             )
-        return intervals.adjusted_inference(found, two, sizes) if adjusted else found
+        if adjusted and ci == "delta":
+            return intervals.adjusted_inference(found, marginal.comparison)
+        return found
 
-    def in_target(self, strata: Strata, arm: int) -> Inference:
+    def in_target(self, strata: Strata, arm: int, ci: str) -> Inference:
         if not self.fit.likelihood.has_kink and self.population.known is None:
-            return self.in_study(strata, arm)  # the delta method holds where there is no kink
+            return self.in_study(strata, arm, ci)  # the covariance holds where there is no kink
         errors = self.transport_errors(arm)
         found = intervals.transport_inference(strata, errors, self.alpha)
         if len(strata.theta) == 1:

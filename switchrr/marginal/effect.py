@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from switchrr.errors import InputError, warn
 from switchrr.marginal.collapsibility import Strata, collapse
 from switchrr.marginal.intervals import Inference, no_inference, quantities
 from switchrr.results.effects import arm_labels, effects_table, with_labels
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult
+from switchrr.results.measures_table import TwoRisksResult
+from switchrr.risks.comparison import RiskComparison
 
 _QUANTITIES = ["risk1", "risk0", "rr", "rd"]
 
@@ -74,10 +76,10 @@ class MarginalEffect(TwoRisksResult):
             limits = {"conf_low": np.minimum(low, values), "conf_high": np.maximum(high, values)}
             risk_tables.append(pd.DataFrame({"quantity": _QUANTITIES, "estimate": values} | limits))
             estimates.append(inference.theta.around(theta))
-        self._limits = RiskLimits(
-            np.transpose([strata.risks() for strata, _ in by_arm]),
-            np.stack([inference.limits for _, inference in by_arm], axis=-1),
-            np.transpose([inference.errors for _, inference in by_arm]),
+        self._risks = np.transpose([strata.risks() for strata, _ in by_arm])
+        self._limits = np.stack([each.limits for _, each in by_arm], axis=-1)
+        self._comparison = RiskComparison.combined(
+            [each.comparison for _, each in by_arm], np.array
         )
         methods = [inference.method for _, inference in by_arm]
         self._effects = effects_table(arm_labels(arms), Estimate(*np.array(estimates).T), methods)
@@ -88,11 +90,19 @@ class MarginalEffect(TwoRisksResult):
             thetas.item() if len(thetas) == 1 else thetas.set_axis(self._effects.iloc[:, 0])
         )
 
-    def _control_risks(self) -> Array:
-        return self._limits.risks[1]
+    def _two_risks(self) -> Array:
+        return self._risks
 
-    def _risk_limits(self) -> RiskLimits:
+    def _all_limits(self) -> Array:
         return self._limits
+
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+        if np.isnan(self._comparison.risks.var1).any():
+            raise InputError(
+                "These results have no covariance to pool. A marginal effect needs the study's own "
+                'patients, and ci="delta" or "score".'
+            )
+        return super()._sampled_risks(at)
 
     def _facts(self) -> dict[str, str]:
         return self._about

@@ -10,28 +10,29 @@ import numpy as np
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
-from switchrr.core.measure_limits import contrasts_of, limits_from_theta, wald_limits, within_theta
-from switchrr.core.measures import MEASURES, switch, theta_of
+from switchrr.core.measures import MEASURES, contrasts_of, switch, theta_of
 from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.sandwich import Sandwich
-from switchrr.core.table_intervals import risk_at_score, table_score
 from switchrr.errors import warn
 from switchrr.marginal.collapsibility import Strata
-
-# A marginal risk this near 0 or 1 has no delta or bootstrap interval.
-_EDGE = 1e-8
+from switchrr.risks.comparison import EDGE, RiskComparison
+from switchrr.risks.delta_limits import limits_from_theta, reach_of_theta, wald_limits
 
 
 class Inference(NamedTuple):
-    """θ's interval, and the limits of the `quantities` in the rows of `limits`.
-
-    `errors` are as in `RiskLimits`.
-    """
+    """θ's interval, the limits of the `quantities` in rows, and any covariance behind them."""
 
     theta: Estimate
     limits: Array
     method: str
-    errors: tuple[float, ...] = (np.nan,) * 6
+    comparison: RiskComparison = RiskComparison.unknown()
+
+
+class Marginal(NamedTuple):
+    """A population's two risks, and the degrees of freedom of each by itself."""
+
+    comparison: RiskComparison
+    dfs_of_risks: Any = None
 
 
 def quantities(risk1: Any, risk0: Any) -> Array:
@@ -41,7 +42,7 @@ def quantities(risk1: Any, risk0: Any) -> Array:
 
 def at_edge(risk1: float, risk0: float) -> bool:
     """Whether a risk is 0 or 1."""
-    return min(risk1, risk0, 1 - risk1, 1 - risk0) < _EDGE
+    return min(risk1, risk0, 1 - risk1, 1 - risk0) < EDGE
 
 
 def no_inference() -> Inference:
@@ -54,49 +55,60 @@ def compared(risk1: float, risk0: float) -> Array:
     return np.array([[1, 1, 0], [abs(float(theta_of(risk1, risk0))) - 1, 0, 1]])
 
 
-def covariance_of_risks(
-    sandwich: Sandwich, strata: Strata, influence: Array, slopes: Array
-) -> tuple[Array, Array]:
-    """The risks' covariance, corrected as their contrast is; and the df of `compared`."""
-    slopes = slopes @ compared(*strata.risks())
-    return sandwich.covariance(influence, slopes[:, :1]), np.maximum(sandwich.df(slopes), 1)
+def by_sandwich(
+    sandwich: Sandwich, risks: Any, sizes: Array, influence: Array, slopes: Array
+) -> Marginal:
+    """The risks' covariance, corrected as their contrast is. `sizes` are those of the two arms."""
+    slopes, units, (n1, n0) = slopes @ compared(*risks), sandwich.units, sizes
+    found = TwoRisks.of(risks, sandwich.covariance(influence, slopes[:, :1]))
+    if not units.clustered:
+        return Marginal(RiskComparison(found, n1, n0))
+    terms, dfs = units.over_patients(influence), np.maximum(sandwich.df(slopes), 1)
+    independent = TwoRisks.of(risks, terms.T @ terms)
+    return Marginal(
+        RiskComparison(independent, n1, n0, dfs[0], found, units.least_design_effect), dfs[1:]
+    )
 
 
-def delta_inference(
-    risks: TwoRisks, sizes: Array, alpha: float, dfs: Array, record: list[str]
-) -> Inference:
-    """Intervals from two risks and their covariance.
-
-    `sizes` are those of the two arms, and `dfs` the degrees of freedom of `compared`.
-    """
-    df, pair = dfs[0], np.array(risks[:2])
-    errors = (*risks[2:], *sizes, df)
-    quantile = critical_value(alpha, df)
-    # An arm without variance borrows what weights or clusters cost the other.
-    binomial = (pair * (1 - pair)).round(8) / sizes
-    design_effect = np.max(divide(np.array(risks[2:4]), binomial), where=binomial > 0, initial=1)
-    sizes = sizes / design_effect if at_edge(*pair) else sizes
-    events = pair.round(8) * sizes
-    table = Counts(events[0], sizes[0], events[1], sizes[1])
-    if at_edge(*pair) or risks.std_error(1, -1) < 0.01 * table.risks().std_error(1, -1):
+def inference_in_study(marginal: Marginal, ci: str, alpha: float, record: list[str]) -> Inference:
+    """Score or delta intervals, from two risks and their covariance."""
+    comparison = marginal.comparison
+    if (table := _table_instead(comparison)) is not None:
         warn(
             "Risks of 0 or 1 leave no variance to work with. The limits are those of one 2×2 "
             "table with these marginal risks, and ignore any adjustment.",
             record,
         )
-        theta, method, n = table_score(table, alpha, df), "score", np.array(sizes)
-        risks = table.corrected().risks()
-    else:
-        theta, method = delta_estimate(risks, alpha, df), "delta"
-        n = divide(pair * (1 - pair), np.array([risks.var1, risks.var0]))
-    each = risk_at_score(
-        pair[:, None], n[:, None], np.outer(critical_value(alpha, dfs[1:]), [-1, 1])
+        comparison, ci = table, "score"
+    if ci == "score":
+        return Inference(comparison.theta(alpha), comparison.all_limits(alpha), ci, comparison)
+    risks, df = comparison.for_delta, comparison.df
+    each = RiskComparison(risks, comparison.n1, comparison.n0).risk_limits(
+        alpha, marginal.dfs_of_risks
     )
-    return Inference(theta, np.vstack([each, wald_limits(risks, quantile)]), method, errors)
+    limits = np.vstack([each, wald_limits(risks, critical_value(alpha, df))])
+    return Inference(delta_estimate(risks, alpha, df), limits, ci, comparison)
 
 
-def adjusted_inference(found: Inference, risks: TwoRisks, sizes: Array) -> Inference:
+def _table_instead(comparison: RiskComparison) -> RiskComparison | None:
+    """The table that stands in where a risk, or their difference, has no variance."""
+    risks, sizes = comparison.for_delta, np.array([comparison.n1, comparison.n0])
+    pair = np.array(risks[:2])
+    if at_edge(*pair):
+        # An arm without variance borrows what weights or clusters cost the other.
+        binomial = (pair * (1 - pair)).round(8) / sizes
+        sizes = sizes / np.max(
+            divide(np.array(risks[2:4]), binomial), where=binomial > 0, initial=1
+        )
+    events = pair.round(8) * sizes
+    table = Counts(events[0], sizes[0], events[1], sizes[1])
+    is_needed = at_edge(*pair) or risks.std_error(1, -1) < 0.01 * table.risks().std_error(1, -1)
+    return RiskComparison.of_tables(table, comparison.df) if is_needed else None
+
+
+def adjusted_inference(found: Inference, comparison: RiskComparison) -> Inference:
     """With covariates the delta method misses the kink, so rebuild the limits from θ's own."""
+    risks, sizes = comparison.for_delta, (comparison.n1, comparison.n0)
     if at_edge(risks.risk0, risks.risk0):
         return found
     limits = found.limits.copy()
@@ -173,7 +185,7 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
     towards_null = abs(treated_limits[int(risk1 < risk0)] - risk1)
     p_value = two_sided_p(divide(risk1 - risk0, towards_null / quantile))
     std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
-    slope_at_fixed_or = risk1 * (1 - risk1) / max(risk0 * (1 - risk0), _EDGE)
+    slope_at_fixed_or = risk1 * (1 - risk1) / max(risk0 * (1 - risk0), EDGE)
     limits = np.array(
         [
             risk1_limits(0).clip(0, 1),
@@ -185,7 +197,7 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
     )
     estimate = Estimate(theta, std_error, low, high, p_value)
     if not at_edge(risk0, risk0):
-        limits[2:] = within_theta(limits[2:], estimate, limits[1])
+        limits[2:] = np.clip(limits[2:], *reach_of_theta(estimate, limits[1]))
     return Inference(estimate, limits, "delta")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.data.sample import Sample
-from switchrr.errors import check_choice, warn
+from switchrr.errors import in_any_case, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.effect import MarginalEffect
@@ -18,10 +18,12 @@ from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 
 
-def resampling_for(ci: str, n_resamples: int, rng: Any, n_jobs: int | None) -> Resampling | None:
-    """Check the choice of interval. The delta method needs no resampling."""
-    check_choice("ci", ci, ["delta", "bootstrap"])
-    return Resampling(n_resamples, rng, n_jobs) if ci == "bootstrap" else None
+def checked_interval(
+    ci: str, n_resamples: int, rng: Any, n_jobs: int | None
+) -> tuple[str, Resampling | None]:
+    """The interval that needs no resampling, or stands in for a bootstrap; and any bootstrap."""
+    ci = in_any_case("ci", ci, ["delta", "score", "bootstrap"])
+    return ("delta", Resampling(n_resamples, rng, n_jobs)) if ci == "bootstrap" else (ci, None)
 
 
 class Standardiser(ABC):
@@ -34,7 +36,9 @@ class Standardiser(ABC):
         self.arms, self.subject = sample.arms, sample.subject
         self.transported, self.alpha, self.record = transported, alpha, record
 
-    def effect(self, facts: dict[str, str], resampling: Resampling | None) -> MarginalEffect:
+    def effect(
+        self, facts: dict[str, str], ci: str, resampling: Resampling | None
+    ) -> MarginalEffect:
         """Each active arm's marginal effect: by the bootstrap if `resampling` is given."""
         replicates = None if resampling is None else self.replicates(resampling)
         by_arm = []
@@ -46,7 +50,7 @@ class Standardiser(ABC):
             if replicates is not None:
                 warn("A zero cell leaves nothing to resample; see the method column.", self.record)
             analytic = self.in_target if self.transported else self.in_study
-            by_arm.append((strata, analytic(strata, arm)))
+            by_arm.append((strata, analytic(strata, arm, ci)))
         return MarginalEffect(by_arm, self.subject, facts, self.alpha, self.record)
 
     def _can_resample(self, strata: Strata, arm: int) -> bool:
@@ -68,13 +72,13 @@ class Standardiser(ABC):
                 )
         return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)
 
-    def in_target(self, strata: Strata, arm: int) -> Inference:
-        """Intervals in the target."""
+    def in_target(self, strata: Strata, arm: int, ci: str) -> Inference:
+        """Intervals in the target, which are built from each θ's own whatever `ci` is."""
         return intervals.transport_inference(strata, self.transport_errors(arm), self.alpha)
 
     @abstractmethod
-    def in_study(self, strata: Strata, arm: int) -> Inference:
-        """Delta intervals in the study's population."""
+    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
+        """Delta or score intervals in the study's population."""
 
     @abstractmethod
     def strata(self, arm: int) -> Strata:

@@ -10,8 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
-from switchrr.core.measure_limits import CONTRASTS
-from switchrr.core.measures import MEASURES, switch
+from switchrr.core.measures import CONTRASTS, MEASURES, switch
 from switchrr.documents.numbers import level, p_text, whole_percent
 from switchrr.errors import warn
 from switchrr.meta.studies import Studies

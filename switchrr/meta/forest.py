@@ -9,7 +9,6 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
-from switchrr.core.measure_limits import contrasts_of, score_limits
 from switchrr.documents.numbers import count, level, number, percent, two_digits, whole_percent
 from switchrr.errors import InputError, in_any_case
 from switchrr.meta.prediction import new_study
@@ -18,6 +17,7 @@ from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import RR, Scale, scale_of
 from switchrr.results.forest_lines import Row
 from switchrr.results.paper_tables import ratio_with_limits, theta_text
+from switchrr.risks.comparison import RiskComparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -183,9 +183,8 @@ class _Forest:
 def _risk_ratios(studies: Studies, alpha: float) -> Array:
     """Each study's RR and limits: score limits from counts, and otherwise Wald's."""
     ratios, quantile = np.full((3, len(studies)), np.nan), critical_value(alpha)
-    tables = studies.tables.take(~studies.is_reported)
-    ratios[0, ~studies.is_reported] = contrasts_of(*tables.risks()[:2])[0]
-    ratios[1:, ~studies.is_reported] = score_limits(tables, quantile)[0]
+    counted = RiskComparison.of_tables(studies.tables.take(~studies.is_reported))
+    ratios[:, ~studies.is_reported] = counted.estimate("rr"), *counted.limits("rr", alpha)
     known = studies.is_reported & ~studies.effects.unknown_on(RR)
     logs = studies.effects.take(known).on(RR, 0)
     steps = np.array([[0], [-1], [1]]) * quantile

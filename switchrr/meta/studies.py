@@ -11,9 +11,10 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate
-from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.errors import InputError
 from switchrr.pooling.study_effects import StudyEffects
+from switchrr.risks.comparison import RiskComparison
+from switchrr.risks.delta_limits import table_delta
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Studies:
         # What is pooled is the table behind a reported effect, so its interval is the one to show.
         rebuilt = self.is_reported & self.effects.has_table
         estimates[:, rebuilt] = table_delta(self.tables.take(rebuilt), alpha)
-        estimates[:, counted] = table_score(self.tables.take(counted), alpha)
+        estimates[:, counted] = RiskComparison.of_tables(self.tables.take(counted)).theta(alpha)
         return Estimate(*estimates)
 
     def take(self, which: Any) -> Studies:

@@ -16,13 +16,13 @@ from switchrr.core.arrays import Array, check_risk, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible, switch
-from switchrr.core.table_intervals import risk_at_score
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, warn
 from switchrr.patients.published import as_result
 from switchrr.results.effects import with_labels
 from switchrr.results.individual_risks import pair_with_baselines
 from switchrr.results.theta_result import ThetaResult
+from switchrr.risks.comparison import risk_at_score
 
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
 

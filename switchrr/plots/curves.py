@@ -14,7 +14,7 @@ from switchrr.core.arrays import Array
 from switchrr.documents.numbers import level, number, percent
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
-from switchrr.plots.style import LINES, axes, theta_axis
+from switchrr.plots.style import LINES, axes, measure_axis, theta_axis
 from switchrr.results.effects import describe_rows, labels_of
 from switchrr.results.paper_tables import theta_text
 
@@ -32,8 +32,12 @@ def plot_along(
     alpha: float,
     ax: Axes | None,
     points: tuple[Array, Array, Array] | None = None,
+    measure: str = "theta",
 ) -> Axes:
-    """θ with its band along one modifier: a line for each value of the others."""
+    """θ with its band along one modifier: a line for each value of the others.
+
+    With another `measure`, the columns of θ and its limits hold that.
+    """
     ax, labels = axes(ax), labels_of(effects)
     along = along if along in labels else f"{along}_level"
     others = labels.drop(columns=along)
@@ -54,7 +58,10 @@ def plot_along(
             clip_on=False,
         )
         shown = np.append(shown, points[1])
-    theta_axis(ax, "y", shown, f"θ, with its {level(alpha)} interval")
+    if measure == "theta":
+        theta_axis(ax, "y", shown, f"θ, with its {level(alpha)} interval")
+    else:
+        measure_axis(ax, "y", measure, shown)
     ax.set_xlabel(literal(along))
     if len(others.columns):
         ax.legend(frameon=False, fontsize=9)

@@ -14,12 +14,13 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from switchrr.core.arrays import Array
+from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError
 from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.plots.palette import BLUE, INK, VERMILION
-from switchrr.plots.style import axes, ratio_axis, signed, theta_axis
+from switchrr.plots.style import axes, measure_axis, signed
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_lines import Row
 from switchrr.results.paper_tables import theta_text
@@ -60,6 +61,7 @@ def draw_forest(
     ax: Axes | None,
     axis: str = "theta",
     favours: Sequence[str] | None = None,
+    margin: float | None = None,
 ) -> Axes:
     """Draw rows from the top down. Text hangs outside the axes; a new figure makes room for it."""
     if len(rows) > MOST_ROWS:
@@ -78,7 +80,7 @@ def draw_forest(
     letters = int((before + _PLOT_WIDTH + after) / (0.56 * (_FONT - 1)))
     notes = [line for note in notes for line in textwrap.wrap(note, letters)]
     ax = axes(_new_axes(before, after, len(rows), len(notes)) if ax is None else ax)
-    _set_up(ax, rows, axis, favours)
+    _set_up(ax, rows, axis, favours, margin)
     for y, row in enumerate(rows):
         for i, (text, end) in enumerate(
             zip(row.left, np.cumsum(left) - before - _GAP, strict=False)
@@ -106,7 +108,9 @@ def _new_axes(before: float, after: float, n_rows: int, n_notes: int) -> Axes:
     return figure.add_axes(tuple(box / [width, height, width, height]))
 
 
-def _set_up(ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None) -> None:
+def _set_up(
+    ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None, margin: float | None
+) -> None:
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
     ax.set_ylim(len(rows) - 0.1, 0.4)
@@ -114,14 +118,13 @@ def _set_up(ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None)
     ax.xaxis.label.set_fontsize(_FONT)
     ax.xaxis.labelpad = _ROW + 2
     limits = np.array([[row.estimate, row.low, row.high] for row in rows])
-    if axis == "rr":
-        ratio_axis(ax, limits)
-    else:
-        theta_axis(ax, "x", limits)
+    measure_axis(ax, "x", axis, np.append(limits, [] if margin is None else margin))
+    if margin is not None:
+        ax.axvline(margin, color=VERMILION, linewidth=1, linestyle="--", zorder=1)
     sides = (
         ["Fewer events", "More events"] if favours is None else [f"Favours {a}" for a in favours]
     )
-    null = (int(axis == "rr"), 0)
+    null = (MEASURES[axis].null, 0)
     for text, x, align in [(f"← {sides[0]}", -5, "right"), (f"{sides[1]} →", 5, "left")]:
         place = null, (x, -_ROW - 12), ("data", "axes fraction"), "offset points"
         ax.annotate(literal(text), *place, ha=align, fontsize=_FONT - 1, annotation_clip=False)

@@ -1,4 +1,4 @@
-"""What all plots share: line styles, labels, and an axis for θ."""
+"""What all plots share: line styles, labels, and an axis for each measure."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
+from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import number
 from switchrr.plots.palette import COLOURS, GREY
+from switchrr.results.meaning import FULL_NAMES
 
 # A dash pattern goes with each colour, so that a plot also reads in greyscale.
 _DASHES: list[Any] = ["-", "--", ":", "-.", (0, (6, 1.5, 1, 1.5, 1, 1.5)), (0, (8, 3))]
@@ -69,26 +71,38 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
     (ax.axvline if which == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 
 
-def log_scale(ax: Axes) -> None:
-    """Put ratios along the x axis, with plain numbers as ticks."""
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
+def log_scale(ax: Axes, which: str = "x") -> None:
+    """Put ratios along an axis, with plain numbers as ticks."""
+    getattr(ax, f"set_{which}scale")("log")
+    (low, high), axis = getattr(ax, f"get_{which}lim")(), getattr(ax, f"{which}axis")
     steps = [1.0] if high > 300 * low else [1.0, 2.0, 5.0]
-    ax.xaxis.set_major_locator(
+    axis.set_major_locator(
         ticker.LogLocator(subs=steps)
         if high > 5 * low
         else ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
     )
-    ax.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
-def ratio_axis(ax: Axes, ratios: Array) -> None:
-    """Scale the x axis to hold risk ratios and 1, as far as a hundredfold either way."""
-    logs = np.log(np.clip(ratios[~np.isnan(ratios)], 1 / _LARGEST_RATIO, _LARGEST_RATIO))
-    extents = np.array([-logs.min(initial=0), logs.max(initial=0)])
-    extents = 1.04 * np.maximum(extents, extents.max() / 5 or 1)
-    ax.set_xlim(*np.exp([-1, 1] * extents))
-    log_scale(ax)
-    ax.set_xlabel("Risk ratio (log scale)")
-    ax.axvline(1, color=GREY, linewidth=0.8, zorder=1)
+def measure_axis(ax: Axes, which: str, measure: str, values: Array) -> None:
+    """Scale an axis to hold a measure's values and no effect; a ratio's, up to a hundredfold."""
+    if measure == "theta":
+        theta_axis(ax, which, values)
+        return
+    scale, values, axis = MEASURES[measure], values[~np.isnan(values)], getattr(ax, f"{which}axis")
+    if scale.is_ratio:
+        values = np.log(np.clip(values, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+    extents = np.array([-values.min(initial=0), values.max(initial=0)])
+    ends = [-1, 1] * (1.04 * np.maximum(extents, extents.max() / 5 or 1))
+    getattr(ax, f"set_{which}lim")(*(np.exp(ends) if scale.is_ratio else ends))
+    if scale.is_ratio:
+        log_scale(ax, which)
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(
+            ticker.FuncFormatter(lambda value, _: signed(round(100 * value, 9)))
+        )
+    unit = "log scale" if scale.is_ratio else "points"
+    axis.set_label_text(f"{FULL_NAMES[measure].capitalize()} ({unit})")
+    (ax.axvline if which == "x" else ax.axhline)(scale.null, color=GREY, linewidth=0.8, zorder=1)

@@ -1,4 +1,4 @@
-"""Risk curves with the numbers at risk, above θ over time."""
+"""Risk curves with the numbers at risk, above the effect over time."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError
 from switchrr.plots.curves import plot_along
@@ -32,8 +33,11 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     counts, theta = (ax.figure.add_subplot(grid[row], sharex=ax) for row in (1, 2))
     styles = [(INK, "--"), *itertools.islice(itertools.cycle(LINES), n_arms - 1)]
     names = [literal(name) for name in sample.arms.levels]
-    for curve, (colour, dashes), name in zip(course.risk_curves(), styles, names, strict=True):
-        axes(ax).step(*curve, where="post", color=colour, linestyle=dashes, label=name)
+    control_dashes = itertools.cycle(["--", ":", "-."])
+    for arm, times, risks, beside in course.risk_curves():
+        colour, dashes = styles[arm] if arm else (INK, next(control_dashes))
+        label = f"{names[arm]}, beside {literal(beside)}" if beside else names[arm]
+        axes(ax).step(times, risks, where="post", color=colour, linestyle=dashes, label=label)
     ax.set(xlim=(0, course.horizon or 1), ylim=(0, None), ylabel="Risk")
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda risk, _: f"{100 * risk:g}%"))
     ax.set_title(literal(sample.event), fontsize=10, wrap=True)
@@ -53,10 +57,19 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     counts.tick_params(length=0, labelbottom=False, pad=22)
     counts.spines[:].set_visible(False)
 
-    plot_along(course.effects(), "time", course.alpha, theta)
+    effects = course.effects().rename(columns={"estimate": "theta"})
+    if MEASURES[course.measure].is_ratio:  # a band cannot be drawn to 0 or to infinity
+        effects.iloc[:, -3:] = effects.iloc[:, -3:].clip(1e-4, 1e4)
+    plot_along(effects, "time", course.alpha, theta, measure=course.measure)
     theta.set_xlabel(literal(sample.follow_up.unit))
-    theta.set_title(f"Crude θ, with its {level(course.alpha)} interval at each time", fontsize=10)
-    theta.set_ylabel("θ" + "\n(each side of 0 has its own scale)" * ("\n" in theta.get_ylabel()))
+    name = MEASURES[course.measure].label
+    theta.set_title(
+        f"Crude {name}, with its {level(course.alpha)} interval at each time", fontsize=10
+    )
+    if course.measure == "theta":
+        theta.set_ylabel(
+            "θ" + "\n(each side of 0 has its own scale)" * ("\n" in theta.get_ylabel())
+        )
     for each in (counts, theta):
         mend_lettering(each)
     return mend_lettering(ax)

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.delta import Sampled
 from switchrr.errors import listing, warn
 from switchrr.inference.contrasts import sampled_risks
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.hypotheses import common_effects, joint_tests, levels_are_small
 from switchrr.inference.model_checks import ModelCheck
 from switchrr.regression.results import SwitchGLMResults
+from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 
 _COEFFICIENTS = "Effect coefficients are log RR below zero and −log SR above, with {} limits."
@@ -139,7 +139,7 @@ class RobustResults(SwitchGLMResults):
     def _has_own_risks(self) -> bool:
         return self._fit.likelihood.saturated
 
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         labels, rows = reported_effects(self._problem, at, self.warnings)
         return labels, sampled_risks(self._fit, rows)
 

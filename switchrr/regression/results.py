@@ -16,7 +16,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.data.modifier_grid import continuous_columns, sweep
-from switchrr.errors import InputError, check_alpha, check_choice, check_margin, warn
+from switchrr.errors import InputError, check_alpha, check_choice, warn
 from switchrr.files.writing import write_atomically
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
@@ -29,12 +29,13 @@ from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
 from switchrr.inference.standardised_fit import StandardisedFit
 from switchrr.marginal.effect import MarginalEffect
-from switchrr.marginal.standardiser import resampling_for
+from switchrr.marginal.standardiser import checked_interval
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.not_offered import refuses
 from switchrr.regression.prediction_results import Predictions
 from switchrr.results.effects import chosen_row, effects_table, with_labels
+from switchrr.results.margins import check_margin
 from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
@@ -289,7 +290,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             weights the rows, so that they can stand for strata; without it, any columns of counts
             and weights that the fit used do so. If the model reads a column called ``baseline``
             or ``share``, it keeps the meaning that it has there.
-        ci : {"delta", "bootstrap"}
+        ci : {"delta", "score", "bootstrap"}
+            "score" is the interval that `trial` gives two risks. In a target it is the same as
+            "delta", which is there built from each θ's own limits.
         alpha, n_resamples, rng, n_jobs
             As in `effects`.
 
@@ -304,19 +307,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> round(model.fit().marginalize().theta, 3)
         -0.46
         """
-        resampling = resampling_for(ci, n_resamples, rng, n_jobs)
+        ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
         warnings = self._marginal_warnings(alpha)
         population = Population.of(self._problem, target)
-        fit = self._standardised(population, alpha, warnings)
-        return fit.effect(self._facts() | {"Population": population.name}, resampling)
-
-    def _standardised(
-        self, population: Population, alpha: float, record: list[str]
-    ) -> StandardisedFit:
-        return StandardisedFit(
-            self._problem, self._fit, self._covariance, population, alpha, record
+        fit = StandardisedFit(
+            self._problem, self._fit, self._covariance, population, alpha, warnings
         )
+        return fit.effect(self._facts() | {"Population": population.name}, ci, resampling)
 
     @abstractmethod
     def _marginal_warnings(self, alpha: float) -> list[str]:
@@ -357,7 +355,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         Parameters
         ----------
         margin : float
-            A value of θ. `convert` gives it from a margin for the RR or RD, at a baseline risk.
+            A value of θ. A margin for the RR, RD or OR has no one θ: give it to `trial`.
         at : dict or DataFrame, optional
             As in `effects`.
 

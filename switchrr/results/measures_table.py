@@ -2,70 +2,21 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.counts import Counts, Pairs
-from switchrr.core.delta import Estimate, Sampled, critical_value
-from switchrr.core.measure_limits import (
-    CONTRASTS,
-    agreeing,
-    contrasts_of,
-    limits_from_theta,
-    score_limits,
-)
-from switchrr.core.table_intervals import risk_at_score
+from switchrr.core.delta import Estimate
+from switchrr.core.measures import CONTRASTS, contrasts_of
 from switchrr.errors import InputError
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed
 from switchrr.results.theta_result import ThetaResult
+from switchrr.risks.comparison import RiskComparison
 
 NAMES = ["risk1", "risk0", "theta", *CONTRASTS, "nnt"]
-
-
-class RiskLimits(NamedTuple):
-    """The two risks behind each θ, and the limits of risk1, risk0, RR, RD and OR.
-
-    `risks` has the shape (2, rows), and `limits` the shape (5, 2, rows). `errors` holds the fields
-    of `Sampled` but for the risks, and is NaN where the limits do not come from a covariance.
-    """
-
-    risks: Array
-    limits: Array
-    errors: Array
-
-    @classmethod
-    def joined(cls, parts: Iterable[RiskLimits]) -> RiskLimits:
-        """The rows of several, one after another."""
-        return cls(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
-
-    @classmethod
-    def unknown(cls, n_rows: int) -> RiskLimits:
-        """For rows that are not estimable."""
-        return cls(
-            np.full((2, n_rows), np.nan),
-            np.full((5, 2, n_rows), np.nan),
-            np.full((6, n_rows), np.nan),
-        )
-
-    @classmethod
-    def of_tables(
-        cls, tables: Counts | Pairs, theta: Estimate, alpha: float, df: Array | float = np.inf
-    ) -> RiskLimits:
-        """Wilson limits for the risks. Independent arms get score limits for the rest."""
-        risks, quantile = tables.risks(), critical_value(alpha, df)
-        pair = np.array(risks[:2])
-        sizes = np.array(tables[1::2] if isinstance(tables, Counts) else [sum(tables)] * 2)
-        each = risk_at_score(pair[:, None], sizes[:, None], np.array([[-1], [1]]) * quantile)
-        errors = np.array(np.broadcast_arrays(*risks[2:], *sizes, df))
-        if isinstance(tables, Counts):
-            return cls(pair, np.vstack([each, score_limits(tables, quantile)]), errors)
-        return cls(pair, np.vstack([each, limits_from_theta(theta, risks, each[1])]), errors)
 
 
 def estimate_in(effects: pd.DataFrame) -> Estimate:
@@ -73,17 +24,21 @@ def estimate_in(effects: pd.DataFrame) -> Estimate:
     return Estimate(*(effects[name].to_numpy() for name in Estimate._fields))
 
 
-def measures_table(effects: pd.DataFrame, found: RiskLimits) -> pd.DataFrame:
-    """Seven rows for each row of `effects`."""
-    theta, (risk1, risk0) = estimate_in(effects), found.risks
+def measures_table(effects: pd.DataFrame, risks: Any, limits: Array) -> pd.DataFrame:
+    """Seven rows for each row of `effects`. `limits` are as from `RiskComparison.all_limits`."""
+    theta, (risk1, risk0) = estimate_in(effects), risks[:2]
     # Where θ is exactly 0, rounding must not make the two risks differ.
     risks = np.array([np.where(theta.theta == 0, risk0, risk1), risk0])
     values = np.vstack([risks, [theta.theta], contrasts_of(*risks)])
-    contrasts = agreeing(found.limits[2:], theta, found.limits[1])
-    low, high = np.vstack([found.limits[:2], [theta[2:4]], contrasts]).swapaxes(0, 1)
+    low, high = np.vstack([limits[:2], [theta[2:4]], limits[2:]]).swapaxes(0, 1)
     columns = np.array([values, np.minimum(low, values), np.maximum(high, values)])
-    needed = np.array(number_needed(*columns[:, NAMES.index("rd")])[:3])
-    return measures_in_rows(effects, np.hstack([columns, needed[:, None]]))
+    return measures_in_rows(effects, with_number_needed(columns))
+
+
+def with_number_needed(values: Array) -> Array:
+    """Add the last measure, which follows from the RD, to the `values` of `measures_in_rows`."""
+    needed = np.array(number_needed(*values[:, NAMES.index("rd")])[:3])
+    return np.hstack([values, needed[:, None]])
 
 
 def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
@@ -99,13 +54,22 @@ def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
 class TwoRisksResult(ThetaResult):
     """A result that compares two risks, and so has the other measures too."""
 
-    @abstractmethod
-    def _risk_limits(self) -> RiskLimits: ...
+    _comparison: RiskComparison
+
+    def _all_limits(self) -> Array:
+        return self._comparison.all_limits(self.alpha)
+
+    def _two_risks(self) -> Array:
+        return np.array(self._comparison.risks[:2])
+
+    def _control_risks(self) -> Array:
+        return self._two_risks()[1]
 
     def measures(self) -> pd.DataFrame:
         """Return the two risks and every usual measure of effect, with their intervals.
 
-        The intervals all agree with θ's on whether there is an effect.
+        Score intervals all agree on whether there is an effect. A table's other measures have score
+        intervals whatever ``ci`` gave θ.
 
         Returns
         -------
@@ -127,13 +91,12 @@ class TwoRisksResult(ThetaResult):
         5      or     0.494     0.302      0.808
         6     nnt    12.844     7.559     41.056
         """
-        return measures_table(self.effects(), self._risk_limits())
+        return measures_table(self.effects(), self._two_risks(), self._all_limits())
 
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         if at is not None:
             raise InputError("at= sets the modifiers of a regression. Leave it out.")
-        found = self._risk_limits()
-        return labels_of(self._effects), Sampled(*found.risks, *found.errors)
+        return labels_of(self._effects), self._comparison
 
     def _measures(self) -> pd.DataFrame:
         return self.measures()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.documents.numbers import fixed, level, p_text, two_digits
-from switchrr.errors import check_choice
+from switchrr.errors import in_any_case
 from switchrr.results.effects import row_labels
 from switchrr.results.meaning import GENERAL_MEANING
 
@@ -16,6 +16,7 @@ NOT_ESTIMABLE = "not estimable"
 UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
 EFFECT_MEASURES = ["theta", "rr", "rd", "or", "nnt"]
 USUAL_MEASURES = EFFECT_MEASURES[:3]
+ALL = ["risk1", "risk0", *EFFECT_MEASURES]
 # Each measure's name at the head of a column, and at the start of a row.
 _NAMES = {
     "risk1": ("treated risk, %", "Risk with treatment, %"),
@@ -127,11 +128,9 @@ def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, l
     """The cells of each measure, for the rows of `effects`."""
     limits = ["conf_low", "conf_high"]
     thetas = effects[["theta", *limits]].to_numpy().tolist()
+    ratios = {"ratio": [_named_ratio(*row) for row in thetas]}
     if measures is None:
-        return {
-            "theta": [theta_text(*row) for row in thetas],
-            "ratio": [_named_ratio(*row) for row in thetas],
-        }
+        return {"theta": [theta_text(*row) for row in thetas]} | ratios
     rows = {
         str(name): part[["estimate", *limits]].to_numpy().tolist()
         for name, part in measures.groupby("measure", sort=False)
@@ -142,15 +141,18 @@ def written(effects: pd.DataFrame, measures: pd.DataFrame | None) -> dict[str, l
         for name in rows
         if name != "nnt"
     }
-    return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in thetas)))}
+    return cells | {"nnt": list(map(_nnt_text, rows["nnt"], (row[0] for row in thetas)))} | ratios
 
 
 def chosen(cells: dict[str, list[str]], names: str | Sequence[str]) -> dict[str, list[str]]:
     """The measures that were asked for, in that order."""
+    return {name: cells[name] for name in measure_names(names, cells)}
+
+
+def measure_names(names: str | Sequence[str], offered: Collection[str]) -> list[str]:
+    """One name or several, in any case."""
     names = [names] if isinstance(names, str) else names
-    for name in names:
-        check_choice("measures", name, cells)
-    return {name: cells[name] for name in names}
+    return [in_any_case("measures", name, offered) for name in names]
 
 
 def explanations(names: Collection[str]) -> list[str]:
@@ -173,9 +175,14 @@ def side_by_side(*parts: pd.DataFrame | Mapping[str, Sequence[str]]) -> pd.DataF
     return pd.concat([pd.DataFrame(part).reset_index(drop=True) for part in parts], axis=1)
 
 
+def heading(measure: str, alpha: float) -> str:
+    """Of a measure's column."""
+    return f"{_NAMES[measure][0]} ({level(alpha)} CI)"
+
+
 def across(cells: dict[str, list[str]], alpha: float) -> dict[str, list[str]]:
     """A column for each measure."""
-    return {f"{_NAMES[name][0]} ({level(alpha)} CI)": texts for name, texts in cells.items()}
+    return {heading(name, alpha): texts for name, texts in cells.items()}
 
 
 def down(cells: dict[str, list[str]], p_values: dict[str, list[str]], row: int) -> dict[str, str]:
@@ -199,7 +206,7 @@ def paper_table(
     cells, p_values = written(effects, measures), p_columns(effects, alpha)
     is_single = len(effects) == 1 and measures is not None
     if names is None:
-        names = [name for name in cells if is_single or name in (*USUAL_MEASURES, "ratio")]
+        names = ["theta", "ratio"] if measures is None else ALL if is_single else USUAL_MEASURES
     cells = chosen(cells, names)
     if not is_single:
         arms = {} if counts is None else counts_across(counts, share=not is_weighted)

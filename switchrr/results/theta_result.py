@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Sampled
 from switchrr.data.coding import Subject
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError, check_choice
@@ -23,6 +22,7 @@ from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
 from switchrr.results.paper_tables import UNWEIGHTED, paper_table
 from switchrr.results.summary import Shown, Summary
+from switchrr.risks.comparison import RiskComparison
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -248,7 +248,7 @@ class ThetaResult(Shown):
         """Whether `_sampled_risks` are those of each row's own patients."""
         return True
 
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, Sampled]:
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
         raise InputError(
             "These results cannot be pooled over imputations. Give trial reports, tables, or fits "
@@ -274,7 +274,8 @@ class ThetaResult(Shown):
         ax : matplotlib Axes, optional
         **options
             Passed to ``effects``. A review's forest plot takes ``axis="rr"``, for risk ratios on a
-            log scale, and ``favours=(left, right)``, the arms that each side speaks for.
+            log scale, and ``favours=(left, right)``, the arms that each side speaks for. A trial's
+            forest plot and its plot over time take ``measure=``.
 
         Returns
         -------

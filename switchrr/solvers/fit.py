@@ -201,6 +201,12 @@ class Fit(ABC):
         axes = np.eye(len(self.x))
         return cholesky_factor(self.sandwich.terms(self.influence(axes), self.slopes(axes))).T
 
+    @cached_property
+    def root_over_patients(self) -> Array:
+        """A root of the covariance that there would be without the clusters."""
+        assert self.units is not None
+        return cholesky_factor(self.units.over_patients(self.influence(np.eye(len(self.x))))).T
+
     def covariance(self, rows: Array, others: Array) -> Array:
         """The covariance of each contrast with its counterpart."""
         return np.einsum("ij,ij->i", rows @ self.root, others @ self.root)

@@ -157,13 +157,13 @@ class LikelihoodFit(Fit):
         return np.linalg.solve(naive, robust)
 
     def _least_design_effect(self, rows: Array) -> float:
-        """What unequal weights cost if the model is right.
+        """That of clusters; or else what unequal weights cost if the model is right.
 
         With few events the sandwich falls below this by chance, and intervals then miss.
         """
         assert self.units is not None
         if self.units.clustered or np.ptp(self.units.contribution.data) == 0:
-            return 0.0
+            return self.units.least_design_effect
         squared = self.likelihood.with_totals(self.units.totals(power=2))
         spread = rows @ self.model_root
         moved = spread @ self.model_root.T

@@ -22,6 +22,7 @@ from switchrr.core.basis import informative
 from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
+from switchrr.core.score import Score
 from switchrr.core.split_design import gram
 from switchrr.core.units import Units
 from switchrr.solvers.fit import ContrastTest, Fit
@@ -69,17 +70,6 @@ class EquationsFit(Fit):
         weights = divide(self.squared_weights, self.likelihood.people)
         return weights if self.units.censored_variances is None else np.sqrt(weights)
 
-    @cached_property
-    def arms_lie_in_clusters(self) -> bool:
-        """Whether no cluster holds both treated and controls, so that none can add precision."""
-        if not self.clustered:
-            return False
-        is_treated = np.tile(self.likelihood.cell >= 0, 2)
-        treated, controls = (
-            self.units.contribution @ (1.0 * each) for each in (is_treated, ~is_treated)
-        )
-        return not np.any(treated * controls)
-
 
 def score_statistic(
     fit: EquationsFit, root: Root, restrictions: Array, free: Array, sandwich: Sandwich
@@ -120,8 +110,7 @@ def score_statistic(
         design_effect = max(np.trace(ratio) / len(ratio), 1) if fit.clustered else 1
     if len(ratio) < len(total):
         ratio = design_effect * np.eye(len(total))
-    if fit.arms_lie_in_clusters:
-        design_effect = max(design_effect, 1)
+    design_effect = max(design_effect, fit.units.least_design_effect)
     covariance = design_effect * np.eye(len(total))
     if equations.tables is None:
         # No patient's term is longer than this, and in large data that is far too short to matter.
@@ -230,4 +219,4 @@ class TableTest(ScoreTest):
         tables, cell = self.fit.likelihood.tables, np.argmax(np.abs(self._restriction))
         assert tables is not None
         theta = theta_from_link(value / self._restriction[cell])
-        return abs(float(tables.take(cell).score_z(theta)))
+        return abs(float(Score.of(tables.take(cell), theta, "theta").z))

@@ -14,11 +14,11 @@ from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import theta_of
 from switchrr.core.percentiles import bootstrap_estimate
-from switchrr.core.table_intervals import table_delta, table_score
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case, warn
 from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
+from switchrr.risks.delta_limits import table_delta
 
 BOOTSTRAPS = ("bootstrap", "bca")
 # Totals that one batch of resamples holds.
@@ -71,25 +71,6 @@ class Comparisons:
             part @ sparse.diags(slope) for part, slope in zip(self.parts, slopes, strict=True)
         )
 
-    def kish(self) -> Counts:
-        """The tables at Kish's effective size, which takes each unit as one weighted patient."""
-        tables = self.counts(self.units.totals())
-        squares = Counts(*(self.units.moment(part, 2) for part in self.parts))
-        if self.units.censored_variances is not None and not self.units.clustered:
-            variances = np.append(self.units.censored_variances, 0 * self.units.censored_variances)
-            squares = Counts(*(part.T @ variances for part in self.parts))
-        shrink1, shrink0 = tables.n1 / squares.n1, tables.n0 / squares.n0
-        return Counts(*(np.array(tables) * [shrink1, shrink1, shrink0, shrink0]))
-
-    def effective(self) -> Counts:
-        """Independent patients who would be as informative as these weighted ones."""
-        kish = self.kish()
-        naive = kish.risks().std_error(1, np.abs(kish.theta()) - 1) ** 2
-        actual = self.units.moment(self.influence(), 2)
-        # Kish's size stands where a zero cell leaves no variance to measure.
-        measured = ~kish.has_zero_cell() & (actual > 1e-9 * naive)
-        return Counts(*(np.array(kish) * np.where(measured, divide(naive, actual), 1)))
-
     def replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
         """θ in resamples; NaN where an arm came out empty."""
         tables = self.counts(self.units.resample(rng, n_resamples))
@@ -100,6 +81,7 @@ class Comparisons:
 
 def table_estimates(
     tables: Counts | Pairs,
+    by_score: Callable[[float], Estimate],
     comparisons: Callable[[], Comparisons],
     ci: str,
     alpha: float,
@@ -109,7 +91,7 @@ def table_estimates(
 ) -> tuple[Estimate, Any]:
     """θ for each table, and each interval's method. `comparisons` makes them, for a bootstrap."""
     if ci not in BOOTSTRAPS:
-        return (table_score if ci == "score" else table_delta)(tables, alpha, df), ci
+        return by_score(alpha) if ci == "score" else table_delta(tables, alpha, df), ci
     compared = comparisons()
     theta, units = tables.theta(), compared.units
     batch = BATCH_ENTRIES // sum(units.contribution.shape)
@@ -126,5 +108,5 @@ def table_estimates(
             "tables. Those have the score interval; see the method column.",
             record,
         )
-        estimate = estimate.replaced(degenerate, table_score(tables, alpha, df))
+        estimate = estimate.replaced(degenerate, by_score(alpha))
     return estimate, np.where(degenerate, "score", ci)

@@ -10,18 +10,24 @@ import pandas as pd
 from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import Estimate, two_sided_p
+from switchrr.core.design_effects import design_effect
+from switchrr.core.measures import CONTRASTS
 from switchrr.core.sandwich import influence_of
 from switchrr.errors import InputError, in_any_case, show, warn
 from switchrr.pooling.checks import against_mantel_haenszel
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import ResultOfPools, pools_table
+from switchrr.pooling.scales import SCALES
 from switchrr.pooling.stability import stability_table
 from switchrr.pooling.study_effects import StudyEffects
-from switchrr.results.effects import arm_labels, with_labels
+from switchrr.results.effects import arm_labels, labels_of, with_labels
+from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
 from switchrr.results.small_samples import warn_if_few_clusters
-from switchrr.tables.clusters import ClusteredTables
+from switchrr.risks.crude import kish_tables
+from switchrr.risks.stratified import StratifiedComparison
+from switchrr.tables.clusters import homogeneity_over_clusters
 from switchrr.tables.stratum_counts import StratumCounts
 
 _METHODS = {"mh": "Mantel–Haenszel", "ml": "maximum likelihood"}
@@ -49,26 +55,101 @@ class PooledResult(ResultOfPools):
     _units = "strata"
 
     def __init__(
-        self, strata: StratumCounts, method: str, alpha: float, warnings: list[str]
+        self, strata: StratumCounts, method: str, ci: str | None, alpha: float, warnings: list[str]
     ) -> None:
         method = in_any_case("method", method, _METHODS)
+        if ci is not None and method == "ml":
+            raise InputError("Maximum likelihood has its profile interval. Leave ci= out.")
+        ci = ci if ci is None else in_any_case("ci", ci, ["delta", "score"])
         self._about = strata.facts() | {"Pooled by": _METHODS[method]}
         self.alpha, self.warnings, self._sparse = alpha, warnings, False
         self._subject = strata.sample.subject
-        self._pools, tests = [], []
+        self._pools, self._summed, tests = [], [], []
         for arm, which in enumerate(_tables_by_arm(strata)):
             tables, df = _deflated(strata, which, arm + 1)
             if strata.sample.cluster is not None:
                 warn_if_few_clusters(df, len(strata.units.count), warnings)
             self._pools.append(Pool(_as_studies(tables), Options(method, alpha=alpha, df=df)))
-            self._check(strata.tables(strata.people).take(which), self._pools[-1].estimate, method)
+            people = strata.tables(strata.people).take(which)
+            self._summed.append(StratifiedComparison(tables, people.n1 + people.n0, df))
+            self._check(people, self._pools[-1].estimate, method)
             tests.append(_homogeneity(strata, which))
         labels = arm_labels(strata.sample.arms)
         self._effects = pools_table(labels, self._pools)
+        if ci == "score":
+            limits = [each.limits("theta", alpha) for each in self._summed]
+            self._effects[["conf_low", "conf_high"]] = limits
+            self._effects = self._effects.assign(p_value=self.cmh_test()["p_value"], method=ci)
         self.homogeneity = with_labels(labels, dict(pd.DataFrame(tests).items()))
         for row, (pool, risk) in enumerate(zip(self._pools, self._control_risks(), strict=True)):
             for message in against_mantel_haenszel(pool, risk, self._where(row), self._units):
                 warn(message, warnings)
+
+    def measures(self) -> pd.DataFrame:
+        """Return every usual measure, each pooled over the strata on its own scale.
+
+        Under Mantel–Haenszel the RR and RD have the stratified score limits of Miettinen and
+        Nurminen, and the OR those of Robins, Breslow and Greenland. Under maximum likelihood all
+        have profile limits. The two risks are means over the strata, with the Mantel–Haenszel
+        weights.
+
+        Returns
+        -------
+        DataFrame
+            As from any other ``measures()``.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> pooled = srr.stratified("pancreatitis ~ site", trial, treatment="indomethacin").pooled()
+        >>> pooled.measures().set_index("measure").loc[["rr", "rd", "or"]].round(3)
+                 estimate  conf_low  conf_high
+        measure
+        rr          0.552     0.358      0.847
+        rd         -0.075    -0.130     -0.022
+        or          0.499     0.303      0.824
+        """
+        rows = zip(self._pools, self._summed, np.transpose(estimate_in(self._effects)), strict=True)
+        values = [self._measures_of(pool, summed, theta[[0, 2, 3]]) for pool, summed, theta in rows]
+        return measures_in_rows(self._effects, with_number_needed(np.stack(values, axis=-1)))
+
+    def _measures_of(self, pool: Pool, summed: StratifiedComparison, theta: Array) -> Array:
+        """The estimate and limits of each measure, in columns."""
+        averaged = summed.averaged
+        risks = np.column_stack([averaged.risks[:2], averaged.risk_limits(self.alpha)])
+        contrasts = [
+            np.append(averaged.estimate(name), summed.limits(name, self.alpha))
+            if pool.options.method == "mh" and name != "or"
+            else SCALES[name].as_measure(pool.on(SCALES[name]).interval)
+            for name in CONTRASTS
+        ]
+        return np.vstack([risks, theta, *contrasts]).T
+
+    def _measures(self) -> pd.DataFrame:
+        return self.measures()
+
+    def cmh_test(self) -> pd.DataFrame:
+        """Test for no effect in any stratum, as Cochran, Mantel and Haenszel do.
+
+        There is no continuity correction. Weights and clusters divide the statistic by their design
+        effect, and clusters make it an F test.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``p_value``, for each active arm.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> pooled = srr.stratified("pancreatitis ~ site", trial, treatment="indomethacin").pooled()
+        >>> pooled.cmh_test().round(3)
+           statistic  df  p_value
+        0      7.564   1    0.006
+        """
+        z, df = np.transpose([(each.z(), each.df) for each in self._summed])
+        columns = {"statistic": z**2, "df": np.ones(len(z), int), "p_value": two_sided_p(z, df)}
+        return with_labels(labels_of(self._effects), columns)
 
     def _check(self, tables: Counts, estimate: Estimate, method: str) -> None:
         self._sparse |= common_effect.sparse_share(tables) > 0.2
@@ -91,7 +172,11 @@ class PooledResult(ResultOfPools):
         return self._about
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Homogeneity of θ": self.homogeneity}
+        return {
+            "Homogeneity of θ": self.homogeneity,
+            "Each measure, pooled": self.measures(),
+            "Cochran–Mantel–Haenszel test": self.cmh_test(),
+        }
 
     def _notes(self) -> list[str]:
         notes = self._notes_against_theta()
@@ -131,7 +216,7 @@ def _as_studies(tables: Counts) -> StudyEffects:
 def _homogeneity(strata: StratumCounts, which: Array) -> common_effect.Homogeneity:
     if strata.sample.cluster is None:
         return common_effect.homogeneity(strata.effective(which)[0])
-    return ClusteredTables(strata.comparisons(which)).homogeneity()
+    return homogeneity_over_clusters(strata, which)
 
 
 def _deflated(strata: StratumCounts, which: Array, arm: int) -> tuple[Counts, float]:
@@ -147,9 +232,10 @@ def _deflated(strata: StratumCounts, which: Array, arm: int) -> tuple[Counts, fl
         actual = strata.units.covariance(influence[:, None]).item()
     else:
         naive, actual, df = _variance_over_clusters(strata, which, arm, theta)
-    if not (actual > 1e-9 and naive > 0 and df):
-        return strata.comparisons(which).kish(), df or 1.0
-    return Counts(*(np.array(tables) * naive / actual)), df
+    least = strata.units.least_design_effect
+    if not ((actual > 1e-9 or least) and naive > 0 and df):
+        return kish_tables(strata.records).take(which), df or 1.0
+    return Counts(*(np.array(tables) / design_effect(actual, naive, least))), df
 
 
 def _variance_over_clusters(

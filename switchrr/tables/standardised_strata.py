@@ -8,15 +8,13 @@ import numpy as np
 
 from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.counts import Counts
-from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import theta_of
 from switchrr.core.sandwich import slopes_of
-from switchrr.core.table_intervals import table_score
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata, marginal_risks
-from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
 from switchrr.marginal.standardiser import Standardiser
 from switchrr.results.effects import describe_rows
 from switchrr.results.resampling import Resampling
@@ -74,17 +72,16 @@ class StandardisedStrata(Standardiser):
 
     def df(self, strata: Strata, arm: int) -> Any:
         if self.transported:
-            return self.counts.effective(self._tables_of(arm))[1]
-        return self._own_risks(strata, arm)[2][0]
+            return self.counts.crude.comparison.df[self._tables_of(arm)]
+        return self._own_risks(strata, arm).comparison.df
 
-    def in_study(self, strata: Strata, arm: int) -> Inference:
-        two, sizes, df = self._own_risks(strata, arm)
+    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
+        found = self._own_risks(strata, arm)
         if self.counts.units.clustered:
-            warn_if_few_clusters(df[0], len(self.counts.units.count), self.record)
-        return intervals.delta_inference(two, sizes, self.alpha, df, self.record)
+            warn_if_few_clusters(found.comparison.df, len(self.counts.units.count), self.record)
+        return intervals.inference_in_study(found, ci, self.alpha, self.record)
 
-    def _own_risks(self, strata: Strata, arm: int) -> tuple[TwoRisks, Array, Array]:
-        """The marginal risks with their covariance, the two arms' sizes, and degrees of freedom."""
+    def _own_risks(self, strata: Strata, arm: int) -> Marginal:
         totals, risks = self.counts.totals, strata.risks()
         slopes = np.zeros((2, *totals.shape))
         for slope, column, overall in zip(slopes, (arm, 0), risks, strict=True):
@@ -93,15 +90,12 @@ class StandardisedStrata(Standardiser):
             slope += ((risk - overall) / totals.sum())[:, None]  # through the shares
             slope[:, :, column] += self.share / n * np.array([1 - risk, -risk])
         influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm)
-        matrix, df = intervals.covariance_of_risks(
-            sandwich, strata, influence, slopes_of(influence)
-        )
         sizes = totals.sum(axis=(0, 1))[[arm, 0]]
-        return TwoRisks.of(risks, matrix), sizes, df
+        return intervals.by_sandwich(sandwich, risks, sizes, influence, slopes_of(influence))
 
     def transport_errors(self, arm: int) -> TransportErrors:
         counts, which = self.counts, self._tables_of(arm)
-        tables, df = counts.effective(which)
+        comparison = counts.crude.comparison.take(which)
         influence, units = counts.comparisons(which).influence(), counts.units
         size = np.sqrt(units.moment(influence, 2))
 
@@ -110,8 +104,7 @@ class StandardisedStrata(Standardiser):
             by_unit = units.contribution @ (influence @ (distances / np.where(size > 0, size, 1)))
             return units.count @ by_unit**2 + np.sum(distances[size == 0] ** 2)
 
-        thetas = table_score(tables, self.alpha, df)
-        return TransportErrors(thetas, tables.risks().risk0, squared_margin)
+        return TransportErrors(comparison.theta(self.alpha), comparison.risks.risk0, squared_margin)
 
     def replicates(self, resampling: Resampling) -> Array:
         batch = BATCH_ENTRIES // sum(self.counts.units.contribution.shape)

@@ -17,9 +17,9 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import listing, warn
 from switchrr.marginal.effect import MarginalEffect
-from switchrr.marginal.standardiser import resampling_for
+from switchrr.marginal.standardiser import checked_interval
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
+from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.resampling import Resampling
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult, stability_of_strata
@@ -128,9 +128,11 @@ class StratifiedResult(TwoRisksResult):
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
+        self._comparison = strata.crude.comparison
         tables, df = strata.effective(known)
         estimate, methods = table_estimates(
             tables,
+            self._comparison.take(known).theta,
             partial(strata.comparisons, known),
             ci,
             alpha,
@@ -144,12 +146,12 @@ class StratifiedResult(TwoRisksResult):
         )
         table[:, known], method[known] = estimate, methods
         self._effects = effects_table(labels, Estimate(*table), method)
-        self.counts = with_labels(labels, strata.head_counts())
+        self.counts = with_labels(labels, strata.tables(strata.people.astype(np.int64))._asdict())
         if not known.all():
             where = listing(describe_rows(labels[~known]), quote=False)
             warn(f"θ is not estimable where {where}: an arm has no patients there.", self.warnings)
 
-    def pooled(self, method: str = "mh") -> PooledResult:
+    def pooled(self, method: str = "mh", *, ci: str | None = None) -> PooledResult:
         """Estimate one θ for all strata, and test whether they share it.
 
         Strata that lack an arm carry no information, and are left out.
@@ -159,6 +161,9 @@ class StratifiedResult(TwoRisksResult):
         method : {"mh", "ml"}
             Mantel–Haenszel, which holds however small the strata; or maximum likelihood with a
             profile interval.
+        ci : {"delta", "score"}, optional
+            For Mantel–Haenszel. θ has the delta interval unless this is "score", whose test of no
+            effect is that of Cochran, Mantel and Haenszel.
 
         Returns
         -------
@@ -171,7 +176,7 @@ class StratifiedResult(TwoRisksResult):
         >>> strata.pooled().effects().theta.round(3).item()
         -0.448
         """
-        return PooledResult(self._strata, method, self.alpha, list(self._data_warnings))
+        return PooledResult(self._strata, method, ci, self.alpha, list(self._data_warnings))
 
     def stability(self) -> pd.DataFrame:
         """Compare how well θ, RR, SR, OR and RD carry over between the strata.
@@ -206,7 +211,9 @@ class StratifiedResult(TwoRisksResult):
         target : DataFrame, optional
             The other population's strata: the formula's columns, ``share`` (a proportion or a
             head count) and ``baseline`` (the risk without treatment). Both are taken as known.
-        ci : {"delta", "bootstrap"}
+        ci : {"delta", "score", "bootstrap"}
+            "score" is the interval that `trial` gives two risks. In a target it is the same as
+            "delta", which is there built from each stratum's score limits.
         n_resamples, rng, n_jobs
             As in `stratified`.
 
@@ -222,19 +229,10 @@ class StratifiedResult(TwoRisksResult):
         >>> round(strata.marginalize(clinic).theta, 3)
         -0.39
         """
-        resampling = resampling_for(ci, n_resamples, rng, n_jobs)
+        ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         strata = StandardisedStrata(self._strata, target, self.alpha, list(self._data_warnings))
         facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
-        return strata.effect(facts, resampling)
-
-    def _risk_limits(self) -> RiskLimits:
-        known = self._strata.estimable
-        tables, df = self._strata.effective(known)
-        found = RiskLimits.of_tables(tables, estimate_in(self._effects[known]), self.alpha, df)
-        padded = RiskLimits.unknown(len(known))
-        for whole, part in zip(padded, found, strict=True):
-            whole[..., known] = part
-        return padded
+        return strata.effect(facts, ci, resampling)
 
     def _arm_counts(self) -> pd.DataFrame:
         return self.counts
@@ -250,7 +248,7 @@ class StratifiedResult(TwoRisksResult):
         return {"Counts": self.counts}
 
     def _notes(self) -> list[str]:
-        if not self._strata.counts_clusters_as_patients(self._strata.estimable):
+        if self._strata.crude.is_sound[self._strata.estimable].all():
             return []
         return [
             "Some strata have one cluster in an arm, or too few events, to show how clusters vary. "

@@ -16,7 +16,8 @@ from switchrr.core.units import Units
 from switchrr.data.design import Design
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
-from switchrr.tables.clusters import ClusteredTables
+from switchrr.risks.crude import crude_risks, kish_tables
+from switchrr.risks.records import Estimated, Records
 from switchrr.tables.comparisons import Comparisons
 
 MOST_STRATA = 200_000
@@ -60,13 +61,14 @@ class StratumCounts:
         control = (np.tile(each[0], self.n_arms - 1) for each in (events, n))
         return Counts(events[1:].ravel(), n[1:].ravel(), *control)
 
-    def head_counts(self) -> dict[str, Array]:
-        """Every table, unweighted and in whole patients."""
-        people = self.people
-        if self.sample.inflation is not None:
-            observed = self.sample.observed_events
-            people = self._totals(observed, self.sample.frequency - observed)
-        return self.tables(people.astype(np.int64))._asdict()
+    @cached_property
+    def records(self) -> Records:
+        return Records.of(self.sample, self.row // self.n_arms, self.n_strata)
+
+    @cached_property
+    def crude(self) -> Estimated:
+        """The two risks of every table, allowing for any weights or clusters."""
+        return crude_risks(self.records)
 
     def _units(self, stratum: Array) -> Units:
         return self.sample.units(
@@ -91,26 +93,19 @@ class StratumCounts:
         )
 
     def effective(self, which: Array) -> tuple[Counts, Any]:
-        """Some of the tables, shrunk by the design effect of any weights or clusters; and df."""
-        if self.plain and self.sample.inflation is not None:
-            # Each arm is worth as many patients as would give it Greenwood's variance.
-            variances = self.sample.inflation * self.sample.frequency
-            by_cell = np.bincount(self.row, variances, self.people[0].size).reshape(
-                self.n_strata, -1
-            )
-            shrunk = self.totals * divide(self.people.sum(axis=0), by_cell)
-            return self.tables(shrunk).take(which), np.inf
+        """Some tables, shrunk until independent patients would give θ its variance; and df."""
         if self.plain:
             return self.tables(self.totals).take(which), np.inf
-        if self.sample.cluster is None:
-            return self.comparisons(which).effective(), np.inf
-        return ClusteredTables(self.comparisons(which)).effective()
-
-    def counts_clusters_as_patients(self, which: Array) -> bool:
-        """Whether some of these tables have clusters that do not show their variance."""
-        if self.sample.cluster is None or not which.any():
-            return False
-        return not ClusteredTables(self.comparisons(which)).measured.all()
+        found, kish = self.crude.comparison.take(which), kish_tables(self.records).take(which)
+        has_zero_cell, tables = kish.has_zero_cell(), kish
+        slopes = 1, np.where(has_zero_cell, -1, found.risks.slopes_of_theta()[1])
+        variance = found.risks.std_error(*slopes) ** 2 * found.design_effect(*slopes)
+        # Kish's size stands where there is no variance to measure.
+        is_measured = ~has_zero_cell
+        if self.sample.cluster is not None:
+            tables, is_measured = self.tables(self.totals).take(which), self.crude.is_sound[which]
+        shrunk = np.array(tables) * divide(tables.risks().std_error(*slopes) ** 2, variance, 1)
+        return Counts(*np.where(is_measured, shrunk, kish)), found.df
 
     def sandwich(self, arm: int, ratio: float = 1.0) -> Sandwich:
         """The sandwich for comparing an arm with the control, over all strata.

@@ -11,12 +11,16 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts, Pairs
+from switchrr.core.delta import Estimate, critical_value, two_sided_p
+from switchrr.core.inversion import accepted_values
 from switchrr.core.units import Units
 from switchrr.data.columns import refuse_rows
 from switchrr.data.table_counts import check_tables, read_counts
 from switchrr.results.effects import effects_table
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult, estimate_in
+from switchrr.results.measures_table import TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling
+from switchrr.risks.comparison import RiskComparison
+from switchrr.risks.delta_limits import limits_from_theta, table_delta
 from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
 
 
@@ -41,17 +45,21 @@ class TableResult(TwoRisksResult):
         self._counts, self.alpha, self.warnings = tables, alpha, []
         self._title = "Switch relative risk" + ", paired data" * isinstance(tables, Pairs)
         self.counts = pd.DataFrame(tables._asdict(), index=rows).astype(np.int64)
-        compare = _compare_pairs if isinstance(tables, Pairs) else _compare_arms
-        estimates = table_estimates(
-            tables, partial(compare, tables), ci, alpha, resampling, self.warnings
-        )
+        if isinstance(tables, Pairs):
+            self._comparison = RiskComparison(tables.risks(), sum(tables), sum(tables))
+            ways = partial(_paired_score, tables), partial(_compare_pairs, tables)
+        else:
+            self._comparison = RiskComparison.of_tables(tables)
+            ways = partial(self._comparison.theta), partial(_compare_arms, tables)
+        estimates = table_estimates(tables, *ways, ci, alpha, resampling, self.warnings)
         self._effects = effects_table(pd.DataFrame(index=rows), *estimates)
 
-    def _control_risks(self) -> Array:
-        return self._counts.risks().risk0
-
-    def _risk_limits(self) -> RiskLimits:
-        return RiskLimits.of_tables(self._counts, estimate_in(self._effects), self.alpha)
+    def _all_limits(self) -> Array:
+        if isinstance(self._counts, Counts):
+            return super()._all_limits()
+        of_risks = self._comparison.risk_limits(self.alpha)
+        theta, risks = estimate_in(self._effects), self._comparison.risks
+        return np.vstack([of_risks, limits_from_theta(theta, risks, of_risks[1])])
 
     def _tables_of_counts(self) -> Counts | None:
         return self._counts if isinstance(self._counts, Counts) else None
@@ -67,6 +75,13 @@ class TableResult(TwoRisksResult):
         if not self._counts.has_zero_cell().any():
             return []
         return ["Where a cell is zero, ½ is added to each for standard errors and delta limits."]
+
+
+def _paired_score(pairs: Pairs, alpha: float) -> Estimate:
+    """Pairs have a likelihood of their own, whose score test holds with few discordant ones."""
+    low, high = accepted_values(pairs.score_z, pairs.theta(), critical_value(alpha), "theta")
+    p_value = two_sided_p(pairs.score_z(np.zeros(len(low))))
+    return table_delta(pairs, alpha)._replace(conf_low=low, conf_high=high, p_value=p_value)
 
 
 def _compare_arms(tables: Any) -> Comparisons:

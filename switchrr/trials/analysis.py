@@ -5,184 +5,154 @@ Rows run through the levels for each active arm.
 
 from __future__ import annotations
 
-import copy
-from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
-from switchrr.core.delta import two_sided_p
+from switchrr.core.arrays import Array, group_rows, repeats
+from switchrr.core.counts import Counts
+from switchrr.core.measures import CONTRASTS
+from switchrr.data.design_basis import Basis, dropped_columns
 from switchrr.data.sample import Sample
-from switchrr.inference.effect_grid import effect_grid
-from switchrr.inference.fit_warnings import infinite_coefficients
-from switchrr.inference.hypotheses import margin_columns
-from switchrr.inference.population import Population
-from switchrr.marginal.intervals import at_edge
-from switchrr.regression.model import SwitchGLM
-from switchrr.regression.results import SwitchGLMResults
-from switchrr.results.effects import EFFECT_COLUMNS
-from switchrr.results.measures_table import RiskLimits, measures_table
+from switchrr.data.size_limits import check_size
+from switchrr.errors import InputError, listing
+from switchrr.results.effects import effects_table
+from switchrr.results.measures_table import measures_table
 from switchrr.results.paper_tables import written
-from switchrr.results.resampling import Resampling
-from switchrr.tables.stratified import StratifiedResult
-from switchrr.tables.stratum_counts import StratumCounts
+from switchrr.risks.comparison import RiskComparison
+from switchrr.risks.crude import crude_risks
+from switchrr.risks.interaction import p_interaction
+from switchrr.risks.records import Estimated, Records
+from switchrr.risks.standardisation import standardised_risks
+from switchrr.trials.cohort import Cohort
 
-_NO_RESAMPLING = Resampling(2000, None, None)
-
-
-def analyse(sample: Sample, alpha: float) -> Analysis:
-    """By the robust fit, unless it would only restate the 2×2 tables, or has nothing to adjust."""
-    tables = TableAnalysis(sample, alpha)
-    is_plain = tables.strata.plain and not has_covariates(sample)
-    return tables if is_plain or not tables.can_be_fitted.any() else FitAnalysis(tables)
+# Risks that differ by less than this share are equal but for rounding.
+_EQUAL = 1e-9
 
 
-def has_covariates(sample: Sample) -> bool:
-    """Whether the baseline model holds more than the modifiers."""
-    return not set(sample.designs["formula"].factors) <= set(sample.designs["modifiers"].factors)
+@dataclass(frozen=True)
+class Analysis:
+    """The comparisons of one cohort. Its tables have no labels; ``cohort.labels`` has the levels'.
 
+    Attributes
+    ----------
+    counts : DataFrame
+        The unweighted 2×2 table of each row.
+    is_adjusted : array of bool
+        The rows whose risks are standardised.
+    is_left_crude : array of bool
+        Those that should have been, and could not be.
+    dropped_columns : list of str
+        Warnings of the formula's columns that add nothing.
+    """
 
-class Analysis(ABC):
-    """`effects` and `limits` have no labels; `strata.labels` names the levels."""
-
-    effects: pd.DataFrame
-    limits: RiskLimits
-    warnings: list[str]
-
-    def __init__(self, sample: Sample, strata: StratumCounts, alpha: float) -> None:
-        self.sample, self.strata, self.alpha = sample, strata, alpha
-        # With a zero cell, an adjusted risk would come from the model and not from the patients.
-        self.can_be_fitted = strata.estimable & ~strata.tables(strata.people).has_zero_cell()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the fit, which is solved again if it is needed."""
-        return {name: value for name, value in vars(self).items() if name != "fit"}
-
-    @property
-    def is_left_crude(self) -> Array:
-        """The rows that are not adjusted, although there are covariates."""
-        return self.strata.estimable & ~self.can_be_fitted & has_covariates(self.sample)
+    cohort: Cohort
+    found: Estimated
+    counts: pd.DataFrame
+    alpha: float
+    is_adjusted: Array
+    is_left_crude: Array
+    dropped_columns: list[str]
 
     @property
-    def counts(self) -> pd.DataFrame:
-        """The unweighted 2×2 table of each row."""
-        return pd.DataFrame(self.strata.head_counts())
+    def sample(self) -> Sample:
+        return self.cohort.sample
+
+    @cached_property
+    def comparison(self) -> RiskComparison:
+        found = self.found.comparison
+        risk1, risk0 = found.risks[:2]
+        is_equal = np.abs(risk1 - risk0) < _EQUAL * np.minimum(risk0, 1 - risk0)
+        return replace(found, risks=found.risks._replace(risk1=np.where(is_equal, risk0, risk1)))
+
+    @property
+    def is_estimable(self) -> Array:
+        return ~np.isnan(self.found.comparison.risks.risk1)
+
+    @property
+    def counts_clusters_as_patients(self) -> bool:
+        """Whether some row's clusters do not show their variance."""
+        return not self.found.is_sound[self.is_estimable].all()
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """θ, for each row."""
+        methods = np.where(self.is_estimable, "score", "none")
+        return effects_table(None, self.comparison.theta(self.alpha), methods)
+
+    @cached_property
+    def limits(self) -> Array:
+        """Those of the risks and of the other measures."""
+        return self.comparison.all_limits(self.alpha)
+
+    def interval(self, measure: str) -> Array:
+        """A measure's estimate and limits, in columns."""
+        if measure == "theta":
+            return self.effects[["theta", "conf_low", "conf_high"]].to_numpy()
+        limits = self.limits[2 + CONTRASTS.index(measure)]
+        return np.column_stack([self.comparison.estimate(measure), *limits])
 
     @cached_property
     def cells(self) -> dict[str, list[str]]:
         """Each measure as text, for each row."""
-        return written(self.effects, measures_table(self.effects, self.limits))
-
-    @cached_property
-    def fit(self) -> SwitchGLMResults:
-        """The robust fit."""
-        model, cluster = SwitchGLM._from_sample(self.sample), self.sample.request.cluster
-        if cluster is None:
-            return model.fit(method="robust")
-        return model.fit("cluster", {"groups": cluster}, method="robust")
-
-    def unadjusted(self) -> Analysis:
-        """The same comparison without the covariates."""
-        sample = self.sample.unadjusted()
-        if not self.strata.plain:
-            return analyse(sample, self.alpha)
-        tables = copy.copy(self.tables)
-        tables.sample = sample
-        return tables
-
-    @property
-    @abstractmethod
-    def tables(self) -> TableAnalysis:
-        """The 2×2 tables of the same rows."""
-
-    def p_interaction(self) -> float:
-        """The score test that each arm has one θ in all levels."""
-        if self.sample.is_constant:
-            return np.nan
-        if has_covariates(self.sample) and not self.can_be_fitted.any():
-            return TableAnalysis(self.sample.unadjusted(), self.alpha).p_interaction()
-        if not self.fit.converged:
-            return np.nan
-        return float(self.fit.lr_tests()["p_value"].get("no modification", np.nan))
-
-    def counts_clusters_as_patients(self) -> bool:
-        """Whether some row's table has clusters that do not show their variance."""
-        return self.strata.counts_clusters_as_patients(self.strata.estimable & ~self.can_be_fitted)
-
-    def margin_tests(self, margin: float) -> pd.DataFrame:
-        """Test each θ against a margin, by the test behind its interval."""
-        theta = self.effects["theta"].to_numpy()
-        return pd.DataFrame(margin_columns(theta, margin, self._p_values_at(margin)))
-
-    @abstractmethod
-    def _p_values_at(self, theta: float) -> Array: ...
-
-
-class TableAnalysis(Analysis):
-    """Score intervals for 2×2 tables."""
-
-    def __init__(self, sample: Sample, alpha: float) -> None:
-        super().__init__(sample, StratumCounts(sample.unadjusted()), alpha)
-        result = StratifiedResult(self.strata, "score", alpha, _NO_RESAMPLING)
-        self.effects, self.limits = result.effects()[EFFECT_COLUMNS], result._risk_limits()
-        self.warnings = result.warnings
-
-    @property
-    def tables(self) -> TableAnalysis:
-        return self
-
-    def _p_values_at(self, theta: float) -> Array:
-        tables, df = self.strata.effective(self.strata.estimable)
-        return two_sided_p(tables.score_z(np.full(len(self.effects), theta)), df)
-
-
-class FitAnalysis(Analysis):
-    """The robust fit, with its risks standardised to the patients of each level.
-
-    A row with a zero cell, or a fitted risk of 0 or 1, keeps the results of its table.
-    """
-
-    def __init__(self, tables: TableAnalysis) -> None:
-        super().__init__(tables.sample, tables.strata, tables.alpha)
-        self._tables, fit = tables, self.fit
-        not_shown = set(infinite_coefficients(fit._problem, fit._fit))
-        if self.strata.n_strata > 1:  # the whole trial's analysis has spoken of the covariates
-            not_shown |= set(fit._problem.notes)
-        self.warnings = tables.warnings + [text for text in fit.warnings if text not in not_shown]
-        self.limits, self.can_be_fitted = (
-            RiskLimits(*map(np.copy, tables.limits)),
-            tables.can_be_fitted.copy(),
+        return written(
+            self.effects, measures_table(self.effects, self.comparison.risks, self.limits)
         )
-        contrasts = effect_grid(fit._problem, None)[1]
-        for row in np.flatnonzero(self.can_be_fitted).tolist():
-            self._standardise(row, contrasts[[row]])
-        fitted = fit.effects(alpha=self.alpha)[EFFECT_COLUMNS]
-        self.effects = fitted.where(pd.Series(self.can_be_fitted), tables.effects, axis=0)
 
-    @property
-    def tables(self) -> TableAnalysis:
-        return self._tables
+    def p_interaction(self, measure: str) -> Array:
+        """In each row, the test that its arm has one value of the measure in all levels."""
+        arm, p_values = np.arange(len(self.counts)) // self.cohort.n_levels, []
+        for rows in (np.flatnonzero(self.is_estimable & (arm == each)) for each in np.unique(arm)):
+            by_cluster = None if self.found.by_cluster is None else self.found.by_cluster[:, rows]
+            p_values.append(p_interaction(self.comparison.take(rows), measure, by_cluster))
+        return np.full(len(arm), np.nan) if self.sample.is_constant else np.array(p_values)[arm]
 
-    def _standardise(self, row: int, contrast: Array) -> None:
-        problem, strata = self.fit._problem, self.strata
-        arm, level = divmod(row, strata.n_strata)
-        if strata.n_strata == 1:
-            population = Population.of(problem, None)
-        else:
-            among = (strata.row // strata.n_arms)[problem.member] == level
-            population = Population.subgroup(problem, among, [contrast] * (strata.n_arms - 1))
-        standardised = self.fit._standardised(population, self.alpha, self.warnings)
-        whole = standardised.strata(arm + 1)
-        if at_edge(*whole.risks()):
-            self.can_be_fitted[row] = False
-            return
-        self.limits.risks[:, row] = whole.risks()
-        found = standardised.in_study(whole, arm + 1, from_theta=True)
-        self.limits.limits[..., row], self.limits.errors[:, row] = found.limits, found.errors
 
-    def _p_values_at(self, theta: float) -> Array:
-        fitted = self.fit.margin_test(theta)["p_value"]
-        return np.where(self.can_be_fitted, fitted, self._tables._p_values_at(theta))
+def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Analysis, Analysis]:
+    """The crude analysis, and the adjusted one. Without covariates they are the same."""
+    adjusts = may_adjust and bool(cohort.sample.designs["formula"].factors)
+    found: list[Estimated] = []
+    counts, dropped = np.zeros((4, cohort.n_levels * len(cohort.sample.arms.active))), list[str]()
+    for arms, rows in cohort.populations():
+        records, is_own = cohort.records(rows), np.repeat(arms, cohort.n_levels)
+        counts[:, is_own] = cohort.head_counts(records)[:, is_own]
+        own = [crude_risks(records)]
+        if adjusts:
+            records, basis = _with_covariates(records, cohort.sample)
+            own.append(standardised_risks(records, basis.columns))
+            dropped = dropped_columns(
+                cohort.sample.designs["formula"].names, ~basis.rank.kept, basis.rank.empty
+            )
+        found = [old.replaced(is_own, new) for old, new in zip(found or own, own, strict=True)]
+    table = pd.DataFrame(Counts(*counts.round().astype(np.int64))._asdict())
+    nowhere = np.zeros(len(table), dtype=bool)
+    crude = Analysis(cohort, found[0], table, alpha, nowhere, nowhere, [])
+    if not adjusts:
+        return crude, crude
+    is_adjusted = found[1].is_sound
+    best, is_left_crude = (
+        found[0].replaced(is_adjusted, found[1]),
+        crude.is_estimable & ~is_adjusted,
+    )
+    return crude, Analysis(cohort, best, table, alpha, is_adjusted, is_left_crude, dropped)
+
+
+def _with_covariates(records: Records, sample: Sample) -> tuple[Records, Basis]:
+    """The records, merged where that pays, and the formula's columns in them."""
+    design, member = sample.designs["formula"], slice(None)
+    check_size(0, 0, "The formula, in these subgroups,", len(design.names) + len(records.mass))
+    keys = [records.cell, *design.keys(), records.weight, records.presence]
+    keys += [] if records.cluster is None else [records.cluster]
+    if all(map(repeats, keys)):
+        group, member = group_rows(keys, sample.n_rows)  # type: ignore[assignment]
+        records = records.merged(group, member)  # type: ignore[arg-type]
+    basis = Basis.of(design, design.take(member), len(records.arm))
+    if all(basis.spans(records.arm == arm) for arm in range(1, records.n_arms)):
+        raise InputError(
+            f"{listing(design.formula.columns)} determine the treatment, so its effect cannot be "
+            "told from theirs. Take out of the formula any identifier, and whatever repeats the "
+            "treatment."
+        )
+    return records, basis

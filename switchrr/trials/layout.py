@@ -5,21 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import switch
-from switchrr.documents.numbers import level, number, p_text, percent
+from switchrr.core.measures import MEASURES, impossible
+from switchrr.documents.numbers import level, p_text, percent
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_lines import Line
-from switchrr.results.meaning import meaning
+from switchrr.results.meaning import meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
-from switchrr.trials.methods_text import MULTIPLICITY
+from switchrr.trials.cautions import codes_read_as_numbers
+from switchrr.trials.protocol import MULTIPLICITY, Protocol, leading
 from switchrr.trials.result import Outcomes, lines_of, stacked
 
 _RISKS = ["risk1", "risk0"]
-_ALL = _RISKS + paper.EFFECT_MEASURES
+_MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 
 class Layout(NamedTuple):
@@ -27,19 +29,29 @@ class Layout(NamedTuple):
 
     outcomes: Outcomes
     effects: pd.DataFrame
-    multiplicity: str | None
     notes: list[str]
     warnings: list[str]
 
     @property
-    def alpha(self) -> float:
-        return self.outcomes.first.alpha
+    def protocol(self) -> Protocol:
+        return self.outcomes.protocol
 
-    def table(self, names: str | Sequence[str] | None) -> Summary:
+    @property
+    def alpha(self) -> float:
+        return self.protocol.alpha
+
+    @property
+    def _all(self) -> list[str]:
+        return _RISKS + leading(self.protocol.measure, paper.EFFECT_MEASURES)
+
+    @property
+    def _usual(self) -> list[str]:
+        return leading(self.protocol.measure, paper.USUAL_MEASURES)
+
+    def table(self, names: Sequence[str] | None) -> Summary:
         """The table for a paper."""
         if names is None:
-            names = paper.USUAL_MEASURES if self.outcomes.is_list else _ALL
-        names = [names] if isinstance(names, str) else list(names)
+            names = self._usual if self.outcomes.is_list else self._all
         if self.outcomes.is_list:
             tables, explained = {"": self._main_by_outcome(names)}, set(names)
         else:
@@ -52,29 +64,31 @@ class Layout(NamedTuple):
         """Everything that the report holds."""
         outcomes, facts = self.outcomes, self.outcomes.facts()
         if outcomes.is_list:
-            tables, notes = self._all_by_outcome(), paper.explanations(_ALL)
+            tables, notes = self._all_by_outcome(), paper.explanations(self._all)
         else:
-            measures = self._by_measure(_ALL, with_counts=False)
+            measures = self._by_measure(self._all, with_counts=False)
             tables = {"Arms": self._arms()} | {
                 name or "Effect": each for name, each in measures.items()
             }
             notes = self._meanings()
         if margins is not None:
             tables["Test against the margin"] = self._margins(margins)
-            notes.append(self._about_margin(float(margins["margin"].iloc[0])))
+            notes.append(self._about_margin(margins))
         return Summary(
             title, facts, tables, notes + self._notes(tables) + self._advice(), self.warnings
         )
 
-    def lines(self) -> list[Line]:
-        """The forest plot: one outcome's crude and adjusted θ, or a list's adjusted ones."""
+    def lines(self, measure: str) -> list[Line]:
+        """The forest plot: one outcome's crude and adjusted effects, or a list's adjusted ones."""
         by_arm: dict[str, list[Line]] = {}
         for label, outcome in self.outcomes.items():
             analyses = {str(label): outcome.adjusted}
             if outcome.is_adjusted and not self.outcomes.is_list:
                 analyses = {"Crude": outcome.crude, "Adjusted": outcome.adjusted}
             for name, analysis in analyses.items():
-                for arm, line in zip(outcome.sample.arms.active, lines_of(analysis), strict=True):
+                for arm, line in zip(
+                    outcome.sample.arms.active, lines_of(analysis, measure), strict=True
+                ):
                     heading = self.outcomes.comparison(arm)
                     line = line._replace(label=name, indent=int(bool(heading)))
                     by_arm.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
@@ -138,15 +152,15 @@ class Layout(NamedTuple):
         return paper.side_by_side(labels_of(self.effects), arms, self._across(names), tests)
 
     def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
-        labels, usual = labels_of(self.effects), paper.USUAL_MEASURES
-        others = [name for name in _ALL if name not in usual]
+        labels, usual = labels_of(self.effects), self._usual
+        others = [name for name in self._all if name not in usual]
         kind = ", adjusted" * self.outcomes.is_adjusted
         tables = {
             f"Effects{kind}": self._main_by_outcome(usual),
             f"Risks and other measures{kind}": paper.side_by_side(labels, self._across(others)),
         }
         if self.outcomes.is_adjusted:
-            crude = self._across(paper.EFFECT_MEASURES, crude=True)
+            crude = self._across(self._all[len(_RISKS) :], crude=True)
             tables["Effects, crude"] = paper.side_by_side(labels, crude)
         if (
             self.outcomes.counts()["missing_other"].any()
@@ -157,42 +171,49 @@ class Layout(NamedTuple):
         return tables
 
     def _meanings(self) -> list[str]:
-        outcome, notes = self.outcomes.first, []
-        rows = self.effects[["theta", "conf_low", "conf_high"]].to_numpy()
-        for row, (theta, low, high) in enumerate(rows):
-            is_adjusted = outcome.is_adjusted and outcome.adjusted.can_be_fitted[row]
-            which = [
-                self.outcomes.comparison(outcome.sample.arms.active[row]),
-                "Adjusted" * int(is_adjusted),
-            ]
-            opening = ", ".join(filter(None, which)).replace(", Adjusted", ", adjusted")
-            notes.append(f"{opening} {meaning(theta, low, high, self.alpha)}".lstrip())
+        """A sentence for each arm, on the protocol's scale and then on θ's."""
+        analysis, measure, notes = self.outcomes.first.adjusted, self.protocol.measure, []
+        for row, arm in enumerate(analysis.sample.arms.active):
+            theta, low, high = analysis.interval("theta")[row]
+            sentences = [meaning(theta, low, high, self.alpha)]
+            if measure != "theta":
+                risks = analysis.comparison.take(row).risks[:2]
+                sentences.insert(
+                    0, meaning_on(measure, analysis.interval(measure)[row], *risks, self.alpha)
+                )
+            headline = f"adjusted {sentences[0]}" if analysis.is_adjusted[row] else sentences[0]
+            if which := self.outcomes.comparison(arm):
+                headline = f"{which}, {headline}"
+            elif not headline.startswith("θ"):
+                headline = headline[0].upper() + headline[1:]
+            notes += [headline, *sentences[1:]]
         if (self.effects["conf_low"] * self.effects["conf_high"] <= 0).any():
             notes += paper.explanations(["nnt"])
         return notes
 
     def _margins(self, tests: pd.DataFrame) -> pd.DataFrame:
-        margin, effects = float(tests["margin"].iloc[0]), self.effects
+        names, tail = [name for name in _MARGIN_TESTS if name in tests], self.alpha / 2
         verdicts = [
-            "below" if high < margin else "above" if low > margin else "not shown"
-            for low, high in zip(effects["conf_low"], effects["conf_high"], strict=True)
+            "below" if below < tail else "above" if above < tail else "not shown"
+            for below, above in tests[names[-2:]].to_numpy()
         ]
-        p_values = {
-            name: [p_text(value, self.alpha / 2) for value in tests[name]]
-            for name in ("p_below", "p_above")
-        }
-        side = {"side of the margin": verdicts}
-        return paper.side_by_side(labels_of(effects), self._across(["theta"]), p_values, side)
+        p_values = {name: [p_text(value, tail) for value in tests[name]] for name in names}
+        estimates, side = self._across([self.protocol.measure]), {"side of the margin": verdicts}
+        return paper.side_by_side(labels_of(self.effects), estimates, p_values, side)
 
-    def _about_margin(self, margin: float) -> str:
-        text = f"The margin is θ = {number(margin)}"
-        if not self.outcomes.is_list:
-            risk0 = float(self.outcomes.first.adjusted.limits.risks[1, 0])
-            risk1 = float(switch(risk0, margin))
-            text += f", which would take the risk from {percent(risk0)} to {percent(risk1)}"
+    def _about_margin(self, tests: pd.DataFrame) -> str:
+        margin, measure = float(tests["margin"].iloc[0]), self.protocol.measure
+        scale = MEASURES[measure]
+        text = f"The margin is {scale.label} = {value_text(margin, measure)}"
+        risk0 = self.outcomes.first.adjusted.comparison.risks.risk0[0]
+        risk1 = scale.apply(risk0, np.array(margin))
+        if not self.outcomes.is_list and not impossible(risk1):
+            text += f", which would take the risk from {percent(risk0)} to {percent(float(risk1))}"
+        corrected = "" if self.protocol.multiplicity is None else "corrected "
         return (
-            f"{text}. Non-inferiority is a θ below the margin if the event is bad, and above it if "
-            f"the event is good. Compare these one-sided p-values with {self.alpha / 2:g}."
+            f"{text}. Non-inferiority is an effect below the margin if the event is bad, and above "
+            f"it if the event is good. Compare the {corrected}one-sided p-values with "
+            f"{self.alpha / 2:g}."
         )
 
     def _notes(self, tables: dict[str, pd.DataFrame]) -> list[str]:
@@ -201,15 +222,17 @@ class Layout(NamedTuple):
             notes.append(
                 "“Missing” counts the treated and the controls whose outcome is not known."
             )
+        if self.outcomes.missing_count_as and self.outcomes.counts()["missing_outcome"].any():
+            notes.append("The patients whose outcome is missing are among those analysed.")
         if n_other := self.outcomes.counts()["missing_other"].sum():
             who = "Some" if self.outcomes.is_list else f"{n_other:,}"
             notes.append(
                 f"{who} patients have an outcome, but are left out for another missing value."
             )
-        if self.multiplicity is not None:
+        if self.protocol.multiplicity is not None:
             notes.append(
                 f"The corrected p allows for {len(self.effects):,} comparisons, by "
-                f"{MULTIPLICITY[self.multiplicity]}. The intervals do not."
+                f"{MULTIPLICITY[self.protocol.multiplicity]}. The intervals do not."
             )
         return notes
 
@@ -223,6 +246,8 @@ class Layout(NamedTuple):
             )
         if self.outcomes.counts()["missing_outcome"].any():
             notes.append("missing() shows how far the missing outcomes could change the result.")
+        formulas = (each.sample.designs["formula"] for each in self.outcomes)
+        notes += dict.fromkeys(text for each in formulas for text in codes_read_as_numbers(each))
         if sparse := [label for label, each in self.outcomes.items() if each.is_overadjusted]:
             notes.append(
                 f"There are few events for so many covariates ({listing(sparse, quote=False)}), so "

@@ -2,109 +2,160 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from switchrr import __version__
 from switchrr.data.follow_up import time_text
-from switchrr.documents.numbers import level, number
+from switchrr.documents.numbers import level
 from switchrr.errors import listing
+from switchrr.results.meaning import FULL_NAMES, value_text
+from switchrr.trials.protocol import MULTIPLICITY
 from switchrr.trials.result import Outcomes
 
-MULTIPLICITY = {
-    "holm": "Holm's method",
-    "bonferroni": "Bonferroni's method",
-    "fdr_bh": "the method of Benjamini and Hochberg",
-    "fdr_by": "the method of Benjamini and Yekutieli",
-}
+_THETA = (
+    "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "
+    "lowers the risk, and 1 minus the survival ratio if it raises it."
+)
 
 
-def methods_text(
-    outcomes: Outcomes, margin: float | None, multiplicity: str | None, subgroups: Collection[Any]
-) -> str:
+def methods_text(outcomes: Outcomes, subgroups: Collection[Any]) -> str:
     """Each sentence is there only if it applies."""
-    request, interval = outcomes.first.sample.request, level(outcomes.first.alpha)
-    is_plain = request.weights is None and request.cluster is None
-    sentences = [
-        "The treatment effect was measured by the switch relative risk, θ (Huitfeldt et al. 2022): "
-        "the risk ratio minus 1 if treatment lowers the risk, and 1 minus the survival ratio if it "
-        "raises it."
-    ]
+    return " ".join(
+        [
+            *_about_the_comparison(outcomes),
+            *_about_the_design(outcomes),
+            *_about_censoring(outcomes),
+            *_about_missing_values(outcomes),
+            *_about_tests(outcomes, subgroups),
+            f"The software was switchrr {__version__}.",
+        ]
+    )
+
+
+def _about_the_comparison(outcomes: Outcomes) -> Iterator[str]:
+    protocol = outcomes.protocol
+    if protocol.measure == "theta":
+        yield f"The treatment effect was measured by {_THETA}"
+    else:
+        yield f"The treatment effect was measured by the {FULL_NAMES[protocol.measure]}."
+        yield f"Beside it stands {_THETA}"
     if outcomes.subset:
-        sentences.append(f"The analysis was restricted to a subset, {outcomes.subset}.")
-    if outcomes.is_timed:
-        sentences.append(_about_censoring(outcomes))
-    if is_plain:
-        sentences.append(
-            f"Crude estimates have {interval} score intervals (Miettinen and Nurminen 1985), and "
-            "crude risks have Wilson intervals."
-        )
+        yield f"The analysis was restricted to a subset, {outcomes.subset}."
     if outcomes.is_adjusted:
-        sentences.append(
-            f"Estimates were adjusted for covariates ({outcomes.covariates}) by an estimating "
-            "equation with a logistic working model for the risk without treatment. Under "
-            "randomisation it estimates the average effect even if that model is wrong. Adjusted "
-            "risks, and the measures that compare them, were standardised to the patients analysed."
+        yield (
+            f"Estimates were adjusted for covariates ({outcomes.covariates}) by logistic "
+            "standardisation, or g-computation (FDA 2023): a logistic model of the outcome on the "
+            "arm and the covariates predicted every patient's risk under each arm, and the "
+            "predictions were averaged. The covariance of these marginal risks came from their "
+            "influence functions, with a correction for leverage, and holds under randomisation "
+            "even if the model is wrong."
         )
-    if outcomes.is_adjusted or not is_plain:
-        sentences.append(
-            f"The {'adjusted ' * is_plain}θ's {interval} interval inverts a score test with a "
-            "sandwich variance. Those of the RR, RD and OR combine it with the interval of the "
-            "control risk (Zou and Donner 2008)."
-        )
+    is_table = not (outcomes.is_adjusted or outcomes.is_weighted or outcomes.is_timed)
+    extended = "" if is_table else ", at the sample sizes that give the two risks their variances"
+    yield (
+        f"P-values and {level(protocol.alpha)} intervals came from the score test of Miettinen and "
+        f"Nurminen (1985){extended}. Risks have Wilson intervals."
+    )
     if any(each.adjusted.is_left_crude.any() for each in outcomes):
-        sentences.append("Comparisons with a zero cell were not adjusted.")
-    if request.weights is not None:
-        sentences.append(f"Patients were weighted by {request.weights}.")
-    if request.cluster is not None:
-        sentences.append(
-            f"Clustering by {request.cluster} was allowed for with the bias-reduced sandwich (CR2) "
-            "and Satterthwaite's degrees of freedom."
+        yield (
+            "A comparison was not adjusted if it had a zero cell, or if the covariates separated "
+            "its outcomes or its arms."
         )
-    if any(each.adjusted.counts_clusters_as_patients() for each in outcomes):
-        sentences.append(
-            "Where that variance was not estimable, each cluster counted as one patient."
+
+
+def _about_the_design(outcomes: Outcomes) -> Iterator[str]:
+    request = outcomes.first.request
+    if outcomes.allocation:
+        yield (
+            f"The chance of each arm was fixed within strata of {outcomes.allocation}. Each arm "
+            "was compared with the controls of the strata in which both were open, and patients "
+            "were weighted by the inverse of their arm's share of their stratum."
+        )
+    if request.weights is not None:
+        yield f"Patients were weighted by {request.weights}."
+    if request.cluster is not None:
+        yield (
+            f"Clustering by {request.cluster} was allowed for by a design effect from the "
+            "bias-reduced sandwich (CR2), with Satterthwaite's degrees of freedom. It was taken "
+            "to be at least 1 if no cluster held both arms."
+        )
+    if any(each.adjusted.counts_clusters_as_patients for each in outcomes):
+        yield "Where that variance was not estimable, each cluster counted as one patient."
+
+
+def _about_censoring(outcomes: Outcomes) -> Iterator[str]:
+    follow_ups = [each.sample.follow_up for each in outcomes if each.sample.follow_up]
+    horizons = dict.fromkeys(each.horizon for each in outcomes if each.horizon is not None)
+    opening = f"Risks by time {listing(map(time_text, horizons), 20, False)} were estimated by"
+    if follow_ups and outcomes.dropout:
+        yield (
+            f"{opening} weighting each known outcome by the inverse of its chance of being "
+            f"uncensored, from a Cox model of censoring in each arm (on {outcomes.dropout}). The "
+            "weights were taken as known."
+        )
+    elif follow_ups:
+        method = {
+            (False,): "Kaplan–Meier method",
+            (True,): "Aalen–Johansen method",
+            (
+                False,
+                True,
+            ): "Kaplan–Meier method, or that of Aalen and Johansen where events compete",
+        }[tuple(sorted({bool(each.competing) for each in follow_ups}))]
+        yield (
+            f"{opening} the {method}, taking censoring to be independent of the outcome within "
+            "each arm. Each patient's outcome was replaced by a pseudo-value from the "
+            "infinitesimal jackknife."
+        )
+
+
+def _about_missing_values(outcomes: Outcomes) -> Iterator[str]:
+    kept = list(_about_patients_kept(outcomes))
+    yield from kept
+    if any(each.sample.missing_rows for each in outcomes):
+        concerned = " of the outcome concerned" if outcomes.is_list else ""
+        yield (
+            f"Patients with {'any other' if kept else 'a'} missing value were left out of the "
+            f"crude and the adjusted analysis{concerned}."
+        )
+
+
+def _about_patients_kept(outcomes: Outcomes) -> Iterator[str]:
+    if outcomes.missing_count_as:
+        yield f"A missing outcome counted as {outcomes.missing_count_as}."
+    if any(each.cohort.is_missing is not None and each.cohort.dropout for each in outcomes):
+        yield (
+            "Missing outcomes were allowed for by weighting each known one by the inverse of its "
+            f"chance of being known, from a logistic model in each arm (on {outcomes.dropout}), so "
+            "that the risks are those of all the patients. The weights were taken as known."
         )
     if outcomes.filled_covariates:
-        sentences.append(
+        yield (
             f"Patients who lacked a covariate ({listing(outcomes.filled_covariates, 20, False)}) "
             "were kept, by the missing-indicator method (White and Thompson 2005)."
         )
-    if any(each.sample.missing_rows for each in outcomes):
-        sentences.append(
-            f"Patients with {'any other' if outcomes.filled_covariates else 'a'} missing value "
-            "were left out of the crude and the adjusted analysis"
-            + " of the outcome concerned" * outcomes.is_list
-            + "."
+
+
+def _about_tests(outcomes: Outcomes, subgroups: Collection[Any]) -> Iterator[str]:
+    protocol = outcomes.protocol
+    name = FULL_NAMES[protocol.measure]
+    if protocol.margin is not None:
+        margin = value_text(protocol.margin, protocol.measure)
+        yield (
+            f"The {name} was compared with the margin {margin} by the same test, at the one-sided "
+            f"level {protocol.alpha / 2:g}."
         )
-    if margin is not None:
-        sentences.append(f"θ was compared with the margin {number(margin)} by its score test.")
-    if multiplicity is not None:
-        sentences.append(
-            f"P-values, but not intervals, were adjusted for multiplicity by "
-            f"{MULTIPLICITY[multiplicity]}."
+    if protocol.multiplicity is not None:
+        of_margin = "" if protocol.margin is None else " for no effect and for the margin"
+        yield (
+            f"P-values{of_margin}, but not intervals, were adjusted for multiplicity by "
+            f"{MULTIPLICITY[protocol.multiplicity]}."
         )
     if subgroups:
-        sentences.append(
+        model = ", with a term for each arm in each level" if outcomes.is_adjusted else ""
+        yield (
             f"Subgroups ({listing(subgroups, len(subgroups), quote=False)}) were analysed one "
-            "variable at a time, with a θ for each level and a score test of interaction on the "
-            "scale of θ."
+            f"variable at a time{model}. Interaction was tested on the scale of the {name}, by the "
+            "least sum of the levels' squared score statistics."
         )
-    return " ".join([*sentences, f"The software was switchrr {__version__}."])
-
-
-def _about_censoring(outcomes: Outcomes) -> str:
-    follow_ups = [each.sample.follow_up for each in outcomes if each.sample.follow_up]
-    method = {
-        (False,): "Kaplan–Meier method",
-        (True,): "Aalen–Johansen method",
-        (False, True): "Kaplan–Meier method, or that of Aalen and Johansen where events compete",
-    }[tuple(sorted({bool(each.competing) for each in follow_ups}))]
-    horizons = dict.fromkeys(each.horizon for each in outcomes if each.horizon is not None)
-    return (
-        f"Risks by time {listing(map(time_text, horizons), 20, False)} were estimated by the "
-        f"{method}, taking censoring to be "
-        "independent of the outcome within each arm. Each patient's outcome was replaced by a "
-        "pseudo-value from the infinitesimal jackknife, and crude intervals used the number of "
-        "patients who would give the same variance without censoring."
-    )

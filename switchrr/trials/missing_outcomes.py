@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.arrays import divide
 from switchrr.core.counts import Counts
-from switchrr.core.delta import two_sided_p
-from switchrr.data.parsing import right_side
-from switchrr.documents.numbers import number
 from switchrr.errors import InputError
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_lines import Line
-from switchrr.results.paper_tables import UNWEIGHTED
+from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
-from switchrr.trials.analysis import Analysis
+from switchrr.risks.comparison import RiskComparison
+from switchrr.trials.analysis import Analysis, analyse
+from switchrr.trials.cautions import about_comparisons
 from switchrr.trials.outcome import Outcome, about, pass_on
 from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
 
@@ -29,7 +29,6 @@ AS_ANALYSED = "as analysed"
 # Whether the missing treated have the event. The missing controls go the other way.
 _EXTREMES = {"fewest events with treatment": False, "most events with treatment": True}
 _MOST_STEPS = 200
-_CENSORED = "As analysed, the censored patients are taken to fare as the others in their arm."
 
 
 class MissingOutcomes(TrialResult):
@@ -55,19 +54,20 @@ class MissingOutcomes(TrialResult):
 
     _title = "Missing outcomes"
 
-    def __init__(self, outcomes: Outcomes, margin: float | None) -> None:
+    def __init__(self, outcomes: Outcomes) -> None:
         if not any(each.flow.is_unknown.any() for each in outcomes):
             raise InputError("No outcome is missing or censored, so there is nothing to vary.")
-        self._outcomes, self._margin, record = outcomes, margin, list[str]()
+        self._outcomes, record = outcomes, list[str]()
         self._scenarios: list[tuple[Any, str, Analysis]] = []
         for label, outcome in outcomes.items():
             self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
             for name, treated_have_it in _EXTREMES.items():
                 subject = f"{label}, " * outcomes.is_list + f"with {name}"
                 with about(subject):
-                    analysis = _filled(outcome, treated_have_it).adjusted
-                known = outcome.adjusted.warnings
-                pass_on(subject, [each for each in analysis.warnings if each not in known], record)
+                    cohort = outcome.filled(treated_have_it, not treated_have_it)
+                    analysis = analyse(cohort, outcome.protocol.alpha)[1]
+                found = about_comparisons(analysis)
+                pass_on(subject, [each for each in found if each not in outcome.warnings], record)
                 self._scenarios.append((label, name, analysis))
         labels = stacked(
             outcomes.labels(label, analysis).assign(scenario=name)
@@ -115,19 +115,13 @@ class MissingOutcomes(TrialResult):
         n_missing = outcome.flow.unknown_by_arm()[[arm, 0]]
         steps = [np.linspace(0, n, int(min(n, _MOST_STEPS)) + 1).round() for n in n_missing]
         events = np.reshape(np.meshgrid(*steps, indexing="ij"), (2, -1))
-        known, unknown = (each[..., [arm, 0], None] for each in outcome.flow.weighted_totals())
-        risks = (known[0] + unknown * events / np.maximum(n_missing, 1)[:, None]) / (
-            known[1] + unknown
-        )
-        sizes, df = (known[1] + unknown)[:, 0], np.inf
-        if not outcome.crude.strata.plain:
-            # Weights and clusters cost what they do when the missing go one way in both arms.
-            strata = _filled(outcome, False, False).crude.strata
-            tables, df = strata.effective(strata.of_arm(arm - 1))
-            sizes = np.ravel(tables[1::2])
-        tables = Counts(risks[0] * sizes[0], sizes[0], risks[1] * sizes[1], sizes[1])
-        p_value = two_sided_p(tables.score_z(np.zeros(events.shape[1])), df)
-        columns = {"theta": tables.theta(), "p_value": p_value}
+        fewest, most = _crude_extremes(outcome, arm)
+        least, greatest = (np.array(each.risks[:2])[:, None] for each in (fewest, most))
+        risks = least + (greatest - least) * events / np.maximum(n_missing, 1)[:, None]
+        # Weights and clusters cost what they do when none of the missing has the event.
+        n1, n0 = np.array(fewest.tables[1::2]) / fewest.design_effect(1, -1)
+        found = RiskComparison.of_tables(Counts(risks[0] * n1, n1, risks[1] * n0, n0), fewest.df)
+        columns = {"theta": found.estimate("theta"), "p_value": found.p_value()}
         return pd.DataFrame(
             {"events1": np.int64(events[0]), "events0": np.int64(events[1])} | columns
         )
@@ -140,11 +134,15 @@ class MissingOutcomes(TrialResult):
             "With the fewest events, none of the missing treated patients has the event and all of "
             "the missing controls do; with the most, the reverse. If the event is bad, the first "
             "goes for the treatment and the second against it.",
-            self._verdict(0.0, "an effect is shown"),
+            self._verdict(0.0, "theta", "an effect is shown"),
         ]
-        if self._margin is not None:
-            claim = f"θ is shown to lie on one side of the margin, {number(self._margin)},"
-            notes.append(self._verdict(self._margin, claim))
+        margin, measure = self._protocol.margin, self._protocol.measure
+        if margin is not None:
+            claim = (
+                f"the {FULL_NAMES[measure]} is shown to lie on one side of the margin, "
+                f"{value_text(margin, measure)},"
+            )
+            notes.append(self._verdict(margin, measure, claim))
         if self._outcomes.is_timed:
             notes.append("Patients who were censored before the horizon count as missing here.")
         if self._outcomes.lack_covariates:
@@ -153,12 +151,10 @@ class MissingOutcomes(TrialResult):
             )
         return notes + self._sparse_notes()
 
-    def _verdict(self, value: float, claim: str) -> str:
-        effects = self._effects
-        finding = np.sign(effects["conf_low"] - value) + np.sign(effects["conf_high"] - value)
-        findings = [
-            np.fix(finding[effects["scenario"] == name] / 2) for name in (AS_ANALYSED, *_EXTREMES)
-        ]
+    def _verdict(self, value: float, measure: str, claim: str) -> str:
+        limits = np.vstack([each.interval(measure)[:, 1:] for each in self._analyses])
+        finding, scenarios = np.fix(np.sign(limits - value).mean(axis=1)), self._labels["scenario"]
+        findings = [finding[scenarios == name] for name in (AS_ANALYSED, *_EXTREMES)]
         changes = np.ptp(findings, axis=0) > 0
         if not changes.any():
             return f"Whether {claim} does not depend on the missing outcomes."
@@ -173,34 +169,25 @@ class MissingOutcomes(TrialResult):
 
     def table(self, measures: Any = None, **options: Any) -> Summary:
         """Lay the scenarios out for a paper, as in `ThetaResult.table`."""
-        plain = super().table(measures, **options)
+        plain = super().table(self._shown(measures), **options)
         facts = self._outcomes.facts_for_table()
         return replace(plain, facts=facts, notes=[*plain.notes, *self._notes()])
-
-    def _count_notes(self) -> list[str]:
-        is_censored = any(each.sample.inflation is not None for each in self._outcomes)
-        weighted = [UNWEIGHTED] * (self._outcomes.first.sample.weights is not None)
-        return weighted + [_CENSORED] * is_censored
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
         labels = [label for label, _, each in self._scenarios for _ in each.effects.index]
         outcome = self._outcomes.by_label[labels[row]].sample.subject.outcome
         return outcome, *super()._names(effects, row)[1:]
 
-    def _brief(self) -> Summary:
-        return self.table(["theta", "rr"])
-
-    def _lines(self) -> list[Line]:
+    def _lines(self, measure: str) -> list[Line]:
         lines: dict[str, list[Line]] = {}
         for label, name, analysis in self._scenarios:
-            for arm, line in zip(analysis.sample.arms.active, lines_of(analysis), strict=True):
+            for arm, line in zip(
+                analysis.sample.arms.active, lines_of(analysis, measure), strict=True
+            ):
                 heading = self._outcomes.heading(label, arm)
                 line = line._replace(label=name.capitalize(), indent=int(bool(heading)))
                 lines.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
         return [line for each in lines.values() for line in each]
-
-    def _plot_notes(self) -> list[str]:
-        return [self._outcomes.caption()]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"tipping": self._plot_tipping} | super()._plot_kinds()
@@ -210,32 +197,17 @@ class MissingOutcomes(TrialResult):
 
         row = chosen_row(self._as_analysed, row)
         outcome, arm = self._comparisons[row]
-        arms, risks = outcome.sample.arms, outcome.crude.limits.risks[:, arm - 1]
+        arms, analysed = outcome.sample.arms, outcome.crude.comparison.take(arm - 1)
         names = [f"{arms.column} = {arms.levels[each]}" for each in (arm, 0)]
-        (events, people), unknown = (each[..., [arm, 0]] for each in outcome.flow.weighted_totals())
-        assumed = ((risks * (people + unknown) - events) / np.maximum(unknown, 1e-9)).clip(0, 1)
+        risks, least, greatest = (
+            np.array(each.risks[:2]) for each in (analysed, *_crude_extremes(outcome, arm))
+        )
+        assumed = divide(risks - least, greatest - least).clip(0, 1)
         return plot_tipping(self.grid(row), assumed, names, outcome.sample.event, self.alpha, ax)
 
 
-def _filled(outcome: Outcome, treated: bool, controls: bool | None = None) -> Outcome:
-    """The same analysis, with or without the event for all whose outcome is not known."""
-    controls = not treated if controls is None else controls
-    has_event = np.where(outcome.flow.arm_of_rows > 0, treated, controls)
-    events = np.where(
-        outcome.flow.is_unknown, outcome.flow.people * has_event, outcome.flow.events_of_rows
-    )
-    is_counted = outcome.flow.is_unknown | outcome.sample.kept
-    left, size = "events, filled in", "patients, filled in"
-    frame = outcome.frame.assign(**{left: events, size: outcome.flow.people * is_counted})
-    request = replace(
-        outcome.sample.request,
-        formulas={"formula": f"Q({left!r}) ~ {right_side(outcome.formula.text)}", "modifiers": "1"},
-        control=outcome.sample.arms.levels[0],
-        names=outcome.formula.own_names,
-        trials=size,
-        event=None,
-        freq_weights=None,
-        horizon=None,
-        censored=None,
-    )
-    return Outcome(frame, request, outcome.alpha)
+def _crude_extremes(outcome: Outcome, arm: int) -> list[RiskComparison]:
+    """One arm against the control, if none of the missing has the event, and if all do."""
+    cohorts = (outcome.filled(has_event, has_event) for has_event in (False, True))
+    analyses = (analyse(each, outcome.protocol.alpha, may_adjust=False)[0] for each in cohorts)
+    return [each.comparison.take(arm - 1) for each in analyses]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +14,13 @@ from switchrr.core.arrays import Array
 from switchrr.core.incidence import COMPETING
 from switchrr.data.coding import Arms, code_arms, level_key
 from switchrr.data.formula import Variable
+from switchrr.data.parsing import right_side
 from switchrr.data.sample import Sample
 from switchrr.errors import show
 from switchrr.results.effects import with_labels
 
 _OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")
+_FILLED_EVENTS, _FILLED_PATIENTS = "events, filled in", "patients, filled in"
 
 
 def arm_column(treatment: Hashable) -> Hashable:
@@ -83,30 +87,43 @@ class PatientFlow:
             is_unknown[self.sample.kept] = self.sample.at_horizon.is_censored
         return is_unknown
 
-    @property
-    def events_of_rows(self) -> Array:
-        """The events that were seen in each row of the data."""
-        events = np.zeros(len(self.people))
-        events[self.sample.kept] = self.sample.observed_events
-        return events
-
     def unknown_by_arm(self) -> Array:
         """How many outcomes are not known in each arm that is analysed."""
-        return self._summed(self.people * self.is_unknown)
+        n_arms = len(self.sample.arms.levels)
+        return np.bincount(self.arm_of_rows + 1, self.people * self.is_unknown, n_arms + 1)[1:]
 
-    def weighted_totals(self) -> tuple[Array, Array]:
-        """By arm, the events and patients whose outcome is known; and the other patients."""
-        name, weights = self.sample.request.weights, np.ones(len(self.people))
-        if name is not None:
-            weights = _known(self.sample.source[name])
-        known = self.events_of_rows, self.people * (self.sample.kept & ~self.is_unknown)
-        return (
-            np.array([self._summed(weights * each) for each in known]),
-            self._summed(weights * self.people * self.is_unknown),
+    def unknown_in_all_arms(self) -> Array:
+        """The same, in the rows of `by_arm`."""
+        arm, unknown = np.maximum(self._all_arms[0], 0), self.people * self.is_unknown
+        return np.bincount(arm, unknown, len(self.by_arm)).round().astype(np.int64)
+
+    def filled(self, frame: pd.DataFrame, has_event: Any, missing: str = "drop") -> Sample:
+        """The sample with those whose outcome is not known, given `has_event` for each arm."""
+        sample, n_arms = self.sample, len(self.sample.arms.levels)
+        events = np.zeros(len(self.people))
+        events[sample.kept] = sample.observed_events
+        given = self.people * np.broadcast_to(has_event, n_arms)[self.arm_of_rows]
+        columns = {
+            _FILLED_EVENTS: np.where(self.is_unknown, given, events),
+            _FILLED_PATIENTS: self.people * (self.arm_of_rows >= 0),
+        }
+        formula = f"Q({_FILLED_EVENTS!r}) ~ {right_side(sample.formulas['formula'].text)}"
+        request = replace(
+            sample.request,
+            formulas=sample.request.formulas | {"formula": formula},
+            control=sample.arms.levels[0],
+            names=sample.formulas["formula"].own_names,
+            trials=_FILLED_PATIENTS,
+            missing=missing,
+            event=None,
+            freq_weights=None,
+            horizon=None,
+            censored=None,
         )
-
-    def _summed(self, values: Array) -> Array:
-        return np.bincount(self.arm_of_rows + 1, values, len(self.sample.arms.levels) + 1)[1:]
+        others = {name: each for name, each in sample.formulas.items() if name != "formula"}
+        whole = Sample(frame.assign(**columns), request, may_be_constant=True, parsed=others)
+        whole.event, whole.event_name = sample.event, sample.event_name
+        return whole
 
     @cached_property
     def by_arm(self) -> pd.DataFrame:

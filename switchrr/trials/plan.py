@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import keyword
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from switchrr.data.coding import event_name
 from switchrr.data.follow_up import time_text
@@ -23,7 +25,7 @@ def planned(
     horizons = list(dict.fromkeys(horizon)) if has_several else [horizon]
     any_timed = any(map(is_timed, formulas.values()))
     for name, text in formulas.items():
-        own = replace(request, formulas={"formula": text, "modifiers": "1"})
+        own = replace(request, formulas={"formula": text, "modifiers": "1"} | request.formulas)
         key = {} if isinstance(formula, str) else {"outcome": name}
         if any_timed and not is_timed(text):
             yield name, key | ({"horizon": np.nan} if has_several else {}), own
@@ -35,6 +37,20 @@ def planned(
                 yield f"{name} by {time_text(time)}", key | {"horizon": time}, timed
             else:
                 yield name, key, timed
+
+
+def as_right_side(argument: str, given: Any, columns: pd.Index) -> str:
+    """An argument that takes the right side of a formula, a column's name, or a list of those."""
+    terms = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+    if not terms or not all(isinstance(each, str | int) and str(each).strip() for each in terms):
+        raise InputError(f'{argument}= takes names of columns, such as "site" or "site + stage".')
+    return " + ".join(in_a_formula(each, columns) for each in terms)
+
+
+def in_a_formula(term: Any, columns: pd.Index) -> str:
+    """A term, quoted if it is a column whose name needs that."""
+    is_awkward = term in columns and (not str(term).isidentifier() or keyword.iskeyword(term))
+    return f"Q({term!r})" if is_awkward else str(term)
 
 
 def _labelled(formula: Any, event: Any) -> dict[Any, str]:

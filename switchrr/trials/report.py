@@ -9,22 +9,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
 
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.request import Request
-from switchrr.errors import InputError, check_alpha, check_choice, check_margin
+from switchrr.errors import InputError, check_choice
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_lines import Line
-from switchrr.results.measures_table import RiskLimits, measures_table
+from switchrr.results.margins import margin_columns
+from switchrr.results.measures_table import measures_table
 from switchrr.results.summary import Summary
 from switchrr.trials.layout import Layout
-from switchrr.trials.methods_text import MULTIPLICITY, methods_text
+from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcome import Outcome, about, pass_on
-from switchrr.trials.plan import planned
+from switchrr.trials.plan import as_right_side, planned
+from switchrr.trials.protocol import Protocol
 from switchrr.trials.report_document import write_report
 from switchrr.trials.result import Outcomes, TrialResult, stacked
 from switchrr.trials.subgroups import TrialSubgroups
@@ -52,11 +53,15 @@ def trial(
     multiplicity: str | None = None,
     horizon: float | Sequence[float] | None = None,
     censored: Any = None,
+    measure: str = "theta",
+    allocation: Any = None,
+    dropout: Any = None,
+    if_missing: Any = None,
 ) -> TrialReport:
     """Analyse a randomised trial: counts by arm, and every usual measure, crude and adjusted.
 
-    The adjusted estimates are those of the robust fit, so they hold even if the formula describes
-    the risk badly. For treatment that was not randomised, use `doubly_robust`.
+    The adjusted risks come from logistic standardisation, so they hold even if the formula
+    describes the risk badly. For treatment that was not randomised, use `doubly_robust`.
 
     Parameters
     ----------
@@ -75,14 +80,28 @@ def trial(
     alpha : float
         Intervals have the level 1 − alpha.
     margin : float, optional
-        A value of θ to test against, as for non-inferiority. `convert` gives it from an RR or RD.
+        A value of `measure` to test against, as for non-inferiority. An RD of 10 points is 0.1.
     multiplicity : {"holm", "bonferroni", "fdr_bh", "fdr_by"}, optional
-        Adds ``p_adjusted``, over all outcomes and arms. The intervals stay as they are.
+        Adds ``p_adjusted``, over all outcomes and arms, and does the same for the tests of a
+        margin. The intervals stay as they are.
     horizon : float or list of float, optional
         For ``Surv``, the time by which risks are compared. A list gives a row for each.
     censored : optional
         The status of a censored patient. 0, False, "no", "censored" and "alive" are recognised.
         A status that is neither this nor `event` is a competing event.
+    measure : {"theta", "rr", "rd", "or"}
+        The scale of the margin, the headline, the tests of interaction, and the tables and plots.
+        ``effects()`` is always about θ, and ``measures()`` always has all four.
+    allocation : str or list of str, optional
+        The columns within whose strata the chance of each arm was fixed, if it varied: the periods
+        of a platform trial, say. Each arm is compared with the controls of the strata where both
+        were open.
+    dropout : str, optional
+        A right side, such as ``"age + stage"``: what missing outcomes or censoring may depend on.
+        The known outcomes are then weighted to stand for all the patients.
+    if_missing : optional
+        In place of `dropout`, the level of the outcome that a missing one counts as. For a
+        condition such as ``score > 3``, or for counts, it is 0 for no event and 1 for an event.
 
     Returns
     -------
@@ -97,17 +116,22 @@ def trial(
     0  -0.48     -0.66       -0.2
     >>> report.save("report.html", subgroups=["sex"])
     """
-    check_alpha(alpha)
+    protocol = Protocol.checked(measure, margin, alpha, multiplicity, if_missing)
     check_choice("missing", missing, ["drop", "raise", "indicator"])
-    if margin is not None:
-        check_margin(margin)
-    if multiplicity is not None:
-        check_choice("multiplicity", multiplicity, MULTIPLICITY)
+    if dropout is not None and if_missing is not None:
+        raise InputError(
+            "dropout= estimates the missing outcomes, and if_missing= sets them. Give one of them."
+        )
     # Subgroups read other columns later, and must find them as they are now.
     given = as_frame(data)
     frame = subset_of(given, subset).copy()
+    designs = {"allocation": allocation, "dropout": dropout}
     request = Request(
-        {},
+        {
+            name: as_right_side(name, each, frame.columns)
+            for name, each in designs.items()
+            if each is not None
+        },
         treatment,
         control,
         event,
@@ -125,14 +149,10 @@ def trial(
     ):
         subject, keys[label] = str(label) * bool(key), key
         with about(subject):
-            outcome = Outcome(frame, own, alpha)
-        pass_on(subject, [*outcome.flow.absent_arms(), *outcome.adjusted.warnings], record)
-        of_crude = [
-            each for each in outcome.crude.warnings if each not in outcome.adjusted.warnings
-        ]
-        pass_on(f"{subject}, crude" if subject else "Crude", of_crude, record)
-        by_label[label] = outcome
-    return TrialReport(Outcomes(by_label, keys, len(given)), margin, multiplicity, record)
+            by_label[label] = Outcome(frame, own, protocol)
+            messages = by_label[label].warnings
+        pass_on(subject, messages, record)
+    return TrialReport(Outcomes(by_label, keys, len(given)), record)
 
 
 class TrialReport(TrialResult):
@@ -144,7 +164,8 @@ class TrialReport(TrialResult):
         For each outcome and arm the ``events`` and the patients ``analysed``, unweighted; and those
         left out, as ``missing_outcome`` or, for any other value, ``missing_other``. A cluster
         trial adds the ``clusters`` analysed. An outcome with times adds those ``censored`` before
-        the horizon, those still ``at_risk`` at it, and any ``competing`` events.
+        the horizon, those still ``at_risk`` at it, and any ``competing`` events. Under
+        ``if_missing=``, those in ``missing_outcome`` are counted as analysed too.
 
     Examples
     --------
@@ -157,22 +178,12 @@ class TrialReport(TrialResult):
 
     _title = "Trial report"
 
-    def __init__(
-        self,
-        outcomes: Outcomes,
-        margin: float | None,
-        multiplicity: str | None,
-        warnings: list[str],
-    ) -> None:
-        self._outcomes, self._margin, self._multiplicity = outcomes, margin, multiplicity
+    def __init__(self, outcomes: Outcomes, warnings: list[str]) -> None:
+        self._outcomes = outcomes
         labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
         super().__init__(labels, [each.adjusted for each in outcomes], warnings)
-        if multiplicity is not None:
-            p_values = self._effects["p_value"].fillna(1)
-            adjusted = multipletests(p_values, method=multiplicity)[1]
-            self._effects["p_adjusted"] = np.where(
-                self._effects["p_value"].isna(), np.nan, adjusted
-            )
+        if self._protocol.multiplicity is not None:
+            self._effects["p_adjusted"] = self._protocol.corrected(self._effects["p_value"])
         self.counts = outcomes.counts()
 
     def measures(self) -> pd.DataFrame:
@@ -201,42 +212,55 @@ class TrialReport(TrialResult):
         effects = stacked(analysis.effects for _, analysis in parts)
         return measures_table(
             with_labels(stacked(labels for labels, _ in parts), dict(effects.items())),
-            RiskLimits.joined(analysis.limits for _, analysis in parts),
+            np.hstack([analysis.comparison.risks[:2] for _, analysis in parts]),
+            np.concatenate([analysis.limits for _, analysis in parts], axis=-1),
         )
 
-    def margin_test(self, margin: float | None = None) -> pd.DataFrame:
-        """Test each adjusted θ against a margin, as for non-inferiority.
+    def margin_test(self, margin: float | None = None, measure: str | None = None) -> pd.DataFrame:
+        """Test each adjusted effect against a margin, by the test behind its interval.
 
         Parameters
         ----------
         margin : float, optional
-            A value of θ. By default the one that `trial` was given.
+            A value of `measure`. By default the one that `trial` was given.
+        measure : {"theta", "rr", "rd", "or"}, optional
+            By default the report's.
 
         Returns
         -------
         DataFrame
-            As from `SwitchGLMResults.margin_test`. If the event is bad, a ``p_below`` under 0.025
-            shows non-inferiority; if it is good, read ``p_above``.
+            ``theta``, ``margin`` and the two-sided ``p_value``; the one-sided ``p_below`` and
+            ``p_above``; then the ``measure``, with its ``estimate`` and limits. If the event is
+            bad, a ``p_below`` under 0.025 shows non-inferiority; if it is good, read ``p_above``.
+            Under ``multiplicity=``, go by ``p_adjusted``, ``p_below_adjusted`` and
+            ``p_above_adjusted``.
 
         Examples
         --------
         >>> data = srr.datasets.load("indomethacin")
         >>> report = srr.trial("pancreatitis ~ risk", data, treatment="indomethacin")
-        >>> report.margin_test(-0.1).p_below.round(3).item()
-        0.006
+        >>> report.margin_test(0.9, "rr")[["estimate", "conf_high", "p_below"]].round(3)
+           estimate  conf_high  p_below
+        0     0.524      0.804    0.006
         """
-        given = self._margin if margin is None else margin
-        if given is None:
-            raise InputError("Give the margin, as a value of θ, here or to trial.")
-        check_margin(given)
-        with about(""):
-            return self._labelled(each.margin_tests(given) for each in self._analyses)
+        measure = self._protocol.measure_or(measure)
+        margin = self._protocol.margin_or(margin, measure)
+        estimate, low, high = np.vstack([each.interval(measure) for each in self._analyses]).T
+        tests = margin_columns(estimate, margin, self._comparison.p_value(margin, measure))
+        columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": measure}
+        columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
+        if self._protocol.multiplicity is not None:
+            for name in ("p_value", "p_below", "p_above"):
+                columns[f"{name.removesuffix('_value')}_adjusted"] = self._protocol.corrected(
+                    tests[name]
+                )
+        return with_labels(self._labels, columns)
 
     def subgroups(self, variables: Any) -> TrialSubgroups:
-        """Estimate θ in subgroups, and test for interaction, taking each variable by itself.
+        """Estimate the effect in subgroups, and test for interaction, one variable at a time.
 
-        The estimates are adjusted for the formula's covariates. A patient who lacks one of the
-        variables is left out of that variable's rows alone.
+        The estimates are adjusted for the formula's covariates, and the test is on the report's
+        measure. A patient who lacks one of the variables is left out of that variable's rows alone.
 
         Parameters
         ----------
@@ -254,7 +278,7 @@ class TrialReport(TrialResult):
         >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
         >>> report.subgroups(["sex", "age > 45"]).effects()[["variable", "level", "theta"]].round(2)
            variable   level  theta
-        0       sex  female  -0.51
+        0       sex  female  -0.52
         1       sex    male  -0.34
         2  age > 45   False  -0.50
         3  age > 45    True  -0.46
@@ -281,12 +305,12 @@ class TrialReport(TrialResult):
         1  fewest events with treatment  -0.31
         2    most events with treatment  -0.26
         """
-        return MissingOutcomes(self._outcomes, self._margin)
+        return MissingOutcomes(self._outcomes)
 
     @property
     def methods(self) -> str:
         """A paragraph for a paper's methods, which describes this analysis."""
-        return methods_text(self._outcomes, self._margin, self._multiplicity, [])
+        return methods_text(self._outcomes, [])
 
     def save(
         self, path: str | os.PathLike[str], subgroups: Any = None, *, title: str | None = None
@@ -319,49 +343,48 @@ class TrialReport(TrialResult):
                 )
             sections.append((replace(subgroups.table(), notes=subgroups._notes()), subgroups))
         variables = [] if subgroups is None else list(subgroups._variables)
-        methods = methods_text(self._outcomes, self._margin, self._multiplicity, variables)
+        methods = methods_text(self._outcomes, variables)
         write_report(path, sections, methods, self._time_courses())
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
-        margins = None if self._margin is None else self.margin_test()
+        margins = None if self._protocol.margin is None else self.margin_test()
         return self._layout.summary(self._title if title is None else str(title), margins)
 
     def table(self, measures: str | Sequence[str] | None = None) -> Summary:  # type: ignore[override]
         """Lay the estimates out for a paper, as in `ThetaResult.table`.
 
         One outcome gets its crude and adjusted measures side by side. A list of outcomes gets a
-        row each, with its counts and its adjusted θ, RR and RD.
+        row each, with its counts and its adjusted θ, RR and RD. The report's measure comes first.
         """
-        return self._layout.table(measures)
+        return self._layout.table(None if measures is None else self._shown(measures))
 
     @property
     def _layout(self) -> Layout:
         return Layout(
             self._outcomes,
             self._effects,
-            self._multiplicity,
             self._sparse_notes(),
             list(self.warnings),
         )
 
     def _brief(self) -> Summary:
-        return self.table(["theta", "rr"]) if self._outcomes.is_list else self.summary()
+        return super()._brief() if self._outcomes.is_list else self.summary()
 
-    def _lines(self) -> list[Line]:
-        return self._layout.lines()
+    def _lines(self, measure: str) -> list[Line]:
+        return self._layout.lines(measure)
 
-    def _plot_notes(self) -> list[str]:
-        return [self._outcomes.caption()]
-
-    def _time_courses(self) -> list[TimeCourse]:
+    def _time_courses(self, measure: str | None = None) -> list[TimeCourse]:
         """One for each outcome with times, up to its last horizon."""
         timed = [each for each in self._outcomes if each.horizon is not None]
         last = {
             each.formula.text: each for each in sorted(timed, key=lambda each: each.horizon or 0)
         }
         texts = dict.fromkeys(each.formula.text for each in timed)
-        return [TimeCourse(last[text].sample, self.alpha) for text in texts]
+        return [
+            TimeCourse(last[text].cohort, self._protocol.measure_or(measure), self.alpha)
+            for text in texts
+        ]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         kinds, timed = super()._plot_kinds(), {"time": self._plot_time}
@@ -369,14 +392,16 @@ class TrialReport(TrialResult):
             return kinds
         return kinds | timed if "outcome" in self._labels else timed | kinds
 
-    def _plot_time(self, ax: Axes | None, row: int | None = None) -> Axes:
+    def _plot_time(
+        self, ax: Axes | None, row: int | None = None, measure: str | None = None
+    ) -> Axes:
         from switchrr.plots.time_course import plot_time_course
 
-        courses = self._time_courses()
+        courses = self._time_courses(measure)
         if row is None and len(courses) == 1:
             return plot_time_course(courses[0], ax)
-        samples = [each.sample for each in self._outcomes for _ in each.sample.arms.active]
-        sample = samples[chosen_row(self._effects, row)]
-        if sample.follow_up is None:
+        cohorts = [each.cohort for each in self._outcomes for _ in each.sample.arms.active]
+        cohort = cohorts[chosen_row(self._effects, row)]
+        if cohort.sample.follow_up is None:
             raise InputError(f"The outcome of row {row} has no times. Pick another.")
-        return plot_time_course(TimeCourse(sample, self.alpha), ax)
+        return plot_time_course(replace(courses[0], cohort=cohort), ax)

@@ -33,9 +33,11 @@ def write_report(
             *[facts] * (not blocks),
             *body,
         ]
-        if len(result._lines()) <= MOST_ROWS:
+        if len(result._lines("theta")) <= MOST_ROWS:
             blocks.append(as_picture(result.plot("effects"), "Forest plot of the estimates above"))
         for course in courses if result is sections[0][1] else []:
-            blocks.append(as_picture(plot_time_course(course, None), "The risks and θ over time"))
+            blocks.append(
+                as_picture(plot_time_course(course, None), "The risks and the effect over time")
+            )
     blocks += [Heading("Methods"), Paragraph(one_line(methods))]
     write_atomically(path, as_word(blocks) if suffix == ".docx" else as_page(blocks).encode())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,19 +14,34 @@ from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
-from switchrr.results.measures_table import RiskLimits, TwoRisksResult
-from switchrr.results.paper_tables import UNWEIGHTED, counts_across
+from switchrr.results.meaning import value_text
+from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.paper_tables import (
+    ALL,
+    NOT_ESTIMABLE,
+    UNWEIGHTED,
+    USUAL_MEASURES,
+    counts_across,
+    measure_names,
+)
+from switchrr.results.summary import Summary
+from switchrr.risks.comparison import RiskComparison
 from switchrr.trials.analysis import Analysis
 from switchrr.trials.outcome import Outcome
 from switchrr.trials.patient_flow import arm_column
+from switchrr.trials.protocol import Protocol, beside, leading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 _CENSORED = (
-    "Risks allow for the patients who were censored before the horizon, so they are not the events "
-    "over the patients. Those patients are taken to fare as the others in their arm."
+    "A risk that allows for censoring is not the events over the patients. Those who were censored "
+    "before the horizon are taken to fare as the others in their arm"
+)
+_CONCURRENT = (
+    "An arm is compared with the control only in the strata where both were open. Its "
+    "events/patients are those of these strata; other counts are of the whole arm."
 )
 
 
@@ -40,6 +55,7 @@ class Outcomes:
         self.by_label, self.keys, self.n_given = dict(by_label), dict(keys), n_given
         self.is_list = any(keys.values())
         self.first = next(iter(by_label.values()))
+        self.protocol = self.first.protocol
         arms = {tuple(each.sample.arms.active) for each in by_label.values()}
         self.names_arms = len(arms) > 1 or len(arms.pop()) > 1
         self.arm_column = arm_column(self.first.sample.request.treatment)
@@ -62,6 +78,32 @@ class Outcomes:
         return any(each.horizon is not None for each in self)
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether patients are weighted for any reason."""
+        for_dropout = any(each.cohort.chances is not None for each in self)
+        return self.first.sample.weights is not None or bool(self.allocation) or for_dropout
+
+    @property
+    def allocation(self) -> str:
+        """The columns whose strata fixed the chance of each arm, if any."""
+        formula = self.first.sample.formulas.get("allocation")
+        return "" if formula is None else formula.listed_terms
+
+    @property
+    def dropout(self) -> str:
+        """The terms that dropout is weighted for, if it is."""
+        formula = self.first.sample.formulas.get("dropout")
+        return "" if formula is None else formula.listed_terms or "no covariates"
+
+    @property
+    def missing_count_as(self) -> str:
+        """What if_missing= makes of a missing outcome, if it is given."""
+        verdicts = {each.missing_are_events for each in self}
+        if len(verdicts) > 1:
+            return show(self.protocol.if_missing)
+        return {None: "", True: "an event", False: "no event"}[verdicts.pop()]
+
+    @property
     def lack_covariates(self) -> bool:
         """Whether patients are left out for want of a covariate."""
         return any(set(each.formula.columns) & set(each.sample.missing_rows) for each in self)
@@ -73,7 +115,7 @@ class Outcomes:
 
     def facts(self) -> dict[str, str]:
         """What was analysed. A list of outcomes gives what they share."""
-        first, request = self.first, self.first.sample.request
+        first, request = self.first, self.first.request
         facts = first.sample.facts()
         if self.is_list:
             event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
@@ -84,6 +126,12 @@ class Outcomes:
         facts["Adjusted for"] = self.covariates or "nothing"
         if self.filled_covariates:
             facts["Missing indicators"] = listing(self.filled_covariates, 20, quote=False)
+        if self.allocation:
+            facts["Allocation"] = f"within strata of {self.allocation}"
+        if self.dropout:
+            facts["Dropout"] = f"weighted for {self.dropout}"
+        if self.missing_count_as:
+            facts["Dropout"] = f"a missing outcome counts as {self.missing_count_as}"
         if request.weights is not None:
             facts["Sampling weights"] = str(request.weights)
         if request.cluster is not None:
@@ -157,7 +205,7 @@ class Outcomes:
         """Events, patients analysed and patients left out, by outcome and arm."""
         tables = []
         for label, outcome in self.items():
-            table = outcome.flow.by_arm.copy()
+            table = outcome.by_arm.copy()
             for position, (name, key) in enumerate(self.keys[label].items()):
                 table.insert(position, name, [key] * len(table))
             tables.append(table)
@@ -176,8 +224,13 @@ class Outcomes:
 
     def count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it."""
-        is_censored = any(each.sample.inflation is not None for each in self)
-        return [UNWEIGHTED] * (self.first.sample.weights is not None) + [_CENSORED] * is_censored
+        notes = [UNWEIGHTED] if self.is_weighted else []
+        if any(rows is not None and not rows.all() for _, rows in self.first.cohort.populations()):
+            notes.append(_CONCURRENT)
+        if any(each.sample.inflation is not None for each in self):
+            alike = f" who are like them in {self.dropout}" if self.dropout else ""
+            notes.append(f"{_CENSORED}{alike}.")
+        return notes
 
     def labels(self, label: Any, analysis: Analysis) -> pd.DataFrame:
         """The outcome, horizon and arm of an analysis's rows, where there are several."""
@@ -185,19 +238,20 @@ class Outcomes:
             name: [key] * len(analysis.effects) for name, key in self.keys[label].items()
         }
         if self.names_arms:
-            active, n_levels = analysis.sample.arms.active, analysis.strata.n_strata
+            active, n_levels = analysis.sample.arms.active, analysis.cohort.n_levels
             columns[self.arm_column] = [arm for arm in active for _ in range(n_levels)]
         return pd.DataFrame(columns, index=range(len(analysis.effects)))
 
 
-def lines_of(analysis: Analysis) -> list[Line]:
+def lines_of(analysis: Analysis, measure: str) -> list[Line]:
     """A line for each of an analysis's rows, still to be labelled."""
     cells, arms = analysis.cells, counts_across(analysis.counts, share=False).values()
-    estimates = analysis.effects[["theta", "conf_low", "conf_high"]].to_numpy()
+    intervals = analysis.interval(measure)
+    drawn = np.where(np.array(cells[measure])[:, None] == NOT_ESTIMABLE, np.nan, intervals)
     return [
-        Line("", 0, (treated, control), (theta, rr), tuple(estimate))
-        for treated, control, theta, rr, estimate in zip(
-            *arms, cells["theta"], cells["rr"], estimates, strict=True
+        Line("", 0, (treated, control), (first, second), tuple(estimate))
+        for treated, control, first, second, estimate in zip(
+            *arms, cells[measure], cells[beside(measure)], drawn, strict=True
         )
     ]
 
@@ -216,6 +270,22 @@ class TrialResult(TwoRisksResult):
         self._labels, self._analyses = labels, analyses
         self.alpha, self.warnings = analyses[0].alpha, warnings
         self._effects = self._labelled(each.effects for each in analyses)
+        self._comparison = RiskComparison.combined(
+            [each.comparison for each in analyses], np.concatenate
+        )
+
+    @property
+    def _protocol(self) -> Protocol:
+        return self._outcomes.protocol
+
+    def _shown(self, measures: str | Sequence[str] | None) -> list[str]:
+        """The measures of a table with a row for each comparison."""
+        if measures is None:
+            return leading(self._protocol.measure, USUAL_MEASURES)
+        return measure_names(measures, [*ALL, "ratio"])
+
+    def _brief(self) -> Summary:
+        return self.table([self._protocol.measure, beside(self._protocol.measure)])
 
     def _labelled(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
         return with_labels(self._labels, dict(stacked(tables).items()))
@@ -225,10 +295,10 @@ class TrialResult(TwoRisksResult):
         notes = []
         if any(each.is_left_crude.any() for each in self._analyses):
             notes.append(
-                "Where an arm has no events or nothing but events, in the data or in the fit, the "
-                "estimates are not adjusted."
+                "Where an arm has no events or nothing but events, or the covariates separate the "
+                "outcomes, the estimates are not adjusted."
             )
-        if any(each.counts_clusters_as_patients() for each in self._analyses):
+        if any(each.counts_clusters_as_patients for each in self._analyses):
             notes.append(
                 "Where there are too few events or clusters to show how the clusters vary, each "
                 "cluster counts as one patient, so the interval is wide."
@@ -243,7 +313,7 @@ class TrialResult(TwoRisksResult):
             outcome = str(self._labels["outcome"].iloc[row])
             if (timed := analysis.sample.at_horizon) is not None:
                 outcome += f" by {time_text(timed.horizon)}"
-        arm = arms.active[position // analysis.strata.n_strata]
+        arm = arms.active[position // analysis.cohort.n_levels]
         return outcome, arms.name(arm), arms.name(arms.levels[0])
 
     def _facts(self) -> dict[str, str]:
@@ -252,23 +322,25 @@ class TrialResult(TwoRisksResult):
     def _count_notes(self) -> list[str]:
         return self._outcomes.count_notes()
 
-    def _risk_limits(self) -> RiskLimits:
-        return RiskLimits.joined(each.limits for each in self._analyses)
-
-    def _control_risks(self) -> Array:
-        return np.concatenate([each.limits.risks[1] for each in self._analyses])
+    def _all_limits(self) -> Array:
+        return np.concatenate([each.limits for each in self._analyses], axis=-1)
 
     def _arm_counts(self) -> pd.DataFrame:
         return stacked(each.counts for each in self._analyses)
 
     @abstractmethod
-    def _lines(self) -> list[Line]: ...
+    def _lines(self, measure: str) -> list[Line]: ...
 
-    @abstractmethod
-    def _plot_notes(self) -> list[str]: ...
+    def _plot_notes(self, measure: str) -> list[str]:
+        return [self._outcomes.caption()]
 
-    def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
+    def _plot_effects(self, ax: Axes | None, measure: str | None = None, **options: Any) -> Axes:
         from switchrr.plots.trial_forest import plot_trial
 
         self.effects(**options)  # refuses options, as other results do
-        return plot_trial(self._lines(), self._plot_notes(), self.alpha, ax)
+        measure = self._protocol.measure_or(measure)
+        margin = self._protocol.margin if measure == self._protocol.measure else None
+        lines, notes = self._lines(measure), self._plot_notes(measure)
+        if margin is not None:
+            notes.append(f"The dashed line is the margin, {value_text(margin, measure)}.")
+        return plot_trial(lines, [measure, beside(measure)], margin, notes, self.alpha, ax)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.arrays import Array
+from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.sample import Sample
@@ -16,9 +18,12 @@ from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, listing, show, suggestion
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
+from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis import Analysis, analyse
+from switchrr.trials.cautions import about_comparisons
 from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.plan import in_a_formula
 from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
 
 # A number column with more values than this is taken to be a measurement.
@@ -30,19 +35,20 @@ class _Split(NamedTuple):
 
     variable: Any
     analysis: Analysis
-    p_interaction: float
     n_left_out: int
 
     @property
     def levels(self) -> list[Any]:
-        return self.analysis.strata.labels.iloc[:, 0].tolist()
+        return self.analysis.cohort.labels.iloc[:, 0].tolist()
 
 
 class TrialSubgroups(TrialResult):
-    """θ in the subgroups of a trial, with a test of interaction for each variable.
+    """The effect in the subgroups of a trial, with a test of interaction for each variable.
 
     ``effects()`` has the columns ``variable`` and ``level`` in front, and ``p_interaction`` at the
-    end. ``plot()`` draws the forest plot, and ``table()`` lays it out for a paper.
+    end. That test is on the report's measure, for each active arm by itself. ``plot()`` draws the
+    forest plot, on another scale with ``measure=``, and ``table()`` lays it out for a paper. Each
+    tests for interaction on the scale that it shows.
 
     Attributes
     ----------
@@ -70,15 +76,17 @@ class TrialSubgroups(TrialResult):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
                 with about(subject):
                     split = _split(outcome, heading, variable, dict(names))
-                pass_on(subject, split.analysis.warnings, record)
+                found = about_comparisons(split.analysis)
+                pass_on(subject, [each for each in found if each not in outcome.warnings], record)
                 self._splits[label].append(split)
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
         labels = stacked(self._labels_of(*pair) for pair in pairs)
         super().__init__(labels, [split.analysis for _, split in pairs], record)
-        self._effects["p_interaction"] = [
-            split.p_interaction for _, split in pairs for _ in split.analysis.effects.index
-        ]
+        self._effects["p_interaction"] = self._p_interaction(self._protocol.measure)
         self.counts = with_labels(labels, dict(self._arm_counts().items()))
+
+    def _p_interaction(self, measure: str) -> Array:
+        return np.concatenate([each.p_interaction(measure) for each in self._analyses])
 
     def _labels_of(self, label: Any, split: _Split) -> pd.DataFrame:
         labels = self._outcomes.labels(label, split.analysis)
@@ -88,12 +96,11 @@ class TrialSubgroups(TrialResult):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Counts": self.counts}
 
-    def _notes(self) -> list[str]:
-        jointly = ", for all arms together" * self._outcomes.names_arms
+    def _notes(self, measure: str | None = None) -> list[str]:
         return [
-            f"The p for interaction tests whether θ is the same in all of a variable's levels"
-            f"{jointly}. Judge a subgroup by that test, and not by whether its own interval holds "
-            "0. No allowance is made for trying several variables.",
+            f"{_what_is_tested(self._protocol.measure_or(measure))} Judge a subgroup by that test, "
+            "and not by whether its own interval shows an effect. No allowance is made for trying "
+            "several variables.",
             *self._left_out(),
             *self._sparse_notes(),
         ]
@@ -112,44 +119,56 @@ class TrialSubgroups(TrialResult):
         return [text] * bool(counts)
 
     def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
-        """Lay the subgroups out for a paper, as in `ThetaResult.table`."""
-        plain = super().table(measures, **options)
+        """Lay the subgroups out for a paper, as in `ThetaResult.table`.
+
+        The p for interaction is that of the first of θ, RR, RD and OR in `measures`.
+        """
+        names = self._shown(measures)
+        tested = next((name for name in names if name in TRIAL_MEASURES), None)
+        plain, p_values = (
+            super().table(names, **options),
+            self._p_interaction(self._protocol.measure_or(tested)),
+        )
         # A subgroup's own p-value invites the wrong reading.
         table = plain.tables[""].drop(columns="p_value", errors="ignore")
+        table["p_interaction"] = [p_text(each, self.alpha) for each in p_values]
         repeated = self._labels.drop(columns="level").duplicated()
         table.loc[repeated, ["variable", "p_interaction"]] = ""
-        notes = [*plain.notes, *self._notes()]
+        notes = [*plain.notes, *self._notes(tested)]
         facts = self._outcomes.facts_for_table()
         return Summary(self._title, facts, {"": table}, notes, plain.warnings)
 
-    def _brief(self) -> Summary:
-        return self.table(["theta", "rr"])
-
-    def _lines(self) -> list[Line]:
+    def _lines(self, measure: str) -> list[Line]:
         lines = []
         for label, outcome in self._outcomes.items():
             for arm, overall in zip(
-                outcome.sample.arms.active, lines_of(outcome.adjusted), strict=True
+                outcome.sample.arms.active, lines_of(outcome.adjusted, measure), strict=True
             ):
                 heading = self._outcomes.heading(label, arm)
                 indent = int(bool(heading))
                 lines += [Line(heading)] * indent
                 for split in self._splits[label]:
-                    lines += _lines_in_arm(split, arm, indent, self.alpha)
+                    lines += _lines_in_arm(split, arm, indent, measure)
                 lines.append(overall._replace(label="Overall", indent=indent, is_overall=True))
         return lines
 
-    def _plot_notes(self) -> list[str]:
-        return [self._outcomes.caption(), *self._left_out()]
+    def _plot_notes(self, measure: str) -> list[str]:
+        return [self._outcomes.caption(), _what_is_tested(measure), *self._left_out()]
 
 
-def _lines_in_arm(split: _Split, arm: Any, indent: int, alpha: float) -> list[Line]:
+def _what_is_tested(measure: str) -> str:
+    name = "θ" if measure == "theta" else f"the {FULL_NAMES[measure]}"
+    return f"The p for interaction tests whether {name} is the same in all of a variable's levels."
+
+
+def _lines_in_arm(split: _Split, arm: Any, indent: int, measure: str) -> list[Line]:
     active, levels = split.analysis.sample.arms.active, split.levels
     if arm not in active:
         return []
     start = active.index(arm) * len(levels)
-    heading = Line(str(split.variable), indent, p_interaction=p_text(split.p_interaction, alpha))
-    pairs = zip(levels, lines_of(split.analysis)[start : start + len(levels)], strict=True)
+    p_value = p_text(split.analysis.p_interaction(measure)[start], split.analysis.alpha)
+    heading = Line(str(split.variable), indent, p_interaction=p_value)
+    pairs = zip(levels, lines_of(split.analysis, measure)[start : start + len(levels)], strict=True)
     return [heading, *(line._replace(label=str(level), indent=indent + 1) for level, line in pairs)]
 
 
@@ -166,26 +185,25 @@ def _by_heading(variables: Any) -> dict[Any, Any]:
 
 def _split(outcome: Outcome, heading: Any, variable: Any, names: dict[str, Any]) -> _Split:
     term = _as_term(variable, outcome)
-    sample = outcome.modified_by(term, names)
+    cohort = outcome.modified_by(term, names)
     if term != variable:
-        _refuse_measurement(variable, sample, outcome)
-    analysis = analyse(sample, outcome.alpha)
-    if analysis.strata.n_strata == 1:
+        _refuse_measurement(variable, cohort.sample, outcome)
+    if cohort.n_levels == 1:
         raise InputError(
             f"{show(variable)} is the same for everyone, so it makes no subgroups. Leave it out."
         )
-    n_left_out = outcome.sample.n_people - sample.n_people
-    return _Split(heading, analysis, analysis.p_interaction(), n_left_out)
-
-
-def _in_a_formula(variable: Any, outcome: Outcome) -> str:
-    is_awkward = variable in outcome.frame.columns and not str(variable).isidentifier()
-    return f"Q({variable!r})" if is_awkward else str(variable)
+    analysis = analyse(cohort, outcome.protocol.alpha)[1]
+    if not analysis.is_estimable.any():
+        raise InputError(
+            f"None of the {cohort.n_levels:,} levels of {show(variable)} holds both arms. Leave "
+            "out identifiers, or use coarser levels."
+        )
+    return _Split(heading, analysis, outcome.sample.n_people - cohort.sample.n_people)
 
 
 def _as_term(variable: Any, outcome: Outcome) -> str:
     """A column, or one expression, as a categorical term."""
-    sample, columns = outcome.sample, outcome.frame.columns
+    sample, columns = outcome.flow.sample, outcome.frame.columns
     variable = name_meant(variable, columns)
     if variable == sample.request.treatment or variable in sample.outcome[0].columns:
         raise InputError(
@@ -216,7 +234,7 @@ def _refuse_measurement(variable: Any, sample: Sample, outcome: Outcome) -> None
     (factor,) = sample.designs["modifiers"].factors.values()
     levels = pd.Series(factor.levels)
     if len(levels) > _MOST_NUMBERS and levels.dtype.kind in "iuf":
-        name = _in_a_formula(variable, outcome)
+        name = in_a_formula(variable, outcome.frame.columns)
         raise InputError(
             f'{show(variable)} has {len(levels):,} numeric values. Cut it, as in "{name} > '
             f'{levels.median():g}" or "pd.qcut({name}, 3)". If the numbers are labels, write '

@@ -1,7 +1,9 @@
-"""A trial's risks and θ over time, without adjustment."""
+"""A trial's risks and effect over time, without adjustment."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,36 +12,86 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.incidence import EVENT
 from switchrr.core.progress import with_progress
-from switchrr.core.table_intervals import table_score
 from switchrr.data.sample import Sample
-from switchrr.results.effects import arm_labels, effects_table
-from switchrr.tables.stratum_counts import StratumCounts
+from switchrr.errors import listing
+from switchrr.results.effects import arm_labels, with_labels
+from switchrr.risks.comparison import RiskComparison
+from switchrr.trials.analysis import analyse
+from switchrr.trials.cohort import Cohort
 
 _N_TIMES = 60
 
 
-class TimeCourse(NamedTuple):
-    """One outcome, up to the horizon of its `sample`."""
+class Curve(NamedTuple):
+    """The corners of one arm's steps. A control's may be `beside` some of the arms only."""
 
-    sample: Sample
+    arm: int
+    times: Array
+    risks: Array
+    beside: str = ""
+
+
+@dataclass(frozen=True)
+class TimeCourse:
+    """One outcome, up to the horizon of its cohort."""
+
+    cohort: Cohort
+    measure: str
     alpha: float
+
+    @property
+    def sample(self) -> Sample:
+        return self.cohort.sample
 
     @property
     def horizon(self) -> float:
         assert self.sample.at_horizon is not None
         return self.sample.at_horizon.horizon
 
-    def risk_curves(self) -> list[tuple[Array, Array]]:
-        """For each arm, the control first, the corners of its steps."""
+    @cached_property
+    def _times(self) -> Array:
+        """Evenly spaced, from the first event to the horizon."""
+        follow_up = self.sample.follow_up
+        assert follow_up is not None
+        first = follow_up.times[follow_up.status == EVENT].astype(float).min(initial=self.horizon)
+        return np.unique(np.linspace(first, self.horizon, _N_TIMES))
+
+    @cached_property
+    def _comparisons(self) -> RiskComparison:
+        """With the times along the first axis, and the active arms along the second."""
+        found = [
+            analyse(self.cohort.by(time), self.alpha, may_adjust=False)[0].comparison
+            for time in with_progress(self._times, "Times")
+        ]
+        return RiskComparison.combined(found, np.array)
+
+    def risk_curves(self) -> list[Curve]:
+        """The control's first."""
+        if self.cohort.allocation_weights is not None or self.cohort.chances is not None:
+            return self._weighted_curves()
         sample, curves = self.sample, []
         assert sample.follow_up is not None
-        weights = sample.weighted(sample.frequency * np.ones(sample.n_rows))
         for arm in range(len(sample.arms.levels)):
-            times, risks = sample.follow_up.risk_curve(sample.arm == arm, weights)
+            times, risks = sample.follow_up.risk_curve(sample.arm == arm, self.cohort.people)
             risks = np.append(0, risks[times <= self.horizon])
             times = np.concatenate([[0], times[times <= self.horizon], [self.horizon]])
-            curves.append((times, np.append(risks, risks[-1])))
+            curves.append(Curve(arm, times, np.append(risks, risks[-1])))
         return curves
+
+    def _weighted_curves(self) -> list[Curve]:
+        """The risks that are compared at each time. Arms with other strata have other controls."""
+        times, active = np.append(0, self._times), np.array(self.sample.arms.active, dtype=object)
+        treated, control = (np.insert(each, 0, 0, axis=0) for each in self._comparisons.risks[:2])
+        controls = [
+            Curve(
+                0,
+                times,
+                control[:, arms.argmax()],
+                "" if arms.all() else listing(active[arms], quote=False),
+            )
+            for arms, _ in self.cohort.populations()
+        ]
+        return controls + [Curve(arm + 1, times, risks) for arm, risks in enumerate(treated.T)]
 
     def at_risk(self, times: Array) -> Array:
         """How many patients are followed to each time, with a row for each arm."""
@@ -49,13 +101,11 @@ class TimeCourse(NamedTuple):
         return np.transpose([np.bincount(sample.arm, each) for each in followed])
 
     def effects(self) -> pd.DataFrame:
-        """θ at evenly spaced times, from the first event to the horizon."""
-        follow_up, tables = self.sample.follow_up, []
-        assert follow_up is not None
-        first = follow_up.times[follow_up.status == EVENT].astype(float).min(initial=self.horizon)
-        for time in with_progress(np.unique(np.linspace(first, self.horizon, _N_TIMES)), "Times"):
-            strata = StratumCounts(self.sample.unadjusted().by(time))
-            counts, df = strata.effective(strata.estimable)
-            labels = arm_labels(self.sample.arms, pd.DataFrame({"time": [time]}))
-            tables.append(effects_table(labels, table_score(counts, self.alpha, df), "score"))
-        return pd.concat(tables, ignore_index=True)
+        """The measure's ``estimate`` and limits, for each active arm at each time."""
+        found = self._comparisons
+        values = found.estimate(self.measure), *found.limits(self.measure, self.alpha)
+        names = "estimate", "conf_low", "conf_high"
+        return with_labels(
+            arm_labels(self.sample.arms, pd.DataFrame({"time": self._times})),
+            {name: each.T.ravel() for name, each in zip(names, values, strict=True)},
+        )

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -220,6 +222,7 @@ def test_a_level_with_nothing_but_events_is_close_to_the_score_interval():
         dataset("streptomycin"),
         treatment="streptomycin",
         modifiers="condition",
+        propensity="1",
     )
     row = model.fit().effects().set_index("condition").loc["Good"]
     assert (row.theta, row.conf_high, row.p_value) == (0, 1, 1)
@@ -248,8 +251,38 @@ def test_data_that_contradict_the_instrument_say_so():
 @pytest.mark.parametrize("terms", ["site", "C(site, Sum)"])
 def test_a_centre_without_controls(trial, terms):
     data = trial[(trial.site != "UK") | (trial.indomethacin == 1)]
-    found = (
-        srr.doubly_robust(f"pancreatitis ~ {terms}", data, treatment="indomethacin").fit().effects()
-    )
+    model = partial(srr.doubly_robust, f"pancreatitis ~ {terms}", data, treatment="indomethacin")
     crude = srr.stratified("pancreatitis ~ 1", data, treatment="indomethacin").effects()
-    assert_allclose(found[INTERVAL], crude[INTERVAL], atol=0.04)
+    assert_allclose(model(propensity="1").fit().effects()[INTERVAL], crude[INTERVAL], atol=0.04)
+    with pytest.warns(srr.SwitchWarning, match="Poor overlap: 10 patients"):
+        fit = model().fit()
+    others = srr.stratified(
+        "pancreatitis ~ site", data[data.site != "UK"], treatment="indomethacin"
+    )
+    assert fit.effects().theta.item() == pytest.approx(others.pooled().effects().theta.item(), 1e-6)
+    assert_allclose(fit.marginalize().effects()[INTERVAL], crude[INTERVAL], atol=0.04)
+
+
+CONFOUNDED = {
+    "x": [0, 0, 1, 1, 2, 2],
+    "a": [1, 0] * 3,
+    "y": [10, 40, 25, 25, 480, 120],
+    "n": [200, 800, 500, 500, 800, 200],
+}
+
+
+@pytest.mark.parametrize("terms", ["x", "0 + x", "x - 1"])
+def test_the_default_propensity_is_the_formulas(terms):
+    """No effect, a baseline that bends, and a propensity that is logistic in x."""
+    model = partial(srr.doubly_robust, f"y ~ {terms}", CONFOUNDED, treatment="a", trials="n")
+    assert model().fit().effects().theta.item() == pytest.approx(0, abs=1e-7)
+    assert model().fit().marginalize().theta == pytest.approx(0, abs=1e-7)
+    assert abs(model(propensity="1").fit().effects().theta.item()) > 0.04
+
+
+def test_with_an_instrument_the_default_propensity_is_a_constant(trial):
+    trial["took"] = trial.indomethacin * (trial.index % 5 > 0)
+    fit = srr.doubly_robust(
+        "pancreatitis ~ risk", trial, treatment="took", instrument="indomethacin"
+    ).fit()
+    assert_allclose(fit.propensity, 295 / 602)

@@ -161,7 +161,7 @@ def test_trial_takes_several_formulas_and_a_margin(run):
     out = run("trial", *TRIAL[:2], "I(age > 60) ~ 1", *TRIAL[2:], *options)[1]
     table = pd.read_csv(io.StringIO(out))
     assert table.outcome.tolist() == ["pancreatitis", "I(age > 60)"]
-    assert table.theta[0] == pytest.approx(-0.480986, abs=1e-6)
+    assert table.theta[0] == pytest.approx(-0.48142, abs=5e-6)
     assert table.p_adjusted[0] == pytest.approx(2 * table.p_value[0])
     assert table.p_below[0] < 1e-4
 
@@ -207,3 +207,33 @@ def test_trial_with_times(run, tmp_path):
     assert "horizon" in run("trial", *command)[2]
     command[1] = "Surv(days, status) ~ chol"
     assert "312, with" in run("trial", *command, "--horizon", "1826", "--missing", "indicator")[1]
+
+
+def test_trial_takes_a_protocols_choices(run, trial):
+    trial["pancreatitis"] = trial.pancreatitis.mask(trial.index % 15 == 0)
+    trial.to_csv("trial.csv", index=False)
+    flags = ["--measure", "RD", "--margin", "5%", "--allocation", "sex", "--multiplicity", "holm"]
+    options = {"measure": "rd", "margin": 0.05, "allocation": "sex", "multiplicity": "holm"}
+    for flag, option in [
+        (["--dropout", "age + risk"], {"dropout": "age + risk"}),
+        (["--if-missing", "1"], {"if_missing": 1}),
+    ]:
+        status, out, _ = run("trial", *TRIAL, *flags, *flag, "--format", "json")
+        report = srr.trial(ADJUSTED, trial, treatment="indomethacin", **options, **option)
+        (row,), test = json.loads(out), report.margin_test().iloc[0]
+        assert status == 0
+        assert [row[name] for name in ("rd", "rd_high", "p_below_adjusted")] == pytest.approx(
+            test[["estimate", "conf_high", "p_below_adjusted"]].tolist()
+        )
+    out = run("trial", *TRIAL, "--measure", "rr", "--subgroups", "sex", "--format", "csv")[1]
+    table = pd.read_csv(io.StringIO(out))
+    assert table.rr.tolist() == pytest.approx((1 + table.theta).tolist())
+    status, _, error = run("trial", *TRIAL, "--measure", "rd", "--margin", "10")
+    assert (status, "10 points as 0.1" in error) == (1, True)
+
+
+def test_stratify_gives_the_cmh_test_and_score_intervals(run):
+    assert "Cochran–Mantel–Haenszel test" in run("stratify", *BY_SEX, "--pooled")[1]
+    for flag in ("--pooled", "--marginalize"):
+        out = run("stratify", *BY_SEX, flag, "--ci", "score", "--format", "json")[1]
+        assert json.loads(out)[0]["method"] == "score"

@@ -9,16 +9,18 @@ from scipy import stats
 from statsmodels.imputation import mice
 
 import switchrr as srr
-from switchrr.core.rubin import barnard_rubin
-from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly
+from switchrr.risks.rubin import barnard_rubin
+from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, slow_z
 
 ARM = {"treatment": "indomethacin"}
 EVENTS = np.array([[30, 28, 35, 31, 27, 33], [31, 35, 30, 29, 34, 30]])
 
 
-def pool_tables(events):
+def pool_tables(events, **options):
     with quietly():
-        return srr.pool_imputations(srr.two_by_two(a, 300, b, 320) for a, b in events.T)
+        return srr.pool_imputations(
+            (srr.two_by_two(a, 300, b, 320) for a, b in events.T), **options
+        )
 
 
 def imputed(n=5):
@@ -41,7 +43,7 @@ def test_across_the_kink_by_hand():
         error = np.sqrt(gradient @ (np.diag(within) + between) @ gradient)
         return pair[0] / pair[1] * np.exp(-stats.t.ppf(0.975, df) * error)
 
-    found = pool_tables(EVENTS).effects().iloc[0]
+    found = pool_tables(EVENTS, ci="delta").effects().iloc[0]
     expected = [1 - (1 - mean[0]) / (1 - mean[1]), lower_ratio(mean) - 1, 1 - lower_ratio(1 - mean)]
     assert_allclose(found[INTERVAL].astype(float), expected)
     assert found["df"] == pytest.approx(df)
@@ -72,19 +74,31 @@ def test_every_kind_of_result_agrees():
     fits = pooled(lambda d: fit_trial(d, "pancreatitis ~ 1", method="robust"))
     assert_allclose(fits, crude, atol=1e-6)
     adjusted = pooled(lambda d: srr.trial(ADJUSTED, d, **ARM))
-    assert_allclose(pooled(lambda d: fit_trial(d, method="robust").marginalize()), adjusted)
-    assert_allclose(pooled(lambda d: fit_trial(d, method="robust")), adjusted, atol=0.005)
+    # The robust fit has another working model than a trial's.
+    for robust in [lambda fit: fit, lambda fit: fit.marginalize()]:
+        found = pooled(lambda d, robust=robust: robust(fit_trial(d, method="robust")))
+        assert_allclose(found, adjusted, atol=0.005)
     by_sex = pooled(lambda d: srr.trial("pancreatitis ~ 1", d, **ARM).subgroups("sex"))
     assert_allclose(by_sex, pooled(lambda d: srr.stratified("pancreatitis ~ sex", d, **ARM)))
 
 
-def test_equal_imputations_give_the_complete_result_and_warn(trial):
-    fit = fit_trial(trial, cov_type="cluster", cov_kwds={"groups": "age"}, method="robust")
+@pytest.mark.parametrize("options", [{}, {"cluster": "age"}, {"weights": "risk"}])
+def test_equal_imputations_give_the_complete_result_and_warn(trial, options):
+    report = srr.trial(ADJUSTED, trial, **ARM, **options)
     with pytest.warns(srr.SwitchWarning, match="Every imputation gives the same"):
-        found = srr.pool_imputations([fit, fit]).effects()
-    wider = max(fit.effects(ci=ci).p_value.item() for ci in ("score", "delta"))
-    assert found.p_value.item() == pytest.approx(wider, rel=0.1)
-    assert found.missing_information.item() == 0
+        pooled = srr.pool_imputations([report] * 5)
+    expected = report.measures().query("analysis == 'adjusted'")
+    assert_allclose(pooled.measures().iloc[:, -3:], expected.iloc[:, -3:])
+    assert pooled.effects().p_value.item() == pytest.approx(report.effects().p_value.item())
+    assert pooled.effects().missing_information.item() == 0
+
+
+def test_the_score_interval_is_that_of_the_patients_whom_the_variances_are_worth():
+    risks = EVENTS / [[300], [320]]
+    mean, found = risks.mean(axis=1), pool_tables(EVENTS)
+    total = np.diag(np.mean(risks * (1 - risks), axis=1) / [300, 320]) + 7 / 6 * np.cov(risks)
+    z = slow_z(mean, total, 620, "rd", found.measures().conf_high[4])
+    assert z == pytest.approx(stats.t.ppf(0.025, found.effects()["df"].item()))
 
 
 def test_an_arm_without_events():

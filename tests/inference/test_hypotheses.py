@@ -63,7 +63,7 @@ def test_an_interaction_across_the_kink_has_the_p_value_of_its_interval(method):
 
 @pytest.mark.parametrize("margin", [1.25, -1, np.nan, "0.1"])
 def test_a_margin_must_be_a_theta(near_null, margin):
-    with pytest.raises(srr.InputError, match=r"srr\.convert"):
+    with pytest.raises(srr.InputError, match="strictly between -1 and 1"):
         near_null.fit().margin_test(margin)
 
 

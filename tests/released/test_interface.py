@@ -14,6 +14,16 @@ RECORDS = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Results that have been corrected since, as the changelog says, and how far each may have moved.
+CORRECTED = {
+    "trial": 0.002,
+    "trial, measures": 0.02,
+    "trial, subgroups": 0.02,
+    "trial, times": 0.02,
+    "trial, missing": 0.02,
+    "imputations": 0.01,
+}
+CORRECTED_DEFAULTS = {"doubly_robust": ["changed the default of propensity"]}
 
 pytestmark = pytest.mark.parametrize("released", RECORDS.values(), ids=RECORDS)
 
@@ -44,7 +54,7 @@ def test_every_name_takes_the_calls_that_it_took(released):
         for name, arguments in released["names"].items()
         if arguments is not None
     }
-    assert not {name: found for name, found in faults.items() if found}
+    assert {name: found for name, found in faults.items() if found} == CORRECTED_DEFAULTS
 
 
 def test_every_flag_takes_the_values_that_it_took(released):
@@ -64,7 +74,8 @@ def test_a_script_gets_the_same_numbers(released):
     for name, table in released["numbers"].items():
         for column, values in table.items():
             found = current[name][column]
-            assert_allclose(found, values, rtol=1e-5, atol=1e-8, err_msg=f"{name}: {column}")
+            rtol, atol = (CORRECTED[name],) * 2 if name in CORRECTED else (1e-5, 1e-8)
+            assert_allclose(found, values, rtol, atol, err_msg=f"{name}: {column}")
 
 
 def test_results_keep_their_attributes(released):

@@ -74,11 +74,18 @@ def test_the_difference_against_brute_force(table):
         assert abs((events / n) @ [1, -1] - limit) / variance**0.5 == pytest.approx(1.959964)
 
 
-@pytest.mark.parametrize("ci", ["score", "delta", "bootstrap"])
-def test_every_small_table_gives_one_verdict(ci):
+def test_every_small_table_gives_one_verdict():
     treated, control = np.transpose(list(itertools.product(range(13), range(10))))
+    assert_agree(srr.two_by_two(treated, 12, control, 9).measures())
+
+
+@pytest.mark.parametrize("ci", ["delta", "bootstrap"])
+def test_another_interval_for_theta_moves_no_other_limit(ci):
     with quietly():
-        assert_agree(srr.two_by_two(treated, 12, control, 9, ci, rng=0).measures())
+        found = by_measure(srr.two_by_two(0, 12, 3, 9, ci, rng=0))
+    pd.testing.assert_frame_equal(
+        found.drop("theta"), by_measure(srr.two_by_two(0, 12, 3, 9)).drop("theta")
+    )
 
 
 @given(st.lists(st.integers(0, 30), min_size=4, max_size=4).filter(any))
@@ -104,6 +111,7 @@ def test_strata_and_marginal_effects_give_one_verdict(seed):
             fit.marginalize(),
             fit.marginalize(data.head(30)),
             doubly.marginalize(),
+            *(each.marginalize(ci="score") for each in (strata, fit, doubly)),
         ]:
             assert_agree(result.measures())
 

@@ -10,7 +10,8 @@ import switchrr as srr
 from switchrr.core import progress
 from switchrr.core.counts import Counts
 from switchrr.core.split_design import has_indicators
-from switchrr.inference import baseline_basis, bootstrap
+from switchrr.data import design_basis
+from switchrr.inference import bootstrap
 from switchrr.pooling import stability
 from switchrr.pooling.scales import SCALES
 from switchrr.solvers import profile, robust_fit, robust_root, score_test
@@ -54,7 +55,7 @@ def test_a_factor_kept_as_codes(monkeypatch, method, terms, theta, intercept, op
 
     with quietly():
         coded, *found = answers()
-        monkeypatch.setattr(baseline_basis, "FEWEST_LEVELS", 10**6)
+        monkeypatch.setattr(design_basis, "FEWEST_LEVELS", 10**6)
         plain, *expected = answers()
     assert has_indicators(coded._fit.likelihood.base)
     assert not has_indicators(plain._fit.likelihood.base)

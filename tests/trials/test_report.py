@@ -48,15 +48,6 @@ def test_crude_measures_equal_statsmodels(trial):
     assert_allclose(crude.loc["rd", LIMITS], expected, atol=1e-3)
 
 
-def test_adjusted_risks_are_close_to_logistic_standardisation(trial):
-    risks, covariance = logistic_standardisation(ADJUSTED, trial, "indomethacin")
-    found = measures(report_of(trial))
-    assert_allclose(found.estimate[["risk1", "risk0"]], risks, atol=5e-4)
-    errors = np.sqrt([*np.diag(covariance), [1, -1] @ covariance @ [1, -1]])
-    widths = (found.conf_high - found.conf_low)[["risk1", "risk0", "rd"]]
-    assert_allclose(widths / (2 * 1.96), errors, rtol=0.05)
-
-
 def test_a_saturated_model_equals_logistic_standardisation(trial):
     saturated = "pancreatitis ~ sex * indomethacin"
     risks, covariance = logistic_standardisation(saturated, trial, "indomethacin")
@@ -67,7 +58,7 @@ def test_a_saturated_model_equals_logistic_standardisation(trial):
     assert_allclose((found.conf_high - found.conf_low)["rd"], 2 * 1.959964 * error, rtol=0.01)
 
 
-def test_with_arms_balanced_in_strata_one_theta_gives_the_saturated_risks(trial):
+def test_with_arms_balanced_in_strata_one_odds_ratio_gives_the_saturated_risks(trial):
     balanced = trial.groupby(["sex", "indomethacin"]).head(60)
     risks = logistic_standardisation("pancreatitis ~ sex * indomethacin", balanced, "indomethacin")[
         0
@@ -77,13 +68,10 @@ def test_with_arms_balanced_in_strata_one_theta_gives_the_saturated_risks(trial)
 
 
 @pytest.mark.parametrize("design", [{}, {"weights": "risk"}, {"cluster": "age"}])
-def test_it_reports_the_robust_fit(trial, design):
+def test_the_crude_analysis_is_that_of_one_stratum(trial, design):
     report = report_of(trial, alpha=0.1, **design)
-    clusters = ("cluster", {"groups": "age"}) if "cluster" in design else ()
-    for analysis, formula in [("adjusted", ADJUSTED), ("crude", "pancreatitis ~ 1")]:
-        fit = fit_trial(trial, formula, *clusters, method="robust", weights=design.get("weights"))
-        expected = fit.effects(alpha=0.1)[INTERVAL].iloc[0]
-        assert_allclose(measures(report, analysis).loc["theta"], expected, rtol=1e-6)
+    table = srr.stratified("pancreatitis ~ 1", trial, treatment="indomethacin", alpha=0.1, **design)
+    assert_allclose(measures(report, "crude"), table.measures().iloc[:, -3:])
     assert report.counts.events.tolist() == [52, 27]
 
 
@@ -190,8 +178,9 @@ def test_several_arms_keep_their_labels(harms):
         ["pancreatitis", "low"],
         ["rash", "low"],
     ]
-    fit = srr.glm("pancreatitis ~ risk", harms, treatment="outcome").fit(method="robust")
-    assert_allclose(report.effects()[INTERVAL][:2], fit.effects()[INTERVAL])
+    logit = smf.logit("pancreatitis ~ risk + outcome", harms).fit(disp=0)
+    risks = [logit.predict(harms.assign(outcome=arm)).mean() for arm in ("high", "low", "placebo")]
+    assert_allclose(report.effects().theta[:2], srr.effect(risks[:2], risks[2]))
     absent = report.counts.query("outcome == 'rash' and outcome_level == 'high'").iloc[0]
     assert (absent.analysed, absent.missing_outcome) == (0, (harms.outcome == "high").sum())
     single = srr.trial("pancreatitis ~ risk", harms, treatment="outcome").table()
@@ -258,7 +247,17 @@ def test_the_methods_paragraph_says_only_what_was_done(trial):
         ([], {}, "list of such formulas"),
         ([ADJUSTED, ADJUSTED], {}, "twice"),
         ("pancreatitis ~ 0 + age", {}, "intercept"),
-        (ADJUSTED, {"margin": 1.25}, "srr.convert"),
+        (ADJUSTED, {"margin": 1.25}, 'measure="rr"'),
+        (ADJUSTED, {"margin": 10, "measure": "rd"}, "10 points as 0.1"),
+        (ADJUSTED, {"margin": -0.2, "measure": "or"}, "OR, above 0"),
+        (ADJUSTED, {"margin": np.inf, "measure": "rr"}, "RR, above 0"),
+        (ADJUSTED, {"measure": "hr"}, "'theta', 'rr', 'rd', 'or'"),
+        (ADJUSTED, {"dropout": "age", "if_missing": 0}, "Give one of them"),
+        (ADJUSTED, {"if_missing": 2}, "not a level of 'pancreatitis'"),
+        (ADJUSTED, {"dropout": "agee"}, "Did you mean 'age'"),
+        (ADJUSTED, {"dropout": "indomethacin + age"}, "must not be in dropout"),
+        (ADJUSTED, {"allocation": "sight"}, "Did you mean 'site'"),
+        (ADJUSTED, {"allocation": []}, "names of columns"),
         (ADJUSTED, {"multiplicity": "BH"}, "fdr_bh"),
     ],
 )

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, INTERVAL, fit_trial, simulate
+from tests.helpers import ADJUSTED, quietly, simulate, slow_standardisation, slow_z
 
 
 def report_of(data, formula=ADJUSTED, **options):
@@ -15,10 +16,16 @@ def test_each_variable_is_taken_by_itself(trial):
     effects = report_of(trial).subgroups(["sex", "age > 45"]).effects()
     assert effects.variable.tolist() == ["sex", "sex", "age > 45", "age > 45"]
     assert effects.level.tolist() == ["female", "male", False, True]
-    for rows, modifiers in [(effects[:2], "sex"), (effects[2:], "I(age > 45)")]:
-        fit = fit_trial(trial, modifiers=modifiers, method="robust")
-        assert_allclose(rows[INTERVAL], fit.effects()[INTERVAL], rtol=1e-6)
-        assert_allclose(rows.p_interaction, fit.lr_tests().p_value["no modification"], rtol=1e-6)
+    levels = [trial.sex == "female", trial.sex == "male", trial.age <= 45, trial.age > 45]
+    for row, among in enumerate(levels):
+        data = trial.assign(among=among)
+        formula = ADJUSTED.removesuffix(" + sex" if row < 2 else "") + " + indomethacin * among"
+        risks, covariance = slow_standardisation(
+            formula, data, "indomethacin", among=among.to_numpy()
+        )
+        assert effects.theta[row] == pytest.approx(srr.effect(*risks))
+        for limit, z in [(effects.conf_low[row], 1.959964), (effects.conf_high[row], -1.959964)]:
+            assert slow_z(risks, covariance, among.sum(), "theta", limit) == pytest.approx(z, 1e-5)
 
 
 def test_unadjusted_subgroups_are_their_own_tables(trial):
@@ -113,3 +120,75 @@ def test_opposite_effects_with_zero_cells_still_get_a_test():
     effects = srr.trial("y ~ 1", cells, treatment="a", trials="n").subgroups("v").effects()
     assert effects.p_interaction.notna().all()
     assert effects.p_interaction.max() < 0.001
+
+
+def tables_of(events1, n1, events0, n0):
+    k = len(events1)
+    sizes = np.append(np.broadcast_to(n1, k), np.broadcast_to(n0, k))
+    return {"v": [*range(k)] * 2, "a": [1] * k + [0] * k, "y": [*events1, *events0], "n": sizes}
+
+
+@pytest.mark.parametrize("measure", ["theta", "rr", "rd", "or"])
+def test_the_interaction_is_the_least_sum_of_squares(measure):
+    events, n = np.array([[20, 45, 9], [31, 38, 21]]), np.array([[100], [120]])
+    data = tables_of(events[0], 100, events[1], 120)
+    report = srr.trial("y ~ 1", data, treatment="a", trials="n", measure=measure)
+    risks = (events / n).T
+
+    def squares(value):
+        covariances = (np.diag(each * (1 - each) / n.ravel()) for each in risks)
+        pairs = zip(risks, covariances, strict=True)
+        return sum(slow_z(*pair, 220, measure, value) ** 2 for pair in pairs)
+
+    null = float(measure in ("rr", "or"))
+    least = min(
+        optimize.minimize_scalar(squares, bounds=null + np.array(side), options={"xatol": 1e-9}).fun
+        for side in ([-0.5, 0], [0, 0.3])
+    )
+    assert_allclose(report.subgroups("v").effects().p_interaction, stats.chi2.sf(least, 2), 1e-5)
+
+
+def test_the_interaction_is_that_of_the_measure_shown():
+    data = tables_of([200, 1200], 2000, [100, 600], 2000)
+    on_theta, on_rr = (
+        srr.trial("y ~ 1", data, treatment="a", trials="n", measure=measure).subgroups("v")
+        for measure in ("theta", "RR")
+    )
+    assert on_theta.effects().p_interaction[0] < 0.001
+    assert on_rr.effects().p_interaction[0] == pytest.approx(1)
+    for table in (on_theta.table("rr"), on_rr.table()):
+        assert table.tables[0].p_interaction[0] == "1.000"
+        assert table.tables[0].columns[4].startswith("RR")
+        assert "whether the risk ratio is the same" in " ".join(table.notes)
+    assert on_rr.table(["rd"]).tables[0].p_interaction[0] == "<0.001"
+    for ax in (on_theta.plot(measure="rr"), on_rr.plot()):
+        assert "1.000" in [text.get_text() for text in ax.texts]
+        assert ax.get_xscale() == "log"
+        squares = [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "s"]
+        assert_allclose(squares, 2)
+
+
+def test_each_arm_has_its_own_test_of_interaction():
+    data = {"v": [0] * 3 + [1] * 3, "a": [0, 1, 2] * 2, "y": [100, 50, 50, 100, 50, 100], "n": 400}
+    report = srr.trial("y ~ 1", data, treatment="a", trials="n", control=0)
+    p_values = report.subgroups("v").effects().groupby("a").p_interaction.first()
+    assert p_values[1] == pytest.approx(1)
+    assert p_values[2] < 0.001
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ x"])
+def test_what_clusters_do_to_all_levels_alike_costs_the_interaction_nothing(formula):
+    rng, ward = np.random.default_rng(0), np.arange(6000) // 200
+    data = pd.DataFrame({"ward": ward, "a": ward % 2, "v": np.arange(6000) % 2})
+    data["x"] = rng.normal(size=6000)
+    data["y"] = rng.random(6000) < rng.uniform(0.2, 0.6, 30)[ward] + 0.07 * data.a * data.v
+    with quietly():
+        clustered, alone = (
+            srr.trial(formula, data, treatment="a", measure="rd", cluster=cluster)
+            .subgroups("v")
+            .effects()
+            for cluster in ("ward", None)
+        )
+    assert (clustered.std_error > 2 * alone.std_error).all()
+    assert clustered.p_interaction[0] < 0.05
+    assert abs(np.log10(clustered.p_interaction[0] / alone.p_interaction[0])) < 1

@@ -1,4 +1,4 @@
-"""The baseline design in orthonormal columns, with a factor of many levels kept as its codes."""
+"""A design in orthonormal columns, with a factor of many levels kept as its codes."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from switchrr.core.elimination import FEWEST_LEVELS
 from switchrr.core.split_design import Indicators, SplitDesign
 from switchrr.data.design import Design, Factors
 from switchrr.data.formula import Variable
+from switchrr.errors import listing
 
 
 class Basis(NamedTuple):
@@ -35,6 +36,24 @@ class Basis(NamedTuple):
         variable = _largest_factor(design, factors)
         absorbed = None if variable is None else _absorbing(design, factors, n_rows, variable)
         return absorbed or cls.of_matrix(design.matrix(factors, n_rows))
+
+    def spans(self, marks: Array) -> bool:
+        """Whether the columns determine which rows are marked."""
+        explained = np.sum((self.columns @ (1.0 * marks)) ** 2) / len(marks)
+        return bool(explained > (1 - 1e-9) * marks.sum())
+
+
+def dropped_columns(names: Any, is_dropped: Array, is_empty: Array) -> list[str]:
+    """Warnings of a design's columns that add nothing."""
+    reasons = {
+        "empty": is_dropped & is_empty,
+        "collinear with earlier ones": is_dropped & ~is_empty,
+    }
+    return [
+        f"Dropped design columns that are {why}: {listing(np.array(names, dtype=object)[which])}."
+        for why, which in reasons.items()
+        if which.any()
+    ]
 
 
 def _largest_factor(design: Design, factors: Factors) -> Variable | None:

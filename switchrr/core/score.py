@@ -1,0 +1,60 @@
+"""The score statistic of any measure of effect (Miettinen and Nurminen 1985)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from switchrr.core.arrays import Array, divide
+from switchrr.core.counts import Counts
+from switchrr.core.measures import switch
+from switchrr.core.restricted_risks import given_log_or, given_log_rr, given_rd
+
+# Risks that differ by less are equal but for rounding.
+_NO_GAP = 1e-15
+
+
+class Score(NamedTuple):
+    """How far two risks lie from a tested value, and the variance of that if the value is true.
+
+    `slope` is how fast the tested value makes risk1 move with risk0.
+    """
+
+    gap: Array
+    variance: Array
+    slope: Any
+
+    @classmethod
+    def of(
+        cls, tables: Counts, value: Any, measure: str, correlation: Any = 0.0, patients: Any = None
+    ) -> Score:
+        """The tables may be effective ones, whose two risks are correlated, of other `patients`."""
+        risk1, risk0, slope = _likeliest(tables, value, measure)
+        gap = (tables.events1 / tables.n1 - risk1) - slope * (tables.events0 / tables.n0 - risk0)
+        var1 = np.maximum(risk1 * (1 - risk1), 0) / tables.n1
+        var0 = np.maximum(risk0 * (1 - risk0), 0) / tables.n0 * slope**2
+        variance = var1 + var0
+        if np.any(correlation):
+            variance = np.maximum(variance - 2 * correlation * np.sqrt(var1 * var0), 0)
+        total = tables.n1 + tables.n0 if patients is None else patients
+        unbiased = variance * (total / np.maximum(total - 1, total / 2))
+        return cls(gap * (np.abs(gap) > _NO_GAP), unbiased, slope)
+
+    @property
+    def z(self) -> Array:
+        """Positive where the estimate is above the tested value."""
+        return divide(self.gap, np.sqrt(self.variance))
+
+
+def _likeliest(tables: Counts, value: Any, measure: str) -> tuple[Array, Array, Any]:
+    """risk1 and risk0 under a value of the measure, and the effect function's slope there."""
+    if measure == "theta":
+        risk0 = tables.baseline_given(value)
+        return switch(risk0, value), risk0, 1 - np.abs(value)
+    if measure == "rd":
+        return *given_rd(tables, value), 1.0
+    if measure == "rr":
+        return *given_log_rr(tables, np.log(value)), value
+    risk1, risk0 = given_log_or(tables, np.log(value))
+    return risk1, risk0, value / (1 - risk0 + value * risk0) ** 2

@@ -1,0 +1,41 @@
+"""Tests against a margin, as for non-inferiority."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from switchrr.core.arrays import Array
+from switchrr.core.measures import MEASURES
+from switchrr.errors import InputError
+
+_MENDS = {
+    "theta": 'For a margin on another scale, give srr.trial that scale, as in measure="rr".',
+    "rd": "Write 10 points as 0.1.",
+    "rr": "A ratio of 1 is no effect, so write 30% more as 1.3.",
+}
+
+
+def check_margin(margin: Any, measure: str = "theta") -> None:
+    """Refuse a margin that is no value of its measure."""
+    scale = MEASURES[measure]
+    is_number = isinstance(margin, numbers.Real) and not isinstance(margin, bool)
+    if not is_number or not scale.low < margin < scale.high:
+        allowed = "above 0" if scale.is_ratio else "strictly between -1 and 1"
+        raise InputError(
+            f"margin={margin!r} must be one value of {scale.label}, {allowed}. "
+            + _MENDS.get(measure, _MENDS["rr"])
+        )
+
+
+def margin_columns(estimate: Array, margin: float, p_value: Array) -> dict[str, Array]:
+    """A two-sided test of a margin, with its two one-sided ones."""
+    is_below = estimate < margin
+    return {
+        "margin": np.full(len(estimate), float(margin)),
+        "p_value": p_value,
+        "p_below": np.where(is_below, p_value / 2, 1 - p_value / 2),
+        "p_above": np.where(is_below, 1 - p_value / 2, p_value / 2),
+    }
