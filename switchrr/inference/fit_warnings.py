@@ -15,6 +15,12 @@ from switchrr.results.small_samples import few_clusters
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.robust_fit import RobustFit
 
+# The robust fit is lopsided below this many of an outcome that is rarer than this share, if it
+# also has fewer than this many for each unit of variance in the baseline's logit.
+_FEW_EVENTS, _RARE, _EVENTS_FOR_VARIANCE = 100, 0.2, 45
+# The standard deviations between a normal variable's first and last deciles.
+_DECILES_APART = 2.56
+
 
 def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
@@ -24,6 +30,7 @@ def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
     if isinstance(fit, RobustFit):
         yield from _overshoot(problem, fit)
+        yield from _lopsided(fit)
     else:
         yield from _likelihood_warnings(problem, fit)
     yield from infinite_coefficients(problem, fit)
@@ -79,6 +86,28 @@ def _overshoot(problem: Problem, fit: RobustFit) -> Iterator[str]:
                 "is predicted there should not be used. Merge small levels; for a large group, "
                 "add a modifier."
             )
+
+
+def _lopsided(fit: RobustFit) -> Iterator[str]:
+    """With few events and a steep baseline, a rise in a rare outcome is too often understated."""
+    likelihood = fit.likelihood
+    events, people = likelihood.events.sum(), likelihood.people.sum()
+    rarer = min(events, people - events)
+    if rarer >= min(_FEW_EVENTS, _RARE * people) or likelihood.tables is not None:
+        return
+    logits = likelihood.linear_base(fit.x)
+    order = np.argsort(logits)
+    deciles = np.searchsorted(np.cumsum(likelihood.people[order]), np.array([0.1, 0.9]) * people)
+    variance = (np.ptp(logits[order[deciles]]) / _DECILES_APART) ** 2
+    rows = fit.padded(likelihood.cells)
+    rise = rows @ fit.x * (1 if rarer == events else -1)
+    if rarer < _EVENTS_FOR_VARIANCE * variance and np.any(rise > -2 * fit.std_error(rows)):
+        yield (
+            f"Only {rarer:,.0f} patients have the rarer outcome, and the covariates predict it "
+            "strongly. The robust fit's interval is then lopsided, and can rule out a harm or "
+            "show non-inferiority twice as often as it should. For a randomised trial use "
+            "srr.trial, whose tails hold here."
+        )
 
 
 def _shared_near_kink(fit: Fit) -> Iterator[str]:

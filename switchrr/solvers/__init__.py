@@ -20,7 +20,9 @@ steps 1 to 3 for many bootstrap resamples at once.
 
 The robust fit needs no search. `robust_root` solves `robust_equations` by Newton's method, and
 `batch_roots` does so for many resamples. `robust_fit` adds the sandwich covariance, and
-`score_test` is inverted for intervals.
+`score_test`, which `steady_statistic` keeps from dipping, is inverted for intervals.
 
 Either answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
+
+`working_models` stands apart. It holds the plain logistic and Cox fits behind a trial's report.
 """

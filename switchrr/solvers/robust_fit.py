@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from scipy import linalg
 
 from switchrr.core.arrays import Array
@@ -73,6 +74,8 @@ class RobustFit(EquationsFit):
             return JointTest(test.z(0.0) ** 2, 1, test.p_value(), "robust score")
         equations, free = self.likelihood, linalg.null_space(restrictions)
         root, sandwich = solve(equations, equations.starting_values(), free), self.sandwich
+        if not root.converged:
+            return JointTest(np.nan, len(restrictions), np.nan, "robust score")
         if self.reduce_bias and not self.clustered:
             # The variance is the simpler model's, and so is the leverage that it needs.
             design = SplitDesign.of(equations.base, free.T @ equations.effect)

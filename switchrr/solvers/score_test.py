@@ -8,7 +8,8 @@ where a sandwich alone is empty. The second keeps it right when the model is wro
 weights and clusters.
 
 With few events, covariates can leave all the evidence to one patient whose outcome the model calls
-nearly impossible. The variance is therefore never less than one patient's own square.
+nearly impossible. The variance is therefore never less than one patient's own square. Nor need the
+statistic then grow steadily away from the estimate, so `steady_statistic` makes it do so.
 """
 
 from __future__ import annotations
@@ -29,6 +30,10 @@ from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Restriction, free_directions
 from switchrr.solvers.robust_equations import Equations, Expansion
 from switchrr.solvers.robust_root import Root, solve
+from switchrr.solvers.steady_statistic import SteadyStatistic
+
+# With this many of the rarer outcome among its treated, a statistic grows steadily by itself.
+_PLENTY = 300
 
 
 class EquationsFit(Fit):
@@ -155,7 +160,7 @@ class ScoreTest(ContrastTest):
 
     def parameters_at(self, value: float) -> Array:
         if value not in self._solved:
-            ScoreTest.z(self, value)
+            ScoreTest._own_z(self, value)
         return self._solved[value]
 
     def _start(self, value: float) -> Array:
@@ -175,35 +180,47 @@ class ScoreTest(ContrastTest):
                 return near + tangent
         return near + move
 
-    def z(self, value: float) -> float:
+    def _own_z(self, value: float) -> float:
+        """The statistic of the fit at this value alone; NaN if there is no such fit."""
         if value not in self._statistics:
-            fit = self.fit
-            root = solve(fit.likelihood, self._start(value), self._free)
-            found = (0.0, np.eye(0))  # a value that cannot be tested is not ruled out
+            fit, equations = self.fit, self.fit.likelihood
+            root = solve(equations, self._start(value), self._free)
+            if not root.converged:
+                start = equations.starting_values()
+                start = start + Restriction(self.contrast, value).move_from(start)
+                root = solve(equations, start, self._free)
+            statistic = np.nan
             if root.converged:
-                found = score_statistic(
-                    fit, root, self._restriction[None], self._free, fit.sandwich
-                )
-            self._solved[value], self._statistics[value] = root.x, found[0]
+                restrictions = self._restriction[None]
+                statistic = score_statistic(fit, root, restrictions, self._free, fit.sandwich)[0]
+            self._solved[value], self._statistics[value] = root.x, statistic
         return float(np.sqrt(self._statistics[value]))
 
+    @cached_property
+    def _steady(self) -> SteadyStatistic:
+        # The same error in a risk is another error in η on the far side of the kink.
+        equations = self.fit.likelihood
+        events, nonevents = np.maximum([equations.events.sum(), equations.nonevents.sum()], 0.5)
+        across = events / nonevents if self.estimate < 0 else nonevents / events
+        error = float(np.linalg.norm(self.contrast @ self.fit.rough_root))
+        return SteadyStatistic(self._own_z, self.estimate, error, across)
+
+    @cached_property
+    def _is_plentiful(self) -> bool:
+        equations = self.fit.likelihood
+        is_tested = equations.by_row(np.abs(equations.cells @ self._restriction)) > 0
+        return bool(min(equations.events @ is_tested, equations.nonevents @ is_tested) >= _PLENTY)
+
+    def z(self, value: float) -> float:
+        if self._is_plentiful and not np.isnan(own := self._own_z(value)):
+            return own
+        return self._steady.z(value)
+
     def _limit(self, direction: int, quantile: float) -> float:
-        step = np.clip(quantile * np.linalg.norm(self.contrast @ self.fit.rough_root), 1e-9, 2)
-        if direction * self.estimate < -LARGEST_ETA / 2:
-            step = min(abs(self.estimate), LARGEST_ETA) - 3
-
-        def excess(value: float) -> float:
-            return self.z(value) - quantile
-
-        limit = None
-        if step < 1 and not self.fit.is_flat:
-            limit = nearby_limit(self.z, self.estimate, direction * step, quantile, self.precision)
-        if limit is None:
-            limit = outer_limit(excess, self.estimate, direction * step)
-        if direction * limit < 0 and excess(0.0) < 0:
-            # In tiny samples the test can reject one value and accept no effect beyond it.
-            return outer_limit(excess, 0.0, direction * min(step, 2))
-        return limit
+        step, limit = direction * max(quantile * self._steady.error, 1e-9), None
+        if self._is_plentiful and abs(step) < 1 and not self.fit.is_flat:
+            limit = nearby_limit(self.z, self.estimate, step, quantile, self.precision)
+        return self._steady.limit(direction, quantile) if limit is None else limit
 
 
 class TableTest(ScoreTest):
@@ -215,8 +232,15 @@ class TableTest(ScoreTest):
         one_cell = np.count_nonzero(np.abs(contrast) > 1e-9) == 1
         return bool(one_cell and fit.likelihood.tables is not None and fit.units.are_plain)
 
-    def z(self, value: float) -> float:
+    def _own_z(self, value: float) -> float:
         tables, cell = self.fit.likelihood.tables, np.argmax(np.abs(self._restriction))
         assert tables is not None
         theta = theta_from_link(value / self._restriction[cell])
         return abs(float(Score.of(tables.take(cell), theta, "theta").z))
+
+    def z(self, value: float) -> float:
+        return self._own_z(value)
+
+    def _limit(self, direction: int, quantile: float) -> float:
+        step = direction * float(np.clip(quantile * self._steady.error, 1e-9, 2))
+        return outer_limit(lambda value: self.z(value) - quantile, self.estimate, step)

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import switchrr as srr
+from switchrr.solvers import robust_root, score_test
 from tests.helpers import (
     ADJUSTED,
     INTERVAL,
@@ -331,3 +332,50 @@ def test_one_surprising_patient_is_no_proof_of_an_effect(seed):
         fit = srr.glm("y ~ x", data, treatment="a", modifiers="level").fit(method="robust")
     assert fit.effects().p_value.min() > 0.01
     assert fit.lr_tests().p_value.min() > 0.01
+
+
+def few_events(seed, n=200):
+    rng = np.random.default_rng(seed)
+    x, a = rng.normal(size=n), rng.integers(2, size=n)
+    return {"x": x, "a": a, "y": rng.random(n) < special.expit(-4 + 1.8 * x + 0.7 * a)}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_margin_test_and_the_interval_never_disagree(seed):
+    with pytest.warns(srr.SwitchWarning) as caught:
+        fit = robust("y ~ x", few_events(seed))
+    assert any(
+        "lopsided" in str(each.message) and "srr.trial" in str(each.message) for each in caught
+    )
+    margins = np.r_[np.linspace(-0.95, 0, 12), np.linspace(0.005, 0.3, 45)]
+    tests = pd.concat(map(fit.margin_test, margins))
+    assert tests.p_below.is_monotonic_decreasing
+    for alpha in (0.01, 0.05, 0.2):
+        low, high = fit.effects(alpha=alpha)[INTERVAL[1:]].iloc[0]
+        assert np.array_equal(tests.p_below < alpha / 2, margins > high)
+        assert np.array_equal(tests.p_above < alpha / 2, margins < low)
+
+
+def test_few_events_alone_do_not_warn(trial):
+    assert not fit_trial(
+        trial[trial.sex == "male"], "pancreatitis ~ risk", method="robust"
+    ).warnings
+
+
+@pytest.mark.parametrize("failing", [(-0.35, -0.1), (-np.inf, np.inf)])
+def test_a_fit_that_fails_is_no_evidence_for_its_value(monkeypatch, trial, failing):
+    sound = fit_trial(trial, method="robust").margin_test(-0.2).p_value.item()
+
+    def solve(equations, start, free):
+        return robust_root.solve(equations, start, free)._replace(
+            converged=not failing[0] < start[-1] < failing[1]
+        )
+
+    fit = fit_trial(trial, method="robust")
+    monkeypatch.setattr(score_test, "solve", solve)
+    p_value = fit.margin_test(-0.2).p_value.item()
+    if np.isfinite(failing[0]):
+        assert p_value == pytest.approx(sound, rel=0.2)
+    else:
+        assert np.isnan(p_value)
+        assert fit.effects()[INTERVAL[1:]].iloc[0].tolist() == [-1, 1]
