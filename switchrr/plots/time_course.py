@@ -58,8 +58,9 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     counts.spines[:].set_visible(False)
 
     effects = course.effects().rename(columns={"estimate": "theta"})
-    if MEASURES[course.measure].is_ratio:  # a band cannot be drawn to 0 or to infinity
-        effects.iloc[:, -3:] = effects.iloc[:, -3:].clip(1e-4, 1e4)
+    if MEASURES[course.measure].is_ratio:  # it is drawn once both arms have events
+        values = effects.iloc[:, -3:]
+        effects.iloc[:, -3:] = values.where(((values > 0) & (values < np.inf)).all(axis=1))
     plot_along(effects, "time", course.alpha, theta, measure=course.measure)
     theta.set_xlabel(literal(sample.follow_up.unit))
     name = MEASURES[course.measure].label
