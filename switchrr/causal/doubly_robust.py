@@ -37,6 +37,7 @@ from switchrr.solvers.newton import Restriction
 
 _POOR_OVERLAP, _NO_CHANCE = 0.02, 1e-6
 _WEAK_INSTRUMENT = 10
+_PATIENTS_FOR_A_COEFFICIENT = 10
 _MAY_LACK_INTERCEPT = re.compile(r"(^|\+)\s*0\s*($|\+)|-\s*1\s*($|\+)")
 
 
@@ -370,6 +371,7 @@ class DoublyRobustResults(ThetaResult):
                 "Some patients have no chance of one arm, so the study says nothing of their "
                 "effect. Leave them out, or simplify propensity=."
             )
+        self._warn_if_overfitted(warnings)
         found = [
             augmented_marginal(
                 self._arms, arm, self._labels, self._stratum, among_treated, ci, alpha, warnings
@@ -378,6 +380,19 @@ class DoublyRobustResults(ThetaResult):
         ]
         facts = self._facts() | {"Population": "the treated" if among_treated else "the study's"}
         return MarginalEffect(found, self._subject, facts, alpha, warnings)
+
+    def _warn_if_overfitted(self, record: list[str]) -> None:
+        """The marginal risks' covariance comes from residuals, which many coefficients shrink."""
+        sample, equation = self._problem.sample, self._arms[0].equation
+        n_coefficients = max(len(equation.baseline.columns), len(equation.propensity.columns)) - 1
+        fewest = np.bincount(sample.arm, sample.events + sample.nonevents).min()
+        if fewest < _PATIENTS_FOR_A_COEFFICIENT * n_coefficients:
+            warn(
+                f"The models have {n_coefficients:,} coefficients for an arm of {fewest:,.0f} "
+                "patients, so the marginal effect's interval is too narrow. Merge small levels; "
+                "for a randomised trial, use srr.trial.",
+                record,
+            )
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = reported_effects(self._problem, at, self.warnings)[1]

@@ -100,8 +100,7 @@ class Design:
         """Lay factors out as a table, under their columns' names where they are just columns."""
         table: dict[Any, Any] = {}
         for variable, factor in factors.items():
-            is_column = variable.code is None or variable.code.startswith(("C(_0)", "C(_0,"))
-            name = variable.columns[0] if is_column else variable.name
+            name = variable.label
             if factor.levels is not None:
                 table[name] = pd.Series(factor.levels).iloc[factor.values].array
             elif factor.values.ndim == 1:

@@ -52,6 +52,12 @@ class Variable:
     may_use_index: bool = False
     spline_df: int = 0
 
+    @property
+    def label(self) -> Any:
+        """Its column's name if it is just that column, as levels or not; and else its own."""
+        is_column = self.code is None or self.code.startswith(("C(_0)", "C(_0,"))
+        return self.columns[0] if is_column else self.name
+
 
 @dataclass(frozen=True)
 class Formula:

@@ -34,7 +34,6 @@ _MUST_AGREE = (
     "Dropout",
     "Covariance",
 )
-_NOT_POOLED = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
 
@@ -157,13 +156,14 @@ class PooledImputations(TwoRisksResult):
         }
         return shared | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"}
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Each measure": self.measures()} if self._first._has_own_risks else {}
+
     def _notes(self) -> list[str]:
-        columns = getattr(self._first, "_effects", ())
-        left_out = [text for name, text in _NOT_POOLED.items() if name in columns]
         return [
             "The missing information is the share of what complete data would say about θ that is "
             "lost. The result is only as sound as the model that imputed the values.",
-            *(f"The {text} are not pooled." for text in left_out),
+            *self._first._not_pooled(),
         ]
 
 

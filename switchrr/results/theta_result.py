@@ -255,6 +255,10 @@ class ThetaResult(Shown):
             'with method="robust".'
         )
 
+    def _not_pooled(self) -> list[str]:
+        """Notes on what this result has that pooled imputations lack."""
+        return []
+
     def _tables_of_counts(self) -> Counts | None:
         """The tables behind `effects`, if their arms are plain independent samples."""
         return None

@@ -30,8 +30,8 @@ from switchrr.solvers.working_models import fit_logistic
 _MOST_LEVERAGE = 0.9
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.
 _SEPARATED = 1e-4
-# They determine the arm if they multiply the variance that the model gives a risk by more.
-_CONFOUNDED = 1e4
+# They stand in for the arm if its log odds ratio, or what they multiply its variance by, is larger.
+_ENDLESS_EFFECT, _CONFOUNDED = 10, 1e4
 
 
 class _Mean(NamedTuple):
@@ -48,7 +48,6 @@ class _Mean(NamedTuple):
     risk: float
     slope: Array
     spread: Array
-    is_determined: bool
 
 
 def standardised_risks(records: Records, covariates: Any) -> Estimated:
@@ -62,13 +61,9 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
     if records.cluster is not None:
         n_clusters = records.cluster.max() + 1
     by_cluster, model = np.zeros((n_clusters, n_rows)), _WorkingModel(records, covariates)
-    for level in np.flatnonzero(model.is_fitted[:: records.n_arms]).tolist():
-        control = level * records.n_arms
-        untreated = model.mean(control)
-        for arm in np.flatnonzero(model.is_fitted[control + 1 : control + records.n_arms]).tolist():
-            treated, row = model.mean(control + arm + 1), arm * records.n_levels + level
-            if treated.is_determined and untreated.is_determined:
-                rows[row], by_cluster[:, row] = model.compare(treated, untreated, row)
+    for row, cells in enumerate(zip(*records.compared_cells, strict=True)):
+        if model.can_compare(*cells):
+            rows[row], by_cluster[:, row] = model.compare(*cells)
     comparison = RiskComparison.combined(rows, np.array)
     is_sound = ~np.isnan(comparison.risks.risk1) & (comparison.df > 0)
     return Estimated(comparison, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
@@ -104,7 +99,18 @@ class _WorkingModel:
         of_cell = np.minimum(divide(self.weight, records.mass[records.cell]), _MOST_LEVERAGE)
         return self.weight * (1 - of_cell) / (1 - leverage)
 
-    def mean(self, cell: int) -> _Mean:
+    def can_compare(self, treated: int, control: int) -> bool:
+        """Whether the data tell the two cells' difference apart from the covariates."""
+        if not self.is_fitted[treated] or not self.is_fitted[control]:
+            return False
+        cells, fit, records = [treated, control], self.fit, self.records
+        variance = np.sum(np.subtract(*fit.root[len(self.covariates) + np.array(cells)]) ** 2)
+        crude = np.sum(1 / (records.mass * records.risk * (1 - records.risk))[cells])
+        return bool(
+            np.ptp(fit.intercepts[cells]) < _ENDLESS_EFFECT and variance < _CONFOUNDED * crude
+        )
+
+    def _mean(self, cell: int) -> _Mean:
         """The risk that everyone in the cell's level would have in the cell's arm."""
         records, fit = self.records, self.fit
         share = records.presence * (records.level == cell // records.n_arms)
@@ -114,23 +120,20 @@ class _WorkingModel:
         by_logit = share * records.count * predicted * (1 - predicted)
         gradient = np.append(self.covariates @ by_logit, np.zeros(len(fit.intercepts)))
         gradient[len(self.covariates) + cell] = by_logit.sum()
-        whitened = gradient @ fit.root
-        is_determined = whitened @ whitened * records.mass[cell] < _CONFOUNDED * risk * (1 - risk)
-        return _Mean(
-            risk, (fit.root @ whitened) @ fit.design, share * (predicted - risk), is_determined
-        )
+        slope = (fit.root @ (gradient @ fit.root)) @ fit.design
+        return _Mean(risk, slope, share * (predicted - risk))
 
-    def compare(self, treated: _Mean, untreated: _Mean, row: int) -> tuple[RiskComparison, Array]:
+    def compare(self, *cells: int) -> tuple[RiskComparison, Array]:
         """The two risks with their covariance, and what each cluster adds to θ's error."""
-        records, risks = self.records, (treated.risk, untreated.risk)
+        records, (treated, untreated) = self.records, map(self._mean, cells)
+        risks = treated.risk, untreated.risk
         slopes = np.array([treated.slope, untreated.slope])
         spreads = np.array([treated.spread, untreated.spread])
         by_outcome = slopes * self._restored
         influence = by_outcome * self.residual + spreads
         matrix = (influence * records.count) @ influence.T
         matrix += (by_outcome * records.scatter) @ by_outcome.T
-        cells = [each[row] for each in records.compared_cells]
-        found = RiskComparison(TwoRisks.of(risks, matrix), *records.patients[cells])
+        found = RiskComparison(TwoRisks.of(risks, matrix), *records.patients[list(cells)])
         if records.cluster is None:
             return found, np.zeros(0)
         contrast = np.array(found.risks.slopes_of_theta())

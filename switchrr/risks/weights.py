@@ -1,7 +1,7 @@
 """Weights that undo an allocation that varies, and dropout that follows the covariates.
 
-`people` are the patients of each row, with any sampling weights. Covariates are orthonormal
-columns, in rows, that span an intercept.
+`people` are the patients of each row, with any sampling weights. Covariates are columns of
+mean square 1, in rows.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 Nobody reads their coefficients, so a ridge that is far too slight to move a prediction keeps them
 finite. A level without events, or a column that repeats another, then needs no care of its own.
-Designs have their columns in rows, and are orthonormal.
+Designs have their columns in rows, each of mean square 1.
 """
 
 from __future__ import annotations

@@ -118,9 +118,10 @@ def about_ignored_dropout(everyone: Cohort, analyses: tuple[Analysis, Analysis])
         before, after, errors = np.ravel(own[:2]), np.ravel(other[:2]), np.sqrt(np.ravel(own[2:4]))
         moves = np.nan_to_num(np.where(errors > 0, divide(np.abs(after - before), errors), 0))
         if moves[most := np.argmax(moves)] > _MOVES_A_RISK:
+            strata = "" if everyone.allocation_weights is None else " or the strata"
             yield (
-                f"The covariates predict whose outcome is not known, and allowing for that would "
-                f"move an arm's {name} risk from {percent(before[most])} to "
+                f"The covariates{strata} predict whose outcome is not known, and allowing for that "
+                f"would move an arm's {name} risk from {percent(before[most])} to "
                 f"{percent(after[most])}. Pass dropout={right_side(design.formula.text).strip()!r}."
             )
             return

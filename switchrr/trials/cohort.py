@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array, divide, group_rows
+from switchrr.core.split_design import Indicators, SplitDesign
 from switchrr.data.design import Design
 from switchrr.data.design_basis import Basis
 from switchrr.data.sample import Sample
@@ -111,8 +112,12 @@ class Cohort:
         return self.dropout.chances(self.columns_of(self.dropout_design))
 
     def columns_of(self, design: Design) -> Any:
-        """A design's orthonormal columns, in every row."""
-        return Basis.of(design, design.factors, self.sample.n_rows).columns
+        """What dropout may depend on: a design's columns, and the strata of any allocation."""
+        columns = Basis.of(design, design.factors, self.sample.n_rows).columns
+        if self.allocation_weights is None:
+            return columns
+        scale = np.sqrt(self.sample.n_rows / np.bincount(self.stratum))
+        return SplitDesign.of(columns, Indicators(self.stratum, scale))
 
     def by(self, horizon: float) -> Cohort:
         """The same patients, with their outcomes by another time."""

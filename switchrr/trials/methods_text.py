@@ -42,7 +42,8 @@ def _about_the_comparison(outcomes: Outcomes) -> Iterator[str]:
         yield f"Beside it stands {_THETA}"
     if outcomes.subset:
         yield f"The analysis was restricted to a subset, {outcomes.subset}."
-    if outcomes.is_adjusted:
+    is_adjusted = any(each.adjusted.is_adjusted.any() for each in outcomes)
+    if is_adjusted:
         yield (
             f"Estimates were adjusted for covariates ({outcomes.covariates}) by logistic "
             "standardisation, or g-computation (FDA 2023): a logistic model of the outcome on the "
@@ -51,7 +52,7 @@ def _about_the_comparison(outcomes: Outcomes) -> Iterator[str]:
             "influence functions, with a correction for leverage, and holds under randomisation "
             "even if the model is wrong."
         )
-    is_table = not (outcomes.is_adjusted or outcomes.is_weighted or outcomes.is_timed)
+    is_table = not (is_adjusted or outcomes.is_weighted or outcomes.is_timed)
     extended = "" if is_table else ", at the sample sizes that give the two risks their variances"
     yield (
         f"P-values and {level(protocol.alpha)} intervals came from the score test of Miettinen and "
@@ -60,7 +61,7 @@ def _about_the_comparison(outcomes: Outcomes) -> Iterator[str]:
     if any(each.adjusted.is_left_crude.any() for each in outcomes):
         yield (
             "A comparison was not adjusted if it had a zero cell, or if the covariates separated "
-            "its outcomes or its arms."
+            f"its outcomes or its arms{'' if is_adjusted else ', so none was adjusted'}."
         )
 
 
@@ -88,7 +89,7 @@ def _about_censoring(outcomes: Outcomes) -> Iterator[str]:
     follow_ups = [each.sample.follow_up for each in outcomes if each.sample.follow_up]
     horizons = dict.fromkeys(each.horizon for each in outcomes if each.horizon is not None)
     opening = f"Risks by time {listing(map(time_text, horizons), 20, False)} were estimated by"
-    if follow_ups and outcomes.dropout:
+    if any(each.horizon is not None and each.cohort.chances is not None for each in outcomes):
         yield (
             f"{opening} weighting each known outcome by the inverse of its chance of being "
             f"uncensored, from a Cox model of censoring in each arm (on {outcomes.dropout}). The "

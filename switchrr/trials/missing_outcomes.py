@@ -79,13 +79,16 @@ class MissingOutcomes(TrialResult):
             for outcome in outcomes
             for arm in range(1, len(outcome.sample.arms.levels))
         ]
-        missing = [outcome.flow.unknown_by_arm()[[arm, 0]] for outcome, arm in self._comparisons]
+        # The extremes differ by the missing patients who are in each comparison.
+        events = self._arm_counts()[["events1", "events0"]].to_numpy()
+        fewest, most = (events[labels["scenario"] == name] for name in _EXTREMES)
+        self._n_missing = np.abs(most - fewest)
         self._as_analysed = self._effects[labels["scenario"] == AS_ANALYSED].drop(
             columns="scenario"
         )
         self.counts = with_labels(
             stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items()),
-            dict(zip(["missing1", "missing0"], np.transpose(missing).astype(int), strict=True)),
+            dict(zip(["missing1", "missing0"], self._n_missing.T, strict=True)),
         )
 
     def grid(self, row: int | None = None) -> pd.DataFrame:
@@ -111,8 +114,8 @@ class MissingOutcomes(TrialResult):
         >>> report.missing().grid().shape
         (4, 4)
         """
-        outcome, arm = self._comparisons[chosen_row(self._as_analysed, row)]
-        n_missing = outcome.flow.unknown_by_arm()[[arm, 0]]
+        row = chosen_row(self._as_analysed, row)
+        (outcome, arm), n_missing = self._comparisons[row], self._n_missing[row]
         steps = [np.linspace(0, n, int(min(n, _MOST_STEPS)) + 1).round() for n in n_missing]
         events = np.reshape(np.meshgrid(*steps, indexing="ij"), (2, -1))
         fewest, most = _crude_extremes(outcome, arm)

@@ -139,7 +139,8 @@ class Outcome:
             *cautions.about_dropout_weights(self.cohort),
         ]
         is_ignored = "dropout" not in self.request.formulas and self.missing_are_events is None
-        if is_ignored and self.is_adjusted and self.flow.is_unknown.any():
+        has_predictors = self.is_adjusted or "allocation" in self.request.formulas
+        if is_ignored and has_predictors and self.flow.is_unknown.any():
             # The formula may not be computable for the patients who were left out.
             with contextlib.suppress(InputError):
                 found += cautions.about_ignored_dropout(
@@ -158,7 +159,7 @@ class Outcome:
         """The flow's counts. Under if_missing=, those without an outcome are analysed too."""
         if self.missing_are_events is None:
             return self.flow.by_arm
-        counts, added = self.flow.by_arm, self.flow.unknown_in_all_arms()
+        counts, added = self.flow.by_arm, self.flow.unknown_by_arm()
         events = counts["events"] + added * self.missing_are_events
         return counts.assign(events=events, analysed=counts["analysed"] + added)
 

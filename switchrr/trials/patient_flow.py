@@ -88,12 +88,7 @@ class PatientFlow:
         return is_unknown
 
     def unknown_by_arm(self) -> Array:
-        """How many outcomes are not known in each arm that is analysed."""
-        n_arms = len(self.sample.arms.levels)
-        return np.bincount(self.arm_of_rows + 1, self.people * self.is_unknown, n_arms + 1)[1:]
-
-    def unknown_in_all_arms(self) -> Array:
-        """The same, in the rows of `by_arm`."""
+        """How many outcomes are not known, in the rows of `by_arm`."""
         arm, unknown = np.maximum(self._all_arms[0], 0), self.people * self.is_unknown
         return np.bincount(arm, unknown, len(self.by_arm)).round().astype(np.int64)
 

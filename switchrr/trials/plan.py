@@ -44,7 +44,11 @@ def as_right_side(argument: str, given: Any, columns: pd.Index) -> str:
     terms = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
     if not terms or not all(isinstance(each, str | int) and str(each).strip() for each in terms):
         raise InputError(f'{argument}= takes names of columns, such as "site" or "site + stage".')
-    return " + ".join(in_a_formula(each, columns) for each in terms)
+    column = "C({})" if argument == "allocation" else "{}"  # strata are labels, even if dates
+    return " + ".join(
+        column.format(in_a_formula(each, columns)) if each in columns else str(each)
+        for each in terms
+    )
 
 
 def in_a_formula(term: Any, columns: pd.Index) -> str:

@@ -14,7 +14,7 @@ from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
-from switchrr.results.meaning import value_text
+from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import (
     ALL,
@@ -80,20 +80,22 @@ class Outcomes:
     @property
     def is_weighted(self) -> bool:
         """Whether patients are weighted for any reason."""
-        for_dropout = any(each.cohort.chances is not None for each in self)
-        return self.first.sample.weights is not None or bool(self.allocation) or for_dropout
+        return self.first.sample.weights is not None or bool(self.allocation or self.dropout)
 
     @property
     def allocation(self) -> str:
         """The columns whose strata fixed the chance of each arm, if any."""
         formula = self.first.sample.formulas.get("allocation")
-        return "" if formula is None else formula.listed_terms
+        return "" if formula is None else ", ".join(str(each.label) for each in formula.variables)
 
     @property
     def dropout(self) -> str:
-        """The terms that dropout is weighted for, if it is."""
-        formula = self.first.sample.formulas.get("dropout")
-        return "" if formula is None else formula.listed_terms or "no covariates"
+        """What dropout is weighted for, if anybody's outcome is not known."""
+        if all(each.cohort.chances is None for each in self):
+            return ""
+        terms = self.first.sample.formulas["dropout"].listed_terms
+        strata = "the strata" if self.allocation else ""
+        return " and ".join(filter(None, [terms, strata])) or "the arm alone"
 
     @property
     def missing_count_as(self) -> str:
@@ -318,6 +320,19 @@ class TrialResult(TwoRisksResult):
 
     def _facts(self) -> dict[str, str]:
         return self._outcomes.facts()
+
+    def _not_pooled(self) -> list[str]:
+        columns = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
+        notes = [
+            f"The {text} are not pooled." for name, text in columns.items() if name in self._effects
+        ]
+        if (margin := self._protocol.margin) is not None:
+            measure = self._protocol.measure
+            notes.append(
+                f"To test the margin, {value_text(margin, measure)}, compare it with the limits of "
+                f"the {FULL_NAMES[measure]}."
+            )
+        return notes
 
     def _count_notes(self) -> list[str]:
         return self._outcomes.count_notes()

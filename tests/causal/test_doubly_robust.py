@@ -286,3 +286,11 @@ def test_with_an_instrument_the_default_propensity_is_a_constant(trial):
         "pancreatitis ~ risk", trial, treatment="took", instrument="indomethacin"
     ).fit()
     assert_allclose(fit.propensity, 295 / 602)
+
+
+def test_many_coefficients_put_the_marginal_interval_in_doubt(trial):
+    data = trial.assign(centre=trial.index % 40)
+    with quietly():
+        fit = srr.doubly_robust("pancreatitis ~ C(centre)", data, treatment="indomethacin").fit()
+    with pytest.warns(srr.SwitchWarning, match="39 coefficients for an arm of 295"):
+        fit.marginalize()

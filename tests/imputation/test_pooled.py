@@ -173,3 +173,11 @@ def test_statsmodels_own_pooling_is_refused(trial, formula, model, options):
     data = trial[["pancreatitis", "indomethacin"]].assign(age=trial.age.mask(trial.index < 20))
     with pytest.raises(srr.InputError, match="pool_imputations"):
         mice.MICE(formula, model, mice.MICEData(data), init_kwds=options).fit(1, 2)
+
+
+def test_a_trials_margin_is_not_passed_over():
+    with quietly():
+        reports = [srr.trial(ADJUSTED, each, measure="rd", margin=0.1, **ARM) for each in imputed()]
+        summary = srr.pool_imputations(reports).summary()
+    assert "10 points, compare it with the limits of the risk difference" in summary.notes[-1]
+    assert "rd" in summary.tables["Each measure"].measure.tolist()

@@ -169,3 +169,17 @@ def test_pseudo_values_that_no_risk_can_fit_leave_the_estimate_near_the_crude():
     table = report.measures().query("measure == 'rd'")
     assert np.ptp(table.estimate) < (table.conf_high - table.conf_low).min() / 4
     assert 0.9 < np.divide(*(table.conf_high - table.conf_low)[::-1]) < 1.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sites_that_all_but_determine_the_arm_leave_censored_risks_crude(seed):
+    rng, a = np.random.default_rng(seed), np.arange(400) % 2
+    event, lost = rng.exponential(size=(2, 400))
+    data = pd.DataFrame({"t": np.minimum(event, lost), "y": event < lost, "a": a})
+    data["site"] = 3 * a + data.index % 3
+    data.loc[data[~data.y & (data.t > 0.6)].groupby("a").head(2).index, "site"] = 9
+    with quietly():
+        report = srr.trial("Surv(t, y) ~ C(site)", data, treatment="a", horizon=0.6)
+    assert any("the crude ones" in text for text in report.warnings)
+    assert report.measures().estimate[:7].tolist() == report.measures().estimate[7:].tolist()
+    assert "none was adjusted" in report.methods

@@ -76,7 +76,7 @@ def test_against_a_weighted_logistic_glm():
 
 def test_several_columns_cross_and_any_name_serves():
     data = varying().assign(high=lambda d: d.z > 0).rename(columns={"v": "study period"})
-    data["both"] = data["study period"] * 2 + data.high
+    data["both"] = pd.to_datetime(data["study period"] * 2 + data.high, unit="D")
     one, other = (
         srr.trial("y ~ x", data, treatment="a", allocation=each).effects()
         for each in (["study period", "high"], "both")
@@ -101,7 +101,8 @@ def test_subgroups_and_missing_outcomes_keep_to_the_strata():
     report = srr.trial("y ~ C(period)", pd.concat([halves, lost]), allocation="period", **COUNTS)
     assert report.subgroups("sex").effects().query("arm == 'B'").theta.tolist() == [0, 0]
     assert report.missing().effects().query("arm == 'B'").theta.tolist() == [0, 0, 0]
-    assert_allclose(report.missing().grid(row=1).theta, 0, atol=1e-12)
+    assert report.missing().counts.missing0.tolist() == [300, 0]
+    assert report.missing().grid(row=1).theta.tolist() == [pytest.approx(0)]
 
 
 def test_a_late_arms_censored_controls_are_its_own():

@@ -174,3 +174,33 @@ def test_the_plots_follow_the_weights():
     assert effect.lines[0].get_ydata()[-1] == pytest.approx(crude["rd"])
     with quietly():
         assert len(report.missing().effects()) == 3
+
+
+def test_a_level_without_any_known_outcome_keeps_the_adjustment(trial):
+    lost = trial.head(1).assign(site="new", pancreatitis=np.nan)
+    found, expected = (
+        srr.trial("pancreatitis ~ risk + site", data, dropout="1", **ARM).effects()[INTERVAL]
+        for data in (pd.concat([trial, lost]), trial)
+    )
+    assert_allclose(found, expected, atol=0.001)
+
+
+def test_dropout_may_always_depend_on_the_strata_of_the_allocation():
+    data = {
+        "period": [1, 1, 1, 2, 2],
+        "a": [0, 1, 1, 0, 1],
+        "y": [300, 60, None, 600, 600],
+        "n": [1000, 200, 300, 1000, 1000],
+    }
+    report = srr.trial("y ~ 1", data, treatment="a", trials="n", allocation="period", dropout="1")
+    assert report.effects().theta.item() == pytest.approx(0, abs=1e-7)
+    assert report.summary().facts["Dropout"] == "weighted for the strata"
+    timed_data = censored(6000).assign(period=lambda d: d.x > 0)
+    with pytest.warns(srr.SwitchWarning, match="or the strata predict.*dropout='1'"):
+        timed(timed_data, "Surv(time, died) ~ 1", allocation="period")
+
+
+def test_no_model_of_dropout_is_described_if_nobody_left():
+    report = timed(censored(300).assign(died=True), dropout="x")
+    assert "Cox" not in report.methods
+    assert "Dropout" not in report.summary().facts
