@@ -56,6 +56,7 @@ def pool_imputations(
     alpha : float, optional
         By default that of the results.
     ci : {"score", "delta"}
+        The kind of interval for the pooled risks. The results' own intervals play no part.
 
     Returns
     -------
@@ -109,9 +110,9 @@ class PooledImputations(TwoRisksResult):
         combined = rubin.combine(list(imputed))
         self._comparison, self._delta_limits = combined.comparison, None
         if ci == "score":
-            self._effects = effects_table(labels[0], self._comparison.theta(alpha), ci)
-            self._effects["method"] = self._effects["method"].mask(
-                self._effects["theta"].isna(), "none"
+            theta = self._comparison.theta(alpha)
+            self._effects = effects_table(
+                labels[0], theta, np.where(np.isnan(theta[0]), "none", ci)
             )
         else:
             self._effects, self._delta_limits = _by_delta(labels[0], combined, alpha)

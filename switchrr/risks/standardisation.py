@@ -83,12 +83,13 @@ class _WorkingModel:
             covariates, cell, self.weight * records.events, self.weight * records.count
         )
         fitted = special.expit(fit.by_covariates + fit.intercepts[cell])
-        self.residual, self.variance = (
-            records.events / records.count - fitted,
-            fitted * (1 - fitted),
-        )
+        self.residual = records.events / records.count - fitted
+        self.variance = fitted * (1 - fitted)
         left = records.by_cell(self.weight * records.count * self.variance)
-        self.is_fitted &= fit.converged & (left > _SEPARATED * records.mass * binomial)
+        # If every patient is on the right side of ½, a steeper model would always fit better.
+        is_mistaken = (np.abs(self.residual) >= 0.5) | (records.scatter > 0)
+        has_maximum = fit.converged and bool(is_mistaken[self.weight > 0].any())
+        self.is_fitted &= has_maximum & (left > _SEPARATED * records.mass * binomial)
 
     @cached_property
     def _restored(self) -> Array:
@@ -145,9 +146,8 @@ class _WorkingModel:
             np.bincount(records.cluster, self.weight * (records.cell == cell)) for cell in cells
         )
         clustered, least = TwoRisks.of(risks, terms @ terms.T), least_design_effect(*in_arms)
-        return replace(
-            found, df=df, clustered=clustered, least_design_effect=least
-        ), contrast @ terms
+        found = replace(found, df=df, clustered=clustered, least_design_effect=least)
+        return found, contrast @ terms
 
     @cached_property
     def _sandwich(self) -> BiasReduced:

@@ -122,9 +122,8 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
         if adjusts:
             records, basis = _with_covariates(records, cohort.sample)
             own.append(standardised_risks(records, basis.columns))
-            dropped = dropped_columns(
-                cohort.sample.designs["formula"].names, ~basis.rank.kept, basis.rank.empty
-            )
+            names = cohort.sample.designs["formula"].names
+            dropped = dropped_columns(names, ~basis.rank.kept, basis.rank.empty)
         found = [old.replaced(is_own, new) for old, new in zip(found or own, own, strict=True)]
     table = pd.DataFrame(Counts(*counts.round().astype(np.int64))._asdict())
     nowhere = np.zeros(len(table), dtype=bool)
@@ -132,23 +131,22 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
     if not adjusts:
         return crude, crude
     is_adjusted = found[1].is_sound
-    best, is_left_crude = (
-        found[0].replaced(is_adjusted, found[1]),
-        crude.is_estimable & ~is_adjusted,
-    )
+    best = found[0].replaced(is_adjusted, found[1])
+    is_left_crude = crude.is_estimable & ~is_adjusted
     return crude, Analysis(cohort, best, table, alpha, is_adjusted, is_left_crude, dropped)
 
 
 def _with_covariates(records: Records, sample: Sample) -> tuple[Records, Basis]:
     """The records, merged where that pays, and the formula's columns in them."""
-    design, member = sample.designs["formula"], slice(None)
-    check_size(0, 0, "The formula, in these subgroups,", len(design.names) + len(records.mass))
+    design = sample.designs["formula"]
+    factors = design.factors
+    check_size(sample.n_rows, 0, "The model", with_codes=len(design.names) + len(records.mass))
     keys = [records.cell, *design.keys(), records.weight, records.presence]
     keys += [] if records.cluster is None else [records.cluster]
     if all(map(repeats, keys)):
-        group, member = group_rows(keys, sample.n_rows)  # type: ignore[assignment]
-        records = records.merged(group, member)  # type: ignore[arg-type]
-    basis = Basis.of(design, design.take(member), len(records.arm))
+        group, member = group_rows(keys, sample.n_rows)
+        records, factors = records.merged(group, member), design.take(member)
+    basis = Basis.of(design, factors, len(records.arm))
     if all(basis.spans(records.arm == arm) for arm in range(1, records.n_arms)):
         raise InputError(
             f"{listing(design.formula.columns)} determine the treatment, so its effect cannot be "

@@ -56,7 +56,7 @@ def about_comparisons(analysis: Analysis) -> Iterator[str]:
 
 
 def about_allocation(cohort: Cohort) -> Iterator[str]:
-    """Warnings of a factor that predicts the arm, and of a stratum with a tiny share of one."""
+    """Warnings of a factor that predicts the arm, and of strata with little or none of an arm."""
     sample, design = cohort.sample, cohort.sample.designs["formula"]
     people = sample.events + sample.nonevents
     if sample.cluster is not None:  # each cluster may have been randomised as one
@@ -74,6 +74,7 @@ def about_allocation(cohort: Cohort) -> Iterator[str]:
                 "randomised, use srr.doubly_robust."
             )
     if (weights := cohort.allocation_weights) is not None:
+        yield from _uncompared(cohort)
         means = np.bincount(sample.arm, weights * people) / np.bincount(sample.arm, people)
         if (most := np.max(weights / means[sample.arm])) > _EXTREME_WEIGHT:
             yield (
@@ -81,6 +82,20 @@ def about_allocation(cohort: Cohort) -> Iterator[str]:
                 f"there weighs {number(most, 2)} times its average, and the interval can be too "
                 "narrow. Leave that stratum out with subset=."
             )
+
+
+def _uncompared(cohort: Cohort) -> Iterator[str]:
+    """A warning of strata that lack the control, or hold nothing else."""
+    is_left_out = ~np.any([rows for _, rows in cohort.populations()], axis=0)
+    if is_left_out.any():
+        sample, rows = cohort.sample, np.flatnonzero(is_left_out)
+        strata = sample.designs["allocation"].labels(rows).drop_duplicates()
+        yield (
+            f"No arm can be compared with the control where "
+            f"{listing(describe_rows(strata), quote=False)}, so the "
+            f"{(sample.events + sample.nonevents)[rows].sum():,.0f} patients there are in no "
+            "comparison. If that is a slip or a small stratum, correct or merge it."
+        )
 
 
 def about_dropout_weights(cohort: Cohort) -> Iterator[str]:

@@ -58,13 +58,11 @@ class Outcome:
     """
 
     def __init__(self, frame: pd.DataFrame, request: Request, protocol: Protocol) -> None:
-        self.frame, self.protocol, self._missing = frame, protocol, request.missing
+        self.frame, self.protocol = frame, protocol
         self.flow = self._flow(request, {})
         complete = self.flow.sample
-        self.request, self.formula = (
-            replace(complete.request, missing=request.missing),
-            complete.formulas["formula"],
-        )
+        self.request = replace(complete.request, missing=request.missing)
+        self.formula = complete.formulas["formula"]
         if () not in self.formula.terms:
             raise InputError(
                 f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
@@ -104,7 +102,7 @@ class Outcome:
     def _cohort(self, flow: PatientFlow) -> Cohort:
         sample, is_missing = flow.sample, None
         if self._keeps_missing(sample.request) and not sample.kept.all():
-            sample = flow.filled(self.frame, bool(self.missing_are_events), self._missing)
+            sample = flow.filled(self.frame, bool(self.missing_are_events), self.request.missing)
             if self.missing_are_events is None:
                 is_missing = flow.is_unknown[sample.kept]
         return Cohort(sample, is_missing, sample.designs.get("dropout"))

@@ -57,9 +57,9 @@ class Protocol:
                 f"The report's margin belongs to measure={self.measure!r}, and means something "
                 f"else on another scale. Give a margin for {measure!r} too."
             )
-        margin = self.margin if other is None else other
+        margin: Any = self.margin if other is None else other
         check_margin(margin, measure)
-        return float(margin)  # type: ignore[arg-type]
+        return float(margin)
 
     def corrected(self, p_values: Any) -> Array:
         """One family of p-values, allowing for multiplicity. One that is missing still counts."""

@@ -183,3 +183,11 @@ def test_sites_that_all_but_determine_the_arm_leave_censored_risks_crude(seed):
     assert any("the crude ones" in text for text in report.warnings)
     assert report.measures().estimate[:7].tolist() == report.measures().estimate[7:].tolist()
     assert "none was adjusted" in report.methods
+
+
+@pytest.mark.parametrize("n", [200, 5000])
+def test_separation_is_found_however_narrow_its_gap(n):
+    data = simulate(0, n).assign(y=lambda d: d.x > 0.5)
+    with pytest.warns(srr.SwitchWarning, match="separate the outcomes"):
+        found = srr.trial("y ~ x", data, treatment="a").effects()
+    assert found.equals(srr.trial("y ~ 1", data, treatment="a").effects())

@@ -116,3 +116,11 @@ def test_a_late_arms_censored_controls_are_its_own():
     curves = {line.get_label(): line.get_ydata()[-1] for line in report.plot().lines}
     risks = report.measures().query("arm == 'late'").estimate[:2]
     assert_allclose([curves["late"], curves["placebo, beside late"]], risks)
+
+
+def test_a_stratum_that_is_in_no_comparison_is_named():
+    slip = pd.DataFrame({"period": [22], "arm": "A", "y": 3, "n": 7})
+    with pytest.warns(srr.SwitchWarning, match="period = 22, so the 7 patients there"):
+        found = srr.trial("y ~ 1", pd.concat([PLATFORM, slip]), allocation="period", **COUNTS)
+    expected = srr.trial("y ~ 1", PLATFORM, allocation="period", **COUNTS)
+    assert_allclose(found.effects()[INTERVAL], expected.effects()[INTERVAL])
