@@ -86,7 +86,7 @@ def about_allocation(cohort: Cohort) -> Iterator[str]:
 
 def _uncompared(cohort: Cohort) -> Iterator[str]:
     """A warning of strata that lack the control, or hold nothing else."""
-    is_left_out = ~np.any([rows for _, rows in cohort.populations()], axis=0)
+    is_left_out = ~np.any([rows for _, rows in cohort.populations() if rows is not None], axis=0)
     if is_left_out.any():
         sample, rows = cohort.sample, np.flatnonzero(is_left_out)
         strata = sample.designs["allocation"].labels(rows).drop_duplicates()
