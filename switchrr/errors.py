@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import importlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# Each thread has its own. The warning filters would be shared by the whole process.
+_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -45,10 +49,38 @@ def warn(message: str, record: list[str] | None = None) -> None:
     """Warn at the user's own line, and keep the text in a result's `record`."""
     if record is not None and message not in record:
         record.append(message)
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SwitchWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def warnings_held() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, for a caller who words or shows them itself."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+@contextlib.contextmanager
+def about(subject: str, record: list[str]) -> Iterator[list[str]]:
+    """Put a subject in front of any error or warning. More warnings can be added to the list."""
+    opening = f"{subject}: " if subject else ""
+    try:
+        with warnings_held() as held:
+            yield held
+    except InputError as error:
+        error.args = (f"{opening}{error}",)
+        raise
+    for message in dict.fromkeys(held):
+        warn(opening + message, record)
 
 
 def show(value: Any) -> str:

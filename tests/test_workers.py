@@ -1,7 +1,11 @@
-"""Every result can be pickled, copied and sent to a worker."""
+"""Every result can be pickled, copied and sent to a worker, and analyses can run in threads."""
 
+import ast
 import copy
 import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import joblib
 import pandas as pd
@@ -34,6 +38,11 @@ def timed():
     return srr.trial("Surv(days, died) ~ age", dataset("pbc"), treatment="arm", horizon=1826)
 
 
+def with_gaps():
+    gaps = TRIAL.assign(pancreatitis=TRIAL.pancreatitis.mask(TRIAL.index % 20 == 0))
+    return srr.trial(FORMULA, gaps, dropout="age", allocation="sex", **ARM)
+
+
 RESULTS = {
     "table": lambda: srr.two_by_two(27, 295, 52, 307),
     "paired": lambda: srr.paired(10, 5, 15, 70),
@@ -49,6 +58,8 @@ RESULTS = {
     "trial subgroups": lambda: srr.trial(FORMULA, TRIAL, **ARM).subgroups("age > 45"),
     "trial with times": timed,
     "trial's missing outcomes": lambda: timed().missing(),
+    "imputed trials": lambda: srr.pool_imputations([srr.trial(FORMULA, TRIAL, **ARM)] * 2),
+    "weighted trial's missing outcomes": lambda: with_gaps().missing(),
     "imputations": lambda: srr.pool_imputations([fit("robust")] * 2),
     "review": lambda: srr.meta_analysis(BCG),
     "exact review": lambda: srr.meta_analysis(BCG, "exact"),
@@ -67,7 +78,7 @@ def test_a_copy_gives_the_same_answers(name):
         for other in [pickle.loads(content), copy.deepcopy(result), copy.copy(result)]:
             assert str(other.summary()) == text
             pd.testing.assert_frame_equal(other.effects(), effects, atol=1e-7)
-    assert b"Alice" not in content or name.startswith("trial")  # subgroups may need any column
+    assert b"Alice" not in content or name == "trial"  # its subgroups may need any column
 
 
 def test_a_copy_evaluates_its_formula_in_new_rows():
@@ -75,6 +86,30 @@ def test_a_copy_evaluates_its_formula_in_new_rows():
     pd.testing.assert_frame_equal(copy.deepcopy(review).effects(at), review.effects(at))
     report = pickle.loads(pickle.dumps(RESULTS["trial"]()))
     assert report.subgroups("age > 45").effects().equals(RESULTS["trial subgroups"]().effects())
+    missing = with_gaps().missing()
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(missing)).grid(), missing.grid())
+
+
+def test_threads_keep_their_own_warnings_and_leave_the_process_as_it_was():
+    def analyse(number):
+        report = srr.trial(f"pancreatitis ~ age + I({number} * age)", TRIAL, **ARM)
+        return report.warnings, report.subgroups("sex").effects().theta.tolist()
+
+    limit, numbers = sys.getrecursionlimit(), range(2, 26)
+    with pytest.warns(srr.SwitchWarning) as caught, ThreadPoolExecutor(8) as pool:
+        found = list(pool.map(analyse, numbers))
+    for number, (messages, thetas) in zip(numbers, found, strict=True):
+        assert [f"I({number} * age)" in each for each in messages] == [True]
+        assert messages[0] in [str(each.message) for each in caught]
+        assert thetas == pytest.approx(found[0][1])
+    assert sys.getrecursionlimit() == limit
+
+
+def test_nothing_touches_the_warning_filters():
+    for path in Path(srr.__file__).parent.rglob("*.py"):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        used = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
+        assert not used & {"catch_warnings", "simplefilter", "filterwarnings"}, path
 
 
 BOOTSTRAPS = {

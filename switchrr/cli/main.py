@@ -6,12 +6,11 @@ import io
 import os
 import re
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
 from switchrr.cli.arguments import parser
-from switchrr.errors import InputError, SwitchWarning, warn
+from switchrr.errors import InputError, warn, warnings_held
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,8 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8")  # Windows would redirect in a code page without θ
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SwitchWarning)
+    with warnings_held() as held:
         try:
             text, shown = _run(arguments)
         except (InputError, OSError, ImportError) as error:
@@ -29,9 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    for message in dict.fromkeys(
-        str(each.message) for each in caught if each.category is SwitchWarning
-    ):
+    for message in dict.fromkeys(held):
         if message not in shown:
             _complain("warning", message, arguments)
     try:

@@ -7,6 +7,7 @@ import builtins
 import contextlib
 import re
 import sys
+import threading
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -23,6 +24,8 @@ from switchrr.errors import InputError, show, suggestion
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _USES_INDEX = {"index", "loc", "reindex", "sort_index"}
 _MOST_TERMS = 2_000
+# The limit belongs to the whole process, so one thread at a time raises and restores it.
+_RECURSION_LIMIT = threading.RLock()
 
 _SIDES = re.compile(r"""((?:[^~'"]|'[^']*'|"[^"]*")*)~(.*)""", re.DOTALL)
 _R_FUNCTIONS = {
@@ -100,14 +103,15 @@ def parse(
 @contextlib.contextmanager
 def _room_to_recurse(text: str) -> Iterator[None]:
     """patsy goes two calls deeper for each term."""
-    limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(limit + 2 * min(text.count("+"), _MOST_TERMS))
-    try:
-        yield
-    except RecursionError:
-        raise InputError(f"A formula can have {_MOST_TERMS:,} terms. Leave some out.") from None
-    finally:
-        sys.setrecursionlimit(limit)
+    with _RECURSION_LIMIT:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(limit + 2 * min(text.count("+"), _MOST_TERMS))
+        try:
+            yield
+        except RecursionError:
+            raise InputError(f"A formula can have {_MOST_TERMS:,} terms. Leave some out.") from None
+        finally:
+            sys.setrecursionlimit(limit)
 
 
 class _Resolver(ast.NodeTransformer):

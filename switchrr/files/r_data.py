@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,27 +18,27 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
     """The data frame of an .rds file, or the only or the named one of an .rda file."""
     rdata = require("rdata", "files")
     constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP) | _R_CLASSES
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="rdata")  # about each class that it does not know
-        parsed = rdata.parser.parse_data(source.content)
-        is_workspace = source.content.startswith(b"RD")
-        # Only the frame that is asked for is converted, so nothing else in a workspace can stop it.
-        frames = {
-            key: (each, value)
-            for key, each, value in _r_objects(parsed, is_workspace, name)
-            if _is_frame(value)
-        }
-        if not frames:
-            raise InputError(f"{source.name} holds no data frame. In R, save one with saveRDS().")
-        name = next(iter(frames)) if name is None and len(frames) == 1 else name
-        if name not in frames:
-            raise InputError(
-                f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
-            )
-        alone, frame = frames[name]
-        for column in frame.value:
-            _mark_value_labels(column)
-        found = rdata.conversion.convert(alone, constructors, default_encoding=encoding)
+    is_workspace = source.content.startswith(b"RD")
+    parsed = rdata.parser.parse_data(source.content, extension=".rda" if is_workspace else ".rds")
+    # Only the frame that is asked for is converted, so nothing else in a workspace can stop it.
+    frames = {
+        key: (each, value)
+        for key, each, value in _r_objects(parsed, is_workspace, name)
+        if _is_frame(value)
+    }
+    if not frames:
+        raise InputError(f"{source.name} holds no data frame. In R, save one with saveRDS().")
+    name = next(iter(frames)) if name is None and len(frames) == 1 else name
+    if name not in frames:
+        raise InputError(
+            f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
+        )
+    alone, frame = frames[name]
+    for column in frame.value:
+        _mark_value_labels(column)
+    _forget_other_classes(frame, {name.encode() for name in constructors})
+    encoding = encoding or parsed.extra.encoding or "utf-8"
+    found = rdata.conversion.convert(alone, constructors, default_encoding=encoding)
     return (next(iter(found.values())) if is_workspace else found).stored()
 
 
@@ -71,6 +70,20 @@ def _mark_value_labels(column: Any) -> None:
         ours = replace(classes, value=[replace(classes.value[0], value=b"value_labels")])
         labels.attributes = replace(links["class"], value=(ours, labels.attributes))
         labels.info = replace(labels.info, object=True)
+
+
+def _forget_other_classes(value: Any, known: set[bytes]) -> None:
+    """rdata would warn of each class that it has no constructor for, and then pass over it."""
+    links = _attribute_links(value)
+    if "class" in links:
+        classes = links["class"].value[0]
+        if kept := [each for each in classes.value if each.value in known]:
+            classes.value = kept
+        else:
+            value.info = replace(value.info, object=False)
+    items = value.value if value.info.type.name == "VEC" else []
+    for part in [*items, *(link.value[0] for link in links.values())]:
+        _forget_other_classes(part, known)
 
 
 def _r_objects(parsed: Any, is_workspace: bool, name: str | None) -> list[tuple[Any, Any, Any]]:

@@ -96,8 +96,8 @@ class PooledImputations(TwoRisksResult):
     _title = "Switch relative risk over multiple imputations"
 
     def __init__(self, results: list[ThetaResult], at: Any, alpha: float, ci: str) -> None:
-        self.alpha, self.warnings, self._first = alpha, [], results[0]
-        self._subject, self._n_imputations = self._first._subject, len(results)
+        self.alpha, self.warnings, first = alpha, [], results[0]
+        self._subject, self._n_imputations = first._subject, len(results)
         labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
         _refuse_different(results, labels)
         if len({each._facts().get("Subset") for each in results}) > 1:
@@ -119,6 +119,10 @@ class PooledImputations(TwoRisksResult):
         self._effects["df"] = self._comparison.df
         self._effects["missing_information"] = combined.missing_information
         self._warn_of_imputations(imputed)
+        # The results themselves hold the patients' data, so only their words are kept.
+        self._about, self._unpooled = first._facts(), first._not_pooled()
+        self._has_two_risks = first._has_own_risks
+        self._row_names = [first._names(self._effects, row) for row in range(len(self._effects))]
 
     def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
         most = self._effects["missing_information"].max()
@@ -137,7 +141,7 @@ class PooledImputations(TwoRisksResult):
             )
 
     def _all_limits(self) -> Array:
-        if not self._first._has_own_risks:
+        if not self._has_two_risks:
             raise InputError(
                 "A value of a continuous or additive modifier has no two risks of its own. For "
                 "those of all patients, pool the fits' marginalize()."
@@ -145,26 +149,26 @@ class PooledImputations(TwoRisksResult):
         return super()._all_limits() if self._delta_limits is None else self._delta_limits
 
     def _measures(self) -> pd.DataFrame | None:
-        return self.measures() if self._first._has_own_risks else None
+        return self.measures() if self._has_two_risks else None
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
-        return self._first._names(effects, row)
+        return self._row_names[row]
 
     def _facts(self) -> dict[str, str]:
-        facts = self._first._facts().items()
+        facts = self._about.items()
         shared = {
             name: text for name, text in facts if name in (*_MUST_AGREE, "Subset", "Rows dropped")
         }
         return shared | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"}
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Each measure": self.measures()} if self._first._has_own_risks else {}
+        return {"Each measure": self.measures()} if self._has_two_risks else {}
 
     def _notes(self) -> list[str]:
         return [
             "The missing information is the share of what complete data would say about θ that is "
             "lost. The result is only as sound as the model that imputed the values.",
-            *self._first._not_pooled(),
+            *self._unpooled,
         ]
 
 

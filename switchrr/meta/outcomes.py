@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame
-from switchrr.errors import InputError, SwitchWarning, listing, warn
+from switchrr.errors import InputError, listing, warn, warnings_held
 from switchrr.files.cochrane import Outcome, outcomes_in
 from switchrr.meta.analysis import pooling_options, review_of
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
@@ -143,7 +142,6 @@ class MetaOutcomes(ReviewResult):
 def _quietly_pooled(
     outcome: Outcome, layout: Layout, options: Options
 ) -> MetaResult | SubgroupResult:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SwitchWarning)
+    with warnings_held():
         review = review_of(outcome, layout, options)
         return review.subgroups() if outcome.subtotals_only else review

@@ -11,15 +11,14 @@ import pandas as pd
 
 from switchrr.core.arrays import divide
 from switchrr.core.counts import Counts
-from switchrr.errors import InputError
+from switchrr.errors import InputError, about
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
 from switchrr.risks.comparison import RiskComparison
 from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.cautions import about_comparisons
-from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.outcome import Outcome
 from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
 
 if TYPE_CHECKING:
@@ -63,11 +62,10 @@ class MissingOutcomes(TrialResult):
             self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
             for name, treated_have_it in _EXTREMES.items():
                 subject = f"{label}, " * outcomes.is_list + f"with {name}"
-                with about(subject):
+                with about(subject, record) as warnings:
                     cohort = outcome.filled(treated_have_it, not treated_have_it)
                     analysis = analyse(cohort, outcome.protocol.alpha)[1]
-                found = about_comparisons(analysis)
-                pass_on(subject, [each for each in found if each not in outcome.warnings], record)
+                    warnings += outcome.further_warnings(analysis)
                 self._scenarios.append((label, name, analysis))
         labels = stacked(
             outcomes.labels(label, analysis).assign(scenario=name)

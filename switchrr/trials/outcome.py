@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,34 +12,12 @@ import pandas as pd
 from switchrr.data.coding import counts_as_event
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, SwitchWarning, warn
+from switchrr.errors import InputError
 from switchrr.trials import cautions
-from switchrr.trials.analysis import analyse
+from switchrr.trials.analysis import Analysis, analyse
 from switchrr.trials.cohort import Cohort
 from switchrr.trials.patient_flow import PatientFlow
 from switchrr.trials.protocol import Protocol
-
-
-@contextlib.contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Put a subject in front of any error, and hold warnings back until they have it too."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SwitchWarning)
-        try:
-            yield
-        except InputError as error:
-            error.args = (_under(subject, str(error)),)
-            raise
-
-
-def pass_on(subject: str, messages: Iterable[str], record: list[str]) -> None:
-    """Give the warnings that `about` held back."""
-    for message in dict.fromkeys(messages):
-        warn(_under(subject, message), record)
-
-
-def _under(subject: str, message: str) -> str:
-    return f"{subject}: {message}" if subject else message
 
 
 class Outcome:
@@ -58,8 +34,8 @@ class Outcome:
     """
 
     def __init__(self, frame: pd.DataFrame, request: Request, protocol: Protocol) -> None:
-        self.frame, self.protocol = frame, protocol
-        self.flow = self._flow(request, {})
+        self.protocol = protocol
+        self.flow = self._flow(frame, request, {})
         complete = self.flow.sample
         self.request = replace(complete.request, missing=request.missing)
         self.formula = complete.formulas["formula"]
@@ -80,10 +56,10 @@ class Outcome:
         is_asked = "dropout" in request.formulas or self.protocol.if_missing is not None
         return is_asked and request.horizon is None
 
-    def _flow(self, request: Request, parsed: dict[str, Any]) -> PatientFlow:
+    def _flow(self, frame: pd.DataFrame, request: Request, parsed: dict[str, Any]) -> PatientFlow:
         if self._keeps_missing(request):
             request = replace(request, missing="drop")  # `_cohort` raises for any other value
-        return PatientFlow(Sample(self.frame, request, may_be_constant=True, parsed=parsed))
+        return PatientFlow(Sample(frame, request, may_be_constant=True, parsed=parsed))
 
     def _read_if_missing(self) -> bool | None:
         sample, value = self.flow.sample, self.protocol.if_missing
@@ -102,13 +78,13 @@ class Outcome:
     def _cohort(self, flow: PatientFlow) -> Cohort:
         sample, is_missing = flow.sample, None
         if self._keeps_missing(sample.request) and not sample.kept.all():
-            sample = flow.filled(self.frame, bool(self.missing_are_events), self.request.missing)
+            sample = flow.filled(bool(self.missing_are_events), self.request.missing)
             if self.missing_are_events is None:
                 is_missing = flow.is_unknown[sample.kept]
         return Cohort(sample, is_missing, sample.designs.get("dropout"))
 
-    def modified_by(self, term: str, names: dict[str, Any]) -> Cohort:
-        """The same patients, in the levels of a term."""
+    def modified_by(self, frame: pd.DataFrame, term: str, names: dict[str, Any]) -> Cohort:
+        """The same patients, in the levels of a term, which may read any column of the frame."""
         parsed = {
             name: each for name, each in self.flow.sample.formulas.items() if name != "modifiers"
         }
@@ -118,12 +94,12 @@ class Outcome:
             control=self.sample.arms.levels[0],
             names=names,
         )
-        return self._cohort(self._flow(request, parsed))
+        return self._cohort(self._flow(frame, request, parsed))
 
     def filled(self, treated: bool, controls: bool) -> Cohort:
         """The same patients, in which those whose outcome is not known have the event or not."""
         has_event = [controls, *[treated] * len(self.sample.arms.active)]
-        return Cohort(self.flow.filled(self.frame, has_event))
+        return Cohort(self.flow.filled(has_event))
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -146,10 +122,14 @@ class Outcome:
                 )
         return found
 
+    def further_warnings(self, analysis: Analysis) -> list[str]:
+        """Those of another analysis of these patients that have not been given yet."""
+        return [each for each in cautions.about_comparisons(analysis) if each not in self.warnings]
+
     def _everyone(self) -> Cohort:
         if self.horizon is not None:
             return self.cohort
-        sample = self.flow.filled(self.frame, False)
+        sample = self.flow.filled(False)
         return Cohort(sample, self.flow.is_unknown[sample.kept])
 
     @cached_property

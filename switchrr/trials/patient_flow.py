@@ -92,7 +92,7 @@ class PatientFlow:
         arm, unknown = np.maximum(self._all_arms[0], 0), self.people * self.is_unknown
         return np.bincount(arm, unknown, len(self.by_arm)).round().astype(np.int64)
 
-    def filled(self, frame: pd.DataFrame, has_event: Any, missing: str = "drop") -> Sample:
+    def filled(self, has_event: Any, missing: str = "drop") -> Sample:
         """The sample with those whose outcome is not known, given `has_event` for each arm."""
         sample, n_arms = self.sample, len(self.sample.arms.levels)
         events = np.zeros(len(self.people))
@@ -116,7 +116,7 @@ class PatientFlow:
             censored=None,
         )
         others = {name: each for name, each in sample.formulas.items() if name != "formula"}
-        whole = Sample(frame.assign(**columns), request, may_be_constant=True, parsed=others)
+        whole = Sample(sample.frame.assign(**columns), request, may_be_constant=True, parsed=others)
         whole.event, whole.event_name = sample.event, sample.event_name
         return whole
 

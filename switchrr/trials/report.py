@@ -14,7 +14,7 @@ from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.formula import caller_names
 from switchrr.data.request import Request
-from switchrr.errors import InputError, check_choice
+from switchrr.errors import InputError, about, check_choice
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.margins import margin_columns
@@ -23,7 +23,7 @@ from switchrr.results.summary import Summary
 from switchrr.trials.layout import Layout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
-from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.outcome import Outcome
 from switchrr.trials.plan import as_right_side, planned
 from switchrr.trials.protocol import Protocol
 from switchrr.trials.report_document import write_report
@@ -148,11 +148,10 @@ def trial(
         [*planned(formula, horizon, censored, request)], "Outcomes"
     ):
         subject, keys[label] = str(label) * bool(key), key
-        with about(subject):
+        with about(subject, record) as warnings:
             by_label[label] = Outcome(frame, own, protocol)
-            messages = by_label[label].warnings
-        pass_on(subject, messages, record)
-    return TrialReport(Outcomes(by_label, keys, len(given)), record)
+            warnings += by_label[label].warnings
+    return TrialReport(Outcomes(by_label, keys, len(given)), frame, record)
 
 
 class TrialReport(TrialResult):
@@ -178,8 +177,8 @@ class TrialReport(TrialResult):
 
     _title = "Trial report"
 
-    def __init__(self, outcomes: Outcomes, warnings: list[str]) -> None:
-        self._outcomes = outcomes
+    def __init__(self, outcomes: Outcomes, frame: pd.DataFrame, warnings: list[str]) -> None:
+        self._outcomes, self._frame = outcomes, frame
         labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
         super().__init__(labels, [each.adjusted for each in outcomes], warnings)
         if self._protocol.multiplicity is not None:
@@ -283,7 +282,7 @@ class TrialReport(TrialResult):
         2  age > 45   False  -0.50
         3  age > 45    True  -0.46
         """
-        return TrialSubgroups(self._outcomes, variables, caller_names())
+        return TrialSubgroups(self._outcomes, self._frame, variables, caller_names())
 
     def missing(self) -> MissingOutcomes:
         """Redo the analysis with all missing outcomes going for the treatment, and against it.

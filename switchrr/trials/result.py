@@ -162,7 +162,7 @@ class Outcomes:
     @property
     def subset(self) -> str:
         """How much of the data was picked, if not all."""
-        n_picked = len(self.first.frame)
+        n_picked = len(self.first.sample.kept)
         return f"{n_picked:,} of the data's {self.n_given:,} rows" * (n_picked != self.n_given)
 
     @property

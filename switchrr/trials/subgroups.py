@@ -15,14 +15,13 @@ from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
-from switchrr.errors import InputError, listing, show, suggestion
+from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.cautions import about_comparisons
-from switchrr.trials.outcome import Outcome, about, pass_on
+from switchrr.trials.outcome import Outcome
 from switchrr.trials.plan import in_a_formula
 from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
 
@@ -67,17 +66,18 @@ class TrialSubgroups(TrialResult):
 
     _title = "Subgroups"
 
-    def __init__(self, outcomes: Outcomes, variables: Any, names: Mapping[str, Any]) -> None:
+    def __init__(
+        self, outcomes: Outcomes, frame: pd.DataFrame, variables: Any, names: Mapping[str, Any]
+    ) -> None:
         self._outcomes, self._variables = outcomes, _by_heading(variables)
         self._splits: dict[Any, list[_Split]] = {label: [] for label in outcomes.by_label}
         record: list[str] = []
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             for heading, variable in with_progress(self._variables.items(), "Subgroups"):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
-                with about(subject):
-                    split = _split(outcome, heading, variable, dict(names))
-                found = about_comparisons(split.analysis)
-                pass_on(subject, [each for each in found if each not in outcome.warnings], record)
+                with about(subject, record) as warnings:
+                    split = _split(outcome, frame, heading, variable, dict(names))
+                    warnings += outcome.further_warnings(split.analysis)
                 self._splits[label].append(split)
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
         labels = stacked(self._labels_of(*pair) for pair in pairs)
@@ -183,11 +183,13 @@ def _by_heading(variables: Any) -> dict[Any, Any]:
     return dict(variables)
 
 
-def _split(outcome: Outcome, heading: Any, variable: Any, names: dict[str, Any]) -> _Split:
-    term = _as_term(variable, outcome)
-    cohort = outcome.modified_by(term, names)
+def _split(
+    outcome: Outcome, frame: pd.DataFrame, heading: Any, variable: Any, names: dict[str, Any]
+) -> _Split:
+    term = _as_term(variable, outcome.flow.sample, frame.columns)
+    cohort = outcome.modified_by(frame, term, names)
     if term != variable:
-        _refuse_measurement(variable, cohort.sample, outcome)
+        _refuse_measurement(variable, cohort.sample, frame.columns)
     if cohort.n_levels == 1:
         raise InputError(
             f"{show(variable)} is the same for everyone, so it makes no subgroups. Leave it out."
@@ -201,9 +203,8 @@ def _split(outcome: Outcome, heading: Any, variable: Any, names: dict[str, Any])
     return _Split(heading, analysis, outcome.sample.n_people - cohort.sample.n_people)
 
 
-def _as_term(variable: Any, outcome: Outcome) -> str:
+def _as_term(variable: Any, sample: Sample, columns: pd.Index) -> str:
     """A column, or one expression, as a categorical term."""
-    sample, columns = outcome.flow.sample, outcome.frame.columns
     variable = name_meant(variable, columns)
     if variable == sample.request.treatment or variable in sample.outcome[0].columns:
         raise InputError(
@@ -230,11 +231,11 @@ def _as_term(variable: Any, outcome: Outcome) -> str:
     return variable if is_categorical else f"C({variable})"
 
 
-def _refuse_measurement(variable: Any, sample: Sample, outcome: Outcome) -> None:
+def _refuse_measurement(variable: Any, sample: Sample, columns: pd.Index) -> None:
     (factor,) = sample.designs["modifiers"].factors.values()
     levels = pd.Series(factor.levels)
     if len(levels) > _MOST_NUMBERS and levels.dtype.kind in "iuf":
-        name = in_a_formula(variable, outcome.frame.columns)
+        name = in_a_formula(variable, columns)
         raise InputError(
             f'{show(variable)} has {len(levels):,} numeric values. Cut it, as in "{name} > '
             f'{levels.median():g}" or "pd.qcut({name}, 3)". If the numbers are labels, write '
