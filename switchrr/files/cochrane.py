@@ -20,7 +20,7 @@ _NOT_COUNTS = ["experimentalmean", "experimentalsd", "controlmean", "controlsd",
 _Export = tuple[pd.DataFrame, pd.Series, dict[str, str], pd.Series]
 
 
-class Outcome(NamedTuple):
+class ExportedOutcome(NamedTuple):
     """An outcome's studies. A study that is split over subgroups is whole in `rows` only."""
 
     number: str
@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
         return level_key(wanted) in map(level_key, names)
 
 
-def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | None:
+def outcomes_in(frame: pd.DataFrame) -> tuple[list[ExportedOutcome], list[ExportedOutcome]] | None:
     """An export's binary outcomes, and its others. None if the table is no export."""
     columns = by_plain_name(frame)
     if columns.keys() >= _WEB:
@@ -73,9 +73,9 @@ def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | No
         )
     else:
         return None
-    found: dict[bool, list[Outcome]] = {True: [], False: []}
+    found: dict[bool, list[ExportedOutcome]] = {True: [], False: []}
     for number, part in rows.groupby(numbers, sort=False):
-        outcome = Outcome(str(number), names.get(number, ""), part)
+        outcome = ExportedOutcome(str(number), names.get(number, ""), part)
         kind = bool(is_binary[part.index].all())
         found[kind].append(_with_subgroups(_with_settings(outcome)) if kind else outcome)
     if not found[True]:
@@ -86,7 +86,7 @@ def outcomes_in(frame: pd.DataFrame) -> tuple[list[Outcome], list[Outcome]] | No
     return found[True], found[False]
 
 
-def one_outcome(frame: pd.DataFrame, wanted: Any) -> Outcome | None:
+def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
     """The chosen outcome of an export. None if the table is no export."""
     found = outcomes_in(frame)
     if found is None:
@@ -113,7 +113,7 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> Outcome | None:
     )
 
 
-def _with_settings(outcome: Outcome) -> Outcome:
+def _with_settings(outcome: ExportedOutcome) -> ExportedOutcome:
     """Follow the settings that a data package or an .rm5 file records."""
     rows, columns = outcome.rows, by_plain_name(outcome.rows)
 
@@ -133,7 +133,7 @@ def _with_settings(outcome: Outcome) -> Outcome:
     return outcome._replace(is_unpooled=len(rows) > 1)
 
 
-def _with_subgroups(outcome: Outcome) -> Outcome:
+def _with_subgroups(outcome: ExportedOutcome) -> ExportedOutcome:
     """Sort out the rows that count only overall or only in a subgroup, and see what was pooled."""
     rows, columns = outcome.rows, by_plain_name(outcome.rows)
     if "applicability" in columns:

@@ -20,7 +20,7 @@ from switchrr.solvers.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
-class Population:
+class StandardPopulation:
     """People, grouped into strata by their modifiers.
 
     Attributes
@@ -45,7 +45,7 @@ class Population:
     name: str = "the study's"
 
     @classmethod
-    def of(cls, problem: Problem, target: Any) -> Population:
+    def of(cls, problem: Problem, target: Any) -> StandardPopulation:
         """The study's rows, or a target."""
         likelihood = problem.likelihood
         if target is None:

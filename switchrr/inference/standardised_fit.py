@@ -11,7 +11,7 @@ from switchrr.errors import InputError, warn
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import Refits, smallest_cells
 from switchrr.inference.covariance import Covariance
-from switchrr.inference.population import Population
+from switchrr.inference.population import StandardPopulation
 from switchrr.inference.problem import Problem
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
@@ -30,7 +30,7 @@ class StandardisedFit(Standardiser):
         problem: Problem,
         fit: Fit,
         covariance: Covariance,
-        population: Population,
+        population: StandardPopulation,
         alpha: float,
         record: list[str],
     ) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 
 from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, check_alpha, in_any_case, warn
-from switchrr.files.cochrane import Outcome, one_outcome
-from switchrr.meta.reading import Layout, read_studies
+from switchrr.files.cochrane import ExportedOutcome, one_outcome
+from switchrr.meta.reading import SheetLayout, read_studies
 from switchrr.meta.results import MetaResult
 from switchrr.pooling.options import METHODS, Options
 
@@ -130,7 +130,7 @@ def meta_analysis(
         "icc": icc,
         "cluster_size": cluster_size,
     }
-    layout, frame = Layout(named, control, multi_arm, missing), as_frame(studies, "studies")
+    layout, frame = SheetLayout(named, control, multi_arm, missing), as_frame(studies, "studies")
     if (chosen := one_outcome(frame, outcome)) is not None:
         return review_of(chosen, layout, options)
     warnings: list[str] = []
@@ -155,7 +155,7 @@ def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: f
     return options
 
 
-def review_of(outcome: Outcome, layout: Layout, options: Options) -> MetaResult:
+def review_of(outcome: ExportedOutcome, layout: SheetLayout, options: Options) -> MetaResult:
     """Pool one outcome of a Cochrane export."""
     warnings: list[str] = []
     for message in outcome.cautions():

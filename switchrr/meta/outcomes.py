@@ -10,10 +10,10 @@ import pandas as pd
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, listing, warn, warnings_held
-from switchrr.files.cochrane import Outcome, outcomes_in
+from switchrr.files.cochrane import ExportedOutcome, outcomes_in
 from switchrr.meta.analysis import pooling_options, review_of
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
-from switchrr.meta.reading import Layout
+from switchrr.meta.reading import SheetLayout
 from switchrr.meta.results import MetaResult
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.pooling.options import Options
@@ -66,7 +66,7 @@ def meta_outcomes(
             "This table is no Cochrane export: it lacks the columns that number the outcomes. "
             "Filter it to one outcome at a time, and use meta_analysis."
         )
-    return MetaOutcomes(*found, Layout(multi_arm=multi_arm, missing=missing), options)
+    return MetaOutcomes(*found, SheetLayout(multi_arm=multi_arm, missing=missing), options)
 
 
 class MetaOutcomes(ReviewResult):
@@ -93,9 +93,9 @@ class MetaOutcomes(ReviewResult):
 
     def __init__(
         self,
-        outcomes: Sequence[Outcome],
-        others: Sequence[Outcome],
-        layout: Layout,
+        outcomes: Sequence[ExportedOutcome],
+        others: Sequence[ExportedOutcome],
+        layout: SheetLayout,
         options: Options,
     ) -> None:
         self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
@@ -140,7 +140,7 @@ class MetaOutcomes(ReviewResult):
 
 
 def _quietly_pooled(
-    outcome: Outcome, layout: Layout, options: Options
+    outcome: ExportedOutcome, layout: SheetLayout, options: Options
 ) -> MetaResult | SubgroupResult:
     with warnings_held():
         review = review_of(outcome, layout, options)

@@ -28,7 +28,7 @@ _ROLES = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class SheetLayout:
     """How to read the table. `named` holds the arguments that name a column or give a number."""
 
     named: Mapping[str, Any] = field(default_factory=dict)
@@ -48,7 +48,7 @@ class Layout:
 
 def read_studies(
     frame: pd.DataFrame,
-    layout: Layout,
+    layout: SheetLayout,
     facts: dict[str, str],
     record: list[str],
     within: Hashable = None,
@@ -63,7 +63,7 @@ def read_studies(
 
 
 def _read_rows(
-    frame: pd.DataFrame, layout: Layout, record: list[str], facts: dict[str, str]
+    frame: pd.DataFrame, layout: SheetLayout, record: list[str], facts: dict[str, str]
 ) -> Studies:
     label = layout.given(["study"]).get("study", count_columns.label_column(frame))
     named = layout.given(count_columns.ARGUMENTS)

@@ -14,13 +14,13 @@ from switchrr.data.columns import by_plain_name, column, levels_of, refuse_rows,
 from switchrr.data.formula import caller_names
 from switchrr.documents.numbers import count, number, percent, ratio_text
 from switchrr.errors import InputError, listing, warn
-from switchrr.files.cochrane import Outcome
+from switchrr.files.cochrane import ExportedOutcome
 from switchrr.meta.diagnostics import asymmetry_tests, check_method, notes_about, warnings_about
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
 from switchrr.meta.prediction import Prediction, new_study
-from switchrr.meta.reading import Layout, read_studies
+from switchrr.meta.reading import SheetLayout, read_studies
 from switchrr.meta.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.pooling.options import Options
@@ -68,7 +68,7 @@ class MetaResult(ReviewResult):
         studies: Studies,
         options: Options,
         warnings: list[str],
-        export: tuple[Outcome, Layout] | None = None,
+        export: tuple[ExportedOutcome, SheetLayout] | None = None,
     ) -> None:
         check_method(studies, options)
         self._studies, self._options, self._pool = studies, options, Pool(studies.effects, options)

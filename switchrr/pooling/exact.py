@@ -12,7 +12,7 @@ from scipy import optimize, special
 from switchrr.core.arrays import Array
 from switchrr.pooling.integration import IntegratedLikelihood
 from switchrr.pooling.inverse_variance import InverseVariance
-from switchrr.pooling.scale_fits import LikelihoodFit
+from switchrr.pooling.scale_fits import CommonLikelihoodFit
 
 # Past this τ, one study's ratio is commonly 20,000 times another's.
 LARGEST_TAU = 5.0
@@ -26,7 +26,7 @@ class _Point(NamedTuple):
     mean: float
 
 
-class ExactFit(LikelihoodFit):
+class ExactFit(CommonLikelihoodFit):
     """The mean and τ of normally distributed effects, for at least two studies.
 
     At any one τ the deviance is convex in the mean. Over τ it can have several dips, so every
@@ -38,8 +38,8 @@ class ExactFit(LikelihoodFit):
         return IntegratedLikelihood(self.studies.tables, self.scale)
 
     @cached_property
-    def _common(self) -> LikelihoodFit:
-        return LikelihoodFit(self.studies, self.scale, self.options)
+    def _common(self) -> CommonLikelihoodFit:
+        return CommonLikelihoodFit(self.studies, self.scale, self.options)
 
     @cached_property
     def _taus(self) -> Array:

@@ -11,7 +11,12 @@ from switchrr.core import common_effect
 from switchrr.core.delta import Estimate, join_limits
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.options import Options
-from switchrr.pooling.scale_fits import LikelihoodFit, MantelHaenszelFit, ScaleFit, TwoStageFit
+from switchrr.pooling.scale_fits import (
+    CommonLikelihoodFit,
+    MantelHaenszelFit,
+    ScaleFit,
+    TwoStageFit,
+)
 from switchrr.pooling.scales import RR, SR, Scale, scale_of
 from switchrr.pooling.stability import Comparison
 from switchrr.pooling.study_effects import StudyEffects
@@ -68,7 +73,7 @@ class Pool:
     def on(self, scale: Scale) -> ScaleFit:
         """The studies pooled on any scale, by the same method."""
         if scale.measure not in self._fits:
-            kind: type[ScaleFit] = LikelihoodFit
+            kind: type[ScaleFit] = CommonLikelihoodFit
             if self.two_stage or self.exact:
                 kind = TwoStageFit if self.two_stage else ExactFit
             elif self.options.method == "mh":

@@ -172,7 +172,7 @@ class TwoStageFit(ScaleFit):
         return self.observed.i2(self.tau2) if self.options.random else self.q.i2
 
 
-class LikelihoodFit(ScaleFit):
+class CommonLikelihoodFit(ScaleFit):
     """One effect for all, by the binomial likelihood with a free baseline risk for each study."""
 
     def deviance(self, effect: float) -> float:
@@ -256,10 +256,10 @@ class MantelHaenszelFit(ScaleFit):
         return self._fit[2]
 
     @cached_property
-    def _likelihood(self) -> LikelihoodFit | None:
+    def _likelihood(self) -> CommonLikelihoodFit | None:
         """What stands in when an arm has no events at all, and so there is no Wald test."""
         has_error = 0 < self.std_error < np.inf
-        return None if has_error else LikelihoodFit(self.studies, self.scale, self.options)
+        return None if has_error else CommonLikelihoodFit(self.studies, self.scale, self.options)
 
     def statistic(self, effect: float) -> float:
         return self._likelihood.statistic(effect) if self._likelihood else super().statistic(effect)

@@ -13,7 +13,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES, impossible, theta_from_link
 from switchrr.errors import InputError
 from switchrr.pooling.options import Options
-from switchrr.pooling.scale_fits import LikelihoodFit
+from switchrr.pooling.scale_fits import CommonLikelihoodFit
 from switchrr.pooling.scales import SCALES, Scale, scale_of
 from switchrr.pooling.study_effects import StudyEffects
 
@@ -33,7 +33,7 @@ class Comparison:
         self._tables, self.df = studies.tables, len(studies) - 1
         self._by_table = {"theta": self._tables.deviance_at(likely_thetas(self._tables)[0])}
         for name, scale in SCALES.items():
-            effect = LikelihoodFit(studies, scale, Options("ml")).mean
+            effect = CommonLikelihoodFit(studies, scale, Options("ml")).mean
             self._by_table[name] = scale.deviance(
                 self._tables, np.clip(effect, -scale.end, scale.end)
             )

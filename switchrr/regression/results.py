@@ -24,7 +24,7 @@ from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import effect_grid, reported_effects
 from switchrr.inference.fit_warnings import warnings_about
 from switchrr.inference.hypotheses import joint_tests, margin_tests
-from switchrr.inference.population import Population
+from switchrr.inference.population import StandardPopulation
 from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
 from switchrr.inference.standardised_fit import StandardisedFit
@@ -310,7 +310,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
         warnings = self._marginal_warnings(alpha)
-        population = Population.of(self._problem, target)
+        population = StandardPopulation.of(self._problem, target)
         fit = StandardisedFit(
             self._problem, self._fit, self._covariance, population, alpha, warnings
         )

@@ -25,7 +25,7 @@ _FEWEST_HALVINGS, _MOST_HALVINGS = 3, 30
 _SLIGHT_BEND = 1e-4
 
 
-class _Point(NamedTuple):
+class _Reading(NamedTuple):
     value: float
     z: float
 
@@ -33,8 +33,8 @@ class _Point(NamedTuple):
 class _Piece(NamedTuple):
     """A rising parabola, whose middle lies `bend` above its chord."""
 
-    near: _Point
-    far: _Point
+    near: _Reading
+    far: _Reading
     bend: float = 0.0
 
     def z(self, value: float) -> float:
@@ -79,9 +79,9 @@ class SteadyStatistic:
         piece = self._piece(direction, lambda point: point.z > quantile)
         return direction * np.inf if piece is None else piece.value(quantile)
 
-    def _piece(self, direction: float, is_past: Callable[[_Point], bool]) -> _Piece | None:
+    def _piece(self, direction: float, is_past: Callable[[_Reading], bool]) -> _Piece | None:
         """The one that ends past what is sought, and begins before it."""
-        near = _Point(self._start, 0.0)
+        near = _Reading(self._start, 0.0)
         for far in self._rungs(direction):
             if is_past(far):
                 break
@@ -92,7 +92,7 @@ class SteadyStatistic:
             value = (near.value + far.value) / 2
             if near.z == far.z or np.isnan(z := self.own_z(value)):
                 break
-            middle = _Point(value, min(max(z, near.z), far.z))
+            middle = _Reading(value, min(max(z, near.z), far.z))
             bend = middle.z - (near.z + far.z) / 2
             is_smooth = abs(bend) < min(_SLIGHT_BEND, (far.z - near.z) / 4)
             if is_smooth and halvings >= _FEWEST_HALVINGS:
@@ -100,7 +100,7 @@ class SteadyStatistic:
             near, far = (near, middle) if is_past(middle) else (middle, far)
         return _Piece(near, far)
 
-    def _rungs(self, direction: float) -> Iterator[_Point]:
+    def _rungs(self, direction: float) -> Iterator[_Reading]:
         """Ever further apart. One is at the kink, where they begin anew."""
         start, error, floor = self._start, self.error, 0.0
         stages = [(direction * LARGEST_ETA, np.nan)]
@@ -111,7 +111,7 @@ class SteadyStatistic:
             for value in _ladder(start, end, error):
                 if not np.isnan(z := self.own_z(value)):
                     floor = float(np.fmin(max(z, floor), ceiling))
-                    yield _Point(value, floor)
+                    yield _Reading(value, floor)
             start, error = 0.0, error * self.across / 2
 
 

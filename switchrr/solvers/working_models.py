@@ -25,14 +25,14 @@ _MOST_STEPS = 100
 _MOST_HALVINGS = 50
 
 
-class Expansion(NamedTuple):
+class _Objective(NamedTuple):
     """A log-likelihood, and a function that gives its score and information at the same point."""
 
     value: float
     derivatives: Callable[[], tuple[Array, Array]]
 
 
-class Maximum(NamedTuple):
+class _Optimum(NamedTuple):
     """The coefficients, and R such that R Rᵀ inverts their information."""
 
     x: Array
@@ -40,7 +40,7 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-def _maximise(expand: Callable[[Array], Expansion], x: Array, ridge: Array) -> Maximum:
+def _maximise(expand: Callable[[Array], _Objective], x: Array, ridge: Array) -> _Optimum:
     """Newton's method with step halving, for a concave function less Σ ridge · x² / 2."""
     here = expand(x)
     for _ in range(_MOST_STEPS):
@@ -50,7 +50,7 @@ def _maximise(expand: Callable[[Array], Expansion], x: Array, ridge: Array) -> M
         whitened = (score - ridge * x) @ root
         move, rounding = root @ whitened, 1e-13 * abs(height)
         if whitened @ whitened / 2 < _TOLERANCE + rounding:
-            return Maximum(x + move, root, True)
+            return _Optimum(x + move, root, True)
         for _ in range(_MOST_HALVINGS):
             here = expand(x + move)
             if here.value - ridge @ (x + move) ** 2 / 2 > height - rounding:
@@ -59,7 +59,7 @@ def _maximise(expand: Callable[[Array], Expansion], x: Array, ridge: Array) -> M
         else:
             break
         x = x + move
-    return Maximum(x, root, False)
+    return _Optimum(x, root, False)
 
 
 class Logistic(NamedTuple):
@@ -84,7 +84,7 @@ def fit_logistic(covariates: Any, cell: Array, events: Array, people: Array) -> 
         len(covariates),
     )
 
-    def expand(x: Array) -> Expansion:
+    def expand(x: Array) -> _Objective:
         linear = x @ design
 
         def derivatives() -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ def fit_logistic(covariates: Any, cell: Array, events: Array, people: Array) -> 
             return design @ (events - people * fitted), gram(design, people * fitted * (1 - fitted))
 
         softplus = np.maximum(linear, 0) + np.log1p(np.exp(-np.abs(linear)))
-        return Expansion(events @ linear - people @ softplus, derivatives)
+        return _Objective(events @ linear - people @ softplus, derivatives)
 
     ridge = np.append(np.full(split, _RIDGE * (totals @ (risk * (1 - risk)))), totals == 0)
     x, root, converged = _maximise(expand, np.append(np.zeros(split), special.logit(risk)), ridge)
@@ -118,7 +118,7 @@ class Cox:
         relative = np.exp(np.maximum(linear - linear.max(), -300))
         return relative, np.cumsum((self._last_time @ (self.people * relative))[::-1])[::-1]
 
-    def _expand(self, x: Array) -> Expansion:
+    def _expand(self, x: Array) -> _Objective:
         linear = x @ self.covariates
         relative, at_risk = self._at_risk(linear)
 
@@ -131,7 +131,7 @@ class Cox:
             information = gram(self.covariates, expected) - (means.T * self._by_time) @ means
             return self.covariates @ (self.leaving - expected), information
 
-        return Expansion(
+        return _Objective(
             self.leaving @ np.log(relative) - self._by_time @ np.log(at_risk), derivatives
         )
 

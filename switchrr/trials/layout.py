@@ -24,7 +24,7 @@ _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 
-class Layout(NamedTuple):
+class ReportLayout(NamedTuple):
     """`effects` are the adjusted ones, with their labels and any adjusted p-values."""
 
     outcomes: Outcomes

@@ -20,7 +20,7 @@ from switchrr.results.forest_lines import Line
 from switchrr.results.margins import margin_columns
 from switchrr.results.measures_table import measures_table
 from switchrr.results.summary import Summary
-from switchrr.trials.layout import Layout
+from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcome import Outcome
@@ -359,8 +359,8 @@ class TrialReport(TrialResult):
         return self._layout.table(None if measures is None else self._shown(measures))
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(
+    def _layout(self) -> ReportLayout:
+        return ReportLayout(
             self._outcomes,
             self._effects,
             self._sparse_notes(),
