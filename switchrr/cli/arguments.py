@@ -70,7 +70,7 @@ def _columns(command: Any, **meanings: str) -> None:
 
 def _file(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
-    missing = ["drop", "raise", *["indicator"] * command.prog.endswith("trial")]
+    missing = ["drop", "raise", *(["indicator"] if command.prog.endswith("trial") else [])]
     command.add_argument("--missing", choices=missing, help="incomplete rows (default: drop)")
     command.add_argument("--control", metavar="LEVEL", help="the reference arm")
     group = command.add_argument_group("reading the file (found from the file unless given)")

@@ -87,7 +87,7 @@ class FollowUp:
     def words(self, horizon: float) -> tuple[str, str]:
         """The event by a horizon: in full, and by name."""
         by = f"by {self.unit} = {time_text(horizon)}"
-        competing = f", with {listing(self.competing)} competing" * bool(self.competing)
+        competing = f", with {listing(self.competing)} competing" if self.competing else ""
         return f"{self.event}, {by}{competing}", f"{self.name} {by}"
 
     @cached_property

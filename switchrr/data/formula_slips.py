@@ -56,7 +56,8 @@ def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashabl
                 f'it. Write "{_without(formula, treatment)}"'
                 + (
                     ", and put what changes its effect in modifiers=."
-                    * (len(formulas) > 1 and _interacts(formula, treatment))
+                    if len(formulas) > 1 and _interacts(formula, treatment)
+                    else ""
                 )
             )
         for name in outcomes.intersection(formula.columns):

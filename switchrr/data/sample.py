@@ -267,8 +267,8 @@ class Sample:
     def _dropped(self) -> str:
         n_missing = np.count_nonzero(~self.kept) - self.n_empty
         by_column = _counts_by_column({name: len(rows) for name, rows in self.missing_rows.items()})
-        parts = [f"{n_missing:,} with missing values ({by_column})"] * bool(n_missing)
-        parts += [f"{self.n_empty:,} with a count or weight of zero"] * bool(self.n_empty)
+        parts = [f"{n_missing:,} with missing values ({by_column})"] if n_missing else []
+        parts += [f"{self.n_empty:,} with a count or weight of zero"] if self.n_empty else []
         return "; ".join(parts) or "0"
 
     def facts(self) -> dict[str, str]:

@@ -63,10 +63,9 @@ class Target:
 
     def describe(self) -> str:
         """Say how the table was read."""
-        weighted = f", weighted by {listing(self.counted_by)}" * bool(self.counted_by)
-        return (
-            "the target" + weighted + ", at the risks in 'baseline'" * (self.baseline is not None)
-        )
+        weighted = f", weighted by {listing(self.counted_by)}" if self.counted_by else ""
+        risks = "" if self.baseline is None else ", at the risks in 'baseline'"
+        return f"the target{weighted}{risks}"
 
     def refuse_missing(self, missing: Array) -> None:
         """A target with rows left out would be another population."""

@@ -57,7 +57,7 @@ def _literal(text: str) -> str:
 def _prose(block: Block) -> str:
     match block:
         case Heading(words, is_title):
-            return f"\\{'sub' * (not is_title)}subsection*{{{_literal(words)}}}"
+            return f"\\{'subsection' if is_title else 'subsubsection'}*{{{_literal(words)}}}"
         case Facts(values) if values:
             lines = [f"\\textbf{{{_literal(k)}:}} {_literal(v)}" for k, v in values.items()]
             return "\\noindent " + "\\\\\n".join(lines) + "\\medskip"
@@ -69,8 +69,8 @@ def _prose(block: Block) -> str:
 def _floats(title: str, table: Table, notes: list[str]) -> str:
     tabulars, lines = _tabulars(table), []
     for page, tabular in enumerate(tabulars):
-        lines += [r"\begin{table}[htbp]", *[r"\addtocounter{table}{-1}"] * bool(page)]
-        caption = _literal(title) + " (continued)" * bool(page)
+        lines += [r"\begin{table}[htbp]", *([r"\addtocounter{table}{-1}"] if page else [])]
+        caption = _literal(title) + (" (continued)" if page else "")
         lines += [rf"\caption{{{caption}}}\smallskip", rf"{{\centering{tabular}\par}}"]
         if notes and page == len(tabulars) - 1:
             lines.append("\\smallskip\\footnotesize\n" + "\\par\n".join(notes))

@@ -25,7 +25,8 @@ def as_markdown(blocks: list[Block]) -> str:
                 lines = [f"- **{_literal(k)}:** {_literal(v)}" for k, v in values.items()]
                 parts.append("\n".join(lines))
             case Table(caption, columns):
-                parts += [f"**{_literal(caption)}**"] * bool(caption)
+                if caption:
+                    parts.append(f"**{_literal(caption)}**")
                 rows = zip(*map(_lines, columns), strict=True)
                 parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
             case Paragraph(words):

@@ -15,7 +15,10 @@ def as_csv(tables: Mapping[str, pd.DataFrame]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for position, (name, table) in enumerate(tables.items()):
-        writer.writerows([[]] * bool(position) + [[_cell(name)]] * (len(tables) > 1))
+        if position:
+            writer.writerow([])
+        if len(tables) > 1:
+            writer.writerow([_cell(name)])
         writer.writerow(map(_cell, table.columns))
         writer.writerows(map(_cell, row) for row in table.itertuples(index=False, name=None))
     return text.getvalue().removesuffix("\n")

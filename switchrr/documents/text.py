@@ -24,7 +24,7 @@ def as_text(blocks: list[Block]) -> str:
                     text += "\n" + textwrap.fill(line, _WIDTH, subsequent_indent=indent)
             case Table(caption, columns):
                 lines = ["  ".join(row).rstrip() for row in zip(*map(padded, columns), strict=True)]
-                text += "\n\n" + "\n".join([caption] * bool(caption) + lines)
+                text += "\n\n" + "\n".join([caption, *lines] if caption else lines)
             case Paragraph(words):
                 text += "\n\n" + textwrap.fill(words, _WIDTH, break_on_hyphens=False)
     return text.lstrip("\n")

@@ -76,10 +76,10 @@ def _table(table: Table) -> str:
         f"<tr>{''.join(row)}</tr>" for row in zip(*map(_cells, table.columns), strict=True)
     )
     caption = f'<caption style="text-align:left;font-weight:bold">{escape(table.caption)}</caption>'
-    size = ' class="wide"' * (table.width > _WIDE)
+    size = ' class="wide"' if table.width > _WIDE else ""
     return "\n".join(
         [
-            f'<div style="overflow-x:auto"><table{size}>' + caption * bool(table.caption),
+            f'<div style="overflow-x:auto"><table{size}>' + (caption if table.caption else ""),
             f"<thead>{heading}</thead><tbody>",
             *rows,
             "</tbody></table></div>",

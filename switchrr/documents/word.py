@@ -35,7 +35,7 @@ def as_word(blocks: list[Block]) -> bytes:
             case Facts(values) if values:
                 paragraph = document.add_paragraph()
                 for line, (name, value) in enumerate(values.items()):
-                    paragraph.add_run("\n" * bool(line) + f"{name}: ").bold = True
+                    paragraph.add_run(("\n" if line else "") + f"{name}: ").bold = True
                     paragraph.add_run(value)
             case Table():
                 _add_table(docx, document, block, room)

@@ -169,7 +169,7 @@ class ModelCheck:
         effects = self.robust_effects(None, alpha)
         assert effects is not None
         labels = labels_of(effects)
-        places = [f" where {each}" * len(labels.columns[:1]) for each in describe_rows(labels)]
+        places = [f" where {each}" if len(labels.columns) else "" for each in describe_rows(labels)]
         values = [
             f"{number(theta, 3)} ({number(low, 3)} to {number(high, 3)}){place}"
             for (theta, low, high), place in zip(

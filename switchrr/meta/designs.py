@@ -88,7 +88,7 @@ def allow_for_arms(
         )
         warn(
             f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. Check "
-            f"that no patient counts twice.{mend * bool(shared and not multi_arm)}",
+            f"that no patient counts twice.{mend if shared and not multi_arm else ''}",
             record,
         )
     if multi_arm is None:

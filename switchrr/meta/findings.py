@@ -133,16 +133,18 @@ class ReviewResult(ResultOfPools):
             | {bool(pool.estimate.p_value < self.alpha)}
             for pool in self._pools
         ]
+        if all(len(each) <= 1 for each in verdicts):
+            return []
         return [
             "The measures disagree on whether there is an effect, because each scale weighs the "
             "studies differently. Go by the one that was chosen in advance, and report the others."
-        ] * any(len(each) > 1 for each in verdicts)
+        ]
 
     def _notes(self) -> list[str]:
         unknown = "Measures that need every study's control risk are left out."
         return [
             *self._disagreement(),
-            *[unknown] * any(not part.effects.has_table.all() for part in self._parts),
+            *([unknown] if any(not part.effects.has_table.all() for part in self._parts) else []),
             *self._notes_against_theta(),
         ]
 

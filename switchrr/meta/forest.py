@@ -144,7 +144,7 @@ class _Forest:
         else:
             low, high = new_study(pool, self.whole.studies.control_risk)[:2]
         text = " to ".join(two_digits(limit, 2, [-1, 0, 1]) for limit in (low, high))
-        label = "Prediction interval" + " †" * self._is_converted()
+        label = "Prediction interval" + (" †" if self._is_converted() else "")
         yield Row([label], [*[""] * len(self.scales), f" ({text})"], "bar", np.nan, low, high)
 
     def _is_converted(self) -> bool:
@@ -157,7 +157,7 @@ class _Forest:
         notes = [f"Pooled by {options.describe()}."]
         if self.whole is not None and (pool := self.whole.pool) and len(pool.studies) > 1:
             fit = pool.on(self._scale(pool))
-            spread = f"τ² = {number(fit.tau2, 3)}, " * options.random
+            spread = f"τ² = {number(fit.tau2, 3)}, " if options.random else ""
             notes.append(
                 f"Heterogeneity on {fit.scale.label}: {spread}I² = {percent(fit.i2)}, Q = {fit.q}."
             )

@@ -70,7 +70,9 @@ def _quantity(words: list[str]) -> str:
     lower = set(map(str.lower, words))
     if lower & _EVENTS:
         return "events"
-    return "total" if lower & _TOTALS or "N" in words else "n" * ("n" in words)
+    if lower & _TOTALS or "N" in words:
+        return "total"
+    return "n" if "n" in words else ""
 
 
 def _pair(columns: list[tuple[str, Hashable]]) -> tuple[Hashable, Hashable] | None:

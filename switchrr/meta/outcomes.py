@@ -136,7 +136,7 @@ class MetaOutcomes(ReviewResult):
 
     def _notes(self) -> list[str]:
         subtotals = "An outcome whose subgroups the review did not pool has a row for each."
-        return [subtotals] * ("subgroup" in self._effects) + super()._notes()
+        return ([subtotals] if "subgroup" in self._effects else []) + super()._notes()
 
 
 def _quietly_pooled(

@@ -307,8 +307,8 @@ class MetaResult(ReviewResult):
         facts = studies.facts | {
             "Method": self._options.describe(),
             "Studies": f"{studies.n_trials:,}"
-            + f", in {len(studies):,} comparisons" * (len(studies) > studies.n_trials)
-            + f"; {left_out:,} more left out" * bool(left_out),
+            + (f", in {len(studies):,} comparisons" if len(studies) > studies.n_trials else "")
+            + (f"; {left_out:,} more left out" if left_out else ""),
         }
         if is_reported.any():
             facts["Reported"] = f"an effect and no counts: {listing(studies.labels[is_reported])}"
@@ -316,7 +316,7 @@ class MetaResult(ReviewResult):
             sums = np.sum(studies.counts.take(~is_reported), axis=1).reshape(2, 2)
             for arm, (events, patients) in zip(["Treated", "Control"], sums, strict=True):
                 facts[arm] = f"{count(events)} events in {count(patients)} patients"
-                facts[arm] += ", in the studies with counts" * bool(is_reported.any())
+                facts[arm] += ", in the studies with counts" if is_reported.any() else ""
         if (zero := studies.tables.has_zero_cell()).any():
             done = (
                 f"{self._options.correction:g} added to each cell of"
@@ -346,7 +346,7 @@ class MetaResult(ReviewResult):
             "survival ratios (SR). The two weigh the studies differently."
         )
         has_two = len(self._pool.sides) > 1 and len(self._studies) > 1
-        return [*[two_scales] * has_two, *notes_about(self._pool), *super()._notes()]
+        return [*([two_scales] if has_two else []), *notes_about(self._pool), *super()._notes()]
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]

@@ -113,7 +113,8 @@ class SubgroupResult(ReviewResult):
             groups.append(Group("In no subgroup", self._studies.take(unplaced), None, members))
         total = Group("", whole._parts[0], whole._pools[0]) if self._has_total else None
         notes = [f"Difference between subgroups: {self.difference}."]
-        notes += ["Weights are those within each subgroup."] * (not is_part)
+        if not is_part:
+            notes.append("Weights are those within each subgroup.")
         return plot_review(total, groups, notes, ax, **options)
 
 

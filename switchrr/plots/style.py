@@ -66,7 +66,7 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
     getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
     axis = getattr(ax, f"{which}axis")
     axis.set_ticks(sorted(ticks), [signed(tick) for tick in sorted(ticks)])
-    axis.set_label_text(label + "\n(each side of 0 has its own scale)" * bool(uneven))
+    axis.set_label_text(label + ("\n(each side of 0 has its own scale)" if uneven else ""))
     getattr(ax, f"set_{which}lim")(-extents[0], extents[1])
     (ax.axvline if which == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 

@@ -68,9 +68,7 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
         f"Crude {name}, with its {level(course.alpha)} interval at each time", fontsize=10
     )
     if course.measure == "theta":
-        theta.set_ylabel(
-            "θ" + "\n(each side of 0 has its own scale)" * ("\n" in theta.get_ylabel())
-        )
+        theta.set_ylabel("\n".join(["θ", *theta.get_ylabel().splitlines()[1:]]))
     for each in (counts, theta):
         mend_lettering(each)
     return mend_lettering(ax)

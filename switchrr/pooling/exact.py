@@ -130,7 +130,7 @@ class ExactFit(CommonLikelihoodFit):
     def tau2_limits(self) -> tuple[float, float]:
         """By the profile likelihood."""
         cutoff = self._best.deviance + special.chdtri(1, self.options.alpha)
-        best = [self._best] * bool(self.tau2)
+        best = [self._best] if self.tau2 else []
         points = sorted(self._ridge + best, key=lambda point: point.tau)
         accepted = [i for i, point in enumerate(points) if point.deviance <= cutoff]
 

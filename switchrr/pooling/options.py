@@ -44,5 +44,5 @@ class Options:
 
     def describe(self) -> str:
         """Name the method."""
-        truncated = "truncated " * (self.knapp_hartung == "truncated")
-        return METHODS[self.method] + f", {truncated}Knapp–Hartung" * bool(self.knapp_hartung)
+        truncated = "truncated " if self.knapp_hartung == "truncated" else ""
+        return METHODS[self.method] + (f", {truncated}Knapp–Hartung" if self.knapp_hartung else "")

@@ -124,7 +124,7 @@ class Pool:
         if falls and rises:
             return -1 if down.statistic(0.0) >= up.statistic(0.0) else 1, "both"
         is_neither = not (falls or rises) and max(down.mean, -up.mean) > _ROUNDING
-        return int(rises) - int(falls), "neither" * bool(is_neither)
+        return int(rises) - int(falls), "neither" if is_neither else ""
 
     def _join_scales(self) -> Estimate:
         side = self._regime[0]

@@ -109,8 +109,11 @@ class ResultOfPools(ThetaResult):
                 f"{self._against_theta(row)[0]} From a baseline risk of {percent(risk0[first])}, θ "
                 f"predicts {percent(table['risk'].iloc[first])} and the {_NAMES[better]} "
                 f"{percent(risks[0, first])}. The table gives the risks under both."
-                + f" Some of the {_NAMES[better]}'s are impossible, and are shown as they are."
-                * bool(impossible(risks[:, mine]).any())
+                + (
+                    f" Some of the {_NAMES[better]}'s are impossible, and are shown as they are."
+                    if impossible(risks[:, mine]).any()
+                    else ""
+                )
             )
         if warnings:
             table = table.assign(

@@ -155,7 +155,7 @@ class RobustResults(SwitchGLMResults):
 
     def _describe_baseline(self) -> str:
         added = self._problem.added
-        return "logistic" + f", with {listing(added, quote=False)} added" * bool(added)
+        return "logistic" + (f", with {listing(added, quote=False)} added" if added else "")
 
     def _notes(self) -> list[str]:
         return [

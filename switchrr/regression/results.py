@@ -424,7 +424,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         else:
             effects = self.effects(alpha=alpha, **options)
         summary = self._summary(effects, alpha, tables, title)
-        first, notes = next(iter(summary.tables)), summary.notes + [_QUICK] * is_quick
+        first, notes = next(iter(summary.tables)), summary.notes + ([_QUICK] if is_quick else [])
         return replace(summary, notes=notes, shown_first=(first, *comparisons))
 
     def _has_many_effects(self, at: Any = None) -> bool:

@@ -158,7 +158,7 @@ def measure_names(names: str | Sequence[str], offered: Collection[str]) -> list[
 def explanations(names: Collection[str]) -> list[str]:
     """A footnote that says what the measures are."""
     texts = [text for name, text in _EXPLANATIONS.items() if name in names]
-    return [" ".join(texts)] * bool(texts)
+    return [" ".join(texts)] if texts else []
 
 
 def p_columns(effects: pd.DataFrame, alpha: float) -> dict[str, list[str]]:

@@ -72,7 +72,8 @@ class Summary:
         return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
 
     def _blocks(self, minus: str = "−", most_rows: int | None = None) -> list[Block]:
-        notes = [SURVIVAL_RATIO] * any(map(shows_survival_ratio, self.tables.values())) + self.notes
+        has_survival_ratio = any(map(shows_survival_ratio, self.tables.values()))
+        notes = [SURVIVAL_RATIO, *self.notes] if has_survival_ratio else self.notes
         return [
             Heading(one_line(self.title), is_title=True),
             Facts({one_line(name): one_line(text) for name, text in self.facts.items()}),

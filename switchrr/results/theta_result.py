@@ -171,7 +171,7 @@ class ThetaResult(Shown):
 
     def _count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it."""
-        return [UNWEIGHTED] * self._is_weighted
+        return [UNWEIGHTED] if self._is_weighted else []
 
     def _measures(self) -> pd.DataFrame | None:
         return None

@@ -43,9 +43,10 @@ class TableResult(TwoRisksResult):
     ) -> None:
         ci = check_options(ci, alpha)
         self._counts, self.alpha, self.warnings = tables, alpha, []
-        self._title = "Switch relative risk" + ", paired data" * isinstance(tables, Pairs)
+        self._title = "Switch relative risk"
         self.counts = pd.DataFrame(tables._asdict(), index=rows).astype(np.int64)
         if isinstance(tables, Pairs):
+            self._title += ", paired data"
             self._comparison = RiskComparison(tables.risks(), sum(tables), sum(tables))
             ways = partial(_paired_score, tables), partial(_compare_pairs, tables)
         else:

@@ -91,7 +91,7 @@ class ReportLayout(NamedTuple):
                 ):
                     heading = self.outcomes.comparison(arm)
                     line = line._replace(label=name, indent=int(bool(heading)))
-                    by_arm.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
+                    by_arm.setdefault(heading, [Line(heading)] if heading else []).append(line)
         return [line for lines in by_arm.values() for line in lines]
 
     def _arms(self) -> pd.DataFrame:
@@ -154,7 +154,7 @@ class ReportLayout(NamedTuple):
     def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
         labels, usual = labels_of(self.effects), self._usual
         others = [name for name in self._all if name not in usual]
-        kind = ", adjusted" * self.outcomes.is_adjusted
+        kind = ", adjusted" if self.outcomes.is_adjusted else ""
         tables = {
             f"Effects{kind}": self._main_by_outcome(usual),
             f"Risks and other measures{kind}": paper.side_by_side(labels, self._across(others)),

@@ -61,7 +61,7 @@ class MissingOutcomes(TrialResult):
         for label, outcome in outcomes.items():
             self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
             for name, treated_have_it in _EXTREMES.items():
-                subject = f"{label}, " * outcomes.is_list + f"with {name}"
+                subject = (f"{label}, " if outcomes.is_list else "") + f"with {name}"
                 with about(subject, record) as warnings:
                     cohort = outcome.filled(treated_have_it, not treated_have_it)
                     analysis = analyse(cohort, outcome.protocol.alpha)[1]
@@ -160,12 +160,12 @@ class MissingOutcomes(TrialResult):
         if not changes.any():
             return f"Whether {claim} does not depend on the missing outcomes."
         names = describe_rows(self.counts.iloc[changes, :-2])
+        where = f" where {'; '.join(names)}" if len(changes) > 1 else ""
+        verdict = f"Whether {claim} depends on the missing outcomes{where}."
+        if value:
+            return verdict
         return (
-            f"Whether {claim} depends on the missing outcomes"
-            + f" where {'; '.join(names)}" * (len(changes) > 1)
-            + "."
-            + " The tipping-point plot shows how unlike the others they would have to be."
-            * (not value)
+            f"{verdict} The tipping-point plot shows how unlike the others they would have to be."
         )
 
     def table(self, measures: Any = None, **options: Any) -> Summary:
@@ -187,7 +187,7 @@ class MissingOutcomes(TrialResult):
             ):
                 heading = self._outcomes.heading(label, arm)
                 line = line._replace(label=name.capitalize(), indent=int(bool(heading)))
-                lines.setdefault(heading, [Line(heading)] * bool(heading)).append(line)
+                lines.setdefault(heading, [Line(heading)] if heading else []).append(line)
         return [line for each in lines.values() for line in each]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:

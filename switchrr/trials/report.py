@@ -147,7 +147,7 @@ def trial(
     for label, key, own in with_progress(
         [*planned(formula, horizon, censored, request)], "Outcomes"
     ):
-        subject, keys[label] = str(label) * bool(key), key
+        subject, keys[label] = str(label) if key else "", key
         with about(subject, record) as warnings:
             by_label[label] = Outcome(frame, own, protocol)
             warnings += by_label[label].warnings

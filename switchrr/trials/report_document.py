@@ -28,14 +28,12 @@ def write_report(
     suffix, blocks = suffix_of(path, REPORT_SUFFIXES), list[Block]()
     for summary, result in sections:
         _, facts, *body = summary._blocks()
-        blocks += [
-            Heading(one_line(summary.title), is_title=not blocks),
-            *[facts] * (not blocks),
-            *body,
-        ]
+        is_first = not blocks
+        blocks.append(Heading(one_line(summary.title), is_title=is_first))
+        blocks += [facts, *body] if is_first else body
         if len(result._lines("theta")) <= MOST_ROWS:
             blocks.append(as_picture(result.plot("effects"), "Forest plot of the estimates above"))
-        for course in courses if result is sections[0][1] else []:
+        for course in courses if is_first else []:
             blocks.append(
                 as_picture(plot_time_course(course, None), "The risks and the effect over time")
             )

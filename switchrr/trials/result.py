@@ -151,7 +151,7 @@ class Outcomes:
             if each.sample.follow_up and each.horizon is not None
         )
         competing = [
-            listing(each.competing) + f" (for {name})" * (name is not None)
+            listing(each.competing) + (f" (for {name})" if name is not None else "")
             for name, each in follow_ups.items()
             if each.competing
         ]
@@ -163,7 +163,9 @@ class Outcomes:
     def subset(self) -> str:
         """How much of the data was picked, if not all."""
         n_picked = len(self.first.sample.kept)
-        return f"{n_picked:,} of the data's {self.n_given:,} rows" * (n_picked != self.n_given)
+        if n_picked == self.n_given:
+            return ""
+        return f"{n_picked:,} of the data's {self.n_given:,} rows"
 
     @property
     def covariates(self) -> str:
@@ -185,8 +187,9 @@ class Outcomes:
         if not any(dropped):
             return "0"
         lacking = dict.fromkeys(name for sample in samples for name in sample.missing_rows)
-        reasons = [f"missing values in {listing(lacking, 4, quote=False)}"] * bool(lacking)
-        reasons += ["a count or weight of zero"] * any(sample.n_empty for sample in samples)
+        reasons = [f"missing values in {listing(lacking, 4, quote=False)}"] if lacking else []
+        if any(sample.n_empty for sample in samples):
+            reasons.append("a count or weight of zero")
         span = " to ".join(f"{n:,}" for n in sorted({min(dropped), max(dropped)}))
         return f"{span} for each outcome, with {', or '.join(reasons)}"
 
@@ -200,7 +203,7 @@ class Outcomes:
         facts = self.facts()
         event = f" Event: {facts['Event']}." if "Event" in facts else ""
         event += f" Horizon: {facts['Horizon']}." if "Horizon" in facts else ""
-        adjusted = f" Adjusted for {self.covariates}." * self.is_adjusted
+        adjusted = f" Adjusted for {self.covariates}." if self.is_adjusted else ""
         return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
 
     def counts(self) -> pd.DataFrame:
@@ -218,11 +221,11 @@ class Outcomes:
 
     def comparison(self, arm: Any) -> str:
         """Name an active arm and the control, if there are several such comparisons."""
-        return f"{arm} against {self.first.sample.arms.levels[0]}" * self.names_arms
+        return f"{arm} against {self.first.sample.arms.levels[0]}" if self.names_arms else ""
 
     def heading(self, label: Any, arm: Any) -> str:
         """Name an outcome and a comparison, where there are several."""
-        return ": ".join(filter(None, [str(label) * self.is_list, self.comparison(arm)]))
+        return ": ".join(filter(None, [str(label) if self.is_list else "", self.comparison(arm)]))
 
     def count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it."""

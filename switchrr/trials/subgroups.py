@@ -108,7 +108,7 @@ class TrialSubgroups(TrialResult):
     def _left_out(self) -> list[str]:
         counts = [
             f"{split.n_left_out:,} without {split.variable}"
-            + f" (for {label})" * self._outcomes.is_list
+            + (f" (for {label})" if self._outcomes.is_list else "")
             for label, splits in self._splits.items()
             for split in splits
             if split.n_left_out
@@ -116,7 +116,7 @@ class TrialSubgroups(TrialResult):
         text = (
             f"Patients are left out of a variable that they lack: {listing(counts, quote=False)}."
         )
-        return [text] * bool(counts)
+        return [text] if counts else []
 
     def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
         """Lay the subgroups out for a paper, as in `ThetaResult.table`.
@@ -146,7 +146,8 @@ class TrialSubgroups(TrialResult):
             ):
                 heading = self._outcomes.heading(label, arm)
                 indent = int(bool(heading))
-                lines += [Line(heading)] * indent
+                if heading:
+                    lines.append(Line(heading))
                 for split in self._splits[label]:
                     lines += _lines_in_arm(split, arm, indent, measure)
                 lines.append(overall._replace(label="Overall", indent=indent, is_overall=True))
