@@ -71,8 +71,18 @@ nav:
       - docs/reference/patients.md
       - docs/reference/mechanisms.md
       - docs/reference/data.md
-  - Behind the numbers:
-      - docs/methods.md
+  - Methods:
+      - docs/methods/README.md
+      - docs/methods/two-risks.md
+      - docs/methods/trials.md
+      - docs/methods/incomplete-outcomes.md
+      - docs/methods/clusters.md
+      - docs/methods/strata.md
+      - docs/methods/regression.md
+      - docs/methods/doubly-robust.md
+      - docs/methods/meta-analysis.md
+      - docs/methods/patients.md
+  - Measurements:
       - docs/calibration.md
       - docs/speed.md
   - The project:

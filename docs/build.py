@@ -27,6 +27,7 @@ PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("vignettes/*.md")),
     *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/methods/*.md")),
 ]
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n.*?```\n)?", re.DOTALL)
 
