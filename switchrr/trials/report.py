@@ -70,13 +70,27 @@ def trial(
         each outcome, and each drops its own incomplete rows. A dict's keys label the outcomes. A
         formula runs code, so take it only from someone you trust. If patients were followed for
         unequal times, the outcome is ``Surv(time, status)``.
-    data, treatment, control, event, trials, freq_weights, weights, subset
-        As in `glm`.
+    data : DataFrame
+        pandas or polars, or a dict of columns. It is never changed.
+    treatment : str
+        The column of arms. Each active arm is compared with the control.
+    control : optional
+        The reference arm. 0, False, "no", "placebo" and "control" are recognised.
+    event : optional
+        The outcome's level that is the event. 1, True and "yes" are recognised.
+    trials : str, optional
+        A column of group sizes. The outcome is then a count.
+    freq_weights : str, optional
+        A column that says how many times each row occurs.
+    weights : str, optional
+        A column of sampling weights.
     missing : {"drop", "raise", "indicator"}
         What to do with a row that lacks a value. "indicator" keeps the patients who lack only
         covariates. It is valid for covariates that were measured before randomisation.
     cluster : str, optional
         A column of clusters, such as the practices that were randomised.
+    subset : array, optional
+        The rows to analyse: True or False for each row, or a list of index labels.
     alpha : float
         Intervals have the level 1 − alpha.
     margin : float, optional
