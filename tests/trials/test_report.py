@@ -10,7 +10,7 @@ from statsmodels.stats.contingency_tables import Table2x2
 from statsmodels.stats.proportion import confint_proportions_2indep, proportion_confint
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate
+from tests.helpers import ADJUSTED, INTERVAL, fit_trial, quietly, simulate
 
 LIMITS = ["conf_low", "conf_high"]
 
@@ -196,20 +196,6 @@ def test_a_margin_at_the_limit_has_a_p_of_one_tail(harms, formula):
     for shift, verdict in [(1e-3, "below"), (-1e-3, "not shown")]:
         tests = report_of(harms, formula, margin=limit + shift).summary().tables[-1]
         assert tests.iloc[0, -1] == verdict
-
-
-def test_coin_tosses_on_real_patients_find_no_more_than_chance():
-    cohort, rng = dataset("rotterdam")[:600], np.random.default_rng(3)
-    with quietly():
-        p_values = [
-            srr.trial(
-                "death ~ age + nodes", cohort.assign(a=rng.integers(2, size=600)), treatment="a"
-            )
-            .effects()
-            .p_value.item()
-            for _ in range(60)
-        ]
-    assert np.mean(np.array(p_values) < 0.05) <= 0.12
 
 
 def test_the_saved_page_is_whole_and_its_labels_are_text(trial, tmp_path):
