@@ -11,10 +11,10 @@ from .core.measures import treated_risk as treated_risk
 from .errors import InputError as InputError
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table
-from .imputation.pooled import PooledImputations as PooledImputations
-from .imputation.pooled import pool_imputations as pool_imputations
 from .marginal.effect import MarginalEffect as MarginalEffect
 from .marginal.effect import marginalize as marginalize
+from .marginal.imputations import PooledImputations as PooledImputations
+from .marginal.imputations import pool_imputations as pool_imputations
 from .meta.analysis import meta_analysis as meta_analysis
 from .meta.moderators import MetaRegression as MetaRegression
 from .meta.outcomes import MetaOutcomes as MetaOutcomes

@@ -13,13 +13,14 @@ PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
     {"core", "documents"},
-    {"data", "datasets", "solvers"},
-    {"files", "risks"},
+    {"frames", "datasets", "solvers"},
+    {"formulas", "files", "sheets", "robust"},
+    {"data"},
+    {"risks"},
     {"results"},
     {"marginal", "patients", "mechanisms", "pooling"},
-    {"inference", "tables", "meta", "imputation"},
+    {"inference", "tables", "meta", "trials"},
     {"regression", "causal"},
-    {"trials"},
     {"plots"},
     {"cli", "__main__", "__init__"},
 ]

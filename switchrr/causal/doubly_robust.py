@@ -18,14 +18,14 @@ from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.progress import with_progress
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
-from switchrr.data.coding import merged_levels
-from switchrr.data.columns import subset_of
-from switchrr.data.design_basis import Basis
-from switchrr.data.formula import caller_names
-from switchrr.data.parsing import right_side
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
+from switchrr.formulas.design_basis import Basis
+from switchrr.formulas.formula import caller_names
+from switchrr.formulas.parsing import right_side
+from switchrr.frames.coding import merged_levels
+from switchrr.frames.columns import subset_of
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem

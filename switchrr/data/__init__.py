@@ -1,1 +1,1 @@
-"""How a frame and formulas become arrays: once, for every analysis."""
+"""How a frame and its formulas become one sample, for every analysis."""

@@ -11,10 +11,20 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, group_rows
 from switchrr.core.design_effects import least_design_effect
-from switchrr.core.incidence import EVENT
 from switchrr.core.units import Units
-from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
-from switchrr.data.columns import (
+from switchrr.data.follow_up import AtHorizon, FollowUp
+from switchrr.data.incidence import EVENT
+from switchrr.data.missing_indicators import columns_to_fill, with_indicators
+from switchrr.data.request import COLUMN_ROLES, Request
+from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
+from switchrr.errors import InputError, check_choice, show
+from switchrr.formulas.design import Design
+from switchrr.formulas.expressions import Columns, Expression
+from switchrr.formulas.formula import Formula, Variable
+from switchrr.formulas.parsing import parse
+from switchrr.formulas.slips import composite_advice, refuse_misplaced_columns
+from switchrr.frames.coding import Subject, code_arms, code_outcome, event_name, lookalikes
+from switchrr.frames.columns import (
     as_frame,
     clean,
     counts_in,
@@ -26,16 +36,6 @@ from switchrr.data.columns import (
     refuse_infinite,
     refuse_rows,
 )
-from switchrr.data.design import Design
-from switchrr.data.expressions import Columns, Expression
-from switchrr.data.follow_up import AtHorizon, FollowUp
-from switchrr.data.formula import Formula, Variable
-from switchrr.data.formula_slips import composite_advice, refuse_misplaced_columns
-from switchrr.data.missing_indicators import columns_to_fill, with_indicators
-from switchrr.data.parsing import parse
-from switchrr.data.request import COLUMN_ROLES, Request
-from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
-from switchrr.errors import InputError, check_choice, show
 
 _MANY_IN_ONE_CLUSTER = 5
 _MOST_PASSES = 50

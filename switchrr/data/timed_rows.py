@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.data.coding import Arms
-from switchrr.data.design import Design
-from switchrr.data.expressions import Columns
-from switchrr.data.formula import Variable
 from switchrr.errors import show
+from switchrr.formulas.design import Design
+from switchrr.formulas.expressions import Columns
+from switchrr.formulas.formula import Variable
+from switchrr.frames.coding import Arms
 
 
 def censoring_groups(

@@ -11,20 +11,20 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate
-from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.inference import contrasts
+from switchrr.results.percentiles import bootstrap_estimate
 from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
-from switchrr.solvers import robust_root
+from switchrr.robust import root as robust_root
+from switchrr.robust.batch_roots import can_solve_many, solve_many
+from switchrr.robust.equations import Equations
 from switchrr.solvers.batch_refits import can_batch, refit_many
-from switchrr.solvers.batch_roots import can_solve_many, solve_many
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
-from switchrr.solvers.robust_equations import Equations
 
 # Rows times resamples in one batch: few enough to stay in the cache.
 _BATCH_ENTRIES = 32_000

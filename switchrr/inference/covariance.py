@@ -11,9 +11,9 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.units import Units
-from switchrr.data.columns import clean, column
 from switchrr.data.sample import Sample, cluster_codes
 from switchrr.errors import InputError, check_choice, listing
+from switchrr.frames.columns import clean, column
 from switchrr.inference.problem import Problem
 
 METHODS = ("ml", "robust")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.data.modifier_grid import modifier_grid
 from switchrr.errors import listing, warn
+from switchrr.formulas.modifier_grid import modifier_grid
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import arm_labels, describe_rows
 

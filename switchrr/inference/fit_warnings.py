@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from switchrr.core.arrays import Array, group_rows
-from switchrr.data.design import Design
 from switchrr.errors import listing
+from switchrr.formulas.design import Design
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows
 from switchrr.results.small_samples import few_clusters
+from switchrr.robust.fit import RobustFit
 from switchrr.solvers.fit import Fit
-from switchrr.solvers.robust_fit import RobustFit
 
 # The robust fit is lopsided below this many of an outcome that is rarer than this share, if it
 # also has fewer than this many for each unit of variance in the baseline's logit.

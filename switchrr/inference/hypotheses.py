@@ -11,7 +11,6 @@ from statsmodels.stats.contrast import ContrastResults
 
 from switchrr.core.arrays import Array, any_in_row, group_rows
 from switchrr.core.basis import Rank, cholesky_factor
-from switchrr.core.common_effect import too_small_for_deviance
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
@@ -19,6 +18,7 @@ from switchrr.core.progress import with_progress
 from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
+from switchrr.pooling.common_effect import too_small_for_deviance
 from switchrr.results.margins import margin_columns
 from switchrr.solvers.fit import Fit
 

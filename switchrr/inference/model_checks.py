@@ -18,10 +18,10 @@ from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.solvers import robust_root
+from switchrr.robust import root as robust_root
+from switchrr.robust.equations import Equations
+from switchrr.robust.fit import RobustFit
 from switchrr.solvers.likelihood_fit import LikelihoodFit
-from switchrr.solvers.robust_equations import Equations
-from switchrr.solvers.robust_fit import RobustFit
 
 _MISFIT_LEVEL = 0.05
 # With more values of θ than this, those shown for comparison get the quicker delta interval.

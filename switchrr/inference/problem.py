@@ -14,12 +14,12 @@ from switchrr.core.arrays import Array, group_rows, repeats
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
 from switchrr.core.elimination import FEWEST_LEVELS
 from switchrr.core.split_design import Indicators, SplitDesign, add_products, row_blocks
-from switchrr.data.columns import numbers_in, refuse_rows
-from switchrr.data.design import Factors, WidenedDesign
-from switchrr.data.design_basis import Basis, dropped_columns
 from switchrr.data.sample import Sample
-from switchrr.data.size_limits import check_size
 from switchrr.errors import InputError, listing, show
+from switchrr.formulas.design import Factors, WidenedDesign
+from switchrr.formulas.design_basis import Basis, dropped_columns
+from switchrr.formulas.size_limits import check_size
+from switchrr.frames.columns import numbers_in, refuse_rows
 from switchrr.solvers.likelihood import Likelihood
 
 

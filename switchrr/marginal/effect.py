@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range, check_risk
 from switchrr.core.delta import Estimate
-from switchrr.data.coding import Arms, Subject
-from switchrr.data.columns import refuse_rows
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
+from switchrr.frames.coding import Arms, Subject
+from switchrr.frames.columns import refuse_rows
 from switchrr.marginal.collapsibility import Strata, collapse
 from switchrr.marginal.intervals import Inference, no_inference, quantities
 from switchrr.results.effects import arm_labels, effects_table, with_labels

@@ -11,10 +11,10 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.measures import MEASURES, contrasts_of, switch, theta_of
-from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.sandwich import Sandwich
 from switchrr.errors import warn
 from switchrr.marginal.collapsibility import Strata
+from switchrr.results.percentiles import bootstrap_estimate
 from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.delta_limits import limits_from_theta, reach_of_theta, wald_limits
 

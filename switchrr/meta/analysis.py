@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, check_alpha, in_any_case, warn
-from switchrr.files.cochrane import ExportedOutcome, one_outcome
+from switchrr.frames.columns import as_frame
 from switchrr.meta.reading import SheetLayout, read_studies
 from switchrr.meta.results import MetaResult
 from switchrr.pooling.options import METHODS, Options
+from switchrr.sheets.cochrane import ExportedOutcome, one_outcome
 
 
 def meta_analysis(

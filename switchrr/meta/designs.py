@@ -11,8 +11,8 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
-from switchrr.data.columns import by_plain_name, raw_column, refuse_rows
 from switchrr.errors import InputError, listing, show, warn
+from switchrr.frames.columns import by_plain_name, raw_column, refuse_rows
 from switchrr.meta.reported import numbers_given
 from switchrr.meta.studies import Studies
 

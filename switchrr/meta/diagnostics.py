@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import two_sided_p
-from switchrr.data.columns import refuse_rows
 from switchrr.errors import InputError, warn
+from switchrr.frames.columns import refuse_rows
 from switchrr.meta.studies import Studies
 from switchrr.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit

@@ -13,17 +13,17 @@ from scipy import linalg
 
 from switchrr.core.arrays import Array, check_risk, divide
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
-from switchrr.core.common_effect import Homogeneity
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
-from switchrr.data.columns import column, refuse_infinite
-from switchrr.data.design import Design
-from switchrr.data.modifier_grid import continuous_columns, modifier_grid, sweep
-from switchrr.data.parsing import parse
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, listing, warn
+from switchrr.formulas.design import Design
+from switchrr.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
+from switchrr.formulas.parsing import parse
+from switchrr.frames.columns import column, refuse_infinite
 from switchrr.meta.studies import Studies
 from switchrr.pooling.checks import NARROWED
+from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVarianceFit
 from switchrr.pooling.pool import Pool
 from switchrr.results.effects import chosen_row, effects_table

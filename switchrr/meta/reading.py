@@ -12,13 +12,14 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
-from switchrr.data.columns import raw_column
-from switchrr.data.table_counts import check_tables
 from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, check_choice, listing, warn
-from switchrr.meta import count_columns, designs, reported
+from switchrr.frames.columns import raw_column
+from switchrr.frames.table_counts import check_tables
+from switchrr.meta import designs, reported
 from switchrr.meta.studies import Studies
 from switchrr.pooling.study_effects import StudyEffects
+from switchrr.sheets import count_columns
 
 _ROLES = {
     f"{role}{code}": f"{arm} {what}"

@@ -13,8 +13,9 @@ from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import MEASURES, link_from_theta, theta_from_link, theta_of
-from switchrr.data.coding import level_key
-from switchrr.data.columns import (
+from switchrr.errors import InputError, listing, show, warn
+from switchrr.frames.coding import level_key
+from switchrr.frames.columns import (
     by_plain_name,
     column,
     has_column,
@@ -22,7 +23,6 @@ from switchrr.data.columns import (
     raw_column,
     refuse_rows,
 )
-from switchrr.errors import InputError, listing, show, warn
 from switchrr.pooling.scales import SCALES, Scale, scale_of
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")

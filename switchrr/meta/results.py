@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import check_risk
-from switchrr.data.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
-from switchrr.data.formula import caller_names
 from switchrr.documents.numbers import count, number, percent, ratio_text
 from switchrr.errors import InputError, listing, warn
-from switchrr.files.cochrane import ExportedOutcome
+from switchrr.formulas.formula import caller_names
+from switchrr.frames.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
 from switchrr.meta.diagnostics import asymmetry_tests, check_method, notes_about, warnings_about
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
@@ -29,6 +28,7 @@ from switchrr.pooling.result import pools_table
 from switchrr.pooling.scales import RR, SR
 from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
+from switchrr.sheets.cochrane import ExportedOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

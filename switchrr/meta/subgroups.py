@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from switchrr.core.common_effect import Homogeneity, likely_thetas
 from switchrr.core.delta import two_sided_p
-from switchrr.data.coding import lookalikes
-from switchrr.data.columns import column, levels_of
 from switchrr.errors import InputError, listing, show, warn
+from switchrr.frames.coding import lookalikes
+from switchrr.frames.columns import column, levels_of
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.studies import Studies
 from switchrr.pooling.checks import doubts_about
+from switchrr.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.pooling.inverse_variance import InverseVariance
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import pools_table

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from switchrr.core import common_effect
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of, switch
 from switchrr.documents.numbers import level, number, percent, ratio_text
+from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scale_fits import TwoStageFit

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import optimize, special
 
 from switchrr.core.arrays import Array
-from switchrr.core.common_effect import LEAST_CHI_SQUARED, Homogeneity
 from switchrr.core.delta import critical_value
+from switchrr.pooling.common_effect import LEAST_CHI_SQUARED, Homogeneity
 
 _GRID = np.linspace(0, 1, 25)
 

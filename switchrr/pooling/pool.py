@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from switchrr.core import common_effect
 from switchrr.core.delta import Estimate, join_limits
+from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.scale_fits import (

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
-from switchrr.core.common_effect import Homogeneity
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import outer_limit
+from switchrr.pooling import common_effect
+from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.scales import Scale

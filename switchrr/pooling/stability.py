@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.common_effect import likely_thetas
 from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES, impossible, theta_from_link
 from switchrr.errors import InputError
+from switchrr.pooling.common_effect import likely_thetas
 from switchrr.pooling.options import Options
 from switchrr.pooling.scale_fits import CommonLikelihoodFit
 from switchrr.pooling.scales import SCALES, Scale, scale_of

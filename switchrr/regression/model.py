@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array
-from switchrr.data.columns import subset_of
-from switchrr.data.formula import caller_names
 from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, check_choice, in_any_case, listing
+from switchrr.formulas.formula import caller_names
+from switchrr.frames.columns import subset_of
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem

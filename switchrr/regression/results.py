@@ -15,9 +15,9 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.arrays import Array, group_rows
-from switchrr.data.modifier_grid import continuous_columns, sweep
 from switchrr.errors import InputError, check_alpha, check_choice, warn
 from switchrr.files.writing import write_atomically
+from switchrr.formulas.modifier_grid import continuous_columns, sweep
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import bootstrap_estimates
 from switchrr.inference.covariance import Covariance

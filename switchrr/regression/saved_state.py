@@ -22,11 +22,11 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.data import pickling
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 from switchrr.files.builtin_types import from_plain, to_plain
+from switchrr.formulas import pickling
 from switchrr.inference.covariance import Covariance
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit

@@ -20,12 +20,12 @@ from switchrr.regression import saved_state
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
+from switchrr.robust.root import Root
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.likelihood_fit import LikelihoodFit
 from switchrr.solvers.matched_link import MatchedLikelihood
 from switchrr.solvers.newton import Maximum
 from switchrr.solvers.regime_search import Search
-from switchrr.solvers.robust_root import Root
 
 _READ_BY_POSITION = (
     "This fit is as it was saved, but its formula may have been misread then: outside values "

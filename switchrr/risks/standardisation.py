@@ -25,7 +25,7 @@ from switchrr.core.split_design import squared_lengths
 from switchrr.core.units import Units
 from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.records import Estimated, Records
-from switchrr.solvers.working_models import fit_logistic
+from switchrr.risks.working_models import fit_logistic
 
 _MOST_LEVERAGE = 0.9
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.

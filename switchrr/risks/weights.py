@@ -18,7 +18,7 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import informative
 from switchrr.core.delta import joint_p
 from switchrr.core.split_design import gram
-from switchrr.solvers.working_models import Cox, fit_logistic
+from switchrr.risks.working_models import Cox, fit_logistic
 
 # A direction with less information than this is no covariate: it repeats others, or is constant.
 _NO_INFORMATION = 1e-7

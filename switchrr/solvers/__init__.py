@@ -1,10 +1,10 @@
-"""Arrays in, estimates out: the maximum of the likelihood, and the root of the robust equations.
+"""Arrays in, estimates out: the maximum of the likelihood.
 
-Both fits start from a `Likelihood`: rows of counts, a baseline design with coefficients γ, and an
+A fit starts from a `Likelihood`: rows of counts, a baseline design with coefficients γ, and an
 effect design with coefficients β. A *cell* is a distinct row of the effect design. Its effect η
 is negative in one regime and positive in the other, and the likelihood has a kink between them.
 
-The likelihood fit goes in this order.
+It goes in this order.
 
 1. `regime_search` fits γ with no effect, since that point is feasible whatever the regimes.
 2. A *pattern* gives each cell a regime, and so is a set of linear constraints on β. Within one,
@@ -18,11 +18,5 @@ The likelihood fit goes in this order.
 `matched_link` is a likelihood without a kink, which needs one pattern only. `batch_refits` runs
 steps 1 to 3 for many bootstrap resamples at once.
 
-The robust fit needs no search. `robust_root` solves `robust_equations` by Newton's method, and
-`batch_roots` does so for many resamples. `robust_fit` adds the sandwich covariance, and
-`score_test`, which `steady_statistic` keeps from dipping, is inverted for intervals.
-
-Either answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
-
-`working_models` stands apart. It holds the plain logistic and Cox fits behind a trial's report.
+The answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
 """

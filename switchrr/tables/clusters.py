@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import joint_p
 from switchrr.core.design_effects import LEAST_SHOWN
+from switchrr.pooling import common_effect
 from switchrr.risks.crude import kish_tables
 from switchrr.tables.stratum_counts import StratumCounts
 

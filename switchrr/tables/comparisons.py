@@ -13,9 +13,9 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import theta_of
-from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case, warn
+from switchrr.results.percentiles import bootstrap_estimate
 from switchrr.results.resampling import Resampling
 from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
 from switchrr.risks.delta_limits import table_delta

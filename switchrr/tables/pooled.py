@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from switchrr.core import common_effect
 from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, two_sided_p
@@ -15,6 +14,7 @@ from switchrr.core.design_effects import design_effect
 from switchrr.core.measures import CONTRASTS
 from switchrr.core.sandwich import influence_of
 from switchrr.errors import InputError, in_any_case, show, warn
+from switchrr.pooling import common_effect
 from switchrr.pooling.checks import against_mantel_haenszel
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool

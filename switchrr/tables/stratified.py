@@ -11,11 +11,11 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate
-from switchrr.data.columns import subset_of
-from switchrr.data.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import listing, warn
+from switchrr.formulas.formula import caller_names
+from switchrr.frames.columns import subset_of
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import checked_interval
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels

@@ -13,9 +13,9 @@ from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.counts import Counts
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
-from switchrr.data.design import Design
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
+from switchrr.formulas.design import Design
 from switchrr.risks.crude import crude_risks, kish_tables
 from switchrr.risks.records import Estimated, Records
 from switchrr.tables.comparisons import Comparisons

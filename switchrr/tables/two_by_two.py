@@ -14,8 +14,8 @@ from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.inversion import accepted_values
 from switchrr.core.units import Units
-from switchrr.data.columns import refuse_rows
-from switchrr.data.table_counts import check_tables, read_counts
+from switchrr.frames.columns import refuse_rows
+from switchrr.frames.table_counts import check_tables, read_counts
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult, estimate_in
 from switchrr.results.resampling import Resampling

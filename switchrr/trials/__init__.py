@@ -1,1 +1,1 @@
-"""What a trial found: its outcomes, subgroups and report, over the robust fit."""
+"""What a trial found: its outcomes, subgroups and report."""

@@ -14,10 +14,10 @@ import pandas as pd
 from switchrr.core.arrays import Array, group_rows, repeats
 from switchrr.core.counts import Counts
 from switchrr.core.measures import CONTRASTS
-from switchrr.data.design_basis import Basis, dropped_columns
 from switchrr.data.sample import Sample
-from switchrr.data.size_limits import check_size
 from switchrr.errors import InputError, listing
+from switchrr.formulas.design_basis import Basis, dropped_columns
+from switchrr.formulas.size_limits import check_size
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import measures_table
 from switchrr.results.paper_tables import written

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from switchrr.core.arrays import divide, group_rows
-from switchrr.data.design import Design
-from switchrr.data.parsing import right_side
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import listing, show
+from switchrr.formulas.design import Design
+from switchrr.formulas.parsing import right_side
 from switchrr.results.effects import arm_labels, describe_rows
 from switchrr.results.small_samples import few_clusters
 from switchrr.risks.weights import p_balance

@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.data.coding import counts_as_event
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError
+from switchrr.frames.coding import counts_as_event
 from switchrr.trials import cautions
 from switchrr.trials.analysis import Analysis, analyse
 from switchrr.trials.cohort import Cohort

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.incidence import COMPETING
-from switchrr.data.coding import Arms, code_arms, level_key
-from switchrr.data.formula import Variable
-from switchrr.data.parsing import right_side
+from switchrr.data.incidence import COMPETING
 from switchrr.data.sample import Sample
 from switchrr.errors import show
+from switchrr.formulas.formula import Variable
+from switchrr.formulas.parsing import right_side
+from switchrr.frames.coding import Arms, code_arms, level_key
 from switchrr.results.effects import with_labels
 
 _OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")

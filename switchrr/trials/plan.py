@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.data.coding import event_name
 from switchrr.data.follow_up import time_text
-from switchrr.data.parsing import is_timed, outcome_name
 from switchrr.data.request import Request
 from switchrr.errors import InputError
+from switchrr.formulas.parsing import is_timed, outcome_name
+from switchrr.frames.coding import event_name
 
 
 def planned(

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.progress import with_progress
-from switchrr.data.columns import as_frame, subset_of
-from switchrr.data.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.errors import InputError, about, check_choice
+from switchrr.formulas.formula import caller_names
+from switchrr.frames.columns import as_frame, subset_of
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.margins import margin_columns

@@ -12,10 +12,10 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.progress import with_progress
-from switchrr.data.columns import name_meant
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
+from switchrr.frames.columns import name_meant
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_lines import Line
 from switchrr.results.meaning import FULL_NAMES

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.core.incidence import EVENT
 from switchrr.core.progress import with_progress
+from switchrr.data.incidence import EVENT
 from switchrr.data.sample import Sample
 from switchrr.errors import listing
 from switchrr.results.effects import arm_labels, with_labels

@@ -10,11 +10,14 @@ import switchrr as srr
 from switchrr.core import progress
 from switchrr.core.counts import Counts
 from switchrr.core.split_design import has_indicators
-from switchrr.data import design_basis
+from switchrr.formulas import design_basis
 from switchrr.inference import bootstrap
 from switchrr.pooling import stability
 from switchrr.pooling.scales import SCALES
-from switchrr.solvers import profile, robust_fit, robust_root, score_test
+from switchrr.robust import fit as robust_fit
+from switchrr.robust import root as robust_root
+from switchrr.robust import score_test
+from switchrr.solvers import profile
 from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
 
 NUMBERS = [*INTERVAL, "std_error", "p_value"]

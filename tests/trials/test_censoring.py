@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from switchrr.core.incidence import LifeTable
+from switchrr.data.incidence import LifeTable
 from tests.helpers import INTERVAL, dataset, quietly
 
 PBC, TIED = dataset("pbc"), dataset("tied_times")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.data.columns import clean, is_categorical, whole_if_possible
-from switchrr.data.formula import Categories, Variable
 from switchrr.errors import InputError, listing
+from switchrr.formulas.formula import Categories, Variable
+from switchrr.frames.columns import clean, is_categorical, whole_if_possible
 
 Columns = Mapping[Hashable, pd.Series]
 

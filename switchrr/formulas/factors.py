@@ -12,13 +12,13 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array, any_in_row
-from switchrr.data import pickling
-from switchrr.data.coding import level_key
-from switchrr.data.columns import clean, is_categorical, levels_of, numbers_in
-from switchrr.data.expressions import Columns, Expression, unheard_of
-from switchrr.data.formula import Categories, Variable
-from switchrr.data.splines import PastTheKnotsError
 from switchrr.errors import InputError, listing, show, warn
+from switchrr.formulas import pickling
+from switchrr.formulas.expressions import Columns, Expression, unheard_of
+from switchrr.formulas.formula import Categories, Variable
+from switchrr.formulas.splines import PastTheKnotsError
+from switchrr.frames.coding import level_key
+from switchrr.frames.columns import clean, is_categorical, levels_of, numbers_in
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.data.formula import STANDARD_NAMES
+from switchrr.formulas.formula import STANDARD_NAMES
 
 NOT_A_CONSTANT: Any = object()
 _SCALARS = (numbers.Number, np.generic, str, bytes, datetime.date, datetime.timedelta)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from switchrr.core.arrays import Array, broadcast
 from switchrr.core.counts import Counts
-from switchrr.data.columns import counts_in, refuse_rows
 from switchrr.errors import InputError
+from switchrr.frames.columns import counts_in, refuse_rows
 
 
 def read_counts(**named: Any) -> tuple[list[Array], pd.Index]:

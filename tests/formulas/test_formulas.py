@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from switchrr.data import size_limits
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.formulas import size_limits
 from tests.helpers import ADJUSTED, fit_trial
 
 N = 40

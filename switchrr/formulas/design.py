@@ -14,19 +14,19 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array
-from switchrr.data.coding import lookalikes
-from switchrr.data.columns import column, refuse_infinite, whole_if_possible
-from switchrr.data.expressions import Columns, Expression
-from switchrr.data.factors import (
+from switchrr.errors import InputError
+from switchrr.formulas.expressions import Columns, Expression
+from switchrr.formulas.factors import (
     MOST_DISCRETE_VALUES,
     Factor,
     evaluate_new,
     refuse_numbers_as_text,
     with_unused_categories_counted,
 )
-from switchrr.data.formula import Formula, Variable
-from switchrr.data.size_limits import MOST_COLUMNS, check_size
-from switchrr.errors import InputError
+from switchrr.formulas.formula import Formula, Variable
+from switchrr.formulas.size_limits import MOST_COLUMNS, check_size
+from switchrr.frames.coding import lookalikes
+from switchrr.frames.columns import column, refuse_infinite, whole_if_possible
 
 Factors = dict[Variable, Factor]
 

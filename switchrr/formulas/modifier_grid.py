@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import group_rows
-from switchrr.data.columns import as_frame, name_meant
-from switchrr.data.design import Design, Factors
 from switchrr.errors import InputError, show, suggestion
+from switchrr.formulas.design import Design, Factors
+from switchrr.frames.columns import as_frame, name_meant
 
 # A numeric modifier with more values than this is reported at its quartiles.
 _MOST_VALUES = 10

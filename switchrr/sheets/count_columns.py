@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.data.coding import code_arms, is_total, level_key
-from switchrr.data.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
 from switchrr.errors import InputError, listing, show, warn
-from switchrr.meta.headings import events_and_patients, holds_fractions, layout_by_words
+from switchrr.frames.coding import code_arms, is_total, level_key
+from switchrr.frames.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
+from switchrr.sheets.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")
 ARGUMENTS = ("events1", "n1", "events0", "n0", "nonevents1", "nonevents0", *BY_ARM)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.data.columns import levels_of
 from switchrr.errors import InputError, listing, show
+from switchrr.frames.columns import levels_of
 
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
 _CONTROL_NAMES = {"placebo", "control"}

@@ -19,6 +19,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import theta_from_link
 from switchrr.core.split_design import has_indicators
+from switchrr.robust.equations import Equations, Expansion, Linearised
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.newton import (
     LARGE,
@@ -27,7 +28,6 @@ from switchrr.solvers.newton import (
     pilot_rows,
     tolerance_of_tests,
 )
-from switchrr.solvers.robust_equations import Equations, Expansion, Linearised
 
 _MOST_QUICK_STEPS = 40
 _LONGEST_QUICK_STEP = 3.0

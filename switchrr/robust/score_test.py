@@ -26,11 +26,11 @@ from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.score import Score
 from switchrr.core.split_design import gram
 from switchrr.core.units import Units
+from switchrr.robust.equations import Equations, Expansion
+from switchrr.robust.root import Root, solve
+from switchrr.robust.steady_statistic import SteadyStatistic
 from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Restriction, free_directions
-from switchrr.solvers.robust_equations import Equations, Expansion
-from switchrr.solvers.robust_root import Root, solve
-from switchrr.solvers.steady_statistic import SteadyStatistic
 
 # With this many of the rarer outcome among its treated, a statistic grows steadily by itself.
 _PLENTY = 300

@@ -14,8 +14,8 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from switchrr.data import pickling
-from switchrr.data.splines import bs
+from switchrr.formulas import pickling
+from switchrr.formulas.splines import bs
 
 
 class Categories(NamedTuple):

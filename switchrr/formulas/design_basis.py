@@ -10,9 +10,9 @@ from switchrr.core.arrays import Array
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.elimination import FEWEST_LEVELS
 from switchrr.core.split_design import Indicators, SplitDesign
-from switchrr.data.design import Design, Factors
-from switchrr.data.formula import Variable
 from switchrr.errors import listing
+from switchrr.formulas.design import Design, Factors
+from switchrr.formulas.formula import Variable
 
 
 class Basis(NamedTuple):

@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterator, Mapping
 import pandas as pd
 from patsy.parse_formula import parse_formula
 
-from switchrr.data.formula import Formula
 from switchrr.errors import InputError, show
+from switchrr.formulas.formula import Formula
 
 
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:

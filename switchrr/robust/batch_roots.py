@@ -6,7 +6,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import switch, theta_from_link
-from switchrr.solvers.robust_equations import NO_OVERSHOOT, Equations
+from switchrr.robust.equations import NO_OVERSHOOT, Equations
 
 _MOST_STEPS = 12
 # Beyond this the table of products of columns costs more than it saves.

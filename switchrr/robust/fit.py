@@ -13,11 +13,11 @@ from switchrr.core.elimination import solve_linear, square_root
 from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
 from switchrr.core.split_design import SplitDesign, gram, has_indicators
 from switchrr.core.units import Units
+from switchrr.robust.equations import Equations
+from switchrr.robust.root import Root, is_flat, solve
+from switchrr.robust.score_test import EquationsFit, ScoreTest, TableTest, score_statistic
 from switchrr.solvers.fit import JointTest
 from switchrr.solvers.newton import MANY_ROWS
-from switchrr.solvers.robust_equations import Equations
-from switchrr.solvers.robust_root import Root, is_flat, solve
-from switchrr.solvers.score_test import EquationsFit, ScoreTest, TableTest, score_statistic
 
 
 class RobustFit(EquationsFit):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.data.coding import level_key
-from switchrr.data.columns import by_plain_name, column, numbers_in
 from switchrr.errors import InputError, listing, show
+from switchrr.frames.coding import level_key
+from switchrr.frames.columns import by_plain_name, column, numbers_in
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
 _FIVE_ROWS = {"name", "events1", "events2", "total1", "total2"}

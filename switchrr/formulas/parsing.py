@@ -14,11 +14,11 @@ from typing import Any
 import pandas as pd
 import patsy
 
-from switchrr.data import constants
-from switchrr.data.columns import is_categorical, name_meant
-from switchrr.data.formula import STANDARD_NAMES, Formula, Variable, identifier
-from switchrr.data.formula_slips import lost_powers
 from switchrr.errors import InputError, show, suggestion
+from switchrr.formulas import constants
+from switchrr.formulas.formula import STANDARD_NAMES, Formula, Variable, identifier
+from switchrr.formulas.slips import lost_powers
+from switchrr.frames.columns import is_categorical, name_meant
 
 # A term that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}

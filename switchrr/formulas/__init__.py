@@ -1,0 +1,1 @@
+"""How a formula becomes columns: the layer over patsy."""

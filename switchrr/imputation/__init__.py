@@ -1,1 +1,0 @@
-"""Pooling the analyses of several imputed data sets."""
