@@ -1,6 +1,7 @@
 """Files of statistical packages, workbooks and archives."""
 
 import bz2
+import datetime
 import gzip
 import io
 import lzma
@@ -8,6 +9,7 @@ import struct
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -166,3 +168,25 @@ def test_one_label_typed_in_several_ways(tmp_path):
         found = srr.read_table(tmp_path / "t.csv")
     assert (set(found.kind), found.gene.tolist()) == ({"random", "café"}, genes)
     assert srr.read_table(tmp_path / "t.csv", keep_values=["RANDOM"]).kind.nunique() == 3
+
+
+def test_both_kinds_of_workbook_give_the_same_cells(tmp_path):
+    rows = [
+        ["day", "hour", "flag", "whole", "part", "text"],
+        [datetime.datetime(2020, 2, 29), datetime.time(9, 30), True, 3, 0.5, "NA"],
+        [datetime.datetime(1999, 1, 2, 6), datetime.time(0, 5), False, -1, 2.0, "b"],
+    ]
+    old = xlwt.Workbook()
+    sheet = old.add_sheet("data")
+    styles = [xlwt.easyxf(num_format_str=each) for each in ["yyyy-mm-dd", "hh:mm"] + ["0.0"] * 4]
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value, styles[j])
+    old.save(tmp_path / "old.xls")
+    new = openpyxl.Workbook()
+    for row in rows:
+        new.active.append(row)
+    new.save(tmp_path / "new.xlsx")
+    pd.testing.assert_frame_equal(
+        srr.read_table(tmp_path / "old.xls"), srr.read_table(tmp_path / "new.xlsx")
+    )
