@@ -9,15 +9,20 @@ import numpy as np
 _MOST_DECIMALS = 9
 
 
+def with_signs(figure: str) -> str:
+    """A number as Python writes it, with a true minus sign and ∞."""
+    return figure.replace("-", "−").replace("inf", "∞")
+
+
 def number(value: float, digits: int = 4) -> str:
     """Write a number with its significant digits: 0.000027 is not 0.000."""
     value = float(value)
     if not np.isfinite(value):
-        return str(value)
+        return with_signs(str(value))
     if value != 0 and not 1e-7 <= abs(value) < 1e9:
-        return f"{value:.{digits - 1}e}"
+        return with_signs(f"{value:.{digits - 1}e}")
     digits = max(digits, len(f"{abs(value):.0f}"))
-    return np.format_float_positional(value + 0.0, digits, fractional=False, trim="-")
+    return with_signs(np.format_float_positional(value + 0.0, digits, fractional=False, trim="-"))
 
 
 def beside(value: float, other: float, digits: int = 4) -> str:
@@ -54,17 +59,22 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
+def interval_name(alpha: float) -> str:
+    """What an interval is called beside its limits, as in "95% CI"."""
+    return f"{level(alpha)} CI"
+
+
 def fixed(value: float, decimals: int, landmarks: Collection[float] = (0,)) -> str:
     """Write a number for a paper, with more decimals if it would round to a landmark."""
     if not np.isfinite(value):
-        return "–" if np.isnan(value) else "−∞"[int(value > 0) :]
+        return "–" if np.isnan(value) else number(value)
     needed = (
         more
         for more in range(decimals, _MOST_DECIMALS)
         if round(float(value), more) not in landmarks
     )
     decimals = next(needed, decimals)
-    return f"{round(float(value), decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+    return with_signs(f"{round(float(value), decimals) + 0.0:,.{decimals}f}")
 
 
 def two_digits(value: float, decimals: int, landmarks: Collection[float]) -> str:
@@ -79,3 +89,9 @@ def p_text(p_value: float, alpha: float = 0.05) -> str:
     if 0.999 < p_value < 1 - 1e-9:
         return ">0.999"
     return "<0.001" if p_value < 0.001 else fixed(p_value, 3, [alpha])
+
+
+def p_clause(p_value: float, alpha: float = 0.05) -> str:
+    """Write a p-value for a sentence, as in "p = 0.012" or "p < 0.001"."""
+    text = p_text(p_value, alpha)
+    return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import Array
-from switchrr.documents.numbers import level, number
+from switchrr.documents.numbers import interval_name, number, p_clause
 from switchrr.errors import InputError, listing, show
 from switchrr.inference import contrasts
 from switchrr.inference.covariance import Covariance
@@ -18,6 +18,7 @@ from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
 from switchrr.results.effects import describe_rows, effects_table, labels_of
+from switchrr.results.paper_tables import theta_text
 from switchrr.robust import root as robust_root
 from switchrr.robust.equations import Equations
 from switchrr.robust.fit import RobustFit
@@ -116,7 +117,7 @@ class ModelCheck:
                 f"The controls contradict the baseline risks in {show(name)}: they have "
                 f"{number(controls @ likelihood.events, 3)} events where it predicts "
                 f"{number(people @ self.fit.fitted, 3)}, and a test of its level and slope gives "
-                f"p = {p_value:.2g}. θ takes up that error. Leave baseline= out, "
+                f"{p_clause(p_value)}. θ takes up that error. Leave baseline= out, "
                 f'{score_as_covariate(name)}, and refit with method="robust".'
             )
 
@@ -133,7 +134,9 @@ class ModelCheck:
             return
         reasons = [*self._disagreements(tests, alpha)]
         if self._misfit_p < _MISFIT_LEVEL:
-            reasons.insert(0, f"It does not reproduce the arms' events (p = {self._misfit_p:.2g}).")
+            reasons.insert(
+                0, f"It does not reproduce the arms' events ({p_clause(self._misfit_p)})."
+            )
         if reasons:
             yield (
                 f"The likelihood fit is in doubt. {' '.join(reasons)} It is biased if the "
@@ -163,7 +166,10 @@ class ModelCheck:
         for name in tests.index.intersection(self.robust_tests.index):
             own, robust = tests["p_value"][name], self.robust_tests["p_value"][name]
             if min(own, robust) < alpha and max(own, robust) > 2 * alpha:
-                yield f"Its test of {name} gives p = {own:.2g}, and the robust fit's {robust:.2g}."
+                yield (
+                    f"Its test of {name} gives {p_clause(own, alpha)}, and the robust fit's "
+                    f"{p_clause(robust, alpha)}."
+                )
 
     def _quote_robust(self, alpha: float) -> str:
         effects = self.robust_effects(None, alpha)
@@ -171,12 +177,12 @@ class ModelCheck:
         labels = labels_of(effects)
         places = [f" where {each}" if len(labels.columns) else "" for each in describe_rows(labels)]
         values = [
-            f"{number(theta, 3)} ({number(low, 3)} to {number(high, 3)}){place}"
-            for (theta, low, high), place in zip(
+            theta_text(*interval) + place
+            for interval, place in zip(
                 effects[["theta", "conf_low", "conf_high"]].to_numpy(), places, strict=True
             )
         ]
         return (
-            f"The robust θ, with its {level(alpha)} interval, is "
+            f"The robust θ, with its {interval_name(alpha)}, is "
             f"{listing(values, _MOST_NAMED, quote=False)}."
         )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import CONTRASTS, MEASURES, switch
-from switchrr.documents.numbers import level, p_text, whole_percent
+from switchrr.documents.numbers import interval_name, p_text, whole_percent
 from switchrr.errors import warn
 from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
@@ -276,7 +276,7 @@ def _risk_cells(risks: pd.DataFrame, alpha: float) -> dict[str, list[str]]:
     def rows(*names: str) -> list[list[float]]:
         return risks[list(names)].to_numpy().tolist()
 
-    in_1000 = f"per 1,000 ({level(alpha)} CI)"
+    in_1000 = f"per 1,000 ({interval_name(alpha)})"
     treated = rows("baseline", "risk", "risk_low", "risk_high")
     without, with_treatment = zip(*(paper_tables.risks_per_1000(*r) for r in treated), strict=True)
     changes = rows("change", "change_low", "change_high")

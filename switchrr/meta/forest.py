@@ -9,7 +9,14 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
-from switchrr.documents.numbers import count, level, number, percent, two_digits, whole_percent
+from switchrr.documents.numbers import (
+    count,
+    interval_name,
+    number,
+    percent,
+    two_digits,
+    whole_percent,
+)
 from switchrr.errors import InputError, in_any_case
 from switchrr.meta.prediction import new_study
 from switchrr.meta.studies import Studies
@@ -87,7 +94,7 @@ class _Forest:
 
     def header(self) -> Row:
         weights = [f"Weight in {scale.measure.upper()}" for scale in self.scales]
-        effects = self._in_order(*(f"{name} ({level(self.alpha)} CI)" for name in ("θ", "RR")))
+        effects = self._in_order(*(f"{name} ({interval_name(self.alpha)})" for name in ("θ", "RR")))
         return Row(
             ["Study", "Treated", "Control"], [*(weights if weights[1:] else ["Weight"]), *effects]
         )

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.arrays import check_risk
-from switchrr.documents.numbers import count, number, percent, ratio_text
+from switchrr.core.measures import CONTRASTS
+from switchrr.documents.numbers import count, number, percent
 from switchrr.errors import InputError, listing, warn
 from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
@@ -28,6 +29,9 @@ from switchrr.pooling.result import pools_table
 from switchrr.pooling.scales import RR, SR
 from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
+from switchrr.results.meaning import meaning, rounded
+from switchrr.results.paper_tables import paper_table
+from switchrr.results.summary import Summary
 from switchrr.sheets.cochrane import ExportedOutcome
 
 if TYPE_CHECKING:
@@ -327,7 +331,7 @@ class MetaResult(ReviewResult):
         if len(studies) > 1:
             facts["Heterogeneity"] = f"Q = {self.q}; I² = {percent(self.i2)}; on {self.scale}"
         if self._pool.can_predict:
-            low, high = (number(limit).replace("inf", "∞") for limit in self.tau2_conf_int)
+            low, high = map(number, self.tau2_conf_int)
             facts["τ²"] = f"{number(self.tau2)} ({low} to {high})"
             facts["New study"] = self._new_study_text()
         return facts
@@ -335,10 +339,14 @@ class MetaResult(ReviewResult):
     def _new_study_text(self) -> str:
         new, fit = new_study(self._pool, self._studies.control_risk), self._pool.fit
         if np.isnan(new.low + new.high):
-            low, high = map(ratio_text, sorted(fit.scale.as_measure(fit.prediction)))
+            low, high = (
+                rounded(each, "rr") for each in sorted(fit.scale.as_measure(fit.prediction))
+            )
             return f"{fit.scale.measure.upper()} from {low} to {high}"
-        past_null = f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
-        return f"θ from {number(new.low)} to {number(new.high)}{past_null * new.converted}"
+        text = f"θ from {rounded(new.low, 'theta')} to {rounded(new.high, 'theta')}"
+        if new.converted:
+            text += f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
+        return text
 
     def _notes(self) -> list[str]:
         two_scales = (
@@ -347,6 +355,17 @@ class MetaResult(ReviewResult):
         )
         has_two = len(self._pool.sides) > 1 and len(self._studies) > 1
         return [*([two_scales] if has_two else []), *notes_about(self._pool), *super()._notes()]
+
+    def _brief(self) -> Summary:
+        measures = self.measures()
+        is_known = measures.set_index("measure")["estimate"].notna()
+        names = ["theta", *(name for name in CONTRASTS if is_known[name])]
+        table, _ = paper_table(self._effects, measures, None, names, self.alpha, False)
+        theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
+        notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
+        notes += self._disagreement() + self._notes_against_theta()
+        tables = {"Effect, with each measure pooled on its own scale": table}
+        return Summary(self._title, self._facts(), tables, notes, list(self.warnings))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]

@@ -11,7 +11,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.core.arrays import Array
-from switchrr.documents.numbers import level, number, percent
+from switchrr.documents.numbers import interval_name, number, percent
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
 from switchrr.plots.style import LINES, axes, measure_axis, theta_axis
@@ -59,7 +59,7 @@ def plot_along(
         )
         shown = np.append(shown, points[1])
     if measure == "theta":
-        theta_axis(ax, "y", shown, f"θ, with its {level(alpha)} interval")
+        theta_axis(ax, "y", shown, f"θ, with its {interval_name(alpha)}")
     else:
         measure_axis(ax, "y", measure, shown)
     ax.set_xlabel(literal(along))
@@ -100,7 +100,7 @@ def plot_profile(
         color=VERMILION,
         linewidth=2.5,
         solid_capstyle="butt",
-        label=f"{level(alpha)} interval",
+        label=f"{interval_name(alpha)}",
     )
     ax.plot(estimate, 0, "o", color=INK, label="estimate")
     theta_axis(ax, "x", theta)

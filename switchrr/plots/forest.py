@@ -16,11 +16,11 @@ from matplotlib.textpath import text_to_path
 from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column
-from switchrr.documents.numbers import level
+from switchrr.documents.numbers import interval_name, number
 from switchrr.errors import InputError
 from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.plots.palette import BLUE, INK, VERMILION
-from switchrr.plots.style import axes, measure_axis, signed
+from switchrr.plots.style import axes, measure_axis
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_lines import Row
 from switchrr.results.paper_tables import theta_text
@@ -42,7 +42,7 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     values = effects[["theta", "conf_low", "conf_high"]].to_numpy().tolist()
     rows = [
         Row(
-            [signed(part, 4) if isinstance(part, float) else str(part) for part in name],
+            [number(part) if isinstance(part, float) else str(part) for part in name],
             [theta_text(*each)],
             "square",
             *each,
@@ -50,7 +50,7 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         for name, each in zip(names, values, strict=True)
     ]
     return draw_forest(
-        Row(list(map(str, labels.columns)), [f"θ ({level(alpha)} interval)"]), rows, [], ax
+        Row(list(map(str, labels.columns)), [f"θ ({interval_name(alpha)})"]), rows, [], ax
     )
 
 

@@ -55,7 +55,7 @@ function showAnswer(p) {
     `${count(p)} ${among} ${untreated}, ${count(risk)} ${study.control ? treated : "with"}.`;
   byId("needed").textContent = numberNeeded(risk - p, limits.map((limit) => limit - p));
   const [low, high] = limits.map((limit) => percent(limit, p));
-  const interval = hasLimits ? `${study.level} interval ${low} to ${high}` : "no limits were given";
+  const interval = hasLimits ? `${study.level} CI ${low} to ${high}` : "no limits were given";
   byId("answer").textContent = `A risk of ${percent(p)} becomes ${percent(risk, p)} (${interval}).`;
   drawPeople(total, p, risk, (share) => `${count(share)} ${among}`);
 }

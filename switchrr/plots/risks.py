@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from switchrr.documents.numbers import level
+from switchrr.documents.numbers import interval_name
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import LINES, axes
@@ -24,12 +24,12 @@ def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
             color=BLUE,
             alpha=0.13,
             linewidth=0,
-            label=f"{level(curves.alpha)} interval of θ",
+            label=f"{interval_name(curves.alpha)} of θ",
         )
     for (name, risk), (colour, dashes) in zip(curves.risks(baseline).items(), LINES, strict=False):
         # θ lies on RR or on SR, so it is drawn wide, under them.
         width, opacity = (4.5, 0.55) if name == "theta" else (1.6, 1)
-        label = curves.describe(name).replace("-", "−")
+        label = curves.describe(name)
         ax.plot(
             baseline,
             risk,

@@ -23,11 +23,6 @@ _UNEVEN = 4
 _LARGEST_RATIO = 100
 
 
-def signed(value: float, digits: int = 3) -> str:
-    """A number with a true minus sign."""
-    return number(value, digits).replace("-", "−")
-
-
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4)) -> Axes:
     """The user's axes, or new ones."""
     if ax is None:
@@ -65,7 +60,7 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
             ticks += [sign * tick for tick in found if 0 < tick <= min(extent, 1) + 1e-12]
     getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
     axis = getattr(ax, f"{which}axis")
-    axis.set_ticks(sorted(ticks), [signed(tick) for tick in sorted(ticks)])
+    axis.set_ticks(sorted(ticks), [number(tick, 3) for tick in sorted(ticks)])
     axis.set_label_text(label + ("\n(each side of 0 has its own scale)" if uneven else ""))
     getattr(ax, f"set_{which}lim")(-extents[0], extents[1])
     (ax.axvline if which == "x" else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
@@ -101,7 +96,7 @@ def measure_axis(ax: Axes, which: str, measure: str, values: Array) -> None:
     else:
         axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(
-            ticker.FuncFormatter(lambda value, _: signed(round(100 * value, 9)))
+            ticker.FuncFormatter(lambda value, _: number(round(100 * value, 9), 3))
         )
     unit = "log scale" if scale.is_ratio else "points"
     axis.set_label_text(f"{FULL_NAMES[measure].capitalize()} ({unit})")

@@ -10,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from switchrr.core.measures import MEASURES
-from switchrr.documents.numbers import level
+from switchrr.documents.numbers import interval_name
 from switchrr.errors import InputError
 from switchrr.plots.curves import plot_along
 from switchrr.plots.lettering import literal, mend_lettering
@@ -65,7 +65,7 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     theta.set_xlabel(literal(sample.follow_up.unit))
     name = MEASURES[course.measure].label
     theta.set_title(
-        f"Crude {name}, with its {level(course.alpha)} interval at each time", fontsize=10
+        f"Crude {name}, with its {interval_name(course.alpha)} at each time", fontsize=10
     )
     if course.measure == "theta":
         theta.set_ylabel("\n".join(["θ", *theta.get_ylabel().splitlines()[1:]]))

@@ -8,12 +8,13 @@ import numpy as np
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of, switch
-from switchrr.documents.numbers import level, number, percent, ratio_text
+from switchrr.documents.numbers import percent
 from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scale_fits import TwoStageFit
 from switchrr.pooling.scales import RR, scale_of
+from switchrr.results.meaning import rounded, stated
 from switchrr.results.paper_tables import change_per_1000
 
 FEW_STUDIES = 5
@@ -65,8 +66,7 @@ def is_sparse(pool: Pool) -> bool:
 
 
 def _stated(estimate: Estimate, alpha: float) -> str:
-    theta, low, high = (number(each, 3) for each in (estimate.theta, *estimate[2:4]))
-    return f"θ = {theta} ({level(alpha)} interval {low} to {high})"
+    return f"θ = {stated([estimate.theta, *estimate[2:4]], 'theta', alpha)}"
 
 
 def _conflict(pool: Pool, where: str) -> Iterator[str]:
@@ -131,9 +131,9 @@ def _other_regime(pool: Pool, where: str) -> Iterator[str]:
         mine, theirs = regime_of(np.array([own.theta, rival.theta]))
         yield (
             f"Methods disagree on the regime{where}: {pool.options.method!r} finds {mine} "
-            f"(θ = {number(own.theta, 3)}), and {other!r} finds {theirs} "
-            f"(θ = {number(rival.theta, 3)}). They weigh large and small studies differently: look "
-            "at the funnel plot and at leave_one_out()."
+            f"(θ = {rounded(own.theta, 'theta')}), and {other!r} finds {theirs} "
+            f"(θ = {rounded(rival.theta, 'theta')}). They weigh large and small studies "
+            "differently: look at the funnel plot and at leave_one_out()."
         )
 
 
@@ -156,9 +156,9 @@ def _hidden_rise(pool: Pool, where: str) -> Iterator[str]:
     """Warn if the same method finds a rise in the RR, which θ does not show."""
     alpha = pool.options.alpha
     if pool.estimate.p_value > 2 * alpha and pool.knows(RR) and pool.on(RR).p_value < alpha:
-        ratio, low, high = (ratio_text(each, 3) for each in pool.on(RR).measure)
+        ratio = stated(pool.on(RR).measure, "rr", alpha)
         yield (
-            f"θ shows no effect{where}, but the pooled RR does: {ratio} ({low} to {high}). θ is "
+            f"θ shows no effect{where}, but the pooled RR does: {ratio}. θ is "
             "weakest at seeing a rise that is small in studies at low risk, so do not read it as "
             "evidence of no effect."
         )

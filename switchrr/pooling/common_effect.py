@@ -20,6 +20,7 @@ from switchrr.core.delta import (
 from switchrr.core.inversion import LARGEST_ETA, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.score import Score
+from switchrr.documents.numbers import number, p_clause
 
 # A smaller statistic is rounding: the estimates agree exactly.
 LEAST_CHI_SQUARED = 1e-12
@@ -46,7 +47,7 @@ class Homogeneity(NamedTuple):
     def __str__(self) -> str:
         if not self.df:
             return "not testable"
-        return f"{self.statistic:.4g} on {self.df} df, p = {self.p_value:.3g}"
+        return f"{number(self.statistic)} on {self.df} df, {p_clause(self.p_value)}"
 
 
 def mantel_haenszel_sums(tables: Counts) -> tuple[Array, Array]:

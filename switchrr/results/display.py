@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column, Table, one_line
-from switchrr.documents.numbers import beside, number, ratio_text
+from switchrr.documents.numbers import beside, number, ratio_text, with_signs
 
 SURVIVAL_RATIO = (
     "SR is the survival ratio: the chance of avoiding the event with treatment, over that without. "
@@ -70,7 +70,7 @@ def with_headings(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis([_HEADINGS.get(name, name) for name in table.columns], axis=1)
 
 
-def laid_out(caption: str, table: pd.DataFrame, minus: str, most_rows: int | None) -> Table:
+def laid_out(caption: str, table: pd.DataFrame, most_rows: int | None) -> Table:
     """Round a table. If it has more than `most_rows`, the middle ones are left out."""
     n_rows, half = len(table), None
     if most_rows is not None and n_rows > most_rows:
@@ -80,8 +80,6 @@ def laid_out(caption: str, table: pd.DataFrame, minus: str, most_rows: int | Non
     table, columns = _with_row_labels(table), []
     for name, values in table.items():
         cells, is_figures = _cells(name, values, table)
-        if values.dtype.kind in "if":
-            cells = [cell.replace("-", minus) for cell in cells]
         if half is not None:
             cells.insert(half, "…")
         columns.append(Column(one_line(_HEADINGS.get(name, name)), cells, is_figures))
@@ -101,7 +99,7 @@ def _cells(name: Any, values: pd.Series, table: pd.DataFrame) -> tuple[list[str]
     """A column as text, and whether it holds figures."""
     cells = values.tolist()
     if values.dtype.kind in "iu":
-        return list(map(str, cells)), True
+        return [with_signs(str(cell)) for cell in cells], True
     if values.dtype.kind != "f":
         if name in ("quantity", "measure") and set(cells) <= set(_QUANTITIES):
             cells = [_QUANTITIES[cell] for cell in cells]
@@ -114,7 +112,7 @@ def _cells(name: Any, values: pd.Series, table: pd.DataFrame) -> tuple[list[str]
             kind + _figure(cell, ratio_text(cell)) for kind, cell in zip(kinds, cells, strict=True)
         ], True
     if name in _HEADINGS and name.startswith("p_"):
-        return [_figure(cell, f"{cell:.3g}") for cell in cells], True
+        return [_figure(cell, with_signs(f"{cell:.3g}")) for cell in cells], True
     if str(name).startswith("risk") and "baseline" in table and table["baseline"].dtype.kind == "f":
         pairs = zip(cells, table["baseline"], strict=True)
         return [_figure(cell, beside(cell, baseline)) for cell, baseline in pairs], True
@@ -122,4 +120,4 @@ def _cells(name: Any, values: pd.Series, table: pd.DataFrame) -> tuple[list[str]
 
 
 def _figure(value: float, text: str | None = None) -> str:
-    return "–" if np.isnan(value) else (text or number(value)).replace("inf", "∞")
+    return "–" if np.isnan(value) else text or number(value)

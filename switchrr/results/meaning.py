@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
-from switchrr.documents.numbers import level, number, percent, ratio_text
+from switchrr.documents.numbers import beside, interval_name, number, two_digits
 
 GENERAL_MEANING = (
     "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "
@@ -26,40 +28,58 @@ def value_text(value: float, measure: str) -> str:
     return f"{number(100 * value)} points" if measure == "rd" else number(value)
 
 
+def rounded(value: float, measure: str) -> str:
+    """A value of a measure, or a "risk", as a paper gives it. The RD and a risk are in percent."""
+    if measure in ("rd", "risk"):
+        return two_digits(100 * value, 1, [-100, 0, 100])
+    return two_digits(value, 2, [-1, 0, 1])
+
+
+def stated(interval: Iterable[float], measure: str, alpha: float) -> str:
+    """An estimate with its limits, as in "−0.46 (95% CI −0.65 to −0.17)"."""
+    estimate, low, high = (rounded(each, measure) for each in interval)
+    unit = " points" if measure == "rd" else ""
+    return f"{estimate}{unit} ({interval_name(alpha)} {low} to {high})"
+
+
+def from_and_to(risk0: float, risk1: float) -> str:
+    """How a risk changes."""
+    return f"from {rounded(risk0, 'risk')}% to {rounded(risk1, 'risk')}%"
+
+
 def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha: float) -> str:
     """Say what one RR, RD or OR means, given its estimate and limits."""
-    scale = MEASURES[measure]
     if (interval[1], interval[2]) == (0, np.inf):
         return f"{FULL_NAMES[measure]} is not estimable, since the patients all fared alike."
-    estimate, low, high = (
-        (ratio_text(each, 3) if scale.is_ratio else number(100 * each, 3)).replace("inf", "∞")
-        for each in interval
-    )
-    unit = "" if scale.is_ratio else " points"
-    stated = f"{FULL_NAMES[measure]} = {estimate}{unit} ({level(alpha)} interval {low} to {high})"
-    if interval[1] <= scale.null <= interval[2]:
-        return f"{stated}: the data do not show that treatment changes the risk."
+    effect = f"{FULL_NAMES[measure]} = {stated(interval, measure, alpha)}"
+    if interval[1] <= MEASURES[measure].null <= interval[2]:
+        return f"{effect}: the data do not show that treatment changes the risk."
     change = "lowers" if risk1 < risk0 else "raises"
-    return f"{stated}: treatment {change} the risk, from {percent(risk0)} to {percent(risk1)}."
+    return f"{effect}: treatment {change} the risk, {from_and_to(risk0, risk1)}."
 
 
 def meaning(theta: float, low: float, high: float, alpha: float) -> str:
     """Say what one θ means. An interval that holds 0 is never read as an effect."""
-    stated = f"θ = {number(theta, 3)}"
     if np.isnan(low):
-        return f"{stated}: on balance, treatment {_does(theta)}. How sure that is, is not known."
-    stated += f" ({level(alpha)} interval {number(low, 3)} to {number(high, 3)})"
+        effect = f"θ = {rounded(theta, 'theta')}"
+        return f"{effect}: on balance, treatment {_does(theta)}. How sure that is, is not known."
+    effect = f"θ = {stated([theta, low, high], 'theta', alpha)}"
     if low <= 0 <= high:
         return (
-            f"{stated}: the data do not show that treatment changes the risk. At one end of the "
+            f"{effect}: the data do not show that treatment changes the risk. At one end of the "
             f"interval it {_does(low)}; at the other it {_does(high)}."
         )
-    least, most = map(percent, sorted([abs(low), abs(high)]))
-    return f"{stated}: on balance, treatment {_does(theta, f' ({least} to {most})')}."
+    least, most = map(_share, sorted([abs(low), abs(high)]))
+    return f"{effect}: on balance, treatment {_does(theta, f' ({least} to {most})')}."
+
+
+def _share(theta: float) -> str:
+    """The size of θ in percent, to two digits."""
+    return f"{beside(100 * abs(theta), 100, 2)}%"
 
 
 def _does(theta: float, limits: str = "") -> str:
-    share = percent(abs(theta)) + limits
+    share = _share(theta) + limits
     if theta < 0:
         return f"prevents the event in {share} of those who would otherwise have it"
     if theta > 0:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from switchrr.documents.numbers import fixed, level, p_text, two_digits
+from switchrr.documents.numbers import fixed, interval_name, p_text, two_digits
 from switchrr.errors import in_any_case
 from switchrr.results.effects import row_labels
-from switchrr.results.meaning import GENERAL_MEANING
+from switchrr.results.meaning import GENERAL_MEANING, rounded
 
 NOT_ESTIMABLE = "not estimable"
 UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
@@ -35,32 +36,32 @@ _EXPLANATIONS = {
     "rr": "RR is the risk ratio.",
     "rd": "The risk difference (RD) is in percentage points.",
     "or": "OR is the odds ratio.",
-    "nnt": "The number needed to treat (NNT) is for one event fewer or more. If it runs to ∞, the "
-    "data also allow no effect, and an effect the other way.",
+    "nnt": "The number needed to treat (NNT) is to prevent or cause one event. If it runs to ∞, "
+    "the data also allow no effect, and an effect the other way.",
 }
 
 
-def _with_limits(values: Sequence[float], decimals: int, landmarks: Collection[float]) -> str:
+def _with_limits(values: Sequence[float], write: Callable[[float], str]) -> str:
     if np.isnan(values[0]):
         return NOT_ESTIMABLE
-    estimate, low, high = (two_digits(value, decimals, landmarks) for value in values)
+    estimate, low, high = map(write, values)
     return estimate if np.isnan(values[1]) else f"{estimate} ({low} to {high})"
 
 
 def theta_text(theta: float, low: float, high: float) -> str:
     """θ with its limits."""
-    return _with_limits([theta, low, high], 2, [-1, 0, 1])
+    return _with_limits([theta, low, high], partial(rounded, measure="theta"))
 
 
 def ratio_with_limits(ratio: float, low: float, high: float) -> str:
     """An RR or OR with its limits."""
     if (low, high) == (0, np.inf):
         return NOT_ESTIMABLE
-    return _with_limits([ratio, low, high], 2, [0, 1])
+    return _with_limits([ratio, low, high], partial(rounded, measure="rr"))
 
 
 def _percent_text(*shares: float) -> str:
-    return _with_limits([100 * share for share in shares], 1, [-100, 0, 100])
+    return _with_limits(shares, partial(rounded, measure="risk"))
 
 
 def _in_1000(shares: Sequence[float]) -> list[str]:
@@ -84,11 +85,11 @@ def change_per_1000(*changes: float) -> str:
 
 
 def _nnt_text(limits: Sequence[float], theta: float) -> str:
+    write = partial(two_digits, decimals=1, landmarks=[])
     if theta == 0:
-        return f"∞ ({two_digits(limits[1], 1, [])} to ∞)"
-    return _with_limits(limits, 1, []) + (
-        "" if np.isnan(theta) else " for 1 fewer" if theta < 0 else " for 1 more"
-    )
+        return f"∞ ({write(limits[1])} to ∞)"
+    needed = _with_limits(limits, write)
+    return needed if np.isnan(theta) else f"{needed} to {'prevent' if theta < 0 else 'cause'} one"
 
 
 def _named_ratio(theta: float, low: float, high: float) -> str:
@@ -96,7 +97,7 @@ def _named_ratio(theta: float, low: float, high: float) -> str:
     if np.isnan(theta):
         return NOT_ESTIMABLE
     estimate, *limits = (
-        f"{'SR' if value > 0 else 'RR'} {two_digits(1 - abs(value), 2, [0, 1])}"
+        f"{'SR' if value > 0 else 'RR'} {rounded(1 - abs(value), 'rr')}"
         for value in (theta, low, high)
     )
     if np.isnan(low):
@@ -177,7 +178,7 @@ def side_by_side(*parts: pd.DataFrame | Mapping[str, Sequence[str]]) -> pd.DataF
 
 def heading(measure: str, alpha: float) -> str:
     """Of a measure's column."""
-    return f"{_NAMES[measure][0]} ({level(alpha)} CI)"
+    return f"{_NAMES[measure][0]} ({interval_name(alpha)})"
 
 
 def across(cells: dict[str, list[str]], alpha: float) -> dict[str, list[str]]:
@@ -213,5 +214,5 @@ def paper_table(
         table = side_by_side(row_labels(effects), arms, across(cells, alpha), p_values)
         return table, explanations(cells)
     lines = ({} if counts is None else counts_down(counts, 0)) | down(cells, p_values, 0)
-    columns = {"": list(lines), f"estimate ({level(alpha)} CI)": list(lines.values())}
+    columns = {"": list(lines), f"estimate ({interval_name(alpha)})": list(lines.values())}
     return pd.DataFrame(columns), explanations(set(cells) - {"rr", "or"})

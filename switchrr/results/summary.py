@@ -71,20 +71,20 @@ class Summary:
     def _shown(self) -> list[tuple[str, pd.DataFrame]]:
         return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
 
-    def _blocks(self, minus: str = "−", most_rows: int | None = None) -> list[Block]:
+    def _blocks(self, most_rows: int | None = None) -> list[Block]:
         has_survival_ratio = any(map(shows_survival_ratio, self.tables.values()))
         notes = [SURVIVAL_RATIO, *self.notes] if has_survival_ratio else self.notes
         return [
             Heading(one_line(self.title), is_title=True),
             Facts({one_line(name): one_line(text) for name, text in self.facts.items()}),
-            *(laid_out(name, table, minus, most_rows) for name, table in self._shown),
+            *(laid_out(name, table, most_rows) for name, table in self._shown),
             *(Paragraph(one_line(note)) for note in notes),
             *(Paragraph(one_line(f"Warning: {text}"), is_warning=True) for text in self.warnings),
         ]
 
     def as_text(self) -> str:
         """Return it as plain text."""
-        return as_text(self._blocks("-"))
+        return as_text(self._blocks())
 
     def as_html(self) -> str:
         """Return it as HTML, to go inside a page."""
@@ -133,10 +133,10 @@ class Summary:
         write_atomically(path, content if isinstance(content, bytes) else f"{content}\n".encode())
 
     def __repr__(self) -> str:
-        return as_text(self._blocks("-", _MOST_PRINTED_ROWS))
+        return as_text(self._blocks(_MOST_PRINTED_ROWS))
 
     def _repr_html_(self) -> str:
-        return as_html(self._blocks(most_rows=_MOST_PRINTED_ROWS))
+        return as_html(self._blocks(_MOST_PRINTED_ROWS))
 
 
 class Shown(ABC):

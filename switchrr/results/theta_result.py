@@ -102,7 +102,7 @@ class ThetaResult(Shown):
         Examples
         --------
         >>> srr.two_by_two(27, 295, 52, 307).summary().notes[0]
-        'θ = -0.46 (95% interval -0.651 to -0.168): on balance, treatment prevents the event in ...'
+        'θ = −0.46 (95% CI −0.65 to −0.17): on balance, treatment prevents the event in 46% ...'
         """
         return self._summary(self.effects(), self.alpha, self._tables(), title)
 
@@ -146,11 +146,11 @@ class ThetaResult(Shown):
         Switch relative risk
         ====================
         <BLANKLINE>
-                                                estimate (95% CI)
+                                                   estimate (95% CI)
         Events/patients, treated  27/295
         Events/patients, control  52/307
         Risk ratio                 0.54 (0.35 to 0.83)
-        Number needed to treat    12.8 (7.6 to 41.1) for 1 fewer
+        Number needed to treat    12.8 (7.6 to 41.1) to prevent one
         p                          0.005
         ...
         """

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import MEASURES, impossible
-from switchrr.documents.numbers import level, p_text, percent
+from switchrr.documents.numbers import interval_name, p_text
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_lines import Line
-from switchrr.results.meaning import meaning, meaning_on, value_text
+from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
 from switchrr.trials.cautions import codes_read_as_numbers
 from switchrr.trials.protocol import MULTIPLICITY, Protocol, leading
@@ -109,7 +109,7 @@ class ReportLayout(NamedTuple):
             }
         for row, arm in enumerate(outcome.sample.arms.active):
             columns = {
-                f"{name} ({level(self.alpha)} CI)": paper.down(
+                f"{name} ({interval_name(self.alpha)})": paper.down(
                     paper.chosen(analysis.cells, names),
                     paper.p_columns(tested, self.alpha),
                     row,
@@ -208,7 +208,7 @@ class ReportLayout(NamedTuple):
         risk0 = self.outcomes.first.adjusted.comparison.risks.risk0[0]
         risk1 = scale.apply(risk0, np.array(margin))
         if not self.outcomes.is_list and not impossible(risk1):
-            text += f", which would take the risk from {percent(risk0)} to {percent(float(risk1))}"
+            text += f", which would take the risk {from_and_to(risk0, float(risk1))}"
         corrected = "" if self.protocol.multiplicity is None else "corrected "
         return (
             f"{text}. Non-inferiority is an effect below the margin if the event is bad, and above "

@@ -62,7 +62,7 @@ def run(tmp_path, monkeypatch, capsys, trial):
 def test_each_command_in_each_format(run, arguments, theta):
     status, text, errors = run(*arguments, "--plot", "plot.png")
     assert (status, errors) == (0, "")
-    assert f"{theta:.4g}" in text
+    assert f"{theta:.4g}".replace("-", "−") in text
     with open("plot.png", "rb") as image:
         assert image.read(4) == b"\x89PNG"
     assert json.loads(run(*arguments, "--format", "json")[1])[0]["theta"] == pytest.approx(
@@ -93,7 +93,7 @@ def test_all_outcomes_of_an_export(run):
 
 def test_subgroups_regression_and_page(run, tmp_path):
     assert "Difference" in run("meta", "bcg.csv", "--subgroups", "allocation")[1]
-    assert "-0.0291" in run("meta", "bcg.csv", "--modifiers", "latitude")[1]
+    assert "−0.0291" in run("meta", "bcg.csv", "--modifiers", "latitude")[1]
     arguments = ["risk", "--rr", "3.2", "--control-risk", "0.0000123", "--baseline", "0.01"]
     assert "0.010027" in run(*arguments, "--page", "risk.html")[1]
     assert '"baseline": 0.01' in (tmp_path / "risk.html").read_text(encoding="utf-8")

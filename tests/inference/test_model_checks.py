@@ -42,7 +42,7 @@ def test_every_p_value_and_interval_comes_with_the_warning(twins, read):
     fit = twins.fit()
     assert fit.params["a"] < -0.05
     with pytest.warns(
-        srr.SwitchWarning, match=r'robust θ.* is 0 \(-0\.0\d+ to 0\.0\d+\).*"robust"'
+        srr.SwitchWarning, match=r'robust θ.* is 0\.00 \(−0\.0\d+ to 0\.0\d+\).*"robust"'
     ):
         read(fit)
 
@@ -63,7 +63,7 @@ def test_the_robust_estimate_is_shown_under_the_likelihoods(trial):
     printed = str(fit.summary())
     assert printed.index("Effects") < printed.index("Robust estimate") < printed.index("Coeff")
     pd.testing.assert_frame_equal(tables["Robust estimate, for comparison"], robust.effects())
-    assert str(fit).index("-0.5076") < str(fit).index("-0.5145")
+    assert str(fit).index("−0.5076") < str(fit).index("−0.5145")
     assert not fit.warnings
 
 

@@ -196,4 +196,4 @@ def test_studies_that_agree_exactly_have_no_heterogeneity():
     studies = {"events1": [10, 15], "n1": [100, 150], "events0": [20, 30], "n0": [100, 150]}
     with pytest.warns(srr.SwitchWarning, match="With 2 studies"):
         review = srr.meta_analysis(studies)
-    assert "Q = 0 on 1 df, p = 1;" in review.summary().as_text()
+    assert "Q = 0 on 1 df, p = 1.000;" in review.summary().as_text()

@@ -42,7 +42,7 @@ def test_recoding_negates_theta(name, method):
     ("method", "message"),
     [
         ("mh", "'reml' finds decrease"),
-        ("reml", "excludes the Mantel–Haenszel.*θ = 0.000456.*small"),
+        ("reml", "excludes the Mantel–Haenszel.*θ = 0.00046 .*small"),
     ],
 )
 def test_magnesium_says_that_the_methods_disagree(method, message):

@@ -106,4 +106,4 @@ def test_a_rise_that_only_the_ratio_shows_is_not_called_no_effect():
 
 def test_exact_says_when_few_studies_cost_it_an_effect():
     review = review_of([(100, 1000, 200, 1000), (110, 1000, 200, 1000)], "exact")
-    assert 'method="mh" finds θ = -0.475' in review.warnings[0]
+    assert 'method="mh" finds θ = −0.47 ' in review.warnings[0]

@@ -65,7 +65,7 @@ def test_moving_the_baseline_gives_the_packages_predictions(browser, tmp_path, t
             for row in browser.find_elements("css selector", "tr.impossible")
         ]
         assert ", ".join(flagged) == expected.impossible
-    limits = re.search(r"95% interval (.*)% to (.*)%", browser.find_element("id", "answer").text)
+    limits = re.search(r"95% CI (.*)% to (.*)%", browser.find_element("id", "answer").text)
     risks = result.individualize(0.6).iloc[0]
     assert list(map(float, limits.groups())) == pytest.approx(
         [100 * risks.risk_low, 100 * risks.risk_high], abs=0.05

@@ -78,8 +78,8 @@ def test_the_report_leads_with_its_measure_and_keeps_theta_beside_it(trial, meas
     assert report.effects().equals(srr.trial(ADJUSTED, trial, **ARM).effects())
     headline, of_theta, *_ = report.summary().notes
     assert headline.startswith(f"Adjusted {NAMES[measure]} = ")
-    assert "lowers the risk, from 17.3% to 8.95%" in headline
-    assert of_theta.startswith("θ = -0.481")
+    assert "lowers the risk, from 17.3% to 9.0%" in headline
+    assert of_theta.startswith("θ = −0.48 ")
     lines = report.table().tables[0].iloc[:, 0].tolist()
     assert lines[4].startswith(NAMES[measure].capitalize())
     assert lines[5] == "Switch relative risk, θ"
