@@ -115,6 +115,6 @@ def _joint(row: float, column: float, excess: float, name: str, unit: float) -> 
         low, high = -np.diag(chance).min() / unit, np.diag(chance[::-1]).min() / unit
         raise InputError(
             f"{name}={excess:g} implies a negative probability. With these frequencies it must "
-            f"lie between {low:.4g} and {high:.4g}."
+            f"lie between {number(low)} and {number(high)}."
         )
     return table.clip(0)

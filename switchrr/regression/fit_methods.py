@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.documents.numbers import with_signs
 from switchrr.errors import listing, warn
 from switchrr.inference.contrasts import sampled_risks
 from switchrr.inference.effect_grid import reported_effects
@@ -68,7 +69,9 @@ class LikelihoodResults(SwitchGLMResults):
         return "logistic"
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"Log-likelihood": f"{self.llf:.3f} (AIC {self.aic:.1f})"}
+        return super()._facts() | {
+            "Log-likelihood": with_signs(f"{self.llf:.3f} (AIC {self.aic:.1f})")
+        }
 
     def _describe_coefficients(self) -> str:
         return _COEFFICIENTS.format("profile")
