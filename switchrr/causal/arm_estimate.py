@@ -9,8 +9,9 @@ import numpy as np
 from switchrr.causal.estimating_equation import Equation
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
-from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, has_run_off, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.solvers.newton import MANY_ROWS, Restriction
 
 
@@ -36,7 +37,7 @@ class Solution:
         row = row[self.parameters]
         influence = self._influence @ row[:, None]
         (design_effect,), (df,) = self.equation.design_effects(self.beta, influence)
-        if abs(row @ self.beta) >= LARGEST_ETA - 1e-6 or not df:
+        if has_run_off(row @ self.beta) or not df:
             return np.nan
         return float(np.sqrt(design_effect * self.equation.units.covariance(influence).item()))
 
@@ -66,7 +67,7 @@ class Solution:
                     return near
             return outer_limit(excess, start, step)
 
-        infinite = eta * np.inf if abs(eta) >= LARGEST_ETA - 1e-6 else eta
+        infinite = eta * np.inf if has_run_off(eta) else eta
         theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))
         p_value = two_sided_p(excess(0.0) + quantile)
         return Estimate(theta, (1 - abs(theta)) * link_error, low, high, p_value).around(theta)
@@ -75,7 +76,7 @@ class Solution:
         """The risk without treatment of the patients whom a contrast is about."""
         equation = self.equation
         weight = equation.totals * (equation.treated if among_treated else 1)
-        alike = np.all(np.abs(equation.modifiers - row[self.parameters]) < 1e-9, axis=1)
+        alike = np.all(np.abs(equation.modifiers - row[self.parameters]) < NEGLIGIBLE, axis=1)
         if equation.saturated and alike.any():
             weight = weight * alike
         return float(np.clip(np.average(equation.untreated(self.beta)[0], weights=weight), 0, 1))

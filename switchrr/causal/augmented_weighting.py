@@ -13,6 +13,7 @@ from switchrr.causal.estimating_equation import Equation
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
+from switchrr.core.tolerances import NEARLY_ONE, TINY
 from switchrr.errors import InputError
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.intervals import Inference, Marginal, compared, inference_in_study
@@ -24,7 +25,7 @@ def arm_chances(equations: Sequence[Equation]) -> Array:
     fitted = np.column_stack([each.propensity.fitted for each in equations])
     if len(equations) == 1:
         return np.hstack([1 - fitted, fitted])
-    logits = special.logit(fitted.clip(1e-300, 1 - 1e-16))
+    logits = special.logit(fitted.clip(TINY, NEARLY_ONE))
     return special.softmax(np.column_stack([np.zeros(len(fitted)), logits]), axis=1)
 
 
@@ -95,7 +96,7 @@ def _augmented(
     for other, each in enumerate(equations, start=1):
         by_logit = share[:, None] * corrections * (chances[:, [other]] - [other == arm, 0])
         slope = each.propensity.fitted * (1 - each.propensity.fitted)
-        propagated += each.propensity.propagated(by_logit / np.maximum(slope, 1e-300)[:, None])
+        propagated += each.propensity.propagated(by_logit / np.maximum(slope, TINY)[:, None])
     by_eta = by_model[:, 0] * ratio * np.where(eta < 0, baseline, 1 - baseline)
     propagated[:, 0] += equation.influence(beta) @ (by_eta @ equation.modifiers)
     return models + corrections, propagated

@@ -14,7 +14,7 @@ from switchrr.causal.augmented_weighting import arm_chances, augmented_marginal
 from switchrr.causal.estimating_equation import Equation, Nuisance
 from switchrr.core.arrays import Array, any_in_row, divide
 from switchrr.core.delta import Estimate
-from switchrr.core.inversion import LARGEST_ETA
+from switchrr.core.inversion import has_run_off
 from switchrr.core.progress import with_progress
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
@@ -272,7 +272,7 @@ class DoublyRobustResults(ThetaResult):
         equation = arm.equation
         if not arm.converged:
             yield "The equation has no root, so do not rely on the result. Use fewer modifiers."
-        if np.abs(equation.eta(arm.beta)).max() > LARGEST_ETA - 1e-6:
+        if has_run_off(equation.eta(arm.beta)):
             yield "θ reaches ±1 for some patients. There it has an interval, but no standard error."
         chance = equation.propensity.fitted
         extreme = np.minimum(chance, 1 - chance) < min(_POOR_OVERLAP, np.ptp(chance))

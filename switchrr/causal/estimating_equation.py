@@ -18,6 +18,7 @@ from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
 from switchrr.core.split_design import gram
+from switchrr.core.tolerances import NEGLIGIBLE, TINY
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import LARGE, Restriction, free_directions
@@ -82,10 +83,10 @@ def _determined(likelihood: Likelihood) -> Array | None:
     if not likelihood.n_base or likelihood.people.all():
         return None
     products = gram(likelihood.base, 1.0 * (likelihood.people > 0))
-    if least_curvature(products, likelihood.n_levels) > 1e-9 * likelihood.n_rows:
+    if least_curvature(products, likelihood.n_levels) > NEGLIGIBLE * likelihood.n_rows:
         return None
     size, axes = np.linalg.eigh(products)
-    return axes[:, size > 1e-9 * likelihood.n_rows]
+    return axes[:, size > NEGLIGIBLE * likelihood.n_rows]
 
 
 @dataclass(frozen=True)
@@ -243,7 +244,7 @@ class Equation:
         z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * inflation))
         if np.isinf(df):
             return float(z)
-        return float(-special.ndtri(np.maximum(two_sided_p(z, df), 1e-300) / 2)) if df else 0.0
+        return float(-special.ndtri(np.maximum(two_sided_p(z, df), TINY) / 2)) if df else 0.0
 
     @cached_property
     def _squared_weights(self) -> Array:

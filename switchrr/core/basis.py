@@ -9,6 +9,7 @@ from scipy import linalg
 
 from switchrr.core.arrays import Array, blocks
 from switchrr.core.elimination import root_by_blocks
+from switchrr.core.tolerances import TINY
 
 # A column is redundant when the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-9
@@ -39,11 +40,11 @@ def cholesky_factor(matrix: Array) -> Array:
 
 def whitening(gram: Array) -> Array:
     """Combinations of columns that are orthonormal, given their inner products, of any rank."""
-    return root_by_blocks(gram, 1e-300, _whitening)
+    return root_by_blocks(gram, TINY, _whitening)
 
 
 def _whitening(gram: Array) -> Array:
-    scale = 1 / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    scale = 1 / np.sqrt(np.maximum(np.diag(gram), TINY))
     size, axes = np.linalg.eigh(gram * np.outer(scale, scale))
     kept = size > 1e-13 * size.max(initial=0)
     return scale[:, None] * axes[:, kept] / np.sqrt(size[kept])

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from switchrr.core.arrays import Array
+from switchrr.core.tolerances import TINY
 
 # A smaller diagonal block is not worth setting apart.
 FEWEST_LEVELS = 30
@@ -73,14 +74,14 @@ def root_by_blocks(matrix: Array, least: float, root_of: Callable[[Array], Array
 def least_curvature(matrix: Array, size: int) -> float:
     """The smallest absolute eigenvalue of a symmetric matrix; with such a block, about that."""
     diagonal = np.abs(np.diagonal(matrix)[:size])
-    rest = eliminated(matrix, np.maximum(diagonal, 1e-300))[1] if size else matrix
+    rest = eliminated(matrix, np.maximum(diagonal, TINY))[1] if size else matrix
     return float(np.abs(np.linalg.eigvalsh(rest)).min(initial=diagonal.min(initial=np.inf)))
 
 
 def square_root(matrix: Array) -> Array:
     """R such that R Rᵀ is a symmetric matrix with no negative eigenvalue."""
     size = diagonal_size(matrix)
-    diagonal, root = np.maximum(np.diagonal(matrix)[:size], 1e-300), np.zeros(matrix.shape)
+    diagonal, root = np.maximum(np.diagonal(matrix)[:size], TINY), np.zeros(matrix.shape)
     response, rest = eliminated(matrix, diagonal)
     variances, axes = np.linalg.eigh(rest)
     root[np.diag_indices(size)] = np.sqrt(diagonal)

@@ -11,11 +11,13 @@ from scipy import optimize
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
+from switchrr.core.tolerances import NEGLIGIBLE
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0
 # Halvings that take the width 2 below 1e-13.
 _BISECTIONS = 45
+_LONGEST_STEP = 2.0
 _FEW_LIMITS = 40
 _MOST_SECANTS = 6
 
@@ -78,6 +80,16 @@ def _bisect_limits(accepts: Callable[[Array, Array], Array], estimate: Array, en
             flat = points.reshape(33, -1)
             accepted, rejected = (flat[last + i, columns].reshape(accepted.shape) for i in (0, 1))
     return np.where(rejected == end * direction, rejected, accepted)
+
+
+def first_step(reach: float) -> float:
+    """How far along η to look first for a limit that should lie `reach` away; NaN if not known."""
+    return float(np.clip(np.nan_to_num(reach, nan=_LONGEST_STEP), NEGLIGIBLE, _LONGEST_STEP))
+
+
+def has_run_off(eta: Array | float) -> bool:
+    """Whether a solver that stops at `LARGEST_ETA` has taken any η that far."""
+    return bool(np.max(np.abs(eta)) >= LARGEST_ETA - 1e-6)
 
 
 def outer_limit(

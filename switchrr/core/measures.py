@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range, check_risk, divide, like_input
+from switchrr.core.tolerances import ROUNDING
 from switchrr.errors import in_any_case, warn
-
-ROUNDING = 1e-12
 
 
 def theta_of(risk1: Any, risk0: Any) -> Array:

@@ -18,6 +18,7 @@ from switchrr.core.basis import whitening
 from switchrr.core.delta import joint_p
 from switchrr.core.elimination import diagonal_size
 from switchrr.core.split_design import gram, squared_lengths
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 
 # A unit whose residual keeps less than this share of its variance says nothing about it.
@@ -171,7 +172,7 @@ class BiasReduced(Sandwich):
         size = diagonal_size(self.whitening[: self.whitening.shape[1]])
         leverage = self.weight * squared_lengths(self.columns, self.whitening, size)
         kept = 1 - self.units.contribution @ np.tile(leverage, 2)
-        return (kept > 1e-9) / np.maximum(kept, 1e-9)
+        return (kept > NEGLIGIBLE) / np.maximum(kept, NEGLIGIBLE)
 
     def adjustment(self, slopes: Array) -> tuple[Array, Array]:
         if not self.units.clustered:

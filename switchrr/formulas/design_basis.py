@@ -10,6 +10,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.elimination import FEWEST_LEVELS
 from switchrr.core.split_design import Indicators, SplitDesign
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import listing
 from switchrr.formulas.design import Design, Factors
 from switchrr.formulas.formula import Variable
@@ -40,7 +41,7 @@ class Basis(NamedTuple):
     def spans(self, marks: Array) -> bool:
         """Whether the columns determine which rows are marked."""
         explained = np.sum((self.columns @ (1.0 * marks)) ** 2) / len(marks)
-        return bool(explained > (1 - 1e-9) * marks.sum())
+        return bool(explained > (1 - NEGLIGIBLE) * marks.sum())
 
 
 def dropped_columns(names: Any, is_dropped: Array, is_empty: Array) -> list[str]:
@@ -85,7 +86,7 @@ def _absorbing(design: Design, factors: Factors, n_rows: int, variable: Variable
     lengths = np.linalg.norm(others, axis=0)
     means = Indicators(codes, 1 / sizes).sums(others)
     others -= means[codes]
-    others[:, np.linalg.norm(others, axis=0) <= 1e-9 * lengths] = 0
+    others[:, np.linalg.norm(others, axis=0) <= NEGLIGIBLE * lengths] = 0
     within = (
         Basis.of_matrix(others) if others.size else Basis(others.T, Rank.of(np.eye(0)), np.eye(0))
     )
@@ -108,7 +109,7 @@ def _absorbing(design: Design, factors: Factors, n_rows: int, variable: Variable
         np.hstack([np.zeros((own.sum(), len(scale))), within.to_user]),
     )
     aliases = for_user(means[:, ~own] - means[:, own] @ within.rank.aliases, within.rank.aliases)
-    aliases[np.abs(aliases) < 1e-9 * np.abs(aliases).max(axis=0, initial=0)] = 0
+    aliases[np.abs(aliases) < NEGLIGIBLE * np.abs(aliases).max(axis=0, initial=0)] = 0
     empty = np.zeros(len(kept), dtype=bool)
     empty[~is_level] = lengths == 0
     columns = SplitDesign.of(Indicators(codes, scale), within.columns)

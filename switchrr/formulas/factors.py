@@ -12,6 +12,7 @@ import pandas as pd
 import patsy
 
 from switchrr.core.arrays import Array, any_in_row
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.formulas import pickling
 from switchrr.formulas.expressions import Columns, Expression, unheard_of
@@ -211,7 +212,7 @@ def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
 
 def _refuse_if_moved(variable: Variable, before: Factor, after: Factor) -> None:
     if before.levels is None or after.levels is None:
-        same = np.allclose(before.values, after.values, rtol=1e-9, atol=1e-12)
+        same = np.allclose(before.values, after.values, rtol=NEGLIGIBLE, atol=1e-12)
     else:
         position = {level: i for i, level in enumerate(before.levels)}
         codes = np.array([*(position.get(level, -1) for level in after.levels), -1])

@@ -11,6 +11,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.inference import contrasts
@@ -168,7 +169,7 @@ def bootstrap_estimates(
     replicates = Refits.of(fit, units, partial(_thetas, rows), len(rows)).run(resampling, record)
     table = np.array(estimate)
     resampled = bootstrap_estimate(estimate.theta[usable], replicates, alpha)
-    varied = resampled.conf_high - resampled.conf_low > 1e-9
+    varied = resampled.conf_high - resampled.conf_low > NEGLIGIBLE
     if not varied.all():
         warn("The resamples do not vary, or all failed; see the method column.", record)
     usable[usable] = varied

@@ -11,6 +11,7 @@ from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estima
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.core.progress import with_progress
+from switchrr.core.tolerances import NEARLY_ONE
 from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
 
@@ -144,7 +145,7 @@ def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskCompa
     ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
     slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
     slope1 = ratio[:, None] * (slope0 + share[:, None] * fit.padded(effect_rows))
-    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, 1 - 1e-16)
+    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, NEARLY_ONE)
 
     def with_covariance(root: Array) -> TwoRisks:
         one, zero = slope1 @ root, slope0 @ root

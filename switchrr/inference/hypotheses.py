@@ -15,6 +15,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
 from switchrr.core.progress import with_progress
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
@@ -119,7 +120,7 @@ def crosses_kink(fit: Fit, rows: Array, values: Array) -> bool:
     spread = rows @ fit.model_root
     move = fit.model_root @ np.linalg.lstsq(spread, values - rows @ fit.x, rcond=None)[0]
     moved = likelihood.etas(fit.x + move)
-    return bool(np.any((np.abs(moved) > 1e-9) & (moved * likelihood.etas(fit.x) <= 0)))
+    return bool(np.any((np.abs(moved) > NEGLIGIBLE) & (moved * likelihood.etas(fit.x) <= 0)))
 
 
 def hotelling(fit: Fit, rows: Array) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from scipy import special
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible, switch
+from switchrr.core.tolerances import NEARLY_ONE, TINY
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.formulas.design import Design, Factors
 from switchrr.frames.columns import as_frame, column, has_column
@@ -155,7 +156,7 @@ def _risk_limits(
     correlation = divide(covariance, base_error * effect_error)
 
     def logit_risk(linear: Array, theta: Array) -> Array:
-        return special.logit(switch(special.expit(linear), theta).clip(1e-300, 1 - 1e-16))
+        return special.logit(switch(special.expit(linear), theta).clip(TINY, NEARLY_ONE))
 
     centre, eta = logit_risk(linear, theta.theta), fit.values(effect)
     risk = special.expit(centre)

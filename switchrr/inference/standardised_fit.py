@@ -7,6 +7,7 @@ import numpy as np
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible, theta_of
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, warn
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import Refits, smallest_cells
@@ -51,7 +52,7 @@ class StandardisedFit(Standardiser):
         baseline = self.risks[0]
         in_equations = self.fit.likelihood.risk(self.population.linear(self.fit.x), 0.0)
         risk0 = self.share @ baseline
-        if self.share @ np.abs(in_equations - baseline) > 0.01 * min(risk0, 1 - risk0) + 1e-9:
+        if self.share @ np.abs(in_equations - baseline) > 0.01 * min(risk0, 1 - risk0) + NEGLIGIBLE:
             warn(
                 "The target holds patients whom one θ does not fit, and whose baseline risk is "
                 "predicted as 0 or 1. Do not rely on its risks, RR or RD. Add a modifier that sets "

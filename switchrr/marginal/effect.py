@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range, check_risk
 from switchrr.core.delta import Estimate
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
 from switchrr.frames.coding import Arms, Subject
@@ -64,7 +65,7 @@ class MarginalEffect(TwoRisksResult):
         strata_tables, risk_tables, estimates = [], [], []
         for strata, inference in by_arm:
             theta, weights = collapse(strata.theta, strata.baseline, strata.share)
-            if abs(weights @ strata.theta - theta) > 1e-9:
+            if abs(weights @ strata.theta - theta) > NEGLIGIBLE:
                 warn(
                     "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
                     "nothing. The marginal θ is 0, which no weights reproduce.",

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.arrays import Array, broadcast, check_range
 from switchrr.core.counts import Pairs
-from switchrr.core.measures import ROUNDING
+from switchrr.core.tolerances import ROUNDING
 from switchrr.documents.numbers import number
 from switchrr.errors import InputError
 from switchrr.results.summary import Shown, Summary

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import two_sided_p
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, warn
 from switchrr.frames.columns import refuse_rows
 from switchrr.meta.studies import Studies
@@ -74,7 +75,7 @@ def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
         if np.isnan(smallness).any():
             warn(f"{name}'s test needs every study's control risk, so it is left out.", record)
             continue
-        if np.ptp(smallness) < 1e-9 * smallness.max():
+        if np.ptp(smallness) < NEGLIGIBLE * smallness.max():
             warn(f"The studies are all of one size, so {name}'s test is left out.", record)
             continue
         centred = smallness - np.average(smallness, weights=1 / variances)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from switchrr.core.delta import two_sided_p
+from switchrr.core.tolerances import TINY
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.frames.coding import lookalikes
 from switchrr.frames.columns import column, levels_of
@@ -171,7 +172,7 @@ def _least_misfit(fits: Sequence[ScaleFit]) -> float:
 
     def misfit(mean: float) -> float:
         p_values = [two_sided_p(fit.statistic(mean), fit.df) for fit in fits]
-        return float(np.sum(special.ndtri(np.maximum(p_values, 1e-300) / 2) ** 2))
+        return float(np.sum(special.ndtri(np.maximum(p_values, TINY) / 2) ** 2))
 
     end = fits[0].scale.end
     means = np.unique(np.clip([fit.mean for fit in fits], -end, end))

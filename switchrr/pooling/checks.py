@@ -8,6 +8,7 @@ import numpy as np
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of, switch
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.documents.numbers import percent
 from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
@@ -87,7 +88,7 @@ def against_mantel_haenszel(
 ) -> Iterator[str]:
     """Warn if the interval excludes the one estimate that a few small tables cannot move far."""
     own, mean = pool.estimate, pool.mantel_haenszel
-    if mean is None or own.conf_low - 1e-9 <= mean.theta <= own.conf_high + 1e-9:
+    if mean is None or own.conf_low - NEGLIGIBLE <= mean.theta <= own.conf_high + NEGLIGIBLE:
         return
     changes = switch(control_risk, np.array([mean.theta, *mean[2:4]])) - control_risk
     yield (

@@ -17,7 +17,7 @@ from switchrr.core.delta import (
     joint_p,
     two_sided_p,
 )
-from switchrr.core.inversion import LARGEST_ETA, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, first_step, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.score import Score
 from switchrr.documents.numbers import number, p_clause
@@ -151,7 +151,7 @@ def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Esti
         outer_limit(
             lambda eta: z(float(theta_from_link(eta))) - quantile,
             float(link_from_theta(start)),
-            direction * float(np.clip(quantile * link_error, 1e-9, 2)),
+            direction * first_step(quantile * link_error),
         )
         for direction, start in [(-1, min(accepted)), (1, max(accepted))]
     ]

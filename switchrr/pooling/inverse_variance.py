@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
+from switchrr.core.tolerances import TINY
 from switchrr.pooling.common_effect import LEAST_CHI_SQUARED, Homogeneity
 
 _GRID = np.linspace(0, 1, 25)
@@ -124,7 +125,7 @@ class InverseVariance:
 
 
 def _root(function: Callable[[float], Any], low: float, high: float) -> float:
-    return optimize.brentq(function, low, high, xtol=1e-300, rtol=1e-10)
+    return optimize.brentq(function, low, high, xtol=TINY, rtol=1e-10)
 
 
 class InverseVarianceFit(NamedTuple):

@@ -11,7 +11,7 @@ from scipy import optimize
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import critical_value, two_sided_p
-from switchrr.core.inversion import outer_limit
+from switchrr.core.inversion import first_step, outer_limit
 from switchrr.pooling import common_effect
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
@@ -222,7 +222,7 @@ class CommonLikelihoodFit(ScaleFit):
 
     def _limit_from(self, accepted: float, direction: int) -> float:
         quantile = self.quantile
-        step = direction * float(np.clip(np.nan_to_num(quantile * self.std_error, nan=2), 1e-9, 2))
+        step = direction * first_step(quantile * self.std_error)
         return outer_limit(
             lambda effect: self.statistic(effect) - quantile, accepted, step, self.scale.end, 1e-7
         )

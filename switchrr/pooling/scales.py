@@ -12,6 +12,7 @@ from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.restricted_risks import given_log_or, given_log_rr, given_rd
+from switchrr.core.tolerances import NEGLIGIBLE
 
 
 class Scale(ABC):
@@ -107,7 +108,7 @@ class _LogOddsRatio(Scale):
 
 
 class _RiskDifference(Scale):
-    measure, label, end = "rd", "RD", 1 - 1e-9
+    measure, label, end = "rd", "RD", 1 - NEGLIGIBLE
 
     def link(self, risk: Any) -> Array:
         return risk

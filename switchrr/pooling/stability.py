@@ -10,6 +10,7 @@ import pandas as pd
 from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES, impossible, theta_from_link
+from switchrr.core.tolerances import TINY
 from switchrr.errors import InputError
 from switchrr.pooling.common_effect import likely_thetas
 from switchrr.pooling.options import Options
@@ -124,7 +125,7 @@ def _minimise(scale: Scale, tables: Counts) -> tuple[Array, Array]:
         bend = below + above - 2 * here
         is_close = (choice == 0) & (bend < _CLOSE) & (best[active] != 0)
         # The last move is to the lowest point of a parabola.
-        last = np.where(is_close, below - above, 0) / np.maximum(2 * bend, 1e-300)
+        last = np.where(is_close, below - above, 0) / np.maximum(2 * bend, TINY)
         best[active] += step * (np.array([0, -1, 1])[choice] + last.clip(-1, 1))
         active = active[~is_close]
     return best, least

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.documents.numbers import with_signs
 from switchrr.errors import listing, warn
 from switchrr.inference.contrasts import sampled_risks
@@ -112,7 +113,7 @@ class MatchedResults(LikelihoodResults):
                 'errors, or use baseline_link="logit".',
                 self.warnings,
             )
-        if np.any(self._side * fit.likelihood.etas(fit.x) < -1e-9):
+        if np.any(self._side * fit.likelihood.etas(fit.x) < -NEGLIGIBLE):
             warn(
                 "The matched link has one regime for all rows, and an effect falls on the other "
                 "side of the null. Its θ is converted at the mean baseline risk; "

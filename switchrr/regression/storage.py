@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, warn
@@ -68,7 +69,7 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
     x[np.abs(x) <= KINK] = 0
     sides = likelihood.sides_at(x)
     point = likelihood.evaluate(x, sides)
-    if not np.isclose(point.llf, saved["llf"], rtol=1e-9, atol=1e-5):
+    if not np.isclose(point.llf, saved["llf"], rtol=NEGLIGIBLE, atol=1e-5):
         raise changed
     covariance = Covariance(
         saved["cov_type"], from_plain(saved["cluster"]), saved["use_correction"]

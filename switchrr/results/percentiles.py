@@ -7,6 +7,7 @@ from scipy import special
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
+from switchrr.core.tolerances import NEGLIGIBLE
 
 
 def bootstrap_estimate(
@@ -28,11 +29,13 @@ def bootstrap_estimate(
         tied = np.isclose(ordered, estimate, rtol=1e-12, atol=0)
         lower = ((ordered < estimate) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2
         bias = special.ndtri((lower + 0.5) / (size + 1))
-        z = bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-9)
-        null_z = (null_z - bias) / np.maximum(1 + acceleration * (null_z - bias), 1e-9) - bias
+        z = bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), NEGLIGIBLE)
+        null_z = (null_z - bias) / np.maximum(1 + acceleration * (null_z - bias), NEGLIGIBLE) - bias
     # The (B + 1)α-th ordered value, rounded outwards, so that infinite replicates do no harm.
     rank = special.ndtr(z) * (size + 1) - 1
-    rank = np.clip([np.floor(rank[0] + 1e-9), np.ceil(rank[1] - 1e-9)], 0, size - 1).astype(int)
+    rank = np.clip(
+        [np.floor(rank[0] + NEGLIGIBLE), np.ceil(rank[1] - NEGLIGIBLE)], 0, size - 1
+    ).astype(int)
     low, high = np.take_along_axis(ordered, rank, axis=0)
     finite = np.isfinite(ordered)
     values = np.where(finite, ordered, 0)

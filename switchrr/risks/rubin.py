@@ -9,6 +9,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.risks.comparison import RiskComparison
 
 
@@ -52,4 +53,4 @@ def combine(imputed: list[RiskComparison]) -> Combined:
 def barnard_rubin(share: Array, m: int, complete_df: Array) -> Array:
     """The degrees of freedom, if this share of the variance lies between `m` imputations."""
     observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-    return np.maximum(1 / (share**2 / (m - 1) + 1 / np.maximum(observed, 1e-9)), 1)
+    return np.maximum(1 / (share**2 / (m - 1) + 1 / np.maximum(observed, NEGLIGIBLE)), 1)

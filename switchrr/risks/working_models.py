@@ -16,6 +16,7 @@ from scipy import special
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import whitening
 from switchrr.core.split_design import Indicators, SplitDesign, add_products, gram
+from switchrr.core.tolerances import TINY
 
 # As a share of the information that the outcomes hold.
 _RIDGE = 1e-9
@@ -147,5 +148,5 @@ class Cox:
         x = _maximise(self._expand, np.zeros(len(self.covariates)), self._ridge).x
         relative, at_risk = self._at_risk(x @ self.covariates)
         left = self._last_time @ (self.leaving * relative)
-        steps = -np.log(np.maximum(1 - left / at_risk, 1e-300)) * self._by_time / left
+        steps = -np.log(np.maximum(1 - left / at_risk, TINY)) * self._by_time / left
         return np.exp(-np.append(0, np.cumsum(steps))[n_times] * relative)

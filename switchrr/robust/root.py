@@ -19,6 +19,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import theta_from_link
 from switchrr.core.split_design import has_indicators
+from switchrr.core.tolerances import TINY
 from switchrr.robust.equations import Equations, Expansion, Linearised
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.newton import (
@@ -76,7 +77,7 @@ def _damping(total: Array, parameters: Array) -> float:
     It vanishes at the root, and lets parameters that are far out double at each step.
     """
     longest_move = 10 + np.linalg.norm(parameters)
-    return float(np.linalg.norm(total) / longest_move + 1e-300)
+    return float(np.linalg.norm(total) / longest_move + TINY)
 
 
 def solve_baseline(equations: Equations, x: Array) -> Root:

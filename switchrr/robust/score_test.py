@@ -20,11 +20,12 @@ import numpy as np
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import informative
-from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.score import Score
 from switchrr.core.split_design import gram
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 from switchrr.robust.equations import Equations, Expansion
 from switchrr.robust.root import Root, solve
@@ -142,7 +143,7 @@ def _holding_every_patient(covariance: Array, terms: Array) -> Array:
     """Widen a covariance until no one patient's term is more than a standard deviation."""
     for _ in covariance:
         sizes = np.sum(terms @ np.linalg.inv(covariance) * terms, axis=1)
-        if sizes.max() <= 1 + 1e-9:
+        if sizes.max() <= 1 + NEGLIGIBLE:
             break
         largest = terms[sizes.argmax()]
         covariance = covariance + (1 - 1 / sizes.max()) * np.outer(largest, largest)
@@ -217,7 +218,7 @@ class ScoreTest(ContrastTest):
         return self._steady.z(value)
 
     def _limit(self, direction: int, quantile: float) -> float:
-        step, limit = direction * max(quantile * self._steady.error, 1e-9), None
+        step, limit = direction * max(quantile * self._steady.error, NEGLIGIBLE), None
         if self._is_plentiful and abs(step) < 1 and not self.fit.is_flat:
             limit = nearby_limit(self.z, self.estimate, step, quantile, self.precision)
         return self._steady.limit(direction, quantile) if limit is None else limit
@@ -229,7 +230,7 @@ class TableTest(ScoreTest):
     @staticmethod
     def applies(fit: EquationsFit, contrast: Array) -> bool:
         """Whether the contrast is one table's η, and its patients independent and unweighted."""
-        one_cell = np.count_nonzero(np.abs(contrast) > 1e-9) == 1
+        one_cell = np.count_nonzero(np.abs(contrast) > NEGLIGIBLE) == 1
         return bool(one_cell and fit.likelihood.tables is not None and fit.units.are_plain)
 
     def _own_z(self, value: float) -> float:
@@ -242,5 +243,5 @@ class TableTest(ScoreTest):
         return self._own_z(value)
 
     def _limit(self, direction: int, quantile: float) -> float:
-        step = direction * float(np.clip(quantile * self._steady.error, 1e-9, 2))
+        step = direction * first_step(quantile * self._steady.error)
         return outer_limit(lambda value: self.z(value) - quantile, self.estimate, step)

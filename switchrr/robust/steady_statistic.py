@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchrr.core.inversion import LARGEST_ETA
+from switchrr.core.tolerances import NEGLIGIBLE
 
 # In standard errors, and as the ratio of each rung's distance to the last one's.
 _FIRST_RUNG, _SPACING = 2.4, 2.0
@@ -116,7 +117,9 @@ class SteadyStatistic:
 
 
 def _ladder(start: float, end: float, error: float) -> Iterator[float]:
-    distance = float(np.clip(np.nan_to_num(_FIRST_RUNG * error, nan=1), 1e-9, _LONGEST_FIRST_STEP))
+    distance = float(
+        np.clip(np.nan_to_num(_FIRST_RUNG * error, nan=1), NEGLIGIBLE, _LONGEST_FIRST_STEP)
+    )
     while distance < abs(end - start):
         yield start + float(np.copysign(distance, end - start))
         distance *= _SPACING

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.core.arrays import Array
+from switchrr.core.tolerances import NEGLIGIBLE, TINY
 from switchrr.solvers.derivatives import switch_rows
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import TOLERANCE
@@ -83,7 +84,7 @@ class _Batch:
     def _step(self, x: Array, score: Array, information: Array, side: int) -> tuple[Array, Array]:
         """Newton's move, cut short as in the single solver, and the gain of the full one."""
         try:
-            np.linalg.cholesky(information - 1e-9 * np.eye(x.shape[1]))
+            np.linalg.cholesky(information - NEGLIGIBLE * np.eye(x.shape[1]))
             move = np.linalg.solve(information, score[:, :, None])[:, :, 0]
         except np.linalg.LinAlgError:
             curvature, axes = np.linalg.eigh(information)
@@ -93,7 +94,7 @@ class _Batch:
         gain = np.einsum("bi,bi->b", score, move) / 2
         stretch = (np.abs(move[:, :-1] @ self.base) / (4 + np.abs(self._linear(x)))).max(axis=1)
         # A move past the kink stops just short of it.
-        stretch = np.maximum(stretch, -side * move[:, -1] / (0.99 * np.abs(x[:, -1]) + 1e-300))
+        stretch = np.maximum(stretch, -side * move[:, -1] / (0.99 * np.abs(x[:, -1]) + TINY))
         return move / np.maximum(stretch, 1)[:, None], gain
 
     def newton_raphson(self, which: Array, x: Array, side: int) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.elimination import diagonal_size
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.split_design import squared_lengths
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import MANY_ROWS, inverse_root
@@ -40,7 +41,7 @@ class ContrastTest(ABC):
         self.df = float(fit.df(contrast[None])[0]) or np.nan
         self._limits: dict[tuple[int, float], float] = {}
         # How near a limit must come, in η. In large data each further digit costs a pass.
-        self.precision = 1e-6 if fit.likelihood.n_rows >= MANY_ROWS else 1e-9
+        self.precision = 1e-6 if fit.likelihood.n_rows >= MANY_ROWS else NEGLIGIBLE
 
     @abstractmethod
     def z(self, value: float) -> float:
@@ -183,7 +184,10 @@ class Fit(ABC):
         one_of_each = np.zeros(len(self.likelihood.cells) + 1)
         one_of_each[cell] = linear
         return (
-            np.bincount(cell, np.abs(linear - one_of_each[cell]) >= 1e-9, len(one_of_each))[1:] > 0
+            np.bincount(cell, np.abs(linear - one_of_each[cell]) >= NEGLIGIBLE, len(one_of_each))[
+                1:
+            ]
+            > 0
         )
 
     @cached_property

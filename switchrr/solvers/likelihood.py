@@ -21,6 +21,7 @@ from switchrr.core.split_design import (
     largest_entries,
     row_blocks,
 )
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
@@ -197,7 +198,9 @@ class Likelihood:
     def own_cell(self, effect_rows: Array) -> Array:
         """The cell that each contrast is the η of, if cells have their own parameters; else −1."""
         nearest = np.argmax(effect_rows, axis=1)
-        is_cell = np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < 1e-9
+        is_cell = (
+            np.abs(effect_rows - np.eye(effect_rows.shape[1])[nearest]).max(axis=1) < NEGLIGIBLE
+        )
         return np.where(is_cell & self.saturated, nearest, -1)
 
     def mean_baselines(self, effect_rows: Array, x: Array) -> tuple[Array, Array]:

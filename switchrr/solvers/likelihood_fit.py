@@ -13,6 +13,7 @@ from switchrr.core.basis import informative, whitening
 from switchrr.core.delta import joint_p
 from switchrr.core.sandwich import influence_of
 from switchrr.core.split_design import SplitDesign, add_products, gram, row_blocks
+from switchrr.core.tolerances import TINY
 from switchrr.core.units import Units
 from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood
@@ -185,4 +186,4 @@ class LikelihoodFit(Fit):
         risk = likelihood.risk(likelihood.linear_base(self.search.null.x), 0.0)
         residuals = np.append(1 - risk, -risk)[:, None]
         naive = self.units.totals() @ residuals**2
-        return max(1.0, (self.units.covariance(residuals) / np.maximum(naive, 1e-300)).item())
+        return max(1.0, (self.units.covariance(residuals) / np.maximum(naive, TINY)).item())

@@ -10,6 +10,7 @@ import numpy as np
 
 from switchrr.core.arrays import Array
 from switchrr.core.measures import theta_from_scale
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.solvers.derivatives import RowTerms, hits_and_misses, on_log_scale
 from switchrr.solvers.likelihood import Likelihood
 
@@ -37,7 +38,7 @@ class MatchedLikelihood(Likelihood):
         return np.zeros(len(self.cells), dtype=bool)
 
     def on_boundary(self, x: Array) -> bool:
-        return bool((self._constraints @ x).min() < 1e-9)
+        return bool((self._constraints @ x).min() < NEGLIGIBLE)
 
     def represents(self, effect: Any) -> Any:
         return ~(self.side * np.sign(effect) < 0)

@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 
 from switchrr.core.arrays import Array
 from switchrr.core.elimination import eliminated, root_by_blocks
+from switchrr.core.tolerances import NEGLIGIBLE, TINY
 from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
@@ -20,6 +21,13 @@ LARGE = 131_072
 # From this many, a local expansion is so good that one pass can confirm it.
 MANY_ROWS = 20_000
 PILOT_ROWS = LARGE // 4
+# A gain that would not show in any result, and one not worth crossing a kink for.
+_SLIGHT_GAIN, _GAIN_ACROSS_KINKS = 1e-6, 1e-5
+# A step must earn this share of the gain that it promises (Armijo's rule).
+_SHARE_EARNED = 1e-4
+_LEAST_SHARE_OF_STEP = 1e-10
+# As a share of the largest: less is lost in rounding.
+_LEAST_CURVATURE = 1e-15
 _LONGEST_STEP = 100.0
 _FEW_PARAMETERS = 40
 
@@ -80,7 +88,7 @@ def free_directions(n_params: int, restriction: Restriction | None) -> Array:
 
 def can_move(rows: Array, basis: Array) -> Array:
     """Which rows, times the last parameters, can change along `basis`."""
-    return np.abs(rows @ basis[len(basis) - rows.shape[1] :]).max(axis=1, initial=0) > 1e-9
+    return np.abs(rows @ basis[len(basis) - rows.shape[1] :]).max(axis=1, initial=0) > NEGLIGIBLE
 
 
 def newton_step(
@@ -114,7 +122,7 @@ def _step_by_blocks(
     """The first `size` parameters are free and independent, so they follow from the others."""
     score, information = point.score[:size], point.information
     diagonal = np.maximum(np.abs(np.diagonal(information)[:size]), np.abs(score) / _LONGEST_STEP)
-    diagonal = np.maximum(diagonal, 1e-15 * diagonal.max(initial=1.0))
+    diagonal = np.maximum(diagonal, _LEAST_CURVATURE * diagonal.max(initial=1.0))
     response, rest = eliminated(information, diagonal)
     others = Evaluation(point.llf, point.score[size:] - score @ response, rest)
     rest_forced = None if forced is None else forced[size:]
@@ -157,13 +165,13 @@ def _whitened(information: Array, score: Array, basis: Array) -> tuple[Array, Ar
     axes = basis @ axes
     slope = score @ axes
     curvature = np.maximum(np.abs(curvature), np.abs(slope) / _LONGEST_STEP)
-    scale = 1 / np.sqrt(np.maximum(curvature, 1e-15 * curvature.max(initial=1.0)))
+    scale = 1 / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE * curvature.max(initial=1.0)))
     return axes * scale, slope * scale
 
 
 def _least_distance(normals: Array, shortfall: Array) -> Array | None:
     """The shortest u with ``normals @ u >= shortfall``, by adding violated constraints in turn."""
-    length = np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), 1e-300)
+    length = np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), TINY)
     slack = (KINK / 10 + 1e-14 * shortfall.max()) / length
     normals, shortfall = normals / length[:, None], shortfall / length
     chosen = np.array([np.argmax(shortfall)])
@@ -180,7 +188,7 @@ def _least_distance(normals: Array, shortfall: Array) -> Array | None:
         system = np.vstack([normals[chosen].T, wanted / shortfall.max()])
         target = np.append(np.zeros(normals.shape[1]), 1.0)
         multipliers, residual = optimize.nnls(system, target, maxiter=50 * len(chosen) + 100)
-        if residual < 1e-9:
+        if residual < NEGLIGIBLE:
             return None
         binding = chosen[multipliers > 0]
         shortest = np.linalg.lstsq(normals[binding], shortfall[binding], rcond=None)[0]
@@ -250,19 +258,21 @@ def newton_raphson(
             return Maximum(x, sides, point.llf, point.information, True)
         share = likelihood.step_length(x, step.move)
         # Once each gain is about the square of the last, the next need not be looked at.
-        if step.gain < tolerance or (step.gain < min(1e-6, 1e-4 * last_gain) and share == 1):
+        if step.gain < tolerance or (
+            step.gain < min(_SLIGHT_GAIN, 1e-4 * last_gain) and share == 1
+        ):
             if share == 1:
                 x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
             return Maximum(x, sides, point.llf, point.information, True)
         rounding = 1e-14 * abs(point.llf)
         known = point.information if large and step.gain < min(1, last_gain / 100) else None
-        while share > 1e-10:
+        while share > _LEAST_SHARE_OF_STEP:
             trial = likelihood.evaluate(x + share * step.move, sides, known=known)
-            if trial.llf >= point.llf + 1e-4 * share * step.gain - rounding:
+            if trial.llf >= point.llf + _SHARE_EARNED * share * step.gain - rounding:
                 break
             share /= 2
         else:
-            return Maximum(x, sides, point.llf, point.information, step.gain < 1e-6)
+            return Maximum(x, sides, point.llf, point.information, step.gain < _SLIGHT_GAIN)
         x, point, last_gain = x + share * step.move, trial, step.gain
     return Maximum(x, sides, point.llf, point.information, False)
 
@@ -272,12 +282,12 @@ def unconstrained_newton(likelihood: Likelihood, x: Array, basis: Array) -> Arra
     point = likelihood.evaluate(x, likelihood.sides_at(x))
     for _ in range(MOST_ITERATIONS):
         step = newton_step(point, x, basis, None)
-        if step is None or step.gain < 1e-5:
+        if step is None or step.gain < _GAIN_ACROSS_KINKS:
             break
         for share in likelihood.step_length(x, step.move) / 4.0 ** np.arange(4):
             moved = x + share * step.move
             trial = likelihood.evaluate(moved, likelihood.sides_at(moved))
-            if trial.llf > point.llf + 1e-5:
+            if trial.llf > point.llf + _GAIN_ACROSS_KINKS:
                 x, point = moved, trial
                 break
         else:
@@ -290,13 +300,13 @@ def inverse_root(information: Array) -> Array:
 
     Variances taken from R keep their digits beside the huge ones; those from R Rᵀ do not.
     """
-    return root_by_blocks(information, 1e-15, _inverse_root)
+    return root_by_blocks(information, _LEAST_CURVATURE, _inverse_root)
 
 
 def _inverse_root(information: Array) -> Array:
-    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-15))
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), _LEAST_CURVATURE))
     curvature, axes = np.linalg.eigh(information * np.outer(scale, scale))
-    return axes * scale[:, None] / np.sqrt(np.maximum(np.abs(curvature), 1e-15))
+    return axes * scale[:, None] / np.sqrt(np.maximum(np.abs(curvature), _LEAST_CURVATURE))
 
 
 def inverse(information: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.core.arrays import Array
-from switchrr.core.inversion import LARGEST_ETA, nearby_limit, outer_limit
+from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
 from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest
@@ -81,7 +81,7 @@ class Profile(ContrastTest):
         start = float(self.contrast @ outermost.x)
         self._solved.setdefault(start, outermost)
         std_error = np.linalg.norm(self.contrast @ self.fit.model_root)
-        step = np.clip(quantile * std_error * np.sqrt(self.design_effect), 1e-9, 2)
+        step = first_step(quantile * std_error * np.sqrt(self.design_effect))
         if direction * start < -LARGEST_ETA / 2:
             step = min(abs(start), LARGEST_ETA) - 3
         for _ in range(_MAXIMA_FOLLOWED):

@@ -14,6 +14,7 @@ from switchrr.core.arrays import Array
 from switchrr.core.elimination import least_curvature, solve_linear
 from switchrr.core.progress import with_progress
 from switchrr.core.split_design import by_row, has_indicators
+from switchrr.core.tolerances import TINY
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,
@@ -334,7 +335,7 @@ class Search:
         basis = free_directions(len(maximum.x), restriction)
         covariance = basis @ inverse(basis.T @ maximum.information @ basis) @ basis.T
         response = likelihood.cells @ covariance[split:]
-        variance = np.maximum(np.einsum("ij,ij->i", response[:, split:], likelihood.cells), 1e-300)
+        variance = np.maximum(np.einsum("ij,ij->i", response[:, split:], likelihood.cells), TINY)
         etas = likelihood.etas(maximum.x)
         movable = can_move(likelihood.cells, basis)
         # How all parameters follow, to first order, when one cell is moved to the kink.

@@ -13,6 +13,7 @@ from switchrr.core.delta import Estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.measures import CONTRASTS
 from switchrr.core.sandwich import influence_of
+from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, in_any_case, show, warn
 from switchrr.pooling import common_effect
 from switchrr.pooling.checks import against_mantel_haenszel
@@ -233,7 +234,7 @@ def _deflated(strata: StratumCounts, which: Array, arm: int) -> tuple[Counts, fl
     else:
         naive, actual, df = _variance_over_clusters(strata, which, arm, theta)
     least = strata.units.least_design_effect
-    if not ((actual > 1e-9 or least) and naive > 0 and df):
+    if not ((actual > NEGLIGIBLE or least) and naive > 0 and df):
         return kish_tables(strata.records).take(which), df or 1.0
     return Counts(*(np.array(tables) / design_effect(actual, naive, least))), df
 
