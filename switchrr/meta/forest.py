@@ -22,7 +22,7 @@ from switchrr.meta.prediction import new_study
 from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import RR, Scale, scale_of
-from switchrr.results.forest_lines import Row
+from switchrr.results.forest_rows import Row
 from switchrr.results.paper_tables import ratio_with_limits, theta_text
 from switchrr.risks.comparison import RiskComparison
 

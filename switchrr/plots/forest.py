@@ -22,7 +22,7 @@ from switchrr.plots.lettering import drawable, families_for, literal, mend_lette
 from switchrr.plots.palette import BLUE, INK, VERMILION
 from switchrr.plots.style import axes, measure_axis
 from switchrr.results.effects import labels_of
-from switchrr.results.forest_lines import Row
+from switchrr.results.forest_rows import Row
 from switchrr.results.paper_tables import theta_text
 
 MOST_ROWS = 500

@@ -13,12 +13,12 @@ from switchrr.documents.numbers import interval_name, p_text
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import labels_of
-from switchrr.results.forest_lines import Line
+from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
 from switchrr.trials.cautions import codes_read_as_numbers
 from switchrr.trials.protocol import MULTIPLICITY, Protocol, leading
-from switchrr.trials.result import Outcomes, lines_of, stacked
+from switchrr.trials.result import Outcomes, forest_rows, stacked
 
 _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
@@ -78,21 +78,17 @@ class ReportLayout(NamedTuple):
             title, facts, tables, notes + self._notes(tables) + self._advice(), self.warnings
         )
 
-    def lines(self, measure: str) -> list[Line]:
+    def forest_rows(self, measure: str) -> list[Row]:
         """The forest plot: one outcome's crude and adjusted effects, or a list's adjusted ones."""
-        by_arm: dict[str, list[Line]] = {}
+        entries = []
         for label, outcome in self.outcomes.items():
             analyses = {str(label): outcome.adjusted}
             if outcome.is_adjusted and not self.outcomes.is_list:
                 analyses = {"Crude": outcome.crude, "Adjusted": outcome.adjusted}
             for name, analysis in analyses.items():
-                for arm, line in zip(
-                    outcome.sample.arms.active, lines_of(analysis, measure), strict=True
-                ):
-                    heading = self.outcomes.comparison(arm)
-                    line = line._replace(label=name, indent=int(bool(heading)))
-                    by_arm.setdefault(heading, [Line(heading)] if heading else []).append(line)
-        return [line for lines in by_arm.values() for line in lines]
+                rows = zip(outcome.sample.arms.active, forest_rows(analysis, measure), strict=True)
+                entries += [(self.outcomes.comparison(arm), name, row) for arm, row in rows]
+        return under_headings(entries)
 
     def _arms(self) -> pd.DataFrame:
         counts = self.outcomes.counts()

@@ -13,13 +13,13 @@ from switchrr.core.arrays import divide
 from switchrr.core.counts import Counts
 from switchrr.errors import InputError, about
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
-from switchrr.results.forest_lines import Line
+from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
 from switchrr.risks.comparison import RiskComparison
 from switchrr.trials.analysis import Analysis, analyse
 from switchrr.trials.outcome import Outcome
-from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
+from switchrr.trials.result import Outcomes, TrialResult, forest_rows, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,16 +179,14 @@ class MissingOutcomes(TrialResult):
         outcome = self._outcomes.by_label[labels[row]].sample.subject.outcome
         return outcome, *super()._names(effects, row)[1:]
 
-    def _lines(self, measure: str) -> list[Line]:
-        lines: dict[str, list[Line]] = {}
-        for label, name, analysis in self._scenarios:
-            for arm, line in zip(
-                analysis.sample.arms.active, lines_of(analysis, measure), strict=True
-            ):
-                heading = self._outcomes.heading(label, arm)
-                line = line._replace(label=name.capitalize(), indent=int(bool(heading)))
-                lines.setdefault(heading, [Line(heading)] if heading else []).append(line)
-        return [line for each in lines.values() for line in each]
+    def _forest_rows(self, measure: str) -> list[Row]:
+        return under_headings(
+            (self._outcomes.heading(label, arm), name.capitalize(), row)
+            for label, name, analysis in self._scenarios
+            for arm, row in zip(
+                analysis.sample.arms.active, forest_rows(analysis, measure), strict=True
+            )
+        )
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"tipping": self._plot_tipping} | super()._plot_kinds()

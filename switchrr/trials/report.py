@@ -16,7 +16,7 @@ from switchrr.errors import InputError, about, check_choice
 from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import as_frame, subset_of
 from switchrr.results.effects import chosen_row, with_labels
-from switchrr.results.forest_lines import Line
+from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
 from switchrr.results.measures_table import measures_table
 from switchrr.results.summary import Summary
@@ -384,8 +384,8 @@ class TrialReport(TrialResult):
     def _brief(self) -> Summary:
         return super()._brief() if self._outcomes.is_list else self.summary()
 
-    def _lines(self, measure: str) -> list[Line]:
-        return self._layout.lines(measure)
+    def _forest_rows(self, measure: str) -> list[Row]:
+        return self._layout.forest_rows(measure)
 
     def _time_courses(self, measure: str | None = None) -> list[TimeCourse]:
         """One for each outcome with times, up to its last horizon."""

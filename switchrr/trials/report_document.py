@@ -31,7 +31,7 @@ def write_report(
         is_first = not blocks
         blocks.append(Heading(one_line(summary.title), is_title=is_first))
         blocks += [facts, *body] if is_first else body
-        if len(result._lines("theta")) <= MOST_ROWS:
+        if len(result._forest_rows("theta")) <= MOST_ROWS:
             blocks.append(as_picture(result.plot("effects"), "Forest plot of the estimates above"))
         for course in courses if is_first else []:
             blocks.append(

@@ -13,7 +13,7 @@ from switchrr.core.arrays import Array
 from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
-from switchrr.results.forest_lines import Line
+from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import (
@@ -22,6 +22,7 @@ from switchrr.results.paper_tables import (
     UNWEIGHTED,
     USUAL_MEASURES,
     counts_across,
+    heading,
     measure_names,
 )
 from switchrr.results.summary import Summary
@@ -248,13 +249,13 @@ class Outcomes:
         return pd.DataFrame(columns, index=range(len(analysis.effects)))
 
 
-def lines_of(analysis: Analysis, measure: str) -> list[Line]:
-    """A line for each of an analysis's rows, still to be labelled."""
+def forest_rows(analysis: Analysis, measure: str) -> list[Row]:
+    """One for each of an analysis's comparisons, still to be labelled."""
     cells, arms = analysis.cells, counts_across(analysis.counts, share=False).values()
     intervals = analysis.interval(measure)
     drawn = np.where(np.array(cells[measure])[:, None] == NOT_ESTIMABLE, np.nan, intervals)
     return [
-        Line("", 0, (treated, control), (first, second), tuple(estimate))
+        Row([treated, control], [first, second], "square", *estimate)
         for treated, control, first, second, estimate in zip(
             *arms, cells[measure], cells[beside(measure)], drawn, strict=True
         )
@@ -347,18 +348,22 @@ class TrialResult(TwoRisksResult):
         return stacked(each.counts for each in self._analyses)
 
     @abstractmethod
-    def _lines(self, measure: str) -> list[Line]: ...
+    def _forest_rows(self, measure: str) -> list[Row]: ...
 
     def _plot_notes(self, measure: str) -> list[str]:
         return [self._outcomes.caption()]
 
     def _plot_effects(self, ax: Axes | None, measure: str | None = None, **options: Any) -> Axes:
-        from switchrr.plots.trial_forest import plot_trial
+        from switchrr.plots.forest import draw_forest
 
         self.effects(**options)  # refuses options, as other results do
         measure = self._protocol.measure_or(measure)
         margin = self._protocol.margin if measure == self._protocol.measure else None
-        lines, notes = self._lines(measure), self._plot_notes(measure)
+        rows, notes = self._forest_rows(measure), self._plot_notes(measure)
         if margin is not None:
             notes.append(f"The dashed line is the margin, {value_text(margin, measure)}.")
-        return plot_trial(lines, [measure, beside(measure)], margin, notes, self.alpha, ax)
+        figures = [heading(name, self.alpha) for name in (measure, beside(measure))]
+        if any(len(row.right) > len(figures) for row in rows):
+            figures.append("p for interaction")
+        header = Row(["", "Treated", "Control"], figures)
+        return draw_forest(header, rows, notes, ax, measure, margin=margin)

@@ -17,13 +17,13 @@ from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.frames.columns import name_meant
 from switchrr.results.effects import with_labels
-from switchrr.results.forest_lines import Line
+from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis import Analysis, analyse
 from switchrr.trials.outcome import Outcome
 from switchrr.trials.plan import in_a_formula
-from switchrr.trials.result import Outcomes, TrialResult, lines_of, stacked
+from switchrr.trials.result import Outcomes, TrialResult, forest_rows, stacked
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10
@@ -138,20 +138,20 @@ class TrialSubgroups(TrialResult):
         facts = self._outcomes.facts_for_table()
         return Summary(self._title, facts, {"": table}, notes, plain.warnings)
 
-    def _lines(self, measure: str) -> list[Line]:
-        lines = []
+    def _forest_rows(self, measure: str) -> list[Row]:
+        rows = []
         for label, outcome in self._outcomes.items():
             for arm, overall in zip(
-                outcome.sample.arms.active, lines_of(outcome.adjusted, measure), strict=True
+                outcome.sample.arms.active, forest_rows(outcome.adjusted, measure), strict=True
             ):
                 heading = self._outcomes.heading(label, arm)
                 indent = int(bool(heading))
                 if heading:
-                    lines.append(Line(heading))
+                    rows.append(Row([heading]))
                 for split in self._splits[label]:
-                    lines += _lines_in_arm(split, arm, indent, measure)
-                lines.append(overall._replace(label="Overall", indent=indent, is_overall=True))
-        return lines
+                    rows += _rows_in_arm(split, arm, indent, measure)
+                rows.append(overall.labelled("Overall", indent)._replace(mark="diamond"))
+        return rows
 
     def _plot_notes(self, measure: str) -> list[str]:
         return [self._outcomes.caption(), _what_is_tested(measure), *self._left_out()]
@@ -162,15 +162,17 @@ def _what_is_tested(measure: str) -> str:
     return f"The p for interaction tests whether {name} is the same in all of a variable's levels."
 
 
-def _lines_in_arm(split: _Split, arm: Any, indent: int, measure: str) -> list[Line]:
+def _rows_in_arm(split: _Split, arm: Any, indent: int, measure: str) -> list[Row]:
     active, levels = split.analysis.sample.arms.active, split.levels
     if arm not in active:
         return []
     start = active.index(arm) * len(levels)
     p_value = p_text(split.analysis.p_interaction(measure)[start], split.analysis.alpha)
-    heading = Line(str(split.variable), indent, p_interaction=p_value)
-    pairs = zip(levels, lines_of(split.analysis, measure)[start : start + len(levels)], strict=True)
-    return [heading, *(line._replace(label=str(level), indent=indent + 1) for level, line in pairs)]
+    heading = Row([str(split.variable)], ["", "", p_value], indent=indent)
+    pairs = zip(
+        levels, forest_rows(split.analysis, measure)[start : start + len(levels)], strict=True
+    )
+    return [heading, *(row.labelled(str(level), indent + 1) for level, row in pairs)]
 
 
 def _by_heading(variables: Any) -> dict[Any, Any]:
