@@ -30,9 +30,8 @@ examples: $(VENV)/installed-test
 	$(BIN)/python docs/build.py
 
 docs: $(VENV)/installed-docs
-	rm -rf build/pages && mkdir -p build/pages
-	cp -R README.md CHANGELOG.md docs vignettes build/pages
-	$(BIN)/mkdocs build
+	$(BIN)/python docs/gather.py
+	$(BIN)/zensical build --clean --strict
 	@echo "Read it with: $(PYTHON) -m http.server --bind 127.0.0.1 --directory build/manual"
 
 lint: $(VENV)/installed-lint

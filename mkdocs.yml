@@ -1,25 +1,13 @@
-# `make docs` gathers the pages in build/pages, laid out as in the repository, so that the same
-# links work in both places.
+# Zensical builds the manual from the pages that docs/gather.py collects.
 site_name: switchrr
 docs_dir: build/pages
 site_dir: build/manual
-strict: true
 use_directory_urls: false
-exclude_docs: |
-  *.py
-  __pycache__/
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
-  palette: {primary: blue grey}
 extra_css: [docs/manual.css]
-hooks: [docs/formulas.py]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

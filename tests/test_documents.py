@@ -39,3 +39,10 @@ def test_the_reference_holds_every_public_name_once():
     listed = re.findall(r"(?m)^::: switchrr\.(.*)$", "\n".join(pages))
     inner = [f"{each}.{name}" for each in SUBMODULES for name in getattr(srr, each).__all__]
     assert sorted(listed) == sorted({*srr.__all__, *inner} - SUBMODULES)
+
+
+def test_every_page_is_in_the_manuals_contents():
+    listed = set(re.findall(r"\S+\.md", (build.ROOT / "mkdocs.yml").read_text(encoding="utf-8")))
+    written = [*build.ROOT.glob("*.md"), *build.ROOT.glob("docs/**/*.md")]
+    written += build.ROOT.glob("vignettes/*.md")
+    assert listed == {path.relative_to(build.ROOT).as_posix() for path in written}
