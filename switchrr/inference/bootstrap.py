@@ -17,7 +17,7 @@ from switchrr.errors import warn
 from switchrr.inference import contrasts
 from switchrr.results.percentiles import bootstrap_estimate
 from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
+from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.robust import root as robust_root
 from switchrr.robust.batch_roots import can_solve_many, solve_many
 from switchrr.robust.equations import Equations
@@ -157,15 +157,11 @@ def bootstrap_estimates(
     usable = np.array([method.endswith("delta") for method in methods]) | fit.on_boundary
     usable &= np.abs(estimate.theta) < 1
     if not usable[methods != "none"].all():
-        warn(
-            f"A zero cell leaves nothing to resample; the {fit.interval} interval stands there.",
-            record,
-        )
+        warn_of_zero_cell(record)
     if not usable.any():
         return estimate, methods
     rows = effect_rows[usable]
-    warn_if_few(smallest_cells(fit, rows), record, fit.interval)
-    warn_if_few_to_draw(fit.df(fit.padded(rows)), record, fit.interval)
+    check_bootstrap(smallest_cells(fit, rows), fit.df(fit.padded(rows)), record, fit.interval)
     replicates = Refits.of(fit, units, partial(_thetas, rows), len(rows)).run(resampling, record)
     table = np.array(estimate)
     resampled = bootstrap_estimate(estimate.theta[usable], replicates, alpha)

@@ -15,7 +15,7 @@ from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.intervals import Inference, TransportErrors
 from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
+from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
 
 
 def checked_interval(
@@ -48,7 +48,7 @@ class Standardiser(ABC):
                 by_arm.append((strata, self._bootstrap(strata, arm, replicates)))
                 continue
             if replicates is not None:
-                warn("A zero cell leaves nothing to resample; see the method column.", self.record)
+                warn_of_zero_cell(self.record)
             analytic = self.in_target if self.transported else self.in_study
             by_arm.append((strata, analytic(strata, arm, ci)))
         return MarginalEffect(by_arm, self.subject, facts, self.alpha, self.record)
@@ -59,8 +59,7 @@ class Standardiser(ABC):
         return not (lacking or intervals.at_edge(*strata.risks()))
 
     def _bootstrap(self, strata: Strata, arm: int, replicates: Array) -> Inference:
-        warn_if_few(self.smallest_cells(arm), self.record, "delta")
-        warn_if_few_to_draw(self.df(strata, arm), self.record, "delta")
+        check_bootstrap(self.smallest_cells(arm), self.df(strata, arm), self.record, "delta")
         if self.transported:
             # A bootstrap repeats the bias that `transport_inference` allows for.
             thetas = self.transport_errors(arm).thetas

@@ -17,24 +17,29 @@ FEWEST_DF = 4
 FEWEST_DF_TO_DRAW = 19
 
 
-def warn_if_few(smallest_cell: Array, record: list[str], instead: str) -> None:
-    """Warn where there is too little in a cell to resample."""
+def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: str) -> None:
+    """Warn where there are too few patients in a cell, or too few clusters, to resample."""
     if np.any(np.asarray(smallest_cell) < FEWEST_IN_CELL):
         warn(
             f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
             f'interval is then too narrow. Use ci="{instead}".',
             record,
         )
-
-
-def warn_if_few_to_draw(df: Any, record: list[str], instead: str) -> None:
-    """Warn where a bootstrap of whole clusters, which has no small-sample correction, needs one."""
     if np.min(df) < FEWEST_DF_TO_DRAW:
         warn(
             "There are too few clusters in an arm for a bootstrap, whose interval is then too "
             f'narrow. Use ci="{instead}".',
             record,
         )
+
+
+def warn_of_zero_cell(record: list[str]) -> None:
+    """Say that some estimate has another interval than the bootstrap that was asked for."""
+    warn(
+        "A zero cell leaves nothing to resample, so another interval stands there. The method "
+        "column names it.",
+        record,
+    )
 
 
 def few_clusters(df: Any, n_clusters: int) -> Iterator[str]:

@@ -14,10 +14,10 @@ from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import theta_of
 from switchrr.core.units import Units
-from switchrr.errors import check_alpha, in_any_case, warn
+from switchrr.errors import check_alpha, in_any_case
 from switchrr.results.percentiles import bootstrap_estimate
 from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import warn_if_few, warn_if_few_to_draw
+from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.risks.delta_limits import table_delta
 
 BOOTSTRAPS = ("bootstrap", "bca")
@@ -100,13 +100,8 @@ def table_estimates(
     estimate = bootstrap_estimate(theta, replicates, alpha, acceleration)
     degenerate = tables.has_zero_cell()
     varying = tables.cells()[1:3] if isinstance(tables, Pairs) else tables.cells()
-    warn_if_few(varying.min(axis=0)[~degenerate], record, "score")
-    warn_if_few_to_draw(df, record, "score")
+    check_bootstrap(varying.min(axis=0)[~degenerate], df, record, "score")
     if degenerate.any():
-        warn(
-            f"A zero cell leaves nothing to resample in {degenerate.sum():,} of {len(theta):,} "
-            "tables. Those have the score interval; see the method column.",
-            record,
-        )
+        warn_of_zero_cell(record)
         estimate = estimate.replaced(degenerate, by_score(alpha))
     return estimate, np.where(degenerate, "score", ci)
