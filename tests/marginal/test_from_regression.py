@@ -135,3 +135,14 @@ def test_the_adjusted_rr_keeps_its_lower_tail_over_few_control_events():
         fewest = bisect.bisect(range(64), risk1 / risk0, lo=5, key=partial(lower_limit, events0))
         missed += stats.binom.pmf(events0, n, risk0) * stats.binom.sf(fewest - 1, n, risk1)
     assert missed <= 0.03
+
+
+def test_a_marginal_risk_of_zero_gives_every_measure_the_score_limits_of_its_table():
+    data = pd.DataFrame({"a": [1, 0], "y": [13, 0], "n": [288, 312]})
+    with quietly():
+        marginal = srr.glm("y ~ 1", data, treatment="a", trials="n").fit().marginalize()
+    found, expected = (
+        each.measures().set_index("measure").loc[["rr", "rd", "or"], ["conf_low", "conf_high"]]
+        for each in (marginal, srr.two_by_two(13, 288, 0, 312))
+    )
+    assert_allclose(found, expected, rtol=1e-5)
