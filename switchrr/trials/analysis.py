@@ -5,7 +5,7 @@ Rows run through the levels for each active arm.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,6 +55,7 @@ class Analysis:
     is_adjusted: Array
     is_left_crude: Array
     dropped_columns: list[str]
+    _p_interactions: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def sample(self) -> Sample:
@@ -103,6 +104,11 @@ class Analysis:
 
     def p_interaction(self, measure: str) -> Array:
         """In each row, the test that its arm has one value of the measure in all levels."""
+        if measure not in self._p_interactions:
+            self._p_interactions[measure] = self._test_interaction(measure)
+        return self._p_interactions[measure]
+
+    def _test_interaction(self, measure: str) -> Array:
         arm, p_values = np.arange(len(self.counts)) // self.cohort.n_levels, []
         for rows in (np.flatnonzero(self.is_estimable & (arm == each)) for each in np.unique(arm)):
             by_cluster = None if self.found.by_cluster is None else self.found.by_cluster[:, rows]
