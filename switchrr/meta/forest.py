@@ -14,7 +14,6 @@ from switchrr.documents.numbers import (
     interval_name,
     number,
     percent,
-    two_digits,
     whole_percent,
 )
 from switchrr.errors import InputError, in_any_case
@@ -23,6 +22,7 @@ from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import RR, Scale, scale_of
 from switchrr.results.forest_rows import Row
+from switchrr.results.meaning import rounded
 from switchrr.results.paper_tables import ratio_with_limits, theta_text
 from switchrr.risks.comparison import RiskComparison
 
@@ -150,7 +150,7 @@ class _Forest:
             low, high = RR.as_measure(pool.on(RR).prediction)
         else:
             low, high = new_study(pool, self.whole.studies.control_risk)[:2]
-        text = " to ".join(two_digits(limit, 2, [-1, 0, 1]) for limit in (low, high))
+        text = " to ".join(rounded(limit, self.axis) for limit in (low, high))
         label = "Prediction interval" + (" †" if self._is_converted() else "")
         yield Row([label], [*[""] * len(self.scales), f" ({text})"], "bar", np.nan, low, high)
 

@@ -121,7 +121,7 @@ class PooledResult(ResultOfPools):
         contrasts = [
             np.append(averaged.estimate(name), summed.limits(name, self.alpha))
             if pool.options.method == "mh" and name != "or"
-            else SCALES[name].as_measure(pool.on(SCALES[name]).interval)
+            else pool.on(SCALES[name]).measure
             for name in CONTRASTS
         ]
         return np.vstack([risks, theta, *contrasts]).T
