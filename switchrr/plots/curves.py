@@ -100,7 +100,7 @@ def plot_profile(
         color=VERMILION,
         linewidth=2.5,
         solid_capstyle="butt",
-        label=f"{interval_name(alpha)}",
+        label=interval_name(alpha),
     )
     ax.plot(estimate, 0, "o", color=INK, label="estimate")
     theta_axis(ax, "x", theta)

@@ -183,12 +183,8 @@ class Fit(ABC):
         linear, cell = self.likelihood.linear_base(self.x), self.likelihood.cell + 1
         one_of_each = np.zeros(len(self.likelihood.cells) + 1)
         one_of_each[cell] = linear
-        return (
-            np.bincount(cell, np.abs(linear - one_of_each[cell]) >= NEGLIGIBLE, len(one_of_each))[
-                1:
-            ]
-            > 0
-        )
+        differs = np.abs(linear - one_of_each[cell]) >= NEGLIGIBLE
+        return np.bincount(cell, differs, len(one_of_each))[1:] > 0
 
     @cached_property
     def baseline_df(self) -> float:

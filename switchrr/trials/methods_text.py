@@ -96,14 +96,10 @@ def _about_censoring(outcomes: Outcomes) -> Iterator[str]:
             "weights were taken as known."
         )
     elif follow_ups:
-        method = {
-            (False,): "Kaplan–Meier method",
-            (True,): "Aalen–Johansen method",
-            (
-                False,
-                True,
-            ): "Kaplan–Meier method, or that of Aalen and Johansen where events compete",
-        }[tuple(sorted({bool(each.competing) for each in follow_ups}))]
+        have_competing = [bool(each.competing) for each in follow_ups]
+        method = "Aalen–Johansen method" if all(have_competing) else "Kaplan–Meier method"
+        if any(have_competing) and not all(have_competing):
+            method += ", or that of Aalen and Johansen where events compete"
         yield (
             f"{opening} the {method}, taking censoring to be independent of the outcome within "
             "each arm. Each patient's outcome was replaced by a pseudo-value from the "
