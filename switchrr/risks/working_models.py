@@ -15,6 +15,7 @@ from scipy import special
 
 from switchrr.core.arrays import Array, divide
 from switchrr.core.basis import whitening
+from switchrr.core.newton import Iterate, has_risen, newton, rounding_of
 from switchrr.core.split_design import Indicators, SplitDesign, add_products, gram
 from switchrr.core.tolerances import TINY
 
@@ -22,8 +23,6 @@ from switchrr.core.tolerances import TINY
 _RIDGE = 1e-9
 # Converged when a full step promises less than this in log-likelihood.
 _TOLERANCE = 1e-9
-_MOST_STEPS = 100
-_MOST_HALVINGS = 50
 
 
 class _Objective(NamedTuple):
@@ -42,25 +41,27 @@ class _Optimum(NamedTuple):
 
 
 def _maximise(expand: Callable[[Array], _Objective], x: Array, ridge: Array) -> _Optimum:
-    """Newton's method with step halving, for a concave function less Σ ridge · x² / 2."""
-    here = expand(x)
-    for _ in range(_MOST_STEPS):
+    """The maximum of a concave function less Σ ridge · x² / 2."""
+
+    def height(x: Array, here: _Objective) -> float:
+        return float(here.value - ridge @ x**2 / 2)
+
+    def at(x: Array, here: _Objective) -> Iterate:
         score, information = here.derivatives()
         information[np.diag_indices(len(x))] += ridge
-        root, height = whitening(information), here.value - ridge @ x**2 / 2
+        root, before = whitening(information), height(x, here)
         whitened = (score - ridge * x) @ root
-        move, rounding = root @ whitened, 1e-13 * abs(height)
-        if whitened @ whitened / 2 < _TOLERANCE + rounding:
-            return _Optimum(x + move, root, True)
-        for _ in range(_MOST_HALVINGS):
-            here = expand(x + move)
-            if here.value - ridge @ (x + move) ** 2 / 2 > height - rounding:
-                break
-            move /= 2
-        else:
-            break
-        x = x + move
-    return _Optimum(x, root, False)
+        move, gain = root @ whitened, whitened @ whitened / 2
+
+        def advanced(share: float) -> Iterate | None:
+            there = expand(moved := x + share * move)
+            is_gain = has_risen(before, height(moved, there), share * gain)
+            return at(moved, there) if is_gain else None
+
+        return Iterate(x, move, gain, gain < _TOLERANCE + rounding_of(before), advanced, root)
+
+    end = newton(at(x, expand(x)), most_halvings=50, most_steps=100)
+    return _Optimum(end.x + end.move if end.has_arrived else end.x, end.state, end.has_arrived)
 
 
 class Logistic(NamedTuple):

@@ -18,6 +18,7 @@ import numpy as np
 from switchrr.core.arrays import Array
 from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import theta_from_link
+from switchrr.core.newton import Iterate, newton
 from switchrr.core.split_design import has_indicators
 from switchrr.core.tolerances import TINY
 from switchrr.robust.equations import Equations, Expansion, Linearised
@@ -25,13 +26,16 @@ from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.newton import (
     LARGE,
     MANY_ROWS,
-    MOST_ITERATIONS,
     pilot_rows,
     tolerance_of_tests,
 )
 
 _MOST_QUICK_STEPS = 40
 _LONGEST_QUICK_STEP = 3.0
+# The equations may point back along a step by this share of how they pointed forward.
+_MOST_TURNED = 0.2
+# A search that stalls within this many tolerances has converged.
+_NEARLY = 1e4
 
 
 class Root(NamedTuple):
@@ -50,25 +54,27 @@ class _Step(NamedTuple):
     move: Array
 
 
-def _newton(step_at: Callable[[Array], _Step | None], x: Array, tolerance: float) -> Root:
-    """Newton's method, with each step cut back if the equations have turned against it.
+def _root_of(step_at: Callable[[Array], _Step | None], x: Array, tolerance: float) -> Root:
+    """Each step is cut back if the equations have turned against it.
 
     Asking instead that the equations shrink would stall at a kink.
     """
-    here, share = step_at(x), 1.0
-    for _ in range(MOST_ITERATIONS):
-        if here is None:
-            break
-        x, descent = here.x, here.total @ here.move
-        if descent < tolerance:
-            return Root(x + here.move, True)
-        there = step_at(x + share * here.move)
-        left = 0.0 if there is None else there.total @ here.move
-        if left > -0.2 * descent:
-            here, share = there, 1.0
-        else:
-            share *= np.clip(descent / (descent - left), 0.25, 0.75)
-    return Root(x, here is not None and float(here.total @ here.move) < 1e4 * tolerance)
+
+    def at(here: _Step) -> Iterate:
+        descent = float(here.total @ here.move)
+
+        def advanced(share: float) -> Iterate | None:
+            there = step_at(here.x + share * here.move)
+            if there is None or not there.total @ here.move > -_MOST_TURNED * descent:
+                return None
+            return at(there)
+
+        return Iterate(here.x, here.move, descent, descent < tolerance, advanced)
+
+    if (start := step_at(x)) is None:
+        return Root(x, False)
+    end = newton(at(start))
+    return Root(end.x + end.move if end.has_arrived else end.x, end.gain < _NEARLY * tolerance)
 
 
 def _damping(total: Array, parameters: Array) -> float:
@@ -91,7 +97,7 @@ def solve_baseline(equations: Equations, x: Array) -> Root:
         jacobian[np.diag_indices(split)] += _damping(total, gamma)
         return _Step(gamma, total, solve_linear(jacobian, total, equations.n_levels))
 
-    root = _newton(step_at, x[:split], equations.tolerance)
+    root = _root_of(step_at, x[:split], equations.tolerance)
     return root._replace(x=np.append(root.x, x[split:]))
 
 
@@ -131,11 +137,12 @@ def _all_at_once(
 
     A `known` Jacobian serves for as long as the steps shrink fast.
     """
-    split, is_large, last_size = equations.n_base, equations.n_rows >= MANY_ROWS, np.inf
+    split = equations.n_base
     # The baseline of a level without events runs off, by one logit a step.
     least_fall = 2 if has_indicators(equations.base) else 4
     enough = tolerance_of_tests(equations, equations.tolerance)
-    for _ in range(_MOST_QUICK_STEPS):
+
+    def at(x: Array, known: Linearised | None, last_size: float) -> Iterate:
         if known is None:
             here = _expansion(equations, x, free)
         else:
@@ -143,15 +150,19 @@ def _all_at_once(
         move = here.slopes.move(here.total, free)
         size = float(np.abs(here.total[:split]) @ np.abs(move[:split]))
         size += np.abs(here.total[split:] @ free) @ np.abs(move[split:] @ free)
-        if size < (equations.tolerance if known else enough):
-            return Root(x + move, True, here if is_large and known is None else None)
-        if not size < last_size / least_fall or equations.step_length(x, move) < 1:
-            return None
-        if np.abs(equations.etas(move)).max() > _LONGEST_QUICK_STEP:
-            return None
-        known = known if size < min(last_size / 100, 10_000) else None
-        x, last_size = x + move, size
-    return None
+
+        def advanced(_: float) -> Iterate | None:
+            is_tame = size < last_size / least_fall and equations.step_length(x, move) >= 1
+            if not is_tame or np.abs(equations.etas(move)).max() > _LONGEST_QUICK_STEP:
+                return None
+            return at(x + move, known if size < min(last_size / 100, 10_000) else None, size)
+
+        has_arrived = size < (equations.tolerance if known else enough)
+        return Iterate(x, move, size, has_arrived, advanced, None if known else here)
+
+    end = newton(at(x, known, np.inf), most_halvings=0, most_steps=_MOST_QUICK_STEPS)
+    last = end.state if equations.n_rows >= MANY_ROWS else None
+    return Root(end.x + end.move, True, last) if end.has_arrived else None
 
 
 def solve(
@@ -164,7 +175,7 @@ def solve(
             return quick
     effects = Root(x, True)
     if free.shape[1]:
-        effects = _newton(partial(_effect_step, equations, free), x, equations.tolerance)
+        effects = _root_of(partial(_effect_step, equations, free), x, equations.tolerance)
     root = solve_baseline(equations, effects.x)
     return Root(root.x, root.converged and effects.converged)
 

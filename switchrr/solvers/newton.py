@@ -10,12 +10,12 @@ from scipy import linalg, optimize
 
 from switchrr.core.arrays import Array
 from switchrr.core.elimination import eliminated, root_by_blocks
-from switchrr.core.tolerances import NEGLIGIBLE, TINY
+from switchrr.core.newton import Iterate, has_risen, newton
+from switchrr.core.tolerances import LAST_DIGITS, NEGLIGIBLE, TINY
 from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
 TOLERANCE = 5e-10
-MOST_ITERATIONS = 200
 # From this many rows, passes over the data are all that the time goes to.
 LARGE = 131_072
 # From this many, a local expansion is so good that one pass can confirm it.
@@ -23,9 +23,8 @@ MANY_ROWS = 20_000
 PILOT_ROWS = LARGE // 4
 # A gain that would not show in any result, and one not worth crossing a kink for.
 _SLIGHT_GAIN, _GAIN_ACROSS_KINKS = 1e-6, 1e-5
-# A step must earn this share of the gain that it promises (Armijo's rule).
-_SHARE_EARNED = 1e-4
-_LEAST_SHARE_OF_STEP = 1e-10
+_QUADRATIC_FALL = 1e-4
+_SLACK_A_ROW = 1e-7
 # As a share of the largest: less is lost in rounding.
 _LEAST_CURVATURE = 1e-15
 _LONGEST_STEP = 100.0
@@ -39,7 +38,8 @@ def pilot_rows(n_rows: int) -> Array:
 
 def tolerance_of_tests(likelihood: Likelihood, least: float) -> float:
     """In large data a restricted fit can stop early: what is left enters a test to second order."""
-    return max(least, (1e-7 * likelihood.n_rows) ** 2 * (likelihood.n_rows >= MANY_ROWS))
+    is_large = likelihood.n_rows >= MANY_ROWS
+    return max(least, (_SLACK_A_ROW * likelihood.n_rows) ** 2) if is_large else least
 
 
 class Restriction(NamedTuple):
@@ -172,7 +172,7 @@ def _whitened(information: Array, score: Array, basis: Array) -> tuple[Array, Ar
 def _least_distance(normals: Array, shortfall: Array) -> Array | None:
     """The shortest u with ``normals @ u >= shortfall``, by adding violated constraints in turn."""
     length = np.maximum(np.sqrt(np.einsum("ij,ij->i", normals, normals)), TINY)
-    slack = (KINK / 10 + 1e-14 * shortfall.max()) / length
+    slack = (KINK / 10 + LAST_DIGITS * shortfall.max()) / length
     normals, shortfall = normals / length[:, None], shortfall / length
     chosen = np.array([np.argmax(shortfall)])
     shortest = normals[chosen[0]] * shortfall[chosen[0]]
@@ -248,51 +248,50 @@ def newton_raphson(
     the last one takes it from the step before.
     """
     large = likelihood.n_rows >= LARGE
-    point, last_gain = (
-        likelihood.evaluate(x, sides, known=start_information if large else None),
-        0.0,
-    )
-    for _ in range(MOST_ITERATIONS):
-        step = newton_step(point, x, basis, constraints)
-        if step is None:  # no other point is feasible
-            return Maximum(x, sides, point.llf, point.information, True)
-        share = likelihood.step_length(x, step.move)
+
+    def at(x: Array, point: Evaluation, last_gain: float) -> Iterate:
+        # Without a step, no other point is feasible.
+        move, gain = newton_step(point, x, basis, constraints) or Step(0 * x, 0.0)
+        reach = likelihood.step_length(x, move)
         # Once each gain is about the square of the last, the next need not be looked at.
-        if step.gain < tolerance or (
-            step.gain < min(_SLIGHT_GAIN, 1e-4 * last_gain) and share == 1
-        ):
-            if share == 1:
-                x, point = x + step.move, point._replace(llf=point.llf + max(step.gain, 0))
-            return Maximum(x, sides, point.llf, point.information, True)
-        rounding = 1e-14 * abs(point.llf)
-        known = point.information if large and step.gain < min(1, last_gain / 100) else None
-        while share > _LEAST_SHARE_OF_STEP:
-            trial = likelihood.evaluate(x + share * step.move, sides, known=known)
-            if trial.llf >= point.llf + _SHARE_EARNED * share * step.gain - rounding:
-                break
-            share /= 2
-        else:
-            return Maximum(x, sides, point.llf, point.information, step.gain < _SLIGHT_GAIN)
-        x, point, last_gain = x + share * step.move, trial, step.gain
-    return Maximum(x, sides, point.llf, point.information, False)
+        is_quadratic = reach == 1 and gain < min(_SLIGHT_GAIN, _QUADRATIC_FALL * last_gain)
+        known = point.information if large and gain < min(1, last_gain / 100) else None
+
+        def advanced(share: float) -> Iterate | None:
+            moved = x + share * reach * move
+            trial = likelihood.evaluate(moved, sides, known=known)
+            is_gain = has_risen(point.llf, trial.llf, share * reach * gain)
+            return at(moved, trial, gain) if is_gain else None
+
+        return Iterate(x, move, gain, gain < tolerance or is_quadratic, advanced, (point, reach))
+
+    start = likelihood.evaluate(x, sides, known=start_information if large else None)
+    end = newton(at(x, start, 0.0))
+    point, reach = end.state
+    if end.has_arrived and reach == 1:
+        llf = point.llf + max(end.gain, 0)
+        return Maximum(end.x + end.move, sides, llf, point.information, True)
+    converged = end.has_arrived or end.gain < _SLIGHT_GAIN
+    return Maximum(end.x, sides, point.llf, point.information, converged)
 
 
-def unconstrained_newton(likelihood: Likelihood, x: Array, basis: Array) -> Array:
+def across_kinks(likelihood: Likelihood, x: Array, basis: Array) -> Array:
     """Take Newton steps that may cross kinks, for as long as they raise the likelihood."""
-    point = likelihood.evaluate(x, likelihood.sides_at(x))
-    for _ in range(MOST_ITERATIONS):
-        step = newton_step(point, x, basis, None)
-        if step is None or step.gain < _GAIN_ACROSS_KINKS:
-            break
-        for share in likelihood.step_length(x, step.move) / 4.0 ** np.arange(4):
-            moved = x + share * step.move
-            trial = likelihood.evaluate(moved, likelihood.sides_at(moved))
-            if trial.llf > point.llf + _GAIN_ACROSS_KINKS:
-                x, point = moved, trial
-                break
-        else:
-            break
-    return x
+
+    def at(x: Array, to_beat: float) -> Iterate | None:
+        point = likelihood.evaluate(x, likelihood.sides_at(x))
+        if not point.llf > to_beat:
+            return None
+        move, gain = newton_step(point, x, basis, None) or Step(0 * x, 0.0)
+        move = move * likelihood.step_length(x, move)
+
+        def advanced(share: float) -> Iterate | None:
+            return at(x + share**2 * move, point.llf + _GAIN_ACROSS_KINKS)
+
+        return Iterate(x, move, gain, gain < _GAIN_ACROSS_KINKS, advanced)
+
+    start = at(x, -np.inf)
+    return x if start is None else newton(start, most_halvings=3).x
 
 
 def inverse_root(information: Array) -> Array:

@@ -21,13 +21,13 @@ from switchrr.solvers.newton import (
     PILOT_ROWS,
     Maximum,
     Restriction,
+    across_kinks,
     can_move,
     free_directions,
     inverse,
     newton_raphson,
     pilot_rows,
     solve_pattern,
-    unconstrained_newton,
 )
 
 # Two maxima closer than this in log-likelihood are equally good.
@@ -273,7 +273,7 @@ class Search:
     def _maximum_from(self, x: Array, restriction: Restriction | None) -> Maximum | None:
         if restriction is not None:
             x = x + restriction.move_from(x)
-        x = unconstrained_newton(self.likelihood, x, free_directions(len(x), restriction))
+        x = across_kinks(self.likelihood, x, free_directions(len(x), restriction))
         return solve_pattern(self.likelihood, x, self.likelihood.sides_at(x), restriction)
 
     def _active_set(self, maximum: Maximum, restriction: Restriction | None) -> Array:
