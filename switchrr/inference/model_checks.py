@@ -17,8 +17,8 @@ from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
+from switchrr.results.cells import cell
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.results.paper_tables import theta_text
 from switchrr.robust import root as robust_root
 from switchrr.robust.equations import Equations
 from switchrr.robust.fit import RobustFit
@@ -177,7 +177,7 @@ class ModelCheck:
         labels = labels_of(effects)
         places = [f" where {each}" if len(labels.columns) else "" for each in describe_rows(labels)]
         values = [
-            theta_text(*interval) + place
+            cell(interval, "theta") + place
             for interval, place in zip(
                 effects[["theta", "conf_low", "conf_high"]].to_numpy(), places, strict=True
             )

@@ -96,7 +96,8 @@ class PooledImputations(TwoRisksResult):
     _title = "Switch relative risk over multiple imputations"
 
     def __init__(self, results: list[ThetaResult], at: Any, alpha: float, ci: str) -> None:
-        self.alpha, self.warnings, first = alpha, [], results[0]
+        self.alpha, first = alpha, results[0]
+        self.warnings = list(dict.fromkeys(text for each in results for text in each.warnings))
         self._subject, self._n_imputations = first._subject, len(results)
         labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
         _refuse_different(results, labels)
@@ -105,8 +106,6 @@ class PooledImputations(TwoRisksResult):
                 "The results are of different subsets. Check that one rule picked them.",
                 self.warnings,
             )
-        for message in dict.fromkeys(text for each in results for text in each.warnings):
-            self.warnings.append(message)
         combined = rubin.combine(list(imputed))
         self._comparison, self._delta_limits = combined.comparison, None
         if ci == "score":

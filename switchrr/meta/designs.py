@@ -67,7 +67,9 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
         quote=False,
     )
     facts = studies.facts | {"Design effects": done or "none is above 1"}
-    return replace(studies, effects=pooled, design_effects=effects, facts=facts)
+    return replace(
+        studies, effects=pooled, design_effects=effects, facts=facts, allows_for_clusters=True
+    )
 
 
 def allow_for_arms(

@@ -17,10 +17,11 @@ from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import BETTER_RISKS, ResultOfPools, pools_table
 from switchrr.pooling.scales import SCALES
-from switchrr.results import paper_tables
+from switchrr.results.cells import change_per_1000, risks_per_1000
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed, pair_with_baselines
 from switchrr.results.measures_table import measures_in_rows
+from switchrr.results.paper_tables import Estimates, explanations, measure_names
 from switchrr.results.summary import Summary
 
 _PER_1000 = {
@@ -231,17 +232,19 @@ class ReviewResult(ResultOfPools):
         baseline: ArrayLike | None = None,
     ) -> Summary:
         risks, rows, against_theta = self._findings(baseline)
-        cells = paper_tables.written(self._effects, self.measures())
-        cells = paper_tables.chosen(cells, ["theta", "rr"] if measures is None else measures)
-        effects = {name: [f"{n:,}" for n in sizes] for name, sizes in self._sizes().items()}
-        shown = list(paper_tables.across(cells, self.alpha).items())
-        effects |= dict(shown[:1]) | self._test_cells(next(iter(cells), "theta")) | dict(shown[1:])
-        each = paper_tables.side_by_side(row_labels(self._effects), effects).iloc[rows]
+        estimates = Estimates.of(self._effects, self.measures(), self.alpha)
+        names = measure_names(["theta", "rr"] if measures is None else measures, estimates.values)
+        each = estimates.across(
+            {name: [f"{n:,}" for n in sizes] for name, sizes in self._sizes().items()},
+            estimates.columns(names[:1]),
+            self._test_cells(next(iter(names), "theta")),
+            estimates.columns(names[1:]),
+        ).iloc[rows]
         pooled = "that of all control patients"
         if any(part.is_reported.any() for part in self._parts):
             pooled = "the mean of the control risks, whether counted or given"
         notes = [
-            *paper_tables.explanations(cells),
+            *explanations(names),
             "The risks with treatment follow from θ. The risk without it is "
             + ("assumed." if baseline is not None else f"{pooled}."),
             *self._disagreement(),
@@ -251,7 +254,7 @@ class ReviewResult(ResultOfPools):
         return Summary(
             "Summary of findings",
             {name: text for name, text in facts.items() if name in _UNDER_A_TABLE},
-            {"": paper_tables.side_by_side(each, _risk_cells(risks, self.alpha))},
+            {"": each.reset_index(drop=True).assign(**_risk_cells(risks, self.alpha))},
             notes,
             warnings + against_theta,
         )
@@ -278,16 +281,16 @@ def _risk_cells(risks: pd.DataFrame, alpha: float) -> dict[str, list[str]]:
 
     in_1000 = f"per 1,000 ({interval_name(alpha)})"
     treated = rows("baseline", "risk", "risk_low", "risk_high")
-    without, with_treatment = zip(*(paper_tables.risks_per_1000(*r) for r in treated), strict=True)
+    without, with_treatment = zip(*(risks_per_1000(*r) for r in treated), strict=True)
     changes = rows("change", "change_low", "change_high")
     cells = {
         "without, per 1,000": list(without),
         f"with treatment, {in_1000}": list(with_treatment),
-        f"difference, {in_1000}": [paper_tables.change_per_1000(*row) for row in changes],
+        f"difference, {in_1000}": [change_per_1000(*row) for row in changes],
     }
     if "better_measure" in risks:
         cells[f"with treatment by the better measure, {in_1000}"] = [
-            f"{paper_tables.risks_per_1000(*row)[1]} by {MEASURES[name].label}" if name else ""
+            f"{risks_per_1000(*row)[1]} by {MEASURES[name].label}" if name else ""
             for name, row in zip(
                 risks["better_measure"], rows("baseline", *BETTER_RISKS), strict=True
             )

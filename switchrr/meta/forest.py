@@ -21,9 +21,9 @@ from switchrr.meta.prediction import new_study
 from switchrr.meta.studies import Studies
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import RR, Scale, scale_of
+from switchrr.results.cells import cell
 from switchrr.results.forest_rows import Row
-from switchrr.results.meaning import rounded
-from switchrr.results.paper_tables import ratio_with_limits, theta_text
+from switchrr.results.meaning import is_estimable, rounded
 from switchrr.risks.comparison import RiskComparison
 
 if TYPE_CHECKING:
@@ -103,9 +103,9 @@ class _Forest:
         self, label: str, counts: Array, weights: Array, theta: Array, rr: Array, mark: str
     ) -> Row:
         arms = ["–" if np.isnan(n) else f"{count(e)}/{count(n)}" for e, n in counts.reshape(2, 2)]
-        figures = self._in_order(theta_text(*theta), ratio_with_limits(*rr))
+        figures = self._in_order(cell(theta.tolist(), "theta"), cell(rr.tolist(), "rr"))
         drawn = rr if self.axis == "rr" else theta
-        if self.axis == "rr" and tuple(rr[1:]) == (0, np.inf):
+        if not is_estimable(*drawn):
             drawn = np.full(3, np.nan)
         shares = [f"{weight:.1%}" for weight in weights]
         size = weights.mean() / self.heaviest

@@ -30,7 +30,7 @@ from switchrr.pooling.scales import RR, SR
 from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
 from switchrr.results.meaning import meaning, rounded
-from switchrr.results.paper_tables import paper_table
+from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
 from switchrr.sheets.cochrane import ExportedOutcome
 
@@ -96,7 +96,7 @@ class MetaResult(ReviewResult):
             table[f"weight_{scale.measure}"] = (
                 pool.on(scale).shares if pool.knows(scale) else np.nan
             )
-        if "Design effects" in studies.facts:
+        if studies.allows_for_clusters:
             table["design_effect"] = studies.design_effects
         return table
 
@@ -360,7 +360,8 @@ class MetaResult(ReviewResult):
         measures = self.measures()
         is_known = measures.set_index("measure")["estimate"].notna()
         names = ["theta", *(name for name in CONTRASTS if is_known[name])]
-        table, _ = paper_table(self._effects, measures, None, names, self.alpha, False)
+        lines = Estimates.of(self._effects, measures, self.alpha).lines(names, 0)
+        table = down({"estimate": lines}, self.alpha)
         theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
         notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
         notes += self._disagreement() + self._notes_against_theta()

@@ -43,6 +43,7 @@ class Studies:
     absent: Array
     has_names: bool
     facts: dict[str, str]
+    allows_for_clusters: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)

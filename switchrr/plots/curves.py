@@ -15,8 +15,8 @@ from switchrr.documents.numbers import interval_name, number, percent
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
 from switchrr.plots.style import LINES, axes, measure_axis, theta_axis
+from switchrr.results.cells import cell
 from switchrr.results.effects import describe_rows, labels_of
-from switchrr.results.paper_tables import theta_text
 
 _LIMITS = ["theta", "conf_low", "conf_high"]
 # For each kind of interval: what multiplies its chi-squared statistic, the label, and the legend.
@@ -105,7 +105,7 @@ def plot_profile(
     ax.plot(estimate, 0, "o", color=INK, label="estimate")
     theta_axis(ax, "x", theta)
     where = f", {describe_rows(labels)[0]}" if len(labels.columns) else ""
-    ax.set_title(literal(f"θ = {theta_text(estimate, low, high)}{where}"), fontsize=10)
+    ax.set_title(literal(f"θ = {cell([estimate, low, high], 'theta')}{where}"), fontsize=10)
     ax.set_ylabel(label)
     ax.legend(frameon=False, fontsize=9, loc=legend)
     return mend_lettering(ax)

@@ -21,9 +21,9 @@ from switchrr.errors import InputError
 from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.plots.palette import BLUE, INK, VERMILION
 from switchrr.plots.style import axes, measure_axis
+from switchrr.results.cells import cell
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_rows import Row
-from switchrr.results.paper_tables import theta_text
 
 MOST_ROWS = 500
 # Sizes are in points.
@@ -43,7 +43,7 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     rows = [
         Row(
             [number(part) if isinstance(part, float) else str(part) for part in name],
-            [theta_text(*each)],
+            [cell(each, "theta")],
             "square",
             *each,
         )
@@ -160,10 +160,10 @@ class _RightColumn:
         self._cells = [row.right[position] if row.right[position:] else "" for row in rows]
         # For each row of figures: its pieces, and their widths before and after the point.
         self._figures: dict[int, tuple[Sequence[str], Array]] = {}
-        for y, (row, cell) in enumerate(zip(rows, self._cells, strict=True)):
-            if row.mark and any(map(str.isdigit, cell)):
-                parts = _BETWEEN_FIGURES.fullmatch(cell)
-                pieces = parts.groups() if parts else [cell]
+        for y, (row, text) in enumerate(zip(rows, self._cells, strict=True)):
+            if row.mark and any(map(str.isdigit, text)):
+                parts = _BETWEEN_FIGURES.fullmatch(text)
+                pieces = parts.groups() if parts else [text]
                 halves = Column("", list(pieces)).split()
                 widths = np.zeros((4, 2))
                 widths[: len(pieces)] = [[_width(h, _weight(row)) for h in pair] for pair in halves]
@@ -172,7 +172,7 @@ class _RightColumn:
         spans = self._widest.sum(axis=1)
         self._ends = np.cumsum(spans + _FONT / 3 * (spans > 0))
         others = [
-            _width(cell, "bold") for y, cell in enumerate(self._cells) if y not in self._figures
+            _width(text, "bold") for y, text in enumerate(self._cells) if y not in self._figures
         ]
         self.width = max([self._ends[-1], *others]) + 1.5 * _GAP
 

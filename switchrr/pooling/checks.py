@@ -15,8 +15,8 @@ from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scale_fits import TwoStageFit
 from switchrr.pooling.scales import RR, scale_of
+from switchrr.results.cells import change_per_1000
 from switchrr.results.meaning import rounded, stated
-from switchrr.results.paper_tables import change_per_1000
 
 FEW_STUDIES = 5
 NARROWED = (

@@ -54,11 +54,9 @@ class LikelihoodResults(SwitchGLMResults):
                 warn(message, self.warnings)
 
     def _marginal_warnings(self, alpha: float) -> list[str]:
-        record = list(self.warnings)
         for message in self._check.doubts(self._tests, alpha):
-            warn(message, record)
-        self.warnings += [message for message in record if message not in self.warnings]
-        return record
+            warn(message, self.warnings)
+        return list(self.warnings)
 
     def _comparison_tables(self, at: Any, alpha: float) -> dict[str, pd.DataFrame]:
         effects = self._check.robust_effects(at, alpha)

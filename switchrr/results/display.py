@@ -11,6 +11,7 @@ import pandas as pd
 from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column, Table, one_line
 from switchrr.documents.numbers import beside, number, ratio_text, with_signs
+from switchrr.results.cells import NOT_ESTIMABLE
 
 SURVIVAL_RATIO = (
     "SR is the survival ratio: the chance of avoiding the event with treatment, over that without. "
@@ -56,7 +57,7 @@ _QUANTITIES |= {name: measure.label for name, measure in MEASURES.items()}
 _RATIOS = {"decrease": "RR ", "increase": "SR "}
 # The start of a figure that is already text, as in "0.54 (0.35 to 0.83)" or "27/295".
 _WRITTEN_FIGURE = re.compile(r"([RS]R |[<>−])?([\d,]+[./ ]|∞)")
-_NO_FIGURE = ("", "–", "not estimable")
+_NO_FIGURE = ("", "–", NOT_ESTIMABLE)
 
 
 def shows_survival_ratio(table: pd.DataFrame) -> bool:

@@ -23,6 +23,11 @@ FULL_NAMES = {
 }
 
 
+def is_estimable(estimate: float, low: float, high: float) -> bool:
+    """A ratio that could be anything is not, though it is 1 by convention."""
+    return not np.isnan(estimate) and (low, high) != (0, np.inf)
+
+
 def value_text(value: float, measure: str) -> str:
     """A value of a measure, as it is written in a sentence."""
     return f"{number(100 * value)} points" if measure == "rd" else number(value)
@@ -49,7 +54,7 @@ def from_and_to(risk0: float, risk1: float) -> str:
 
 def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha: float) -> str:
     """Say what one RR, RD or OR means, given its estimate and limits."""
-    if (interval[1], interval[2]) == (0, np.inf):
+    if not is_estimable(*interval):
         return f"{FULL_NAMES[measure]} is not estimable, since the patients all fared alike."
     effect = f"{FULL_NAMES[measure]} = {stated(interval, measure, alpha)}"
     if interval[1] <= MEASURES[measure].null <= interval[2]:

@@ -9,14 +9,13 @@ import pandas as pd
 
 from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate
-from switchrr.core.measures import CONTRASTS, contrasts_of
+from switchrr.core.measures import contrasts_of
 from switchrr.errors import InputError
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed
+from switchrr.results.paper_tables import ALL
 from switchrr.results.theta_result import ThetaResult
 from switchrr.risks.comparison import RiskComparison
-
-NAMES = ["risk1", "risk0", "theta", *CONTRASTS, "nnt"]
 
 
 def estimate_in(effects: pd.DataFrame) -> Estimate:
@@ -37,17 +36,17 @@ def measures_table(effects: pd.DataFrame, risks: Any, limits: Array) -> pd.DataF
 
 def with_number_needed(values: Array) -> Array:
     """Add the last measure, which follows from the RD, to the `values` of `measures_in_rows`."""
-    needed = np.array(number_needed(*values[:, NAMES.index("rd")])[:3])
+    needed = np.array(number_needed(*values[:, ALL.index("rd")])[:3])
     return np.hstack([values, needed[:, None]])
 
 
 def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
     """`values` runs over the estimate and its limits, then the measures, then the effects."""
     estimate, low, high = values.swapaxes(1, 2).reshape(3, -1)
-    labels = row_labels(effects).iloc[np.repeat(np.arange(len(effects)), len(NAMES))]
+    labels = row_labels(effects).iloc[np.repeat(np.arange(len(effects)), len(ALL))]
     return with_labels(
         labels.reset_index(drop=True),
-        {"measure": NAMES * len(effects), "estimate": estimate, "conf_low": low, "conf_high": high},
+        {"measure": ALL * len(effects), "estimate": estimate, "conf_low": low, "conf_high": high},
     )
 
 

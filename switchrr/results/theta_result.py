@@ -16,11 +16,11 @@ from switchrr.documents.numbers import level
 from switchrr.errors import InputError, check_choice
 from switchrr.files.writing import write_atomically
 from switchrr.frames.coding import Subject
+from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row
 from switchrr.results.individual_risks import individualize
 from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
-from switchrr.results.paper_tables import UNWEIGHTED, paper_table
 from switchrr.results.summary import Shown, Summary
 from switchrr.risks.comparison import RiskComparison
 
@@ -154,16 +154,21 @@ class ThetaResult(Shown):
         p                          0.005
         ...
         """
-        effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
-        table, notes = paper_table(
-            effects,
-            self._measures(),
-            self._arm_counts(),
-            measures,
-            alpha,
-            bool(self._count_notes()),
-        )
-        notes += self._count_notes()
+        others, counts = self._measures(), self._arm_counts()
+        alpha = options.get("alpha", self.alpha)
+        estimates = paper.Estimates.of(self.effects(**options), others, alpha)
+        runs_down = len(estimates.labels) == 1 and others is not None
+        if measures is None:
+            usual = paper.ALL if runs_down else paper.USUAL_MEASURES
+            measures = ["theta", "ratio"] if others is None else usual
+        names = paper.measure_names(measures, estimates.values)
+        if runs_down:
+            arms = {} if counts is None else paper.counts_down(counts, 0)
+            table = paper.down({"estimate": arms | estimates.lines(names, 0)}, alpha)
+        else:
+            by_arm = {} if counts is None else paper.counts_across(counts, not self._count_notes())
+            table = estimates.across(by_arm, estimates.columns(names), estimates.tests())
+        notes = paper.explanations(names, runs_down) + self._count_notes()
         facts = {name: text for name, text in self._facts().items() if name in _UNDER_A_TABLE}
         return Summary(
             self._title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
@@ -171,7 +176,7 @@ class ThetaResult(Shown):
 
     def _count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it."""
-        return [UNWEIGHTED] if self._is_weighted else []
+        return [paper.UNWEIGHTED] if self._is_weighted else []
 
     def _measures(self) -> pd.DataFrame | None:
         return None

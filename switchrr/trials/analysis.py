@@ -20,7 +20,7 @@ from switchrr.formulas.design_basis import Basis, dropped_columns
 from switchrr.formulas.size_limits import check_size
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import measures_table
-from switchrr.results.paper_tables import written
+from switchrr.results.paper_tables import Estimates
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.crude import crude_risks
 from switchrr.risks.interaction import p_interaction
@@ -96,11 +96,10 @@ class Analysis:
         return np.column_stack([self.comparison.estimate(measure), *limits])
 
     @cached_property
-    def cells(self) -> dict[str, list[str]]:
-        """Each measure as text, for each row."""
-        return written(
-            self.effects, measures_table(self.effects, self.comparison.risks, self.limits)
-        )
+    def estimates(self) -> Estimates:
+        """Every measure, for a table."""
+        measures = measures_table(self.effects, self.comparison.risks, self.limits)
+        return Estimates.of(self.effects, measures, self.alpha)
 
     def p_interaction(self, measure: str) -> Array:
         """In each row, the test that its arm has one value of the measure in all levels."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import MEASURES, impossible
-from switchrr.documents.numbers import interval_name, p_text
+from switchrr.documents.numbers import p_text
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
-from switchrr.results.effects import labels_of
+from switchrr.results.effects import labels_of, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
@@ -24,7 +25,8 @@ _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 
-class ReportLayout(NamedTuple):
+@dataclass(frozen=True)
+class ReportLayout:
     """`effects` are the adjusted ones, with their labels and any adjusted p-values."""
 
     outcomes: Outcomes
@@ -48,15 +50,26 @@ class ReportLayout(NamedTuple):
     def _usual(self) -> list[str]:
         return leading(self.protocol.measure, paper.USUAL_MEASURES)
 
+    @cached_property
+    def _adjusted(self) -> paper.Estimates:
+        analyses = [each.adjusted.estimates for each in self.outcomes]
+        return paper.Estimates.stacked(analyses, self.effects)
+
+    @cached_property
+    def _crude(self) -> paper.Estimates:
+        analyses = [each.crude for each in self.outcomes]
+        effects = with_labels(labels_of(self.effects), dict(stacked(a.effects for a in analyses)))
+        return paper.Estimates.stacked([each.estimates for each in analyses], effects)
+
     def table(self, names: Sequence[str] | None) -> Summary:
         """The table for a paper."""
         if names is None:
             names = self._usual if self.outcomes.is_list else self._all
         if self.outcomes.is_list:
-            tables, explained = {"": self._main_by_outcome(names)}, set(names)
+            tables = {"": self._main_by_outcome(names)}
         else:
-            tables, explained = self._by_measure(names, with_counts=True), set(names) - {"rr", "or"}
-        notes = [*paper.explanations(explained), *self._notes(tables)]
+            tables = self._by_measure(names, with_counts=True)
+        notes = [*paper.explanations(names, not self.outcomes.is_list), *self._notes(tables)]
         facts = self.outcomes.facts_for_table()
         return Summary("Treatment effects", facts, tables, notes, self.warnings)
 
@@ -96,28 +109,15 @@ class ReportLayout(NamedTuple):
 
     def _by_measure(self, names: Sequence[str], with_counts: bool) -> dict[str, pd.DataFrame]:
         """A table for each active arm, with the crude estimates beside the adjusted."""
-        outcome, tables = self.outcomes.first, {}
-        analyses = {"estimate": (outcome.adjusted, self.effects)}
-        if outcome.is_adjusted:
-            analyses = {
-                "crude": (outcome.crude, outcome.crude.effects),
-                "adjusted": analyses["estimate"],
-            }
-        for row, arm in enumerate(outcome.sample.arms.active):
-            columns = {
-                f"{name} ({interval_name(self.alpha)})": paper.down(
-                    paper.chosen(analysis.cells, names),
-                    paper.p_columns(tested, self.alpha),
-                    row,
-                )
-                for name, (analysis, tested) in analyses.items()
-            }
+        analyses, tables = {"estimate": self._adjusted}, {}
+        if self.outcomes.is_adjusted:
+            analyses = {"crude": self._crude, "adjusted": self._adjusted}
+        for row, arm in enumerate(self.outcomes.first.sample.arms.active):
+            columns = {name: each.lines(names, row) for name, each in analyses.items()}
             if with_counts:
                 first = next(iter(columns))
                 columns[first] = self._counts_down(row) | columns[first]
-            lines = list(dict.fromkeys(line for column in columns.values() for line in column))
-            cells = {name: [each.get(line, "") for line in lines] for name, each in columns.items()}
-            tables[self.outcomes.comparison(arm)] = pd.DataFrame({"": lines} | cells)
+            tables[self.outcomes.comparison(arm)] = paper.down(columns, self.alpha)
         return tables
 
     def _counts_down(self, row: int) -> dict[str, str]:
@@ -131,11 +131,6 @@ class ReportLayout(NamedTuple):
                 lines[f"{name}, treated"], lines[f"{name}, control"] = map("{:,}".format, pair)
         return lines
 
-    def _across(self, names: Sequence[str], crude: bool = False) -> dict[str, list[str]]:
-        analyses = [each.crude if crude else each.adjusted for each in self.outcomes]
-        cells = stacked(pd.DataFrame(paper.chosen(each.cells, names)) for each in analyses)
-        return paper.across({name: cells[name].tolist() for name in cells}, self.alpha)
-
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
         counts = stacked(each.adjusted.counts for each in self.outcomes)
         arms = paper.counts_across(counts, share=not self.outcomes.count_notes())
@@ -144,20 +139,19 @@ class ReportLayout(NamedTuple):
         ]
         if any(map(any, missing)):
             arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
-        tests = paper.p_columns(self.effects, self.alpha)
-        return paper.side_by_side(labels_of(self.effects), arms, self._across(names), tests)
+        return self._adjusted.across(arms, self._adjusted.columns(names), self._adjusted.tests())
 
     def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
-        labels, usual = labels_of(self.effects), self._usual
+        adjusted, usual = self._adjusted, self._usual
         others = [name for name in self._all if name not in usual]
         kind = ", adjusted" if self.outcomes.is_adjusted else ""
         tables = {
             f"Effects{kind}": self._main_by_outcome(usual),
-            f"Risks and other measures{kind}": paper.side_by_side(labels, self._across(others)),
+            f"Risks and other measures{kind}": adjusted.across(adjusted.columns(others)),
         }
         if self.outcomes.is_adjusted:
-            crude = self._across(self._all[len(_RISKS) :], crude=True)
-            tables["Effects, crude"] = paper.side_by_side(labels, crude)
+            crude = self._crude.columns(self._all[len(_RISKS) :])
+            tables["Effects, crude"] = self._crude.across(crude)
         if (
             self.outcomes.counts()["missing_other"].any()
             or self.outcomes.is_timed
@@ -194,8 +188,8 @@ class ReportLayout(NamedTuple):
             for below, above in tests[names[-2:]].to_numpy()
         ]
         p_values = {name: [p_text(value, tail) for value in tests[name]] for name in names}
-        estimates, side = self._across([self.protocol.measure]), {"side of the margin": verdicts}
-        return paper.side_by_side(labels_of(self.effects), estimates, p_values, side)
+        estimates = self._adjusted.columns([self.protocol.measure])
+        return self._adjusted.across(estimates, p_values, {"side of the margin": verdicts})
 
     def _about_margin(self, tests: pd.DataFrame) -> str:
         margin, measure = float(tests["margin"].iloc[0]), self.protocol.measure

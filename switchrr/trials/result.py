@@ -18,7 +18,6 @@ from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import (
     ALL,
-    NOT_ESTIMABLE,
     UNWEIGHTED,
     USUAL_MEASURES,
     counts_across,
@@ -251,13 +250,12 @@ class Outcomes:
 
 def forest_rows(analysis: Analysis, measure: str) -> list[Row]:
     """One for each of an analysis's comparisons, still to be labelled."""
-    cells, arms = analysis.cells, counts_across(analysis.counts, share=False).values()
-    intervals = analysis.interval(measure)
-    drawn = np.where(np.array(cells[measure])[:, None] == NOT_ESTIMABLE, np.nan, intervals)
+    estimates, arms = analysis.estimates, counts_across(analysis.counts, share=False).values()
+    figures = estimates.cells(measure), estimates.cells(beside(measure))
     return [
-        Row([treated, control], [first, second], "square", *estimate)
-        for treated, control, first, second, estimate in zip(
-            *arms, cells[measure], cells[beside(measure)], drawn, strict=True
+        Row([treated, control], [first, second], "square", *drawn)
+        for treated, control, first, second, drawn in zip(
+            *arms, *figures, estimates.drawn(measure), strict=True
         )
     ]
 
