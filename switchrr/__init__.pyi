@@ -3,8 +3,8 @@
 from . import datasets as datasets
 from . import mechanisms as mechanisms
 from .causal.doubly_robust import DoublyRobust as DoublyRobust
-from .causal.doubly_robust import DoublyRobustResults as DoublyRobustResults
 from .causal.doubly_robust import doubly_robust as doubly_robust
+from .causal.results import DoublyRobustResults as DoublyRobustResults
 from .core.measures import convert as convert
 from .core.measures import effect as effect
 from .core.measures import treated_risk as treated_risk
@@ -44,9 +44,9 @@ from .tables.stratified import stratified as stratified
 from .tables.two_by_two import TableResult as TableResult
 from .tables.two_by_two import paired as paired
 from .tables.two_by_two import two_by_two as two_by_two
+from .trials.call import trial as trial
 from .trials.missing_outcomes import MissingOutcomes as MissingOutcomes
 from .trials.report import TrialReport as TrialReport
-from .trials.report import trial as trial
 from .trials.subgroups import TrialSubgroups as TrialSubgroups
 
 __version__: str

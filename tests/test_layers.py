@@ -12,13 +12,15 @@ import switchrr as srr
 PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
-    {"core", "documents"},
+    {"numerics", "documents"},
+    {"core"},
     {"frames", "datasets", "solvers"},
     {"formulas", "files", "sheets", "robust"},
     {"data"},
-    {"risks"},
+    {"risks", "bootstrap"},
     {"results"},
     {"marginal", "patients", "mechanisms", "pooling"},
+    {"cohorts", "studies"},
     {"inference", "tables", "meta", "trials"},
     {"regression", "causal"},
     {"plots"},

@@ -7,11 +7,11 @@ from functools import cache, cached_property
 import numpy as np
 
 from switchrr.causal.estimating_equation import Equation
-from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.inversion import LARGEST_ETA, has_run_off, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.solvers.newton import MANY_ROWS, Restriction
 
 

@@ -10,13 +10,13 @@ from scipy import special
 
 from switchrr.causal.arm_estimate import Solution
 from switchrr.causal.estimating_equation import Equation
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
-from switchrr.core.tolerances import NEARLY_ONE, TINY
 from switchrr.errors import InputError
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.intervals import Inference, Marginal, compared, inference_in_study
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.risks.comparison import RiskComparison
 
 

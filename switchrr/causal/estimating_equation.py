@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from switchrr.core.arrays import Array, divide
-from switchrr.core.basis import whitening
 from switchrr.core.delta import two_sided_p
 from switchrr.core.design_effects import design_effect
-from switchrr.core.elimination import least_curvature
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
-from switchrr.core.split_design import gram
-from switchrr.core.tolerances import NEGLIGIBLE, TINY
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.basis import whitening
+from switchrr.numerics.elimination import least_curvature
+from switchrr.numerics.split_design import gram
+from switchrr.numerics.tolerances import NEGLIGIBLE, TINY
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import LARGE, Restriction, free_directions
 from switchrr.solvers.regime_search import Search

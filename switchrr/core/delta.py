@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.measures import theta_of
+from switchrr.numerics.arrays import Array, divide
 
 
 class Estimate(NamedTuple):
@@ -60,9 +60,12 @@ class TwoRisks(NamedTuple):
         variance = slope1**2 * self.var1 + slope0**2 * self.var0 + 2 * slope1 * slope0 * self.cov
         return np.sqrt(np.maximum(variance, 0))
 
-    def slopes_of_theta(self) -> tuple[Array, Array]:
-        """The combination of the two risks that θ moves with: risk1 − ratio · risk0."""
-        slope0 = np.abs(theta_of(self.risk1, self.risk0)) - 1
+    def slopes_of_theta(self, has_zero_cell: Any = False) -> tuple[Array, Array]:
+        """The combination of the two risks that θ moves with: risk1 − ratio · risk0.
+
+        With a zero cell that ratio can be 0, and would leave one arm out. The difference stands in.
+        """
+        slope0 = np.where(has_zero_cell, -1, np.abs(theta_of(self.risk1, self.risk0)) - 1)
         return np.ones_like(slope0), slope0
 
     def log_ratio(self) -> LogRatio:

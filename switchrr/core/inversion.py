@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, divide
-from switchrr.core.basis import whitening
 from switchrr.core.delta import joint_p
-from switchrr.core.elimination import diagonal_size
-from switchrr.core.split_design import gram, squared_lengths
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.basis import whitening
+from switchrr.numerics.elimination import diagonal_size
+from switchrr.numerics.split_design import gram, squared_lengths
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 # A unit whose residual keeps less than this share of its variance says nothing about it.
 _LEAST_KEPT = 0.01

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.data.incidence import CENSORED, COMPETING, EVENT, LifeTable, ranked
 from switchrr.errors import InputError, listing, show
 from switchrr.frames.coding import code_outcome, event_name, level_key, merged_levels, no_and_yes
 from switchrr.frames.columns import numbers_in, refuse_rows
+from switchrr.numerics.arrays import Array
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 # CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.

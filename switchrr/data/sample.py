@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, group_rows
 from switchrr.core.design_effects import least_design_effect
 from switchrr.core.units import Units
 from switchrr.data.follow_up import AtHorizon, FollowUp
@@ -36,6 +35,7 @@ from switchrr.frames.columns import (
     refuse_infinite,
     refuse_rows,
 )
+from switchrr.numerics.arrays import Array, group_rows
 
 _MANY_IN_ONE_CLUSTER = 5
 _MOST_PASSES = 50

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, check_range, check_risk
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 from switchrr.frames.columns import as_frame, column, has_column, numbers_in, refuse_rows
+from switchrr.numerics.arrays import Array, check_range, check_risk
 
 
 def normalised(share: Array) -> Array:

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.core.arrays import Array
 from switchrr.errors import InputError
 from switchrr.formulas.expressions import Columns, Expression
 from switchrr.formulas.factors import (
@@ -27,6 +26,7 @@ from switchrr.formulas.formula import Formula, Variable
 from switchrr.formulas.size_limits import MOST_COLUMNS, check_size
 from switchrr.frames.coding import lookalikes
 from switchrr.frames.columns import column, refuse_infinite, whole_if_possible
+from switchrr.numerics.arrays import Array
 
 Factors = dict[Variable, Factor]
 

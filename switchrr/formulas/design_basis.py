@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
-from switchrr.core.elimination import FEWEST_LEVELS
-from switchrr.core.split_design import Indicators, SplitDesign
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import listing
 from switchrr.formulas.design import Design, Factors
 from switchrr.formulas.formula import Variable
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise
+from switchrr.numerics.elimination import FEWEST_LEVELS
+from switchrr.numerics.split_design import Indicators, SplitDesign
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 
 class Basis(NamedTuple):

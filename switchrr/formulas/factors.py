@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.core.arrays import Array, any_in_row
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.formulas import pickling
 from switchrr.formulas.expressions import Columns, Expression, unheard_of
@@ -20,6 +18,8 @@ from switchrr.formulas.formula import Categories, Variable
 from switchrr.formulas.splines import PastTheKnotsError
 from switchrr.frames.coding import level_key
 from switchrr.frames.columns import clean, is_categorical, levels_of, numbers_in
+from switchrr.numerics.arrays import Array, any_in_row
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import group_rows
 from switchrr.errors import InputError, show, suggestion
 from switchrr.formulas.design import Design, Factors
 from switchrr.frames.columns import as_frame, name_meant
+from switchrr.numerics.arrays import group_rows
 
 # A numeric modifier with more values than this is reported at its quartiles.
 _MOST_VALUES = 10

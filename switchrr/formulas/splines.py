@@ -8,7 +8,7 @@ import numpy as np
 import patsy
 from patsy.splines import BS
 
-from switchrr.core.arrays import Array
+from switchrr.numerics.arrays import Array
 
 
 class PastTheKnotsError(ValueError):

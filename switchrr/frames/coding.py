@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.errors import InputError, listing, show
 from switchrr.frames.columns import levels_of
+from switchrr.numerics.arrays import Array
 
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
 _CONTROL_NAMES = {"placebo", "control"}

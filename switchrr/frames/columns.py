@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from switchrr.core.arrays import Array, any_in_row
 from switchrr.errors import InputError, listing, show, suggestion
+from switchrr.numerics.arrays import Array, any_in_row
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, broadcast
 from switchrr.core.counts import Counts
 from switchrr.errors import InputError
 from switchrr.frames.columns import counts_in, refuse_rows
+from switchrr.numerics.arrays import Array, broadcast
 
 
 def read_counts(**named: Any) -> tuple[list[Array], pd.Index]:

@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from switchrr.core.arrays import Array
+from switchrr.bootstrap.percentiles import bootstrap_estimate
+from switchrr.bootstrap.resampling import Resampling
+from switchrr.bootstrap.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.core.delta import Estimate
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.inference import contrasts
-from switchrr.results.percentiles import bootstrap_estimate
-from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.robust import root as robust_root
 from switchrr.robust.batch_roots import can_solve_many, solve_many
 from switchrr.robust.equations import Equations

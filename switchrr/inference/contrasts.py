@@ -6,12 +6,12 @@ import itertools
 
 import numpy as np
 
-from switchrr.core.arrays import Array, any_in_row, group_rows
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.core.progress import with_progress
-from switchrr.core.tolerances import NEARLY_ONE
+from switchrr.numerics.arrays import Array, any_in_row, group_rows
+from switchrr.numerics.tolerances import NEARLY_ONE
 from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.units import Units
 from switchrr.data.sample import Sample, cluster_codes
 from switchrr.errors import InputError, check_choice, listing
 from switchrr.frames.columns import clean, column
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array
 
 METHODS = ("ml", "robust")
 _TYPES = {"nonrobust": "nonrobust", "hc0": "HC0", "hc2": "HC2", "cluster": "cluster"}

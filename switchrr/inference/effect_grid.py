@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.errors import listing, warn
 from switchrr.formulas.modifier_grid import modifier_grid
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import arm_labels, describe_rows
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.bootstrap.small_samples import few_clusters
 from switchrr.errors import listing
 from switchrr.formulas.design import Design
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array, group_rows
 from switchrr.results.effects import describe_rows
-from switchrr.results.small_samples import few_clusters
 from switchrr.robust.fit import RobustFit
 from switchrr.solvers.fit import Fit
 

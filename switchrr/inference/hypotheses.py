@@ -9,16 +9,16 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
-from switchrr.core.arrays import Array, any_in_row, group_rows
-from switchrr.core.basis import Rank, cholesky_factor
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta
 from switchrr.core.progress import with_progress
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError
 from switchrr.inference.contrasts import thetas
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array, any_in_row, group_rows
+from switchrr.numerics.basis import Rank, cholesky_factor
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling.common_effect import too_small_for_deviance
 from switchrr.results.margins import margin_columns
 from switchrr.solvers.fit import Fit

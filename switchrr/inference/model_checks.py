@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.documents.numbers import interval_name, number, p_clause
 from switchrr.errors import InputError, listing, show
 from switchrr.inference import contrasts
@@ -17,6 +16,7 @@ from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import effect_grid
 from switchrr.inference.hypotheses import joint_tests
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array
 from switchrr.results.cells import cell
 from switchrr.results.effects import describe_rows, effects_table, labels_of
 from switchrr.robust import root as robust_root

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, group_rows
 from switchrr.core.measures import switch
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing
 from switchrr.formulas.design import Factors
 from switchrr.inference.prediction import Patients
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array, group_rows
 from switchrr.results.effects import describe_rows
 from switchrr.solvers.likelihood import Likelihood
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible, switch
-from switchrr.core.tolerances import NEARLY_ONE, TINY
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.formulas.design import Design, Factors
 from switchrr.frames.columns import as_frame, column, has_column
 from switchrr.inference.contrasts import estimates, sides_of, thetas
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.solvers.fit import Fit
 
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from switchrr.core.arrays import Array, group_rows, repeats
-from switchrr.core.basis import Rank, cholesky_factor, orthonormalise, upper_factor
-from switchrr.core.elimination import FEWEST_LEVELS
-from switchrr.core.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing, show
 from switchrr.formulas.design import Factors, WidenedDesign
 from switchrr.formulas.design_basis import Basis, dropped_columns
 from switchrr.formulas.size_limits import check_size
 from switchrr.frames.columns import numbers_in, refuse_rows
+from switchrr.numerics.arrays import Array, group_rows, repeats
+from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise, upper_factor
+from switchrr.numerics.elimination import FEWEST_LEVELS
+from switchrr.numerics.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.solvers.likelihood import Likelihood
 
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
+from switchrr.bootstrap.resampling import Resampling
 from switchrr.core.delta import Estimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible, theta_of
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, warn
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import Refits, smallest_cells
@@ -18,7 +17,8 @@ from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
 from switchrr.marginal.standardiser import Standardiser
-from switchrr.results.resampling import Resampling
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import switch, theta_of
+from switchrr.numerics.arrays import Array
 
 
 class Strata(NamedTuple):

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array, broadcast, check_range, check_risk
 from switchrr.core.delta import Estimate
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
 from switchrr.frames.coding import Arms, Subject
 from switchrr.frames.columns import refuse_rows
 from switchrr.marginal.collapsibility import Strata, collapse
 from switchrr.marginal.intervals import Inference, no_inference, quantities
+from switchrr.numerics.arrays import Array, broadcast, check_range, check_risk
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.results.effects import arm_labels, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.risks.comparison import RiskComparison

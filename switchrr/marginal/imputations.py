@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.delta import Estimate
 from switchrr.documents.numbers import whole_percent
 from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
 from switchrr.marginal.intervals import Marginal, inference_in_study, no_inference
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.theta_result import ThetaResult

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
+from switchrr.bootstrap.percentiles import bootstrap_estimate
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.measures import MEASURES, contrasts_of, switch, theta_of
 from switchrr.core.sandwich import Sandwich
 from switchrr.errors import warn
 from switchrr.marginal.collapsibility import Strata
-from switchrr.results.percentiles import bootstrap_estimate
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.delta_limits import limits_from_theta, reach_of_theta, wald_limits
 

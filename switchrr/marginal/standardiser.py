@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
+from switchrr.bootstrap.resampling import Resampling
+from switchrr.bootstrap.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.data.sample import Sample
 from switchrr.errors import in_any_case, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.intervals import Inference, TransportErrors
-from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
+from switchrr.numerics.arrays import Array
 
 
 def checked_interval(

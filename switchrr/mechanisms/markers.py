@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array, broadcast, check_range
 from switchrr.core.counts import Pairs
-from switchrr.core.tolerances import ROUNDING
 from switchrr.documents.numbers import number
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import Array, broadcast, check_range
+from switchrr.numerics.tolerances import ROUNDING
 from switchrr.results.summary import Shown, Summary
 
 

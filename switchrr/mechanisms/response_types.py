@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, as_floats, check_risk, divide
 from switchrr.core.measures import MEASURES
 from switchrr.errors import InputError, warn
+from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
 
 _SHAPE = (4, 16, 16)
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from switchrr.errors import InputError, check_alpha, in_any_case, warn
 from switchrr.frames.columns import as_frame
-from switchrr.meta.reading import SheetLayout, read_studies
 from switchrr.meta.results import MetaResult
 from switchrr.pooling.options import METHODS, Options
 from switchrr.sheets.cochrane import ExportedOutcome, one_outcome
+from switchrr.studies.reading import SheetLayout, read_studies
 
 
 def meta_analysis(

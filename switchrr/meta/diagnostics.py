@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import two_sided_p
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, warn
 from switchrr.frames.columns import refuse_rows
-from switchrr.meta.studies import Studies
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
+from switchrr.studies.studies import Studies
 
 
 def check_method(studies: Studies, options: Options) -> None:

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import CONTRASTS, MEASURES, switch
 from switchrr.documents.numbers import interval_name, p_text, whole_percent
 from switchrr.errors import warn
-from switchrr.meta.studies import Studies
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import BETTER_RISKS, ResultOfPools, pools_table
 from switchrr.pooling.scales import SCALES
@@ -23,6 +22,7 @@ from switchrr.results.individual_risks import number_needed, pair_with_baselines
 from switchrr.results.measures_table import measures_in_rows
 from switchrr.results.paper_tables import Estimates, explanations, measure_names
 from switchrr.results.summary import Summary
+from switchrr.studies.studies import Studies
 
 _PER_1000 = {
     "baseline": "without_per_1000",

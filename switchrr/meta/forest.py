@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
 from switchrr.documents.numbers import (
     count,
@@ -18,13 +17,14 @@ from switchrr.documents.numbers import (
 )
 from switchrr.errors import InputError, in_any_case
 from switchrr.meta.prediction import new_study
-from switchrr.meta.studies import Studies
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import RR, Scale, scale_of
 from switchrr.results.cells import cell
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import is_estimable, rounded
 from switchrr.risks.comparison import RiskComparison
+from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

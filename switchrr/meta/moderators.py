@@ -11,8 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from switchrr.core.arrays import Array, check_risk, divide
-from switchrr.core.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
 from switchrr.documents.numbers import number, percent
@@ -21,7 +19,8 @@ from switchrr.formulas.design import Design
 from switchrr.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.formulas.parsing import parse
 from switchrr.frames.columns import column, refuse_infinite
-from switchrr.meta.studies import Studies
+from switchrr.numerics.arrays import Array, check_risk, divide
+from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise
 from switchrr.pooling.checks import NARROWED
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVarianceFit
@@ -30,6 +29,7 @@ from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.individual_risks import pair_with_baselines, risks_table
 from switchrr.results.measure_comparison import Curves
 from switchrr.results.theta_result import ThetaResult
+from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,11 +12,11 @@ from switchrr.errors import InputError, listing, warn, warnings_held
 from switchrr.frames.columns import as_frame
 from switchrr.meta.analysis import pooling_options, review_of
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
-from switchrr.meta.reading import SheetLayout
 from switchrr.meta.results import MetaResult
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.pooling.options import Options
 from switchrr.sheets.cochrane import ExportedOutcome, outcomes_in
+from switchrr.studies.reading import SheetLayout
 
 
 def meta_outcomes(

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import check_risk
 from switchrr.core.measures import CONTRASTS
 from switchrr.documents.numbers import count, number, percent
 from switchrr.errors import InputError, listing, warn
@@ -20,9 +19,8 @@ from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
 from switchrr.meta.prediction import Prediction, new_study
-from switchrr.meta.reading import SheetLayout, read_studies
-from switchrr.meta.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
+from switchrr.numerics.arrays import check_risk
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import pools_table
@@ -33,6 +31,8 @@ from switchrr.results.meaning import meaning, rounded
 from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
 from switchrr.sheets.cochrane import ExportedOutcome
+from switchrr.studies.reading import SheetLayout, read_studies
+from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,13 +11,12 @@ import pandas as pd
 from scipy import optimize, special
 
 from switchrr.core.delta import two_sided_p
-from switchrr.core.tolerances import TINY
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.frames.coding import lookalikes
 from switchrr.frames.columns import column, levels_of
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
-from switchrr.meta.studies import Studies
+from switchrr.numerics.tolerances import TINY
 from switchrr.pooling.checks import doubts_about
 from switchrr.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.pooling.inverse_variance import InverseVariance
@@ -25,6 +24,7 @@ from switchrr.pooling.pool import Pool
 from switchrr.pooling.result import pools_table
 from switchrr.pooling.scale_fits import ScaleFit
 from switchrr.results.summary import Summary
+from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

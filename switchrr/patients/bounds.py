@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array, check_risk, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible, switch
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError, warn
+from switchrr.numerics.arrays import Array, check_risk, divide
 from switchrr.patients.published import as_result
 from switchrr.results.effects import with_labels
 from switchrr.results.individual_risks import pair_with_baselines

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, broadcast, check_risk, divide
 from switchrr.core.measures import switch
 from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, listing
+from switchrr.numerics.arrays import Array, broadcast, check_risk, divide
 from switchrr.patients.published import one_effect
 from switchrr.results.summary import Shown, Summary
 

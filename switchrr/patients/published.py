@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, as_floats, check_range
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import MEASURES, Measure, impossible, measure_named, theta_of
 from switchrr.documents.numbers import number, percent, ratio_text
 from switchrr.errors import InputError, check_alpha, warn
+from switchrr.numerics.arrays import Array, as_floats, check_range
 from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.theta_result import ThetaResult
 

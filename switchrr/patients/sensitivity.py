@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import as_floats, check_range, check_risk
 from switchrr.core.measures import switch, theta_of
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import as_floats, check_range, check_risk
 from switchrr.patients.published import one_effect
 from switchrr.results.summary import Shown, Summary
 

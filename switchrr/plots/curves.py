@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from switchrr.core.arrays import Array
 from switchrr.documents.numbers import interval_name, number, percent
+from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK, VERMILION
 from switchrr.plots.style import LINES, axes, measure_axis, theta_axis

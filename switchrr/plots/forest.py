@@ -13,11 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column
 from switchrr.documents.numbers import interval_name, number
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.plots.palette import BLUE, INK, VERMILION
 from switchrr.plots.style import axes, measure_axis

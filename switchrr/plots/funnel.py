@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
 from switchrr.documents.numbers import level
+from switchrr.numerics.arrays import Array
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import axes, log_scale
 

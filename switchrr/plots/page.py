@@ -7,9 +7,9 @@ from importlib import resources
 
 import numpy as np
 
-from switchrr.core.arrays import check_risk
 from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import level
+from switchrr.numerics.arrays import check_risk
 from switchrr.plots.palette import COLOURS
 from switchrr.results.meaning import meaning
 from switchrr.results.measure_comparison import DISAGREEMENT, Curves

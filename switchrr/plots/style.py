@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import number
+from switchrr.numerics.arrays import Array
 from switchrr.plots.palette import COLOURS, GREY
 from switchrr.results.meaning import FULL_NAMES
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from switchrr.cohorts.time_course import TimeCourse
 from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import interval_name
 from switchrr.errors import InputError
@@ -16,7 +17,6 @@ from switchrr.plots.curves import plot_along
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import INK
 from switchrr.plots.style import LINES, axes
-from switchrr.trials.time_course import TimeCourse
 
 
 def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib import colors, lines, patches, ticker
 from matplotlib.axes import Axes
 
-from switchrr.core.arrays import Array
+from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import INK
 from switchrr.plots.style import axes

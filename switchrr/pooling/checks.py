@@ -8,8 +8,8 @@ import numpy as np
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of, switch
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.documents.numbers import percent
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.pool import Pool

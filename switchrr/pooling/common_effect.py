@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import (
     Estimate,
@@ -21,6 +20,7 @@ from switchrr.core.inversion import LARGEST_ETA, first_step, outer_limit
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.score import Score
 from switchrr.documents.numbers import number, p_clause
+from switchrr.numerics.arrays import Array, divide
 
 # A smaller statistic is rounding: the estimates agree exactly.
 LEAST_CHI_SQUARED = 1e-12

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from switchrr.core.arrays import Array
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.integration import IntegratedLikelihood
 from switchrr.pooling.inverse_variance import InverseVariance
 from switchrr.pooling.scale_fits import CommonLikelihoodFit

@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.scales import Scale
 
 _PIECES_A_SIDE = 24

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from switchrr.core.arrays import Array
 from switchrr.core.delta import critical_value
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import TINY
 from switchrr.pooling.common_effect import LEAST_CHI_SQUARED, Homogeneity
 
 _GRID = np.linspace(0, 1, 25)

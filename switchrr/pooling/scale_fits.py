@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import first_step, outer_limit
+from switchrr.numerics.arrays import Array, divide
 from switchrr.pooling import common_effect
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.restricted_risks import given_log_or, given_log_rr, given_rd
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 
 class Scale(ABC):

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES, impossible, theta_from_link
-from switchrr.core.tolerances import TINY
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import TINY
 from switchrr.pooling.common_effect import likely_thetas
 from switchrr.pooling.options import Options
 from switchrr.pooling.scale_fits import CommonLikelihoodFit

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.errors import InputError, listing
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.inverse_variance import InverseVariance
 from switchrr.pooling.scales import Scale
 

@@ -13,7 +13,6 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, joint_p, two_sided_p
 from switchrr.core.progress import with_progress
@@ -28,6 +27,7 @@ from switchrr.inference.hypotheses import (
     signed_z,
 )
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array, divide
 from switchrr.regression.not_offered import refused_method
 from switchrr.solvers.fit import Fit
 from switchrr.solvers.likelihood_fit import LikelihoodFit

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families import Binomial
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import impossible, switch, theta_of
 from switchrr.errors import InputError, warn
+from switchrr.numerics.arrays import Array
 from switchrr.regression.links import RegimeLink, SwitchLink
 from switchrr.regression.not_offered import refuse_within_mice
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.documents.numbers import with_signs
 from switchrr.errors import listing, warn
 from switchrr.inference.contrasts import sampled_risks
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.hypotheses import common_effects, joint_tests, levels_are_small
 from switchrr.inference.model_checks import ModelCheck
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.likelihood_fit import LikelihoodFit

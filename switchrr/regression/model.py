@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from switchrr.core.arrays import Array
 from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
@@ -22,6 +21,7 @@ from switchrr.frames.columns import subset_of
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
+from switchrr.numerics.arrays import Array
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.not_offered import refuse_within_mice, refused_method, refuses
 from switchrr.regression.results import SwitchGLMResults

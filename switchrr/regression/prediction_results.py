@@ -6,9 +6,9 @@ from functools import cached_property
 
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.errors import check_alpha
 from switchrr.inference.prediction import Patients, predict_risk, risk_errors
+from switchrr.numerics.arrays import Array
 from switchrr.solvers.fit import Fit
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from switchrr.core.arrays import Array, group_rows
+from switchrr.bootstrap.resampling import Resampling
 from switchrr.errors import InputError, check_alpha, check_choice, warn
 from switchrr.files.writing import write_atomically
 from switchrr.formulas.modifier_grid import continuous_columns, sweep
@@ -30,13 +30,13 @@ from switchrr.inference.problem import Problem
 from switchrr.inference.standardised_fit import StandardisedFit
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import checked_interval
+from switchrr.numerics.arrays import Array, group_rows
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.not_offered import refuses
 from switchrr.regression.prediction_results import Predictions
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin
-from switchrr.results.resampling import Resampling
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.fit import Fit

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, warn
@@ -17,6 +16,7 @@ from switchrr.files.builtin_types import from_plain
 from switchrr.inference.covariance import Covariance
 from switchrr.inference.fit_warnings import cluster_warnings
 from switchrr.inference.model_checks import fit_robustly
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.regression import saved_state
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.model import SwitchGLM

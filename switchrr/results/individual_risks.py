@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, as_floats, check_risk, divide
 from switchrr.core.measures import switch
 from switchrr.documents.numbers import number
 from switchrr.errors import InputError, listing
+from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
 from switchrr.results.effects import labels_of, row_labels, with_labels
 
 

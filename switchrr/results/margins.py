@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import Array
 
 _MENDS = {
     "theta": 'For a margin on another scale, give srr.trial that scale, as in measure="rr".',

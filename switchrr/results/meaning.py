@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import beside, interval_name, number, two_digits
+from switchrr.numerics.arrays import Array
 
 GENERAL_MEANING = (
     "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.documents.numbers import level
 from switchrr.errors import InputError, check_choice
 from switchrr.files.writing import write_atomically
 from switchrr.frames.coding import Subject
+from switchrr.numerics.arrays import Array
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row
 from switchrr.results.individual_risks import individualize

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.inversion import accepted_values
 from switchrr.core.measures import CONTRASTS, MEASURES
 from switchrr.core.score import Score
+from switchrr.numerics.arrays import Array, divide
 
 # A risk this near 0 or 1 has no variance to go by.
 EDGE = 1e-8

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import LEAST_SHOWN, least_design_effect
 from switchrr.core.sandwich import bell_mccaffrey
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.records import Estimated, Records
 
@@ -81,8 +81,7 @@ def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
         for each in (mass.tocsr(), events.tocsr())
     )
     risks = TwoRisks(*np.nan_to_num(np.broadcast_arrays(*independent.risks)))
-    # An arm without events shows no variance, so the other arm's correction stands for both.
-    ratio = np.where(independent.tables.has_zero_cell(), 1, -risks.slopes_of_theta()[1])[table]
+    ratio = -risks.slopes_of_theta(independent.tables.has_zero_cell())[1][table]
     risk, whole = np.array(risks[:2])[:, table], np.maximum(records.mass[cells[:, table]], 1e-100)
     spread = np.array([np.ones(len(table)), -ratio]) * np.sqrt(risk * (1 - risk)) / whole
     positions = np.tile(np.arange(len(table)), 2), np.append(2 * table, 2 * table + 1)

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate, TwoRisks, delta_estimate
 from switchrr.core.measures import contrasts_of, switch
+from switchrr.numerics.arrays import Array, divide
 
 
 def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import joint_p, two_sided_p
 from switchrr.core.inversion import SearchScale
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import RiskComparison
 
 _GRID = np.linspace(0, 1, 33)

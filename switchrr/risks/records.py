@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, divide
 from switchrr.data.sample import Sample
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import RiskComparison
 
 

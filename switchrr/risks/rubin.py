@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.risks.comparison import RiskComparison
 
 

@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import least_design_effect
-from switchrr.core.elimination import diagonal_size
 from switchrr.core.sandwich import BiasReduced
-from switchrr.core.split_design import squared_lengths
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.elimination import diagonal_size
+from switchrr.numerics.split_design import squared_lengths
 from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.records import Estimated, Records
 from switchrr.risks.working_models import fit_logistic

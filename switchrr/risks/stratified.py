@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import TwoRisks, critical_value
 from switchrr.core.inversion import accepted_values
 from switchrr.core.score import Score
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import RiskComparison
 
 

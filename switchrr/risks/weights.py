@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
-from switchrr.core.basis import informative
 from switchrr.core.delta import joint_p
-from switchrr.core.split_design import gram
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.basis import informative
+from switchrr.numerics.split_design import gram
 from switchrr.risks.working_models import Cox, fit_logistic
 
 # A direction with less information than this is no covariate: it repeats others, or is constant.

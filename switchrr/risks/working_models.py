@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
-from switchrr.core.basis import whitening
-from switchrr.core.newton import Iterate, has_risen, newton, rounding_of
-from switchrr.core.split_design import Indicators, SplitDesign, add_products, gram
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.basis import whitening
+from switchrr.numerics.newton import Iterate, has_risen, newton, rounding_of
+from switchrr.numerics.split_design import Indicators, SplitDesign, add_products, gram
+from switchrr.numerics.tolerances import TINY
 
 # As a share of the information that the outcomes hold.
 _RIDGE = 1e-9

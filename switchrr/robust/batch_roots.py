@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import switch, theta_from_link
+from switchrr.numerics.arrays import Array
 from switchrr.robust.equations import NO_OVERSHOOT, Equations
 
 _MOST_STEPS = 12

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array
-from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import switch, theta_from_link
-from switchrr.core.split_design import add_products, row_blocks
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.elimination import solve_linear
+from switchrr.numerics.split_design import add_products, row_blocks
 from switchrr.solvers.likelihood import Likelihood
 
 # Around this logit, where a risk is 0 or 1 to all its digits, the baseline bends on to a line.

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from switchrr.core.arrays import Array
-from switchrr.core.elimination import solve_linear, square_root
 from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
-from switchrr.core.split_design import SplitDesign, gram, has_indicators
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.elimination import solve_linear, square_root
+from switchrr.numerics.split_design import SplitDesign, gram, has_indicators
 from switchrr.robust.equations import Equations
 from switchrr.robust.root import Root, is_flat, solve
 from switchrr.robust.score_test import EquationsFit, ScoreTest, TableTest, score_statistic

@@ -15,12 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.elimination import solve_linear
 from switchrr.core.measures import theta_from_link
-from switchrr.core.newton import Iterate, newton
-from switchrr.core.split_design import has_indicators
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.elimination import solve_linear
+from switchrr.numerics.newton import Iterate, newton
+from switchrr.numerics.split_design import has_indicators
+from switchrr.numerics.tolerances import TINY
 from switchrr.robust.equations import Equations, Expansion, Linearised
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.newton import (

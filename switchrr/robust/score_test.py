@@ -18,15 +18,15 @@ from functools import cached_property
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
-from switchrr.core.basis import informative
 from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.score import Score
-from switchrr.core.split_design import gram
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.basis import informative
+from switchrr.numerics.split_design import gram
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.robust.equations import Equations, Expansion
 from switchrr.robust.root import Root, solve
 from switchrr.robust.steady_statistic import SteadyStatistic

@@ -15,12 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.inversion import LARGEST_ETA
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.core.inversion import LARGEST_ETA, first_step
 
 # In standard errors, and as the ratio of each rung's distance to the last one's.
 _FIRST_RUNG, _SPACING = 2.4, 2.0
-_LONGEST_FIRST_STEP = 2.0
 _FEWEST_HALVINGS, _MOST_HALVINGS = 3, 30
 # A parabola fits where the middle is this near the chord.
 _SLIGHT_BEND = 1e-4
@@ -117,9 +115,7 @@ class SteadyStatistic:
 
 
 def _ladder(start: float, end: float, error: float) -> Iterator[float]:
-    distance = float(
-        np.clip(np.nan_to_num(_FIRST_RUNG * error, nan=1), NEGLIGIBLE, _LONGEST_FIRST_STEP)
-    )
+    distance = first_step(_FIRST_RUNG * error)
     while distance < abs(end - start):
         yield start + float(np.copysign(distance, end - start))
         distance *= _SPACING

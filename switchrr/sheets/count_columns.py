@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.frames.coding import code_arms, is_total, level_key
 from switchrr.frames.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
+from switchrr.numerics.arrays import Array
 from switchrr.sheets.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")

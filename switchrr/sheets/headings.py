@@ -8,9 +8,9 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.errors import show
 from switchrr.frames.columns import refuse_rows
+from switchrr.numerics.arrays import Array
 
 _COUNT = r"(\d{1,3}(?:[,. ]\d{3})+|\d+)"
 _FRACTION = rf"^\s*{_COUNT}\s*/\s*{_COUNT}\s*(?:\([\d.,\s]+%?\s*\))?\s*$"

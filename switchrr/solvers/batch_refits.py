@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.tolerances import NEGLIGIBLE, TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE, TINY
 from switchrr.solvers.derivatives import switch_rows
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import TOLERANCE

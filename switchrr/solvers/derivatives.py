@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array
+from switchrr.numerics.arrays import Array
 
 # exp() of twice this is still a float.
 _LARGEST_LOGIT = 250.0

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.basis import cholesky_factor
 from switchrr.core.delta import critical_value, two_sided_p
-from switchrr.core.elimination import diagonal_size
 from switchrr.core.sandwich import BiasReduced, Sandwich
-from switchrr.core.split_design import squared_lengths
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.basis import cholesky_factor
+from switchrr.numerics.elimination import diagonal_size
+from switchrr.numerics.split_design import squared_lengths
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import MANY_ROWS, inverse_root
 

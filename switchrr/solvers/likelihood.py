@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy import spatial, special
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
-from switchrr.core.split_design import (
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.split_design import (
     Indicators,
     SplitDesign,
     add_products,
@@ -21,7 +21,7 @@ from switchrr.core.split_design import (
     largest_entries,
     row_blocks,
 )
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.

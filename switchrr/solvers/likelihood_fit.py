@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.basis import informative, whitening
 from switchrr.core.delta import joint_p
 from switchrr.core.sandwich import influence_of
-from switchrr.core.split_design import SplitDesign, add_products, gram, row_blocks
-from switchrr.core.tolerances import TINY
 from switchrr.core.units import Units
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.basis import informative, whitening
+from switchrr.numerics.split_design import SplitDesign, add_products, gram, row_blocks
+from switchrr.numerics.tolerances import TINY
 from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.matched_link import MatchedLikelihood

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import theta_from_scale
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.solvers.derivatives import RowTerms, hits_and_misses, on_log_scale
 from switchrr.solvers.likelihood import Likelihood
 

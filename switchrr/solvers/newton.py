@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from switchrr.core.arrays import Array
-from switchrr.core.elimination import eliminated, root_by_blocks
-from switchrr.core.newton import Iterate, has_risen, newton
-from switchrr.core.tolerances import LAST_DIGITS, NEGLIGIBLE, TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.elimination import eliminated, root_by_blocks
+from switchrr.numerics.newton import Iterate, has_risen, newton
+from switchrr.numerics.tolerances import LAST_DIGITS, NEGLIGIBLE, TINY
 from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
+from switchrr.numerics.arrays import Array
 from switchrr.solvers.fit import ContrastTest, Fit
 from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.elimination import least_curvature, solve_linear
 from switchrr.core.progress import with_progress
-from switchrr.core.split_design import by_row, has_indicators
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.elimination import least_curvature, solve_linear
+from switchrr.numerics.split_design import by_row, has_indicators
+from switchrr.numerics.tolerances import TINY
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,

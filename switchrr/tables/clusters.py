@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.counts import Counts
 from switchrr.core.delta import joint_p
 from switchrr.core.design_effects import LEAST_SHOWN
+from switchrr.numerics.arrays import Array, divide
 from switchrr.pooling import common_effect
 from switchrr.risks.crude import kish_tables
 from switchrr.tables.stratum_counts import StratumCounts
@@ -20,7 +20,7 @@ def homogeneity_over_clusters(strata: StratumCounts, which: Array) -> common_eff
     correlation within clusters gives them, and the statistic by what that leaves over.
     """
     tables, by_cluster = strata.tables(strata.totals).take(which), strata.crude.by_cluster[:, which]
-    slopes = 1, np.where(tables.has_zero_cell(), -1, tables.risks().slopes_of_theta()[1])
+    slopes = tables.risks().slopes_of_theta(tables.has_zero_cell())
     naive = tables.risks().std_error(*slopes) ** 2
     effects = divide(np.ravel(by_cluster.power(2).sum(axis=0)), naive)
     measured = strata.crude.is_sound[which] & (effects > LEAST_SHOWN)

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, divide
+from switchrr.bootstrap.percentiles import bootstrap_estimate
+from switchrr.bootstrap.resampling import Resampling
+from switchrr.bootstrap.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import theta_of
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case
-from switchrr.results.percentiles import bootstrap_estimate
-from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import check_bootstrap, warn_of_zero_cell
+from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.delta_limits import table_delta
 
 BOOTSTRAPS = ("bootstrap", "bca")

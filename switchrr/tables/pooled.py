@@ -7,14 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, divide
+from switchrr.bootstrap.small_samples import warn_if_few_clusters
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.measures import CONTRASTS
 from switchrr.core.sandwich import influence_of
-from switchrr.core.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, in_any_case, show, warn
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling import common_effect
 from switchrr.pooling.checks import against_mantel_haenszel
 from switchrr.pooling.options import Options
@@ -25,7 +26,6 @@ from switchrr.pooling.stability import stability_table
 from switchrr.pooling.study_effects import StudyEffects
 from switchrr.results.effects import arm_labels, labels_of, with_labels
 from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
-from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.risks.crude import kish_tables
 from switchrr.risks.stratified import StratifiedComparison
 from switchrr.tables.clusters import homogeneity_over_clusters

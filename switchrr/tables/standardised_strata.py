@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array, divide, group_rows
+from switchrr.bootstrap.resampling import Resampling
+from switchrr.bootstrap.small_samples import warn_if_few_clusters
 from switchrr.core.counts import Counts
 from switchrr.core.measures import theta_of
 from switchrr.core.sandwich import slopes_of
@@ -16,9 +17,8 @@ from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata, marginal_risks
 from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
 from switchrr.marginal.standardiser import Standardiser
+from switchrr.numerics.arrays import Array, divide, group_rows
 from switchrr.results.effects import describe_rows
-from switchrr.results.resampling import Resampling
-from switchrr.results.small_samples import warn_if_few_clusters
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, divide
+from switchrr.bootstrap.resampling import Resampling
 from switchrr.core.delta import Estimate
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
@@ -18,9 +18,9 @@ from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import subset_of
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import checked_interval
+from switchrr.numerics.arrays import Array, divide
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
-from switchrr.results.resampling import Resampling
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult, stability_of_strata
 from switchrr.tables.standardised_strata import StandardisedStrata

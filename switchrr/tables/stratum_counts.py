@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from switchrr.core.arrays import Array, divide, group_rows
 from switchrr.core.counts import Counts
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
 from switchrr.formulas.design import Design
+from switchrr.numerics.arrays import Array, divide, group_rows
 from switchrr.risks.crude import crude_risks, kish_tables
 from switchrr.risks.records import Estimated, Records
 from switchrr.tables.comparisons import Comparisons
@@ -98,7 +98,7 @@ class StratumCounts:
             return self.tables(self.totals).take(which), np.inf
         found, kish = self.crude.comparison.take(which), kish_tables(self.records).take(which)
         has_zero_cell, tables = kish.has_zero_cell(), kish
-        slopes = 1, np.where(has_zero_cell, -1, found.risks.slopes_of_theta()[1])
+        slopes = found.risks.slopes_of_theta(has_zero_cell)
         variance = found.risks.std_error(*slopes) ** 2 * found.design_effect(*slopes)
         # Kish's size stands where there is no variance to measure.
         is_measured = ~has_zero_cell

@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from switchrr.cohorts.cautions import codes_read_as_numbers
+from switchrr.cohorts.protocol import MULTIPLICITY, Protocol, leading
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.documents.numbers import p_text
 from switchrr.errors import listing
@@ -17,9 +19,8 @@ from switchrr.results.effects import labels_of, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
-from switchrr.trials.cautions import codes_read_as_numbers
-from switchrr.trials.protocol import MULTIPLICITY, Protocol, leading
-from switchrr.trials.result import Outcomes, forest_rows, stacked
+from switchrr.trials.outcomes import Outcomes, stacked
+from switchrr.trials.result import forest_rows
 
 _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]

@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from switchrr import __version__
+from switchrr.cohorts.protocol import MULTIPLICITY
 from switchrr.data.follow_up import time_text
 from switchrr.documents.numbers import level
 from switchrr.errors import listing
 from switchrr.results.meaning import FULL_NAMES, value_text
-from switchrr.trials.protocol import MULTIPLICITY
-from switchrr.trials.result import Outcomes
+from switchrr.trials.outcomes import Outcomes
 
 _THETA = (
     "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "

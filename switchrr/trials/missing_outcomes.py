@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import divide
+from switchrr.cohorts.analysis import Analysis, analyse
+from switchrr.cohorts.outcome import Outcome
 from switchrr.core.counts import Counts
 from switchrr.errors import InputError, about
+from switchrr.numerics.arrays import divide
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
 from switchrr.risks.comparison import RiskComparison
-from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.outcome import Outcome
-from switchrr.trials.result import Outcomes, TrialResult, forest_rows, stacked
+from switchrr.trials.outcomes import Outcomes, stacked
+from switchrr.trials.result import TrialResult, forest_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

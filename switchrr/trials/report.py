@@ -1,20 +1,18 @@
-"""A randomised trial, analysed and reported in one call."""
+"""What a randomised trial found."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.progress import with_progress
-from switchrr.data.request import Request
-from switchrr.errors import InputError, about, check_choice
+from switchrr.cohorts.time_course import TimeCourse
+from switchrr.errors import InputError
 from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import as_frame, subset_of
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
@@ -23,149 +21,13 @@ from switchrr.results.summary import Summary
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
-from switchrr.trials.outcome import Outcome
-from switchrr.trials.plan import as_right_side, planned
-from switchrr.trials.protocol import Protocol
+from switchrr.trials.outcomes import Outcomes, stacked
 from switchrr.trials.report_document import write_report
-from switchrr.trials.result import Outcomes, TrialResult, stacked
+from switchrr.trials.result import TrialResult
 from switchrr.trials.subgroups import TrialSubgroups
-from switchrr.trials.time_course import TimeCourse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def trial(
-    formula: str | Sequence[str] | Mapping[str, str],
-    data: Any,
-    *,
-    treatment: Hashable,
-    control: Any = None,
-    event: Any = None,
-    trials: Hashable = None,
-    freq_weights: Hashable = None,
-    weights: Hashable = None,
-    cluster: Hashable = None,
-    missing: str = "drop",
-    subset: Any = None,
-    alpha: float = 0.05,
-    margin: float | None = None,
-    multiplicity: str | None = None,
-    horizon: float | Sequence[float] | None = None,
-    censored: Any = None,
-    measure: str = "theta",
-    allocation: Any = None,
-    dropout: Any = None,
-    if_missing: Any = None,
-) -> TrialReport:
-    """Analyse a randomised trial: counts by arm, and every usual measure, crude and adjusted.
-
-    The adjusted risks come from logistic standardisation, so they hold even if the formula
-    describes the risk badly. For treatment that was not randomised, use `doubly_robust`.
-
-    Parameters
-    ----------
-    formula : str, list of str, or dict of str
-        ``"outcome ~ covariates"``, or ``"outcome ~ 1"`` for no adjustment. A list gives a row for
-        each outcome, and each drops its own incomplete rows. A dict's keys label the outcomes. A
-        formula runs code, so take it only from someone you trust. If patients were followed for
-        unequal times, the outcome is ``Surv(time, status)``.
-    data : DataFrame
-        pandas or polars, or a dict of columns. It is never changed.
-    treatment : str
-        The column of arms. Each active arm is compared with the control.
-    control : optional
-        The reference arm. 0, False, "no", "placebo" and "control" are recognised.
-    event : optional
-        The outcome's level that is the event. 1, True and "yes" are recognised.
-    trials : str, optional
-        A column of group sizes. The outcome is then a count.
-    freq_weights : str, optional
-        A column that says how many times each row occurs.
-    weights : str, optional
-        A column of sampling weights.
-    missing : {"drop", "raise", "indicator"}
-        What to do with a row that lacks a value. "indicator" keeps the patients who lack only
-        covariates. It is valid for covariates that were measured before randomisation.
-    cluster : str, optional
-        A column of clusters, such as the practices that were randomised.
-    subset : array, optional
-        The rows to analyse: True or False for each row, or a list of index labels.
-    alpha : float
-        Intervals have the level 1 − alpha.
-    margin : float, optional
-        A value of `measure` to test against, as for non-inferiority. An RD of 10 points is 0.1.
-    multiplicity : {"holm", "bonferroni", "fdr_bh", "fdr_by"}, optional
-        Adds ``p_adjusted``, over all outcomes and arms, and does the same for the tests of a
-        margin. The intervals stay as they are.
-    horizon : float or list of float, optional
-        For ``Surv``, the time by which risks are compared. A list gives a row for each.
-    censored : optional
-        The status of a censored patient. 0, False, "no", "censored" and "alive" are recognised.
-        A status that is neither this nor `event` is a competing event.
-    measure : {"theta", "rr", "rd", "or"}
-        The scale of the margin, the headline, the tests of interaction, and the tables and plots.
-        ``effects()`` is always about θ, and ``measures()`` always has all four.
-    allocation : str or list of str, optional
-        The columns within whose strata the chance of each arm was fixed, if it varied: the periods
-        of a platform trial, say. Each arm is compared with the controls of the strata where both
-        were open.
-    dropout : str, optional
-        A right side, such as ``"age + stage"``: what missing outcomes or censoring may depend on.
-        The known outcomes are then weighted to stand for all the patients.
-    if_missing : optional
-        In place of `dropout`, the level of the outcome that a missing one counts as. For a
-        condition such as ``score > 3``, or for counts, it is 0 for no event and 1 for an event.
-
-    Returns
-    -------
-    TrialReport
-
-    Examples
-    --------
-    >>> data = srr.datasets.load("indomethacin")
-    >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
-    >>> report.effects()[["theta", "conf_low", "conf_high"]].round(2)
-       theta  conf_low  conf_high
-    0  -0.48     -0.66       -0.2
-    >>> report.save("report.html", subgroups=["sex"])
-    """
-    protocol = Protocol.checked(measure, margin, alpha, multiplicity, if_missing)
-    check_choice("missing", missing, ["drop", "raise", "indicator"])
-    if dropout is not None and if_missing is not None:
-        raise InputError(
-            "dropout= estimates the missing outcomes, and if_missing= sets them. Give one of them."
-        )
-    # Subgroups read other columns later, and must find them as they are now.
-    given = as_frame(data)
-    frame = subset_of(given, subset).copy()
-    designs = {"allocation": allocation, "dropout": dropout}
-    request = Request(
-        {
-            name: as_right_side(name, each, frame.columns)
-            for name, each in designs.items()
-            if each is not None
-        },
-        treatment,
-        control,
-        event,
-        trials,
-        freq_weights,
-        weights,
-        cluster=cluster,
-        missing="drop" if missing == "indicator" else missing,
-        fills_covariates=missing == "indicator",
-        names=caller_names(),
-    )
-    by_label, keys, record = {}, {}, list[str]()
-    for label, key, own in with_progress(
-        [*planned(formula, horizon, censored, request)], "Outcomes"
-    ):
-        subject, keys[label] = str(label) if key else "", key
-        with about(subject, record) as warnings:
-            by_label[label] = Outcome(frame, own, protocol)
-            warnings += by_label[label].warnings
-    return TrialReport(Outcomes(by_label, keys, len(given)), frame, record)
 
 
 class TrialReport(TrialResult):

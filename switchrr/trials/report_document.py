@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
+from switchrr.cohorts.time_course import TimeCourse
 from switchrr.documents.blocks import Block, Heading, Paragraph, one_line
 from switchrr.documents.web import as_page
 from switchrr.documents.word import as_word
 from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, Summary
 from switchrr.trials.result import TrialResult
-from switchrr.trials.time_course import TimeCourse
 
 
 def write_report(

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
+from switchrr.cohorts.analysis import Analysis, analyse
+from switchrr.cohorts.outcome import Outcome
+from switchrr.cohorts.plan import in_a_formula
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.frames.columns import name_meant
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.summary import Summary
-from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.outcome import Outcome
-from switchrr.trials.plan import in_a_formula
-from switchrr.trials.result import Outcomes, TrialResult, forest_rows, stacked
+from switchrr.trials.outcomes import Outcomes, stacked
+from switchrr.trials.result import TrialResult, forest_rows
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10

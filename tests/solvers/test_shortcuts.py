@@ -9,9 +9,9 @@ from scipy import optimize
 import switchrr as srr
 from switchrr.core import progress
 from switchrr.core.counts import Counts
-from switchrr.core.split_design import has_indicators
 from switchrr.formulas import design_basis
 from switchrr.inference import bootstrap
+from switchrr.numerics.split_design import has_indicators
 from switchrr.pooling import stability
 from switchrr.pooling.scales import SCALES
 from switchrr.robust import fit as robust_fit

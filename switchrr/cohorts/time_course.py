@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
+from switchrr.cohorts.analysis import analyse
+from switchrr.cohorts.cohort import Cohort
 from switchrr.core.progress import with_progress
 from switchrr.data.incidence import EVENT
 from switchrr.data.sample import Sample
 from switchrr.errors import listing
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import arm_labels, with_labels
 from switchrr.risks.comparison import RiskComparison
-from switchrr.trials.analysis import analyse
-from switchrr.trials.cohort import Cohort
 
 _N_TIMES = 60
 

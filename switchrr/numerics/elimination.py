@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from switchrr.core.arrays import Array
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import TINY
 
 # A smaller diagonal block is not worth setting apart.
 FEWEST_LEVELS = 30

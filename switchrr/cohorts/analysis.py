@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, group_rows, repeats
+from switchrr.cohorts.cohort import Cohort
 from switchrr.core.counts import Counts
 from switchrr.core.measures import CONTRASTS
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 from switchrr.formulas.design_basis import Basis, dropped_columns
 from switchrr.formulas.size_limits import check_size
+from switchrr.numerics.arrays import Array, group_rows, repeats
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import measures_table
 from switchrr.results.paper_tables import Estimates
@@ -26,7 +27,6 @@ from switchrr.risks.crude import crude_risks
 from switchrr.risks.interaction import p_interaction
 from switchrr.risks.records import Estimated, Records
 from switchrr.risks.standardisation import standardised_risks
-from switchrr.trials.cohort import Cohort
 
 # Risks that differ by less than this share are equal but for rounding.
 _EQUAL = 1e-9

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.data.incidence import COMPETING
 from switchrr.data.sample import Sample
 from switchrr.errors import show
 from switchrr.formulas.formula import Variable
 from switchrr.formulas.parsing import right_side
 from switchrr.frames.coding import Arms, code_arms, level_key
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
 
 _OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, check_choice, listing, warn
 from switchrr.frames.columns import raw_column
 from switchrr.frames.table_counts import check_tables
-from switchrr.meta import designs, reported
-from switchrr.meta.studies import Studies
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.study_effects import StudyEffects
 from switchrr.sheets import count_columns
+from switchrr.studies import designs, reported
+from switchrr.studies.studies import Studies
 
 _ROLES = {
     f"{role}{code}": f"{arm} {what}"

@@ -8,16 +8,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from switchrr.core.arrays import divide, group_rows
+from switchrr.bootstrap.small_samples import few_clusters
+from switchrr.cohorts.analysis import Analysis, analyse
+from switchrr.cohorts.cohort import Cohort
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import listing, show
 from switchrr.formulas.design import Design
 from switchrr.formulas.parsing import right_side
+from switchrr.numerics.arrays import divide, group_rows
 from switchrr.results.effects import arm_labels, describe_rows
-from switchrr.results.small_samples import few_clusters
 from switchrr.risks.weights import p_balance
-from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.cohort import Cohort
 
 # A factor plainly predicts the arm below this p, which is shared out among the factors.
 _UNBALANCED = 0.001

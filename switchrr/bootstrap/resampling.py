@@ -10,9 +10,9 @@ from typing import Any
 import joblib
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.core.progress import progress_bar
 from switchrr.errors import InputError, warn
+from switchrr.numerics.arrays import Array
 
 MOST_RESAMPLES = 1_000_000
 MOST_REPLICATES = 200_000_000

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from switchrr.core.arrays import Array, blocks
-from switchrr.core.elimination import root_by_blocks
-from switchrr.core.tolerances import TINY
+from switchrr.numerics.arrays import Array, blocks
+from switchrr.numerics.elimination import root_by_blocks
+from switchrr.numerics.tolerances import TINY
 
 # A column is redundant when the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-9

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate
 from switchrr.errors import InputError
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.study_effects import StudyEffects
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.delta_limits import table_delta

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.arrays import Array
 from switchrr.errors import warn
+from switchrr.numerics.arrays import Array
 
 # With fewer patients than this in a cell, a bootstrap interval covers less than it says.
 FEWEST_IN_CELL = 5

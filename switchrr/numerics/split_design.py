@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.core.arrays import Array, blocks
+from switchrr.numerics.arrays import Array, blocks
 
 
 @dataclass(frozen=True)

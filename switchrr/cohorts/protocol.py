@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from switchrr.core.arrays import Array
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.errors import InputError, check_alpha, in_any_case
+from switchrr.numerics.arrays import Array
 from switchrr.results.margins import check_margin
 
 MULTIPLICITY = {

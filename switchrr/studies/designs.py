@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.frames.columns import by_plain_name, raw_column, refuse_rows
-from switchrr.meta.reported import numbers_given
-from switchrr.meta.studies import Studies
+from switchrr.numerics.arrays import Array
+from switchrr.studies.reported import numbers_given
+from switchrr.studies.studies import Studies
 
 ARGUMENTS = ("design_effect", "icc", "cluster_size")
 MULTI_ARM = {"combine": "arms combined in", "split": "the shared arm split in"}

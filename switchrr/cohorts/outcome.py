@@ -9,15 +9,15 @@ from typing import Any
 
 import pandas as pd
 
+from switchrr.cohorts import cautions
+from switchrr.cohorts.analysis import Analysis, analyse
+from switchrr.cohorts.cohort import Cohort
+from switchrr.cohorts.patient_flow import PatientFlow
+from switchrr.cohorts.protocol import Protocol
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError
 from switchrr.frames.coding import counts_as_event
-from switchrr.trials import cautions
-from switchrr.trials.analysis import Analysis, analyse
-from switchrr.trials.cohort import Cohort
-from switchrr.trials.patient_flow import PatientFlow
-from switchrr.trials.protocol import Protocol
 
 
 class Outcome:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array, divide, group_rows
-from switchrr.core.split_design import Indicators, SplitDesign
 from switchrr.data.sample import Sample
 from switchrr.data.timed_rows import censoring_groups
 from switchrr.errors import InputError, listing, show
 from switchrr.formulas.design import Design
 from switchrr.formulas.design_basis import Basis
+from switchrr.numerics.arrays import Array, divide, group_rows
+from switchrr.numerics.split_design import Indicators, SplitDesign
 from switchrr.risks.records import Records
 from switchrr.risks.weights import CensoredAtRandom, Dropout, MissingAtRandom, allocation_shares
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from switchrr.core.arrays import Array, divide
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
-from switchrr.core.tolerances import NEGLIGIBLE
+from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import NEGLIGIBLE
 
 
 def bootstrap_estimate(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.arrays import Array
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
 from switchrr.core.measures import MEASURES, link_from_theta, theta_from_link, theta_of
@@ -23,6 +22,7 @@ from switchrr.frames.columns import (
     raw_column,
     refuse_rows,
 )
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.scales import SCALES, Scale, scale_of
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from switchrr.core.arrays import Array
+from switchrr.numerics.arrays import Array
 
 # A step must earn this share of the gain that it promises (Armijo's rule).
 _SHARE_EARNED = 1e-4

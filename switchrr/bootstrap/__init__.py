@@ -1,0 +1,1 @@
+"""How resamples are drawn and read, and when they cannot be trusted."""

@@ -1,0 +1,1 @@
+"""Arrays, linear algebra on designs, and Newton's method. Nothing here knows of risks."""

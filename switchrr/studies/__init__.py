@@ -1,0 +1,1 @@
+"""From a reviewer's table to the studies that are pooled."""
