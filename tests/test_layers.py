@@ -12,7 +12,8 @@ import switchrr as srr
 PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
-    {"numerics", "documents"},
+    {"numerics"},
+    {"documents"},
     {"core"},
     {"frames", "datasets", "solvers"},
     {"formulas", "files", "sheets", "robust"},

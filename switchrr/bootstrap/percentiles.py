@@ -7,7 +7,7 @@ from scipy import special
 
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import NEGLIGIBLE, ROUNDING
 
 
 def bootstrap_estimate(
@@ -26,7 +26,7 @@ def bootstrap_estimate(
         np.minimum((np.minimum(below, above) + 1) / (size + 1), 0.5)
     )
     if acceleration is not None:
-        tied = np.isclose(ordered, estimate, rtol=1e-12, atol=0)
+        tied = np.isclose(ordered, estimate, rtol=ROUNDING, atol=0)
         lower = ((ordered < estimate) & ~tied).sum(axis=0) + tied.sum(axis=0) / 2
         bias = special.ndtri((lower + 0.5) / (size + 1))
         z = bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), NEGLIGIBLE)

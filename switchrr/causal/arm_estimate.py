@@ -11,7 +11,7 @@ from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.inversion import LARGEST_ETA, has_run_off, nearby_limit, outer_limit
 from switchrr.core.measures import theta_from_link
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.solvers.newton import MANY_ROWS, Restriction
 
 
@@ -60,9 +60,11 @@ class Solution:
             if excess(eta) > 0 or (may_be_weak and excess(direction * LARGEST_ETA) < 0):
                 return direction * np.inf
             start = 0.0 if direction * eta < 0 and excess(0.0) < 0 else eta
-            step = direction * np.fmin(quantile * link_error + 1e-6, 2)
+            step = direction * np.fmin(quantile * link_error + HALF_THE_DIGITS, 2)
             if start == eta and len(self.equation.totals) >= 2 * MANY_ROWS and not may_be_weak:
-                near = nearby_limit(lambda t: excess(t) + quantile, eta, step, quantile, 1e-6)
+                near = nearby_limit(
+                    lambda t: excess(t) + quantile, eta, step, quantile, HALF_THE_DIGITS
+                )
                 if near is not None:
                     return near
             return outer_limit(excess, start, step)

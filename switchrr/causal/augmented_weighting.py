@@ -16,7 +16,7 @@ from switchrr.errors import InputError
 from switchrr.marginal.collapsibility import Strata
 from switchrr.marginal.intervals import Inference, Marginal, compared, inference_in_study
 from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.tolerances import NEARLY_ONE, TINY
+from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE, NEARLY_ONE, TINY
 from switchrr.risks.comparison import RiskComparison
 
 
@@ -74,7 +74,9 @@ def _compared_risks(equation: Equation, beta: Array, influence: Array, risks: Ar
     design_effects, df = equation.design_effects(beta, combined, least=0)
     clusters, contrast, df = equation.clusters.units, combined[:, :1], np.maximum(df, 1)
     corrected = design_effects[0] * equation.units.covariance(contrast)
-    factor = divide(corrected, np.maximum(clusters.covariance(contrast), 1e-3 * corrected), 1)
+    factor = divide(
+        corrected, np.maximum(clusters.covariance(contrast), LEAST_VARIANCE_SHARE * corrected), 1
+    )
     clustered = TwoRisks.of(risks, factor * clusters.covariance(influence))
     return Marginal(
         RiskComparison(independent, n1, n0, df[0], clustered, clusters.least_design_effect), df[1:]

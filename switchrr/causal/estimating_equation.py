@@ -19,7 +19,7 @@ from switchrr.numerics.arrays import Array, divide
 from switchrr.numerics.basis import whitening
 from switchrr.numerics.elimination import least_curvature
 from switchrr.numerics.split_design import gram
-from switchrr.numerics.tolerances import NEGLIGIBLE, TINY
+from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE, ROUNDING, SINGULAR, TINY
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import LARGE, Restriction, free_directions
 from switchrr.solvers.regime_search import Search
@@ -168,7 +168,7 @@ class Equation:
 
     def influence(self, beta: Array) -> Array:
         """How β moves with each total."""
-        return self.terms(beta, -np.linalg.pinv(self.jacobian(beta), rcond=1e-13))
+        return self.terms(beta, -np.linalg.pinv(self.jacobian(beta), rcond=SINGULAR))
 
     def solve(self) -> tuple[Array, bool]:
         """The root, and whether it was found. Cells with their own θ have a closed form."""
@@ -193,7 +193,7 @@ class Equation:
             jac=lambda z: basis.T @ self.jacobian(start + basis @ z) @ basis,
             method="lm",
         )
-        return start + basis @ found.x, bool(np.abs(found.fun).max() < 1e-7 * self.totals.sum())
+        return start + basis @ found.x, bool(np.abs(found.fun).max() < _RESIDUE * self.totals.sum())
 
     def design_effects(
         self, beta: Array, influence: Array, least: float | None = None
@@ -241,7 +241,9 @@ class Equation:
         variance = self._squared_weights @ terms**2
         restricted = variance - total * self._skew(beta, along, terms)
         (inflation,), (df,) = self.design_effects(beta, terms[:, None])
-        z = divide(abs(total), np.sqrt(max(restricted, 1e-3 * variance) * inflation))
+        z = divide(
+            abs(total), np.sqrt(max(restricted, LEAST_VARIANCE_SHARE * variance) * inflation)
+        )
         if np.isinf(df):
             return float(z)
         return float(-special.ndtri(np.maximum(two_sided_p(z, df), TINY) / 2)) if df else 0.0
@@ -275,7 +277,7 @@ class Equation:
         shift = divide(
             weight @ self.untreated(beta)[0] - weight @ self.baseline.fitted, weight.sum()
         )
-        baseline = (self.baseline.fitted[:n_rows] + shift).clip(1e-12, 1 - 1e-12)
+        baseline = (self.baseline.fitted[:n_rows] + shift).clip(ROUNDING, 1 - ROUNDING)
         risk = switch(baseline, theta_from_link(eta))
         leverage = risk * (1 - risk) * (with_event - without) ** 2
         return float(divide(cubes @ (leverage * (with_event + without)), squares @ leverage))

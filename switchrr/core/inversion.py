@@ -11,7 +11,7 @@ from scipy import optimize
 
 from switchrr.core.measures import MEASURES
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0
@@ -20,6 +20,7 @@ _BISECTIONS = 45
 _LONGEST_STEP = 2.0
 _FEW_LIMITS = 40
 _MOST_SECANTS = 6
+_LIMIT_PRECISION = 1e-8  # relative
 
 
 class SearchScale(NamedTuple):
@@ -89,7 +90,7 @@ def first_step(reach: float) -> float:
 
 def has_run_off(eta: Array | float) -> bool:
     """Whether a solver that stops at `LARGEST_ETA` has taken any η that far."""
-    return bool(np.max(np.abs(eta)) >= LARGEST_ETA - 1e-6)
+    return bool(np.max(np.abs(eta)) >= LARGEST_ETA - HALF_THE_DIGITS)
 
 
 def outer_limit(
@@ -97,7 +98,7 @@ def outer_limit(
     start: float,
     step: float,
     end: float = LARGEST_ETA,
-    rtol: float = 1e-8,
+    rtol: float = _LIMIT_PRECISION,
 ) -> float:
     """Walk from an accepted η, in the direction of `step`, to where the test first rejects.
 
@@ -120,7 +121,7 @@ def outer_limit(
         inside, step = outside, 2 * step
     if excess(inside) >= 0:
         return inside
-    return optimize.brentq(excess, inside, outside, xtol=1e-12, rtol=rtol)
+    return optimize.brentq(excess, inside, outside, xtol=ROUNDING, rtol=rtol)
 
 
 def nearby_limit(

@@ -19,6 +19,7 @@ from switchrr.errors import InputError, listing, show
 from switchrr.frames.coding import code_outcome, event_name, level_key, merged_levels, no_and_yes
 from switchrr.frames.columns import numbers_in, refuse_rows
 from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import ROUNDING
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 # CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.
@@ -111,7 +112,7 @@ class FollowUp:
     ) -> AtHorizon:
         """Each row's outcome by the horizon. Censoring is allowed for within each `cell`."""
         distinct, positions = self.ranks
-        rounding = 1e-12 * horizon
+        rounding = ROUNDING * horizon
         n_before = np.searchsorted(distinct, horizon - rounding)
         n_within = np.searchsorted(distinct, horizon + rounding, "right")
         status = self.status * (positions < n_within)
@@ -184,7 +185,7 @@ def _pseudo_values(
     mass = count if weight is None else weight if count is None else count * weight
     values = LifeTable.of(positions, status, mass).pseudo_values().ravel()[3 * positions + status]
     risk = np.average(values, weights=mass)
-    if not 1e-12 < risk < 1 - 1e-12:
+    if not ROUNDING < risk < 1 - ROUNDING:
         # There is no variance to go by, so only those whose outcome is known count.
         return np.full(len(values), round(risk)), 1 / np.average(~is_censored, weights=count)
     return values, max(np.average((values - risk) ** 2, weights=mass) / (risk * (1 - risk)), 1)

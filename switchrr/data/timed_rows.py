@@ -14,6 +14,8 @@ from switchrr.formulas.formula import Variable
 from switchrr.frames.coding import Arms
 from switchrr.numerics.arrays import Array
 
+_SINGLE_PRECISION = 1e-7
+
 
 def censoring_groups(
     arm: Array, arms: Arms, modifiers: Design
@@ -49,5 +51,7 @@ def late_statuses_filled(
         return {}
     columns = {name: source[name][has_time].reset_index(drop=True) for name in time.columns}
     times, is_late = compute(time, columns, index[has_time]), has_time.copy()
-    is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > horizon * (1 + 1e-7)
+    is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > horizon * (
+        1 + _SINGLE_PRECISION
+    )
     return {name: each.mask(is_late & each.isna(), each.mode()[0]) for name, each in gaps.items()}

@@ -6,7 +6,11 @@ from collections.abc import Collection
 
 import numpy as np
 
+from switchrr.numerics.tolerances import NEGLIGIBLE, ROUNDING
+
 _MOST_DECIMALS = 9
+# Outside these, a number is written with an exponent.
+_LEAST_PLAIN, _LARGEST_PLAIN = 1e-7, 1e9
 
 
 def with_signs(figure: str) -> str:
@@ -19,7 +23,7 @@ def number(value: float, digits: int = 4) -> str:
     value = float(value)
     if not np.isfinite(value):
         return with_signs(str(value))
-    if value != 0 and not 1e-7 <= abs(value) < 1e9:
+    if value != 0 and not _LEAST_PLAIN <= abs(value) < _LARGEST_PLAIN:
         return with_signs(f"{value:.{digits - 1}e}")
     digits = max(digits, len(f"{abs(value):.0f}"))
     return with_signs(np.format_float_positional(value + 0.0, digits, fractional=False, trim="-"))
@@ -27,7 +31,7 @@ def number(value: float, digits: int = 4) -> str:
 
 def beside(value: float, other: float, digits: int = 4) -> str:
     """Write a number with enough digits to show how it differs from another."""
-    if value and 1e-12 < abs(value - other) < np.inf:
+    if value and ROUNDING < abs(value - other) < np.inf:
         digits = max(
             digits, 2 + int(np.floor(np.log10(abs(value))) - np.floor(np.log10(abs(value - other))))
         )
@@ -86,7 +90,7 @@ def two_digits(value: float, decimals: int, landmarks: Collection[float]) -> str
 
 def p_text(p_value: float, alpha: float = 0.05) -> str:
     """Write a p-value for a paper."""
-    if 0.999 < p_value < 1 - 1e-9:
+    if 0.999 < p_value < 1 - NEGLIGIBLE:
         return ">0.999"
     return "<0.001" if p_value < 0.001 else fixed(p_value, 3, [alpha])
 

@@ -19,7 +19,7 @@ from switchrr.formulas.splines import PastTheKnotsError
 from switchrr.frames.coding import level_key
 from switchrr.frames.columns import clean, is_categorical, levels_of, numbers_in
 from switchrr.numerics.arrays import Array, any_in_row
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import NEGLIGIBLE, ROUNDING
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20
@@ -212,7 +212,7 @@ def _like(fitted: pd.Series, new: pd.Series) -> pd.Series:
 
 def _refuse_if_moved(variable: Variable, before: Factor, after: Factor) -> None:
     if before.levels is None or after.levels is None:
-        same = np.allclose(before.values, after.values, rtol=NEGLIGIBLE, atol=1e-12)
+        same = np.allclose(before.values, after.values, rtol=NEGLIGIBLE, atol=ROUNDING)
     else:
         position = {level: i for i, level in enumerate(before.levels)}
         codes = np.array([*(position.get(level, -1) for level in after.levels), -1])

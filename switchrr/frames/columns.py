@@ -13,6 +13,8 @@ from switchrr.errors import InputError, listing, show, suggestion
 from switchrr.numerics.arrays import Array, any_in_row
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+# A count that was worked out from a percentage can be this far from a whole number.
+_NEARLY_WHOLE = 1e-8
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -196,7 +198,7 @@ def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
     array = numbers_in(values, rows)
     refuse_rows(array < 0, rows, f"Column {show(values.name)} has a negative count", array)
     refuse_rows(
-        np.abs(array - np.round(array)) > 1e-8,
+        np.abs(array - np.round(array)) > _NEARLY_WHOLE,
         rows,
         f"Column {show(values.name)} must hold whole counts, but has a fraction",
         array,

@@ -20,6 +20,7 @@ _EDGE = 1e-7
 QUICK = "quick"
 # With more values of θ than this, what is printed waits for no search.
 MOST_SEARCHED = 30
+_LEAST_RISK = 1e-30
 
 
 def sides_of(fit: Fit, effect_rows: Array, eta: Array) -> Array:
@@ -145,7 +146,7 @@ def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskCompa
     ratio, share = np.exp(-side * eta), np.where(side < 0, baseline, 1 - baseline)
     slope0 = np.hstack([gradient, np.zeros_like(effect_rows)])
     slope1 = ratio[:, None] * (slope0 + share[:, None] * fit.padded(effect_rows))
-    treated = np.clip(baseline - side * share * np.expm1(-side * eta), 1e-30, NEARLY_ONE)
+    treated = np.clip(baseline - side * share * np.expm1(-side * eta), _LEAST_RISK, NEARLY_ONE)
 
     def with_covariance(root: Array) -> TwoRisks:
         one, zero = slope1 @ root, slope0 @ root

@@ -20,7 +20,11 @@ from switchrr.numerics.arrays import Array, group_rows, repeats
 from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise, upper_factor
 from switchrr.numerics.elimination import FEWEST_LEVELS
 from switchrr.numerics.split_design import Indicators, SplitDesign, add_products, row_blocks
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, ROUNDING
 from switchrr.solvers.likelihood import Likelihood
+
+# A column of which the baseline leaves less than this share lies within it.
+_SPANNED = 1e-7
 
 
 class Problem:
@@ -205,7 +209,7 @@ class Problem:
         split = self.likelihood.n_base
         rows = self.effect_rank.reduced(self.all_effect_columns(factors, arm))
         rows = rows @ self.to_user[split:, split:]
-        rows[np.abs(rows) < 1e-12] = 0
+        rows[np.abs(rows) < ROUNDING] = 0
         return rows
 
     def user_design(self) -> Array:
@@ -231,10 +235,10 @@ def _factor_beyond(base: Any, cells: Array, cell: Array) -> Array:
         for rows in row_blocks(base):
             overlap += base[:, rows] @ padded.take(cell[rows], axis=1).T / n_rows
     whitened = np.linalg.solve(upper_factor(upper[:, rank.kept]).T, overlap.T[rank.kept])
-    if whitened.size == 0 or n_rows * np.linalg.norm(whitened, 2) ** 2 < 1 - 1e-6:
+    if whitened.size == 0 or n_rows * np.linalg.norm(whitened, 2) ** 2 < 1 - HALF_THE_DIGITS:
         return upper
     rest = padded.T[cell] - base.T @ overlap
-    rest[:, np.linalg.norm(rest, axis=0) < 1e-7 * np.linalg.norm(upper, axis=0)] = 0
+    rest[:, np.linalg.norm(rest, axis=0) < _SPANNED * np.linalg.norm(upper, axis=0)] = 0
     return cholesky_factor(rest)
 
 

@@ -20,7 +20,7 @@ from switchrr.formulas.modifier_grid import continuous_columns, modifier_grid, s
 from switchrr.formulas.parsing import parse
 from switchrr.frames.columns import column, refuse_infinite
 from switchrr.numerics.arrays import Array, check_risk, divide
-from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise
+from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
 from switchrr.pooling.checks import NARROWED
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVarianceFit
@@ -120,7 +120,7 @@ class MetaRegression(ThetaResult):
 
     def _test_modification(self, constant: Array) -> Homogeneity:
         """Against one effect for all if the design can express that, and else against none."""
-        has_intercept = abs(constant @ constant - 1) < 1e-8
+        has_intercept = spans_a_constant(constant)
         rows = linalg.null_space(constant[None]).T if has_intercept else np.eye(len(constant))
         if not len(rows):
             return Homogeneity.of(0, 0)

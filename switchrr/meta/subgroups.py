@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FACTS = ("Outcome", "Method", "Studies", "Zero cells", "Design effects", "Several arms")
+_DIP_PRECISION = 1e-3  # of the gap between two subgroups
 
 
 class SubgroupResult(ReviewResult):
@@ -178,7 +179,9 @@ def _least_misfit(fits: Sequence[ScaleFit]) -> float:
     means = np.unique(np.clip([fit.mean for fit in fits], -end, end))
     # With few studies a z grows ever more slowly, so the sum can dip beside each subgroup's mean.
     dips = [
-        optimize.minimize_scalar(misfit, bounds=ends, options={"xatol": 1e-3 * np.ptp(ends)}).fun
+        optimize.minimize_scalar(
+            misfit, bounds=ends, options={"xatol": _DIP_PRECISION * np.ptp(ends)}
+        ).fun
         for ends in itertools.pairwise(means)
     ]
     return min([*dips, *map(misfit, means)])

@@ -9,10 +9,12 @@ from scipy import linalg
 
 from switchrr.numerics.arrays import Array, blocks
 from switchrr.numerics.elimination import root_by_blocks
-from switchrr.numerics.tolerances import TINY
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, SINGULAR, TINY
 
 # A column is redundant when the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-9
+_FAR_FROM_COLLINEAR = 1e-3
+_ALL_OF_A_CONSTANT = 1e-8
 
 
 def upper_factor(matrix: Array) -> Array:
@@ -28,7 +30,7 @@ def cholesky_factor(matrix: Array) -> Array:
         try:
             upper = np.linalg.cholesky(gram / np.outer(length, length)).T
             # Squaring loses half the digits, so trust it only far from collinearity.
-            if np.diag(upper).min(initial=1) > 1e-3:
+            if np.diag(upper).min(initial=1) > _FAR_FROM_COLLINEAR:
                 return upper * length
         except np.linalg.LinAlgError:
             pass
@@ -46,7 +48,7 @@ def whitening(gram: Array) -> Array:
 def _whitening(gram: Array) -> Array:
     scale = 1 / np.sqrt(np.maximum(np.diag(gram), TINY))
     size, axes = np.linalg.eigh(gram * np.outer(scale, scale))
-    kept = size > 1e-13 * size.max(initial=0)
+    kept = size > SINGULAR * size.max(initial=0)
     return scale[:, None] * axes[:, kept] / np.sqrt(size[kept])
 
 
@@ -85,7 +87,7 @@ class Rank:
         """Which design rows have a prediction that does not hang on a dropped column."""
         gap = np.abs(rows[:, self.kept] @ self.aliases - rows[:, ~self.kept])
         size = np.abs(rows[:, self.kept]) @ np.abs(self.aliases) + np.abs(rows[:, ~self.kept])
-        return ~np.any(gap > 1e-6 * size, axis=1)
+        return ~np.any(gap > HALF_THE_DIGITS * size, axis=1)
 
     def reduced(self, rows: Array) -> Array:
         """Design rows in the kept columns; NaN where they are not estimable."""
@@ -113,3 +115,8 @@ def orthonormalise(matrix: Array, upper: Array, kept: Array) -> tuple[Array, Arr
     for rows in blocks(n_rows):
         columns[:n_kept, rows] = from_all @ columns[:, rows]
     return columns[:n_kept], to_user
+
+
+def spans_a_constant(means: Array) -> bool:
+    """Whether orthonormal columns do, given the coordinates of a unit constant's projection."""
+    return bool(abs(means @ means - 1) <= _ALL_OF_A_CONSTANT)

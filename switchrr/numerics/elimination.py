@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import TINY
+from switchrr.numerics.tolerances import SINGULAR, TINY
 
 # A smaller diagonal block is not worth setting apart.
 FEWEST_LEVELS = 30
@@ -63,7 +63,7 @@ def root_by_blocks(matrix: Array, least: float, root_of: Callable[[Array], Array
     diagonal = np.maximum(np.abs(np.diagonal(matrix)[:size]), least)
     response, rest = eliminated(matrix, diagonal)
     # What is left of a column that the block spans is rounding.
-    spanned = np.abs(np.diagonal(rest)) < 1e-13 * np.abs(np.diagonal(matrix)[size:])
+    spanned = np.abs(np.diagonal(rest)) < SINGULAR * np.abs(np.diagonal(matrix)[size:])
     small = root_of(rest * np.outer(~spanned, ~spanned))
     root = np.zeros((len(matrix), size + small.shape[1]))
     root[np.diag_indices(size)] = diagonal**-0.5

@@ -13,6 +13,7 @@ from switchrr.core.measures import switch, theta_of
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import InputError
 from switchrr.numerics.arrays import as_floats, check_range, check_risk
+from switchrr.numerics.tolerances import ROUNDING
 from switchrr.patients.published import one_effect
 from switchrr.results.summary import Shown, Summary
 
@@ -105,7 +106,7 @@ def sensitivity(
         k = np.geomspace(min(ends), min(max(ends), largest), 101)
     factors = np.atleast_1d(as_floats("k", k))
     check_range(
-        "k", factors, 0, largest * (1 + 1e-12), "Beyond that, more than everyone has the switch."
+        "k", factors, 0, largest * (1 + ROUNDING), "Beyond that, more than everyone has the switch."
     )
     columns = {"k": factors, "theta": (factors * theta).clip(-1, 1), "baseline": baseline}
     for name, value in {"risk": theta, "risk_low": low, "risk_high": high}.items():

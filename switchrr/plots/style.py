@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import number
 from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import ROUNDING
 from switchrr.plots.palette import COLOURS, GREY
 from switchrr.results.meaning import FULL_NAMES
 
@@ -57,7 +58,7 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
             found = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2).tick_values(
                 0, min(extent, 1)
             )
-            ticks += [sign * tick for tick in found if 0 < tick <= min(extent, 1) + 1e-12]
+            ticks += [sign * tick for tick in found if 0 < tick <= min(extent, 1) + ROUNDING]
     getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
     axis = getattr(ax, f"{which}axis")
     axis.set_ticks(sorted(ticks), [number(tick, 3) for tick in sorted(ticks)])

@@ -21,6 +21,7 @@ from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.score import Score
 from switchrr.documents.numbers import number, p_clause
 from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import LAST_DIGITS, ROUNDING, TINY
 
 # A smaller statistic is rounding: the estimates agree exactly.
 LEAST_CHI_SQUARED = 1e-12
@@ -97,7 +98,7 @@ def mantel_haenszel_difference(tables: Counts) -> tuple[float, float, Array]:
 def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
     """The Mantel–Haenszel θ, and the name of its interval's method."""
     rr, sr = mantel_haenszel_ratio(tables), mantel_haenszel_ratio(tables.complement())
-    side = np.sign(rr.value) * (abs(rr.value) > 1e-14 or abs(sr.value) > 1e-14)
+    side = np.sign(rr.value) * (abs(rr.value) > LAST_DIGITS or abs(sr.value) > LAST_DIGITS)
     if all(0 < ratio.std_error < np.inf for ratio in (rr, sr)):
         return join_scales(side, rr, sr, alpha, df), "delta"
     # An arm has no events at all, or nothing else, so there is no Wald interval.
@@ -116,9 +117,10 @@ def _best_decrease(tables: Counts) -> float:
     if not tables.events1.any():
         return -1.0 if tables.events0.any() else 0.0
     # Just short of the kink, where a table with nothing but events has a one-sided score.
-    if score(-1e-12) >= 0:
+    if score(-ROUNDING) >= 0:
         return 0.0
-    return float(np.expm1(optimize.brentq(score, -2 * LARGEST_ETA, -1e-12, xtol=1e-15, rtol=1e-14)))
+    eta = optimize.brentq(score, -2 * LARGEST_ETA, -ROUNDING, xtol=TINY, rtol=LAST_DIGITS)
+    return float(np.expm1(eta))
 
 
 def likely_thetas(tables: Counts) -> list[float]:

@@ -18,6 +18,8 @@ from switchrr.pooling.scale_fits import CommonLikelihoodFit
 LARGEST_TAU = 5.0
 # Deviances closer than this are equal, as far as the integration can tell.
 _NEGLIGIBLE = 1e-4
+# Both are relative. A peak is flat, so its height needs few digits of its place.
+_TAU_PRECISION, _PEAK_PRECISION = 1e-5, 1e-3
 
 
 class _Point(NamedTuple):
@@ -47,7 +49,7 @@ class ExactFit(CommonLikelihoodFit):
         largest = min(LARGEST_TAU, self.scale.end)
         least = min(np.sqrt(self.observed.variances.min()), largest) / 4
         size = 1 + int(np.ceil(np.log2(largest / least)))
-        return np.append(least * 1e-5, np.geomspace(least, largest, size))
+        return np.append(least * _TAU_PRECISION, np.geomspace(least, largest, size))
 
     def _best_mean(self, tau: float, start: float) -> _Point:
         step = np.sum(1 / (self.observed.variances + tau**2)) ** -0.5
@@ -72,7 +74,10 @@ class ExactFit(CommonLikelihoodFit):
         best, taus = int(np.argmin(on_grid)), self._taus
         low, high = taus[max(best - 1, 0)], taus[min(best + 1, len(taus) - 1)]
         found = optimize.minimize_scalar(
-            deviance, bounds=(low, high), method="bounded", options={"xatol": 1e-3 * high}
+            deviance,
+            bounds=(low, high),
+            method="bounded",
+            options={"xatol": _PEAK_PRECISION * high},
         )
         return (found.x, found.fun) if found.fun < on_grid[best] else (taus[best], on_grid[best])
 
@@ -139,7 +144,7 @@ class ExactFit(CommonLikelihoodFit):
                 lambda tau: self._best_mean(tau, inside.mean).deviance - cutoff,
                 inside.tau,
                 outside.tau,
-                rtol=1e-5,
+                rtol=_TAU_PRECISION,
             )
 
         first, last = accepted[0], accepted[-1]
@@ -192,6 +197,6 @@ def _descend(
             least, distance = value, 2 * distance
         bounds.append(float(np.clip(bound, -end, end)))
     found = optimize.minimize_scalar(
-        convex, bounds=bounds, method="bounded", options={"xatol": 1e-3 * step}
+        convex, bounds=bounds, method="bounded", options={"xatol": _PEAK_PRECISION * step}
     )
     return (found.x, found.fun) if found.fun < at_start else (start, at_start)

@@ -16,6 +16,7 @@ from switchrr.numerics.tolerances import TINY
 from switchrr.pooling.common_effect import LEAST_CHI_SQUARED, Homogeneity
 
 _GRID = np.linspace(0, 1, 25)
+_TAU2_PRECISION = 1e-10  # relative
 
 
 class Weighted(NamedTuple):
@@ -125,7 +126,7 @@ class InverseVariance:
 
 
 def _root(function: Callable[[float], Any], low: float, high: float) -> float:
-    return optimize.brentq(function, low, high, xtol=TINY, rtol=1e-10)
+    return optimize.brentq(function, low, high, xtol=TINY, rtol=_TAU2_PRECISION)
 
 
 class InverseVarianceFit(NamedTuple):

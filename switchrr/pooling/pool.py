@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from switchrr.core.delta import Estimate, join_limits
+from switchrr.numerics.tolerances import LAST_DIGITS
 from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
 from switchrr.pooling.options import Options
@@ -20,8 +21,6 @@ from switchrr.pooling.scale_fits import (
 from switchrr.pooling.scales import RR, SR, Scale, scale_of
 from switchrr.pooling.stability import Comparison
 from switchrr.pooling.study_effects import StudyEffects
-
-_ROUNDING = 1e-14
 
 
 class Pool:
@@ -117,13 +116,13 @@ class Pool:
     def _regime(self) -> tuple[int, str]:
         if self.knows(RR) != self.knows(SR):
             side = 1 if self.knows(SR) else -1
-            if side * self.on(scale_of(side)).mean > _ROUNDING:
+            if side * self.on(scale_of(side)).mean > LAST_DIGITS:
                 return side, ""
         down, up = self.on(RR), self.on(SR)
-        falls, rises = down.mean < -_ROUNDING, up.mean > _ROUNDING
+        falls, rises = down.mean < -LAST_DIGITS, up.mean > LAST_DIGITS
         if falls and rises:
             return -1 if down.statistic(0.0) >= up.statistic(0.0) else 1, "both"
-        is_neither = not (falls or rises) and max(down.mean, -up.mean) > _ROUNDING
+        is_neither = not (falls or rises) and max(down.mean, -up.mean) > LAST_DIGITS
         return int(rises) - int(falls), "neither" if is_neither else ""
 
     def _join_scales(self) -> Estimate:

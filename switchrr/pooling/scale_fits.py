@@ -12,12 +12,17 @@ from scipy import optimize
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import first_step, outer_limit
 from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import HALF_THE_DIGITS
 from switchrr.pooling import common_effect
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.scales import Scale
 from switchrr.pooling.study_effects import StudyEffects
+
+_PEAK_PRECISION, _LIMIT_PRECISION = 1e-11, 1e-7
+# What rounding leaves of a variance of 0.
+_NO_VARIANCE = 1e-20
 
 
 @dataclass
@@ -184,13 +189,13 @@ class CommonLikelihoodFit(ScaleFit):
     def mean(self) -> float:
         end = self.scale.end
         found = optimize.minimize_scalar(
-            self.deviance, bounds=(-end, end), method="bounded", options={"xatol": 1e-11}
+            self.deviance, bounds=(-end, end), method="bounded", options={"xatol": _PEAK_PRECISION}
         )
         # A search only comes near a maximum that lies at the kink, or at no finite value.
-        if self.deviance(0.0) <= found.fun + 1e-11:
+        if self.deviance(0.0) <= found.fun + _PEAK_PRECISION:
             return 0.0
         endless = float(np.copysign(np.inf, found.x))
-        return endless if self.deviance(endless) <= found.fun + 1e-6 else float(found.x)
+        return endless if self.deviance(endless) <= found.fun + HALF_THE_DIGITS else float(found.x)
 
     @cached_property
     def least_deviance(self) -> float:
@@ -203,7 +208,7 @@ class CommonLikelihoodFit(ScaleFit):
         tables, effect = self.studies.tables, np.clip(self.mean, -self.scale.end, self.scale.end)
         variances = self.scale.variance(tables, *self.scale.risks_given(tables, effect))
         # A study without events has no variance at exactly no effect, though it has on either side.
-        return np.where(variances > 1e-20, variances, self.observed.variances)
+        return np.where(variances > _NO_VARIANCE, variances, self.observed.variances)
 
     @property
     def weights(self) -> Array:
@@ -224,7 +229,11 @@ class CommonLikelihoodFit(ScaleFit):
         quantile = self.quantile
         step = direction * first_step(quantile * self.std_error)
         return outer_limit(
-            lambda effect: self.statistic(effect) - quantile, accepted, step, self.scale.end, 1e-7
+            lambda effect: self.statistic(effect) - quantile,
+            accepted,
+            step,
+            self.scale.end,
+            _LIMIT_PRECISION,
         )
 
 

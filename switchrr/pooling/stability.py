@@ -11,7 +11,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES, impossible, theta_from_link
 from switchrr.errors import InputError
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import TINY
+from switchrr.numerics.tolerances import ROUNDING, TINY
 from switchrr.pooling.common_effect import likely_thetas
 from switchrr.pooling.options import Options
 from switchrr.pooling.scale_fits import CommonLikelihoodFit
@@ -116,7 +116,7 @@ def _minimise(scale: Scale, tables: Counts) -> tuple[Array, Array]:
 
     active, best, step = np.arange(len(tables.n1) + 1), np.zeros(len(tables.n1) + 1), scale.end
     least = sums(best, active)
-    while len(active) and step > 1e-12:
+    while len(active) and step > ROUNDING:
         step /= 2
         below, above = sums(best[active] + [[-step], [step]], active)
         here = least[active]

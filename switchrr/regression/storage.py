@@ -33,6 +33,7 @@ _READ_BY_POSITION = (
     "were matched by position, a contrast passed over unused categories, or a blank label was a "
     "level. Fit it again."
 )
+_SAME_LLF = 1e-5
 
 
 def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> Any:
@@ -69,7 +70,7 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
     x[np.abs(x) <= KINK] = 0
     sides = likelihood.sides_at(x)
     point = likelihood.evaluate(x, sides)
-    if not np.isclose(point.llf, saved["llf"], rtol=NEGLIGIBLE, atol=1e-5):
+    if not np.isclose(point.llf, saved["llf"], rtol=NEGLIGIBLE, atol=_SAME_LLF):
         raise changed
     covariance = Covariance(
         saved["cov_type"], from_plain(saved["cluster"]), saved["use_correction"]

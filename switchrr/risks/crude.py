@@ -12,6 +12,7 @@ from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import LEAST_SHOWN, least_design_effect
 from switchrr.core.sandwich import bell_mccaffrey
 from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import SQUARABLE
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.records import Estimated, Records
 
@@ -82,7 +83,10 @@ def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
     )
     risks = TwoRisks(*np.nan_to_num(np.broadcast_arrays(*independent.risks)))
     ratio = -risks.slopes_of_theta(independent.tables.has_zero_cell())[1][table]
-    risk, whole = np.array(risks[:2])[:, table], np.maximum(records.mass[cells[:, table]], 1e-100)
+    risk, whole = (
+        np.array(risks[:2])[:, table],
+        np.maximum(records.mass[cells[:, table]], SQUARABLE),
+    )
     spread = np.array([np.ones(len(table)), -ratio]) * np.sqrt(risk * (1 - risk)) / whole
     positions = np.tile(np.arange(len(table)), 2), np.append(2 * table, 2 * table + 1)
     absorbed = sparse.csr_array(

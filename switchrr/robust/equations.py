@@ -13,6 +13,7 @@ from switchrr.core.measures import switch, theta_from_link
 from switchrr.numerics.arrays import Array
 from switchrr.numerics.elimination import solve_linear
 from switchrr.numerics.split_design import add_products, row_blocks
+from switchrr.numerics.tolerances import ROUNDING
 from switchrr.solvers.likelihood import Likelihood
 
 # Around this logit, where a risk is 0 or 1 to all its digits, the baseline bends on to a line.
@@ -22,6 +23,7 @@ _OVERSHOOT_SLOPE = 0.002
 NO_OVERSHOOT = 10.0
 # Keeps the Jacobian invertible where a baseline of 0 or 1 leaves θ nothing to change.
 _LEAST_SLOPE = 1e-10
+_SOLVED = 1e-10
 
 
 def _susceptible(baseline: Array, falls: Any) -> Array:
@@ -99,7 +101,7 @@ class Equations(Likelihood):
     @cached_property
     def tolerance(self) -> float:
         """Converged when a Newton step times the equations, a squared z, is less than this."""
-        return 1e-10 + 1e-12 * float(self.people.sum())
+        return _SOLVED + ROUNDING * float(self.people.sum())
 
     @cached_property
     def for_patients(self) -> Likelihood:

@@ -26,7 +26,7 @@ from switchrr.core.units import Units
 from switchrr.numerics.arrays import Array, divide
 from switchrr.numerics.basis import informative
 from switchrr.numerics.split_design import gram
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.robust.equations import Equations, Expansion
 from switchrr.robust.root import Root, solve
 from switchrr.robust.steady_statistic import SteadyStatistic
@@ -35,6 +35,10 @@ from switchrr.solvers.newton import Restriction, free_directions
 
 # With this many of the rarer outcome among its treated, a statistic grows steadily by itself.
 _PLENTY = 300
+# A risk this near 0 or 1 may have overshot.
+_NEAR_THE_EDGE = 1e-4
+# A design effect below this comes of a perfect fit, not of the design.
+_NO_RESIDUALS = 0.01
 
 
 class EquationsFit(Fit):
@@ -91,7 +95,8 @@ def score_statistic(
     # c: the restricted columns, less what the equations that were solved account for.
     combinations = here.slopes.unexplained(tested.T, free)
     total, risk = here.total @ combinations, here.risk
-    if fit.is_flat or not 1e-4 < risk.min() <= risk.max() < 1 - 1e-4 or root.last is None:
+    is_inside = _NEAR_THE_EDGE < risk.min() <= risk.max() < 1 - _NEAR_THE_EDGE
+    if fit.is_flat or not is_inside or root.last is None:
         risk = equations.for_patients.fitted(here.x)  # without any overshoot
     slopes = combinations.T @ equations.design
     covariance = gram(slopes, fit.squared_weights * risk * (1 - risk))
@@ -102,7 +107,7 @@ def score_statistic(
     if not whitening.size:
         return 0.0, np.eye(0)
     slopes, total = np.dot(whitening.T, slopes), total @ whitening
-    observed = informative(gram(slopes, fit.binomial_variances), 1e-6)
+    observed = informative(gram(slopes, fit.binomial_variances), HALF_THE_DIGITS)
     if fit.clustered:
         ratio = sandwich.covariance(influence_of(slopes.T @ observed, fit.fitted))
     else:
@@ -110,7 +115,7 @@ def score_statistic(
         squares = fit.squared_residuals if is_own else sandwich.squared_residuals(fit.fitted)
         ratio = observed.T @ gram(slopes, squares) @ observed
     design_effect = np.trace(ratio) / max(len(ratio), 1)
-    if design_effect < 0.01:
+    if design_effect < _NO_RESIDUALS:
         # The fit leaves no residuals here, so take those of the tested value.
         ratio = fit.units.covariance(influence_of(slopes.T, here.risk))
         design_effect = max(np.trace(ratio) / len(ratio), 1) if fit.clustered else 1

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import NEGLIGIBLE, TINY
+from switchrr.numerics.tolerances import NEGLIGIBLE, SINGULAR, TINY
 from switchrr.solvers.derivatives import switch_rows
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.newton import TOLERANCE
@@ -14,6 +14,7 @@ from switchrr.solvers.regime_search import TIE, Search
 _MOST_ITERATIONS = 60
 # Beyond this the table of products of columns costs more than it saves.
 _MOST_PRODUCTS = 2_000_000
+_ROUNDING_OF_LLF, _AT_THE_KINK = 1e-11, 1e-7
 
 
 def can_batch(search: Search) -> bool:
@@ -89,7 +90,7 @@ class _Batch:
         except np.linalg.LinAlgError:
             curvature, axes = np.linalg.eigh(information)
             slope = np.einsum("bi,bij->bj", score, axes)
-            curvature = np.maximum(np.abs(curvature), np.abs(slope) / 100 + 1e-13)
+            curvature = np.maximum(np.abs(curvature), np.abs(slope) / 100 + SINGULAR)
             move = np.einsum("bij,bj->bi", axes, slope / curvature)
         gain = np.einsum("bi,bi->b", score, move) / 2
         stretch = (np.abs(move[:, :-1] @ self.base) / (4 + np.abs(self._linear(x)))).max(axis=1)
@@ -106,7 +107,7 @@ class _Batch:
                 break
             trial = x[active] + move[active]
             value, score, information = self._evaluate(which[active], trial, side)
-            rose = value >= llf[active] - 1e-11
+            rose = value >= llf[active] - _ROUNDING_OF_LLF
             move[active[~rose]] /= 2
             moved = active[rose]
             x[moved], llf[moved] = trial[rose], value[rose]
@@ -114,7 +115,7 @@ class _Batch:
             arrived = gain < TOLERANCE
             x[moved[arrived]] += move[moved[arrived]]
             # Those that fall back to the kink end in the null fit, which is known.
-            fell = ~arrived & (side * move[moved, -1] < 0) & (np.abs(x[moved, -1]) < 1e-7)
+            fell = ~arrived & (side * move[moved, -1] < 0) & (np.abs(x[moved, -1]) < _AT_THE_KINK)
             llf[moved[fell]] = -np.inf
             active = np.setdiff1d(active, moved[arrived | fell], assume_unique=True)
         llf[active] = np.nan

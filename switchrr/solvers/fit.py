@@ -15,7 +15,7 @@ from switchrr.numerics.arrays import Array
 from switchrr.numerics.basis import cholesky_factor
 from switchrr.numerics.elimination import diagonal_size
 from switchrr.numerics.split_design import squared_lengths
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import MANY_ROWS, inverse_root
 
@@ -41,7 +41,7 @@ class ContrastTest(ABC):
         self.df = float(fit.df(contrast[None])[0]) or np.nan
         self._limits: dict[tuple[int, float], float] = {}
         # How near a limit must come, in η. In large data each further digit costs a pass.
-        self.precision = 1e-6 if fit.likelihood.n_rows >= MANY_ROWS else NEGLIGIBLE
+        self.precision = HALF_THE_DIGITS if fit.likelihood.n_rows >= MANY_ROWS else NEGLIGIBLE
 
     @abstractmethod
     def z(self, value: float) -> float:

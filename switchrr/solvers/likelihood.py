@@ -13,6 +13,7 @@ from scipy import spatial, special
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch, theta_from_link
 from switchrr.numerics.arrays import Array
+from switchrr.numerics.basis import spans_a_constant
 from switchrr.numerics.split_design import (
     Indicators,
     SplitDesign,
@@ -21,7 +22,7 @@ from switchrr.numerics.split_design import (
     largest_entries,
     row_blocks,
 )
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
@@ -125,7 +126,7 @@ class Likelihood:
     @property
     def has_intercept(self) -> bool:
         """Whether the baseline's columns span a constant."""
-        return bool(abs(np.sum(self.mean_base**2) - 1) <= 1e-8)
+        return spans_a_constant(self.mean_base)
 
     @cached_property
     def tables(self) -> Counts | None:
@@ -135,7 +136,7 @@ class Likelihood:
         controls, treated = np.split(np.argsort(self.cell, kind="stable"), [self.n_base])
         base = np.asarray(self.base).T
         distance = spatial.distance.cdist(base[treated], base[controls])
-        if self.cell[controls].max() >= 0 or distance.min(axis=1).max() > 1e-6:
+        if self.cell[controls].max() >= 0 or distance.min(axis=1).max() > HALF_THE_DIGITS:
             return None
         people, controls = self.people, controls[distance.argmin(axis=1)]
         return Counts(

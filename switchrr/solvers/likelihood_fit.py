@@ -14,7 +14,7 @@ from switchrr.core.units import Units
 from switchrr.numerics.arrays import Array
 from switchrr.numerics.basis import informative, whitening
 from switchrr.numerics.split_design import SplitDesign, add_products, gram, row_blocks
-from switchrr.numerics.tolerances import TINY
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, TINY
 from switchrr.solvers.fit import Fit, JointTest
 from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.matched_link import MatchedLikelihood
@@ -130,7 +130,7 @@ class LikelihoodFit(Fit):
             scores[is_solved] = own
         standard = whitening(gram(columns, people * self._variance))
         explained = scores.T @ (shared @ standard)
-        left = informative(np.eye(standard.shape[1]) - explained.T @ explained, 1e-6)
+        left = informative(np.eye(standard.shape[1]) - explained.T @ explained, HALF_THE_DIGITS)
         if not (df := left.shape[1]):
             return 1.0
         slopes = (standard @ left).T @ columns - self._in_rows((scores @ (explained @ left)).T)

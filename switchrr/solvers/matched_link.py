@@ -10,9 +10,11 @@ import numpy as np
 
 from switchrr.core.measures import theta_from_scale
 from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.numerics.tolerances import NEGLIGIBLE, SQUARABLE
 from switchrr.solvers.derivatives import RowTerms, hits_and_misses, on_log_scale
 from switchrr.solvers.likelihood import Likelihood
+
+_NEAR_THE_BOUND = 1e-3  # in log risk
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class MatchedLikelihood(Likelihood):
     ) -> RowTerms:
         hits, misses = hits_and_misses(events, nonevents, self.side)
         log_risk = np.minimum(-self.side * (base + eta), 0)
-        rest = np.maximum(-np.expm1(log_risk), 1e-100)
+        rest = np.maximum(-np.expm1(log_risk), SQUARABLE)
         slope, weight = on_log_scale(hits, misses, np.exp(log_risk), rest, expected)
         llf, score = hits * log_risk + misses * np.log(rest), -self.side * slope
         return RowTerms(llf, score, score, weight, weight, weight)
@@ -81,4 +83,4 @@ class MatchedLikelihood(Likelihood):
         # A miss at a risk of 1 has no likelihood, so step back from that constraint.
         misses = hits_and_misses(self.events, self.nonevents, self.side)[1]
         nearest = np.min(self._constraints @ (x + step), where=misses > 0, initial=np.inf)
-        return x + step + (nearest < 1e-3) * self._constant(0.1 * self.side)
+        return x + step + (nearest < _NEAR_THE_BOUND) * self._constant(0.1 * self.side)

@@ -11,6 +11,8 @@ from switchrr.solvers.newton import Maximum, Restriction
 from switchrr.solvers.regime_search import Search, highest
 
 _MAXIMA_FOLLOWED = 3
+# Two searches for one maximum give statistics this close.
+_SAME_Z = 1e-5
 
 
 class Profile(ContrastTest):
@@ -88,7 +90,7 @@ class Profile(ContrastTest):
             limit = self._local_limit(start, direction * step, quantile)
             if np.isinf(limit) or limit == start or not self._has_rivals:
                 return limit
-            if min(quantile, self._z(self.near(limit))) - 1e-5 < self.z(limit):
+            if min(quantile, self._z(self.near(limit))) - _SAME_Z < self.z(limit):
                 return limit
             # The full search found a higher local maximum there, so follow that one instead.
             start, step = limit, step / 4

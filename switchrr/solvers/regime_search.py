@@ -14,7 +14,7 @@ from switchrr.core.progress import with_progress
 from switchrr.numerics.arrays import Array
 from switchrr.numerics.elimination import least_curvature, solve_linear
 from switchrr.numerics.split_design import by_row, has_indicators
-from switchrr.numerics.tolerances import TINY
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     LARGE,
@@ -35,6 +35,8 @@ TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
 # Rows times starts that one search may spend.
 _SEARCH_BUDGET = 100_000
+# With less curvature than this for each row, a parameter may be infinite.
+_FLAT_A_ROW = 1e-7
 
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
@@ -116,7 +118,9 @@ class Search:
         effects[np.abs(effects) <= KINK] = 0
         if likelihood.saturated and self.is_flat(best):
             # A cell that says nothing about its effect reports none, not where the steps ended.
-            for cell in np.flatnonzero(np.diag(best.information)[likelihood.n_base :] < 1e-6):
+            for cell in np.flatnonzero(
+                np.diag(best.information)[likelihood.n_base :] < HALF_THE_DIGITS
+            ):
                 kept, effects[cell] = effects[cell], 0
                 if likelihood.evaluate(x, best.sides).llf < best.llf - 10 * TIE:
                     effects[cell] = kept
@@ -137,7 +141,10 @@ class Search:
     def is_flat(self, maximum: Maximum) -> bool:
         """Whether some parameters may have run off to infinity."""
         likelihood = self.likelihood
-        return least_curvature(maximum.information, likelihood.n_levels) < 1e-7 * likelihood.n_rows
+        return (
+            least_curvature(maximum.information, likelihood.n_levels)
+            < _FLAT_A_ROW * likelihood.n_rows
+        )
 
     def nearby_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
         """The local maximum under a restriction, starting from a nearby one."""
@@ -358,7 +365,7 @@ class Search:
             ranks = np.geomspace(1, len(near_kink), 2 * n_tries).round().astype(int) - 1
             for cell in near_kink[np.unique(ranks)]:
                 x = likelihood.move_effects(
-                    self._warm_start(maximum)[0], (1 + 1e-6) * to_kink[cell]
+                    self._warm_start(maximum)[0], (1 + HALF_THE_DIGITS) * to_kink[cell]
                 )
                 sides = likelihood.sides_at(x, maximum.sides)
                 sides[cell] = -maximum.sides[cell]
@@ -381,4 +388,4 @@ class Search:
         score, information = (
             np.bincount(cell, values, n_cells) for values in (terms.score_effect, terms.info_effect)
         )
-        return sides * score / np.sqrt(information + 1e-12)
+        return sides * score / np.sqrt(information + ROUNDING)

@@ -8,6 +8,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.delta import joint_p
 from switchrr.core.design_effects import LEAST_SHOWN
 from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE
 from switchrr.pooling import common_effect
 from switchrr.risks.crude import kish_tables
 from switchrr.tables.stratum_counts import StratumCounts
@@ -40,6 +41,6 @@ def homogeneity_over_clusters(strata: StratumCounts, which: Array) -> common_eff
         weight = np.where(measured, divide(1, naive * expected), 0)
         shared = by_cluster @ weight
         left_over = (left_over - shared @ shared / weight.sum()) / (n_measured - 1)
-    statistic = test.statistic / max(left_over, 1e-3)
+    statistic = test.statistic / max(left_over, LEAST_VARIANCE_SHARE)
     pooled_df = n_measured * max(n_measured - 1, 1) / np.sum(1 / df)
     return common_effect.Homogeneity(statistic, test.df, joint_p(statistic, test.df, pooled_df))

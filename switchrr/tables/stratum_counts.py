@@ -16,6 +16,7 @@ from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
 from switchrr.formulas.design import Design
 from switchrr.numerics.arrays import Array, divide, group_rows
+from switchrr.numerics.tolerances import HALF_THE_DIGITS, SQUARABLE
 from switchrr.risks.crude import crude_risks, kish_tables
 from switchrr.risks.records import Estimated, Records
 from switchrr.tables.comparisons import Comparisons
@@ -116,9 +117,9 @@ class StratumCounts:
         if self.sample.cluster is None:
             return Sandwich(self.units)
         weight = np.zeros((self.n_strata, self.n_arms))
-        weight[:, 0], weight[:, arm] = 1, max(ratio, 1e-6)
+        weight[:, 0], weight[:, arm] = 1, max(ratio, HALF_THE_DIGITS)
         mass = weight * self.totals.sum(axis=0)
-        size = np.maximum(mass.sum(axis=1, keepdims=True), 1e-100)
+        size = np.maximum(mass.sum(axis=1, keepdims=True), SQUARABLE)
         centred_assignment = np.eye(self.n_arms)[arm] - mass[:, [arm]] / size
         effect = centred_assignment.reshape(-1, 1) / np.sqrt(np.sum(mass * centred_assignment**2))
         baselines = sparse.kron(sparse.diags(size.ravel() ** -0.5), np.ones((self.n_arms, 1)))
