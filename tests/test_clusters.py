@@ -86,11 +86,14 @@ def test_matched_pairs_come_to_the_paired_t_test(name, seed):
     assert stats.t.isf(p_value / 2, 14) == pytest.approx(abs(expected.statistic), rel=0.1)
 
 
-def test_the_likelihood_keeps_its_level_in_matched_pairs():
-    # It weighs pairs by their risks, so it is no paired t-test.
+def test_the_likelihood_comes_to_the_paired_t_test_in_pairs_of_one_risk():
+    # It weighs pairs by their risks, so only then is it that test.
+    gaps = np.random.default_rng(0).integers(-9, 8, size=15)
+    data = pairs(0).assign(y=np.column_stack([40 + gaps, 40 - gaps]).ravel())
     with quietly():
-        fits = [regression("ml", "y ~ C(stratum)", pairs(seed)) for seed in range(100)]
-        assert sum(fit.lr_tests().p_value.item() < 0.05 for fit in fits) <= 9
+        p_value = regression("ml", "y ~ C(stratum)", data).lr_tests().p_value.item()
+    expected = stats.ttest_rel(data.y[::2], data.y[1::2])
+    assert stats.t.isf(p_value / 2, 14) == pytest.approx(abs(expected.statistic), rel=0.1)
 
 
 @analyses

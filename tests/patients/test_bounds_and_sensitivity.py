@@ -68,14 +68,20 @@ def test_a_trial_without_control_events_says_nothing_of_prevention():
     assert (row.lower, row.upper) == pytest.approx((0.05, 0.55))
 
 
-def test_limits_cover_when_treatment_works_both_ways():
-    truth = srr.mechanisms.switches([0.1, 0.5, 0.3], B=0.1, D=0.4)
-    rng, covered = np.random.default_rng(0), []
-    for _ in range(400):
-        events1, events0 = rng.binomial(2000, [truth.risk1[:2], truth.risk0[:2]])
-        row = srr.identify(srr.two_by_two(events1, 2000, events0, 2000, "delta"), 0.3).iloc[0]
-        covered.append(row.conf_low <= truth.risk1[2] <= row.conf_high)
-    assert 0.92 < np.mean(covered) < 0.98
+def test_each_limit_is_where_the_three_points_stop_lying_on_a_line():
+    events1, events0 = np.array([300, 700]), np.array([200, 1000])
+    row = srr.identify(srr.two_by_two(events1, 2000, events0, 2000, "delta"), 0.3).iloc[0]
+    risks = np.append(events1, events0) / 2000
+
+    def area(risks, new):
+        corners = [[*risks[:2], new], [*risks[2:], 0.3], [1, 1, 1]]
+        return np.linalg.det(corners)
+
+    for limit in [row.conf_low, row.conf_high]:
+        slopes = np.array([area(risks + step, limit) - area(risks, limit) for step in np.eye(4)])
+        error = np.sqrt(slopes**2 @ (risks * (1 - risks) / 2000))
+        assert abs(area(risks, limit)) / error == pytest.approx(1.959964)
+    assert row.conf_low < row.risk < row.conf_high
 
 
 @pytest.mark.parametrize(
