@@ -191,10 +191,6 @@ class ScoreTest(ContrastTest):
         if value not in self._statistics:
             fit, equations = self.fit, self.fit.likelihood
             root = solve(equations, self._start(value), self._free)
-            if not root.converged:
-                start = equations.starting_values()
-                start = start + Restriction(self.contrast, value).move_from(start)
-                root = solve(equations, start, self._free)
             statistic = np.nan
             if root.converged:
                 restrictions = self._restriction[None]

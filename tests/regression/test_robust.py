@@ -380,3 +380,39 @@ def test_a_fit_that_fails_is_no_evidence_for_its_value(monkeypatch, trial, faili
     else:
         assert np.isnan(p_value)
         assert fit.effects()[INTERVAL[1:]].iloc[0].tolist() == [-1, 1]
+
+
+def sparse_trial(seed, n, intercept=-2.2, slope=1.5, ratio=1.0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=n).round(1), "g": rng.integers(3, size=n)})
+    data["a"] = np.arange(n) % 2
+    risk = special.expit(intercept + slope * data.x) * np.where(data.a, ratio, 1)
+    return data.assign(y=1 * (rng.random(n) < risk))
+
+
+@pytest.mark.parametrize(
+    ("data", "modifiers"),
+    [(sparse_trial(36, 24, ratio=1.5), "1"), (sparse_trial(417, 40, ratio=1.5), "C(g)")],
+    ids=["the events surprise", "the variance vanishes"],
+)
+def test_an_event_on_treatment_rules_out_full_protection(data, modifiers):
+    with quietly():
+        effects = robust("y ~ x", data, modifiers=modifiers).effects()
+    assert effects.conf_low.iloc[-1] > -1
+
+
+def test_a_joint_test_counts_every_direction_that_its_statistic_sums():
+    # One event: at the estimate two levels have no variance, but under the hypothesis all have.
+    with quietly():
+        tests = robust("y ~ C(g)", sparse_trial(568, 24), modifiers="C(g)").lr_tests()
+    row = tests.loc["no modification"]
+    assert row.df == 2
+    assert row.p_value == pytest.approx(stats.chi2.sf(row.statistic, 2), abs=1e-3)
+
+
+def test_a_fit_that_has_run_off_does_not_drag_the_limits_after_it():
+    with quietly():
+        fit = robust("y ~ x + C(g)", sparse_trial(1076, 16, -2.5, 3), modifiers="x")
+        low, high = fit.conf_int().iloc[-1]
+        assert fit.lr_tests().p_value["no modification"] > 0.05
+    assert low < 0 < high
