@@ -126,7 +126,8 @@ def test_each_bootstrap_gives_one_answer_whatever_the_workers():
     from distributed import Client
 
     def answers(n_jobs):
-        options = {"ci": "bootstrap", "n_resamples": 60, "rng": 5, "n_jobs": n_jobs}
+        # Enough for each regression to fill several batches, which the workers then share.
+        options = {"ci": "bootstrap", "n_resamples": 300, "rng": 5, "n_jobs": n_jobs}
         with quietly():
             return pd.concat({name: each(**options) for name, each in BOOTSTRAPS.items()})
 
