@@ -114,14 +114,17 @@ class Estimates:
         }
         return replace(cls.of(effects, None, parts[0].alpha), values=values)
 
+    def _cell(self, measure: str, row: int) -> str:
+        interval = self.values[measure][row].tolist()
+        if measure == "ratio":
+            return named_ratio(*interval)
+        if measure == "nnt":
+            return needed_to_treat(interval, self.values["theta"][row, 0])
+        return cell(interval, "risk" if measure.startswith("risk") else measure)
+
     def cells(self, measure: str) -> list[str]:
         """One measure, as text."""
-        rows = self.values[measure].tolist()
-        if measure == "ratio":
-            return [named_ratio(*row) for row in rows]
-        if measure == "nnt":
-            return list(map(needed_to_treat, rows, self.values["theta"][:, 0]))
-        return [cell(row, "risk" if measure.startswith("risk") else measure) for row in rows]
+        return [self._cell(measure, row) for row in range(len(self.values[measure]))]
 
     def drawn(self, measure: str) -> Array:
         """One measure for a plot: NaN where it is not estimable."""
@@ -146,8 +149,10 @@ class Estimates:
 
     def lines(self, names: Sequence[str], row: int) -> dict[str, str]:
         """One comparison, with a line for each measure and each p-value."""
-        lines = {_NAMES[name][1]: self.cells(name)[row] for name in names}
-        return lines | {_P_VALUES[name]: texts[row] for name, texts in self.tests().items()}
+        lines = {_NAMES[name][1]: self._cell(name, row) for name in names}
+        return lines | {
+            _P_VALUES[name]: p_text(each[row], self.alpha) for name, each in self.p_values.items()
+        }
 
 
 def down(columns: Mapping[str, Mapping[str, str]], alpha: float) -> pd.DataFrame:
