@@ -30,6 +30,11 @@ class Iterate(NamedTuple):
     advanced: Callable[[float], Iterate | None]
     state: Any = None
 
+    @property
+    def solution(self) -> Array:
+        """The parameters to report. On arrival the last move is safe, and is taken."""
+        return self.x + self.move if self.has_arrived else self.x
+
 
 def newton(here: Iterate, most_halvings: int = 33, most_steps: int = 200) -> Iterate:
     """The iterate that has arrived, or else the last one that was reached."""

@@ -61,7 +61,7 @@ def _maximise(expand: Callable[[Array], _Objective], x: Array, ridge: Array) -> 
         return Iterate(x, move, gain, gain < _TOLERANCE + rounding_of(before), advanced, root)
 
     end = newton(at(x, expand(x)), most_halvings=50, most_steps=100)
-    return _Optimum(end.x + end.move if end.has_arrived else end.x, end.state, end.has_arrived)
+    return _Optimum(end.solution, end.state, end.has_arrived)
 
 
 class Logistic(NamedTuple):

@@ -74,7 +74,7 @@ def _root_of(step_at: Callable[[Array], _Step | None], x: Array, tolerance: floa
     if (start := step_at(x)) is None:
         return Root(x, False)
     end = newton(at(start))
-    return Root(end.x + end.move if end.has_arrived else end.x, end.gain < _NEARLY * tolerance)
+    return Root(end.solution, end.gain < _NEARLY * tolerance)
 
 
 def _damping(total: Array, parameters: Array) -> float:
@@ -162,7 +162,7 @@ def _all_at_once(
 
     end = newton(at(x, known, np.inf), most_halvings=0, most_steps=_MOST_QUICK_STEPS)
     last = end.state if equations.n_rows >= MANY_ROWS else None
-    return Root(end.x + end.move, True, last) if end.has_arrived else None
+    return Root(end.solution, True, last) if end.has_arrived else None
 
 
 def solve(

@@ -270,7 +270,7 @@ def newton_raphson(
     point, reach = end.state
     if end.has_arrived and reach == 1:
         llf = point.llf + max(end.gain, 0)
-        return Maximum(end.x + end.move, sides, llf, point.information, True)
+        return Maximum(end.solution, sides, llf, point.information, True)
     converged = end.has_arrived or end.gain < _SLIGHT_GAIN
     return Maximum(end.x, sides, point.llf, point.information, converged)
 
