@@ -51,7 +51,6 @@ def late_statuses_filled(
         return {}
     columns = {name: source[name][has_time].reset_index(drop=True) for name in time.columns}
     times, is_late = compute(time, columns, index[has_time]), has_time.copy()
-    is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > horizon * (
-        1 + _SINGLE_PRECISION
-    )
+    last_time = horizon * (1 + _SINGLE_PRECISION)
+    is_late[has_time] = times.dtype.kind in "if" and np.ravel(times) > last_time
     return {name: each.mask(is_late & each.isna(), each.mode()[0]) for name, each in gaps.items()}

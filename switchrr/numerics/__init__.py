@@ -1,1 +1,1 @@
-"""Arrays, linear algebra on designs, and Newton's method. Nothing here knows of risks."""
+"""Arrays, linear algebra on designs, and Newton's method. Nothing here knows of θ."""

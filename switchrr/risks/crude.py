@@ -83,10 +83,8 @@ def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
     )
     risks = TwoRisks(*np.nan_to_num(np.broadcast_arrays(*independent.risks)))
     ratio = -risks.slopes_of_theta(independent.tables.has_zero_cell())[1][table]
-    risk, whole = (
-        np.array(risks[:2])[:, table],
-        np.maximum(records.mass[cells[:, table]], SQUARABLE),
-    )
+    risk = np.array(risks[:2])[:, table]
+    whole = np.maximum(records.mass[cells[:, table]], SQUARABLE)
     spread = np.array([np.ones(len(table)), -ratio]) * np.sqrt(risk * (1 - risk)) / whole
     positions = np.tile(np.arange(len(table)), 2), np.append(2 * table, 2 * table + 1)
     absorbed = sparse.csr_array(

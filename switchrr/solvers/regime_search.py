@@ -118,9 +118,8 @@ class Search:
         effects[np.abs(effects) <= KINK] = 0
         if likelihood.saturated and self.is_flat(best):
             # A cell that says nothing about its effect reports none, not where the steps ended.
-            for cell in np.flatnonzero(
-                np.diag(best.information)[likelihood.n_base :] < HALF_THE_DIGITS
-            ):
+            information = np.diag(best.information)[likelihood.n_base :]
+            for cell in np.flatnonzero(information < HALF_THE_DIGITS):
                 kept, effects[cell] = effects[cell], 0
                 if likelihood.evaluate(x, best.sides).llf < best.llf - 10 * TIE:
                     effects[cell] = kept
@@ -141,10 +140,8 @@ class Search:
     def is_flat(self, maximum: Maximum) -> bool:
         """Whether some parameters may have run off to infinity."""
         likelihood = self.likelihood
-        return (
-            least_curvature(maximum.information, likelihood.n_levels)
-            < _FLAT_A_ROW * likelihood.n_rows
-        )
+        curvature = least_curvature(maximum.information, likelihood.n_levels)
+        return curvature < _FLAT_A_ROW * likelihood.n_rows
 
     def nearby_maximum(self, restriction: Restriction, near: Maximum) -> Maximum:
         """The local maximum under a restriction, starting from a nearby one."""

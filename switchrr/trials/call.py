@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from switchrr.cohorts.outcome import Outcome
 from switchrr.cohorts.plan import as_right_side, planned
@@ -15,9 +15,6 @@ from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import as_frame, subset_of
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report import TrialReport
-
-if TYPE_CHECKING:
-    pass
 
 
 def trial(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,7 @@ from switchrr.cohorts.outcome import Outcome
 from switchrr.cohorts.patient_flow import arm_column
 from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
-from switchrr.results.paper_tables import (
-    UNWEIGHTED,
-)
-
-if TYPE_CHECKING:
-    pass
-
+from switchrr.results.paper_tables import UNWEIGHTED
 
 _CENSORED = (
     "A risk that allows for censoring is not the events over the patients. Those who were censored "
