@@ -16,9 +16,9 @@ from switchrr.documents.numbers import (
     whole_percent,
 )
 from switchrr.errors import InputError, in_any_case
-from switchrr.meta.prediction import new_study
 from switchrr.numerics.arrays import Array
 from switchrr.pooling.pool import Pool
+from switchrr.pooling.prediction import new_study
 from switchrr.pooling.scales import RR, Scale, scale_of
 from switchrr.results.cells import cell
 from switchrr.results.forest_rows import Row

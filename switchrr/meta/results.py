@@ -18,11 +18,11 @@ from switchrr.meta.diagnostics import asymmetry_tests, check_method, notes_about
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
-from switchrr.meta.prediction import Prediction, new_study
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.numerics.arrays import check_risk
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
+from switchrr.pooling.prediction import Prediction, new_study
 from switchrr.pooling.result import pools_table
 from switchrr.pooling.scales import RR, SR
 from switchrr.pooling.stability import stability_table
@@ -118,13 +118,15 @@ class MetaResult(ReviewResult):
         Parameters
         ----------
         baseline : float, optional
-            A limit past the null is a ratio above 1, and has no θ by itself. It is converted at
-            this baseline risk: by default the pooled control risk.
+            A limit past the null comes from the risk ratio's own prediction interval. If that is
+            above 1 it has no θ by itself, and is converted at this baseline risk: by default the
+            pooled control risk.
 
         Returns
         -------
         tuple
-            ``low``, ``high``, whether a limit was ``converted``, and the ``baseline`` used.
+            ``low``, ``high``, whether a limit was ``converted``, and the ``baseline`` used. The
+            limits always hold the confidence interval.
 
         Examples
         --------

@@ -50,7 +50,7 @@ def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[s
     ):
         yield NARROWED.format(where=where)
     excluded = list(against_mantel_haenszel(pool, control_risk, where))
-    yield from excluded or _other_regime(pool, where)
+    yield from excluded or [*_other_regime(pool, where), *_short_limit(pool, control_risk, where)]
     if pool.options.random or not excluded:
         yield from _changed_by_sparseness(pool, where)
     yield from _hidden_rise(pool, where)
@@ -90,13 +90,41 @@ def against_mantel_haenszel(
     own, mean = pool.estimate, pool.mantel_haenszel
     if mean is None or own.conf_low - NEGLIGIBLE <= mean.theta <= own.conf_high + NEGLIGIBLE:
         return
-    changes = switch(control_risk, np.array([mean.theta, *mean[2:4]])) - control_risk
     yield (
         f"The interval{where} excludes the Mantel–Haenszel estimate, which weighs the {units} by "
-        f"their size: {_stated(mean, pool.options.alpha)}. At the control risk of "
-        f"{percent(control_risk)} that is {change_per_1000(*changes)} with the event in 1,000. "
+        f"their size: {_in_patients(mean, control_risk, pool.options.alpha)} "
         f"{_reason(pool, mean.theta, units)} Report both."
     )
+
+
+def _in_patients(estimate: Estimate, control_risk: float, alpha: float) -> str:
+    changes = switch(control_risk, np.array([estimate.theta, *estimate[2:4]])) - control_risk
+    return (
+        f"{_stated(estimate, alpha)}. At the control risk of {percent(control_risk)} that is "
+        f"{change_per_1000(*changes)} with the event in 1,000."
+    )
+
+
+def _short_limit(pool: Pool, control_risk: float, where: str) -> Iterator[str]:
+    """Warn if a limit reaches under half as far as Mantel–Haenszel's.
+
+    A study without events is the most precise of all on the SR's scale, so it can shorten the
+    upper limit without moving the estimate.
+    """
+    own, mean = pool.estimate, pool.mantel_haenszel
+    if mean is None:
+        return
+    for side, name, change, whose, limit, theirs in [
+        (-1, "lower", "fall", "everybody", own.conf_low, mean.conf_low),
+        (1, "upper", "rise", "nobody", own.conf_high, mean.conf_high),
+    ]:
+        if 0 <= side * limit < side * theirs / 2:
+            yield (
+                f"The {name} limit of θ{where}, {rounded(limit, 'theta')}, may rule out too much, "
+                f"as it can when almost {whose} in some study has the event. Mantel–Haenszel "
+                f"allows a {change} over twice as large: "
+                f"{_in_patients(mean, control_risk, pool.options.alpha)} Report both."
+            )
 
 
 def _reason(pool: Pool, mean: float, units: str) -> str:

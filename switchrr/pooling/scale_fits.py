@@ -128,7 +128,7 @@ class ScaleFit(ABC):
         """The share of the studies' spread that is not chance."""
         return self.q.i2
 
-    @property
+    @cached_property
     def prediction(self) -> Array:
         """Limits for a new study's effect, as metafor computes them."""
         return self.mean + np.array([-1, 1]) * self.quantile * np.sqrt(

@@ -67,14 +67,16 @@ def test_what_surrounds_the_pooled_effect(name):
 
 @pytest.mark.parametrize("name", REVIEWS)
 @pytest.mark.parametrize("what", ["prediction", "prediction_kh"])
-def test_prediction_limits_give_metafors_risks(name, what):
+def test_prediction_limits_are_metafors_or_else_the_confidence_limits(name, what):
     review = srr.meta_analysis(dataset(name), knapp_hartung=what.endswith("kh"))
-    limits = review.prediction_interval(baseline=0.4)
-    risks = srr.treated_risk(0.4, [limits.low, limits.high])
-    check(
-        np.log(risks / 0.4) if review.scale == "log RR" else -np.log((1 - risks) / 0.6), name, what
-    )
-    assert limits.converted == (limits.low * limits.high < 0)
+    own, of_rr = (METAFOR.get_group((name, each)).to_numpy() for each in (what, f"{what}_rr"))
+    risks = 0.4 * np.exp(of_rr)
+    if review.scale != "log RR":
+        risks = np.where(own > 0, 1 - 0.6 * np.exp(-own), risks)
+    low, high = srr.effect(risks, 0.4)
+    effect, limits = review.effects().iloc[0], review.prediction_interval(baseline=0.4)
+    assert_allclose(limits[:2], [min(low, effect.conf_low), max(high, effect.conf_high)], atol=1e-6)
+    assert limits.converted == (review.scale == "log RR" and of_rr[1] > 0)
 
 
 @pytest.mark.parametrize("name", REVIEWS)

@@ -107,3 +107,40 @@ def test_a_rise_that_only_the_ratio_shows_is_not_called_no_effect():
 def test_exact_says_when_few_studies_cost_it_an_effect():
     review = review_of([(100, 1000, 200, 1000), (110, 1000, 200, 1000)], "exact")
     assert 'method="mh" finds θ = −0.47 ' in review.warnings[0]
+
+
+EMPTY_STUDY = [(55, 400, 55, 400), (30, 250, 33, 250), (18, 150, 18, 150), (40, 300, 42, 300)]
+EMPTY_STUDY += [(25, 200, 25, 200), (0, 500, 0, 500)]
+
+
+def recoded(rows):
+    return [(n1 - e1, n1, n0 - e0, n0) for e1, n1, e0, n0 in rows]
+
+
+def test_an_empty_study_does_not_cut_a_limit_unannounced():
+    (message,) = review_of(EMPTY_STUDY).warnings
+    assert re.search(r"upper limit of θ, 0.0038,.*almost nobody.* to 0.017\)", message)
+    (message,) = review_of(recoded(EMPTY_STUDY)).warnings
+    assert re.search(r"lower limit of θ, −0.0038,.*almost everybody.*CI −0.017 to", message)
+    assert review_of(EMPTY_STUDY[:-1]).warnings == review_of(EMPTY_STUDY, "mh").warnings == []
+
+
+@pytest.mark.parametrize("method", ["reml", "dl", "pm", "exact"])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [
+            (2, 2000, 0, 2000),
+            (3, 1500, 1, 1500),
+            (9, 200, 10, 200),
+            (6, 150, 7, 150),
+            (4, 100, 4, 100),
+        ],
+        [(40, 400, 10, 400), (3, 900, 4, 900), (25, 300, 8, 300), (2, 800, 2, 800), (9, 90, 2, 90)],
+        EMPTY_STUDY,
+    ],
+)
+def test_a_prediction_interval_holds_the_confidence_interval_and_stops_short_of_one(rows, method):
+    for review in (review_of(rows, method), review_of(recoded(rows), method)):
+        new, effect = review.prediction_interval(), review.effects().iloc[0]
+        assert -1 < new.low <= effect.conf_low < effect.conf_high <= new.high < 1

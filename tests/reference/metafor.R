@@ -19,9 +19,16 @@ for (name in c("bcg", "egger2001", "hine1989", "linde2005", "nielweise2007")) {
   keep(name, "tau2_limits", confint(fit, control = exact)$random[1, 2:3])
   keep(name, "prediction", limits(fit))
   keep(name, "prediction_kh", limits(update(fit, test = "knha")))
+  on_rr <- rma(measure = "RR", ai = events1, n1i = n1, ci = events0, n2i = n0, data = raw, control = exact)
+  keep(name, "prediction_rr", limits(on_rr))
+  keep(name, "prediction_kh_rr", limits(update(on_rr, test = "knha")))
   keep(name, "weights", weights(fit) / 100)
   keep(name, "leave_one_out", leave1out(fit)$estimate)
   keep(name, "egger", with(regtest(fit, model = "lm"), c(zval, pval)))
+  for (measure in c("RR", "RD", "OR")) {
+    each <- escalc(measure, ai = events1, n1i = n1, ci = events0, n2i = n0, data = raw)
+    if (name != "linde2005") keep(name, paste0("yi_vi_", tolower(measure)), c(each$yi, each$vi))
+  }
   keep(name, "i2", sapply(c("RR", "RD", "OR"), function(measure) {
     rma(measure = measure, ai = events1, n1i = n1, ci = events0, n2i = n0, data = raw, method = "EE")$I2 / 100
   }))
