@@ -1,18 +1,13 @@
-"""What a reviewer should be told, and the test of funnel asymmetry."""
+"""What a reviewer should be told."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from switchrr.core.delta import two_sided_p
-from switchrr.errors import InputError, warn
 from switchrr.frames.columns import refuse_rows
-from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
-from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
 from switchrr.studies.studies import Studies
@@ -56,33 +51,3 @@ def notes_about(pool: Pool) -> Iterator[str]:
         yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
     if pool.exact and len(pool.studies) < FEW_STUDIES:
         yield "With so few studies τ² is very uncertain. The interval allows for that, and is wide."
-
-
-def asymmetry_tests(pool: Pool, record: list[str]) -> pd.DataFrame:
-    """Regress each study's effect on a measure of its smallness."""
-    scale, tables = pool.fit.observed, pool.tables.corrected(pool.options.ratio_correction)
-    if scale.df < 2:
-        raise InputError("A test of asymmetry needs at least 3 studies, and 10 to mean much.")
-    if scale.df < 9:
-        warn("With fewer than 10 studies a test of funnel asymmetry has little power.", record)
-    patients, events = tables.n1 + tables.n0, tables.events1 + tables.events0
-    tests = {
-        "Egger": (np.sqrt(scale.variances), scale.variances),
-        "Peters": (1 / patients, 1 / events + 1 / (patients - events)),
-    }
-    rows = {}
-    for name, (smallness, variances) in tests.items():
-        if np.isnan(smallness).any():
-            warn(f"{name}'s test needs every study's control risk, so it is left out.", record)
-            continue
-        if np.ptp(smallness) < NEGLIGIBLE * smallness.max():
-            warn(f"The studies are all of one size, so {name}'s test is left out.", record)
-            continue
-        centred = smallness - np.average(smallness, weights=1 / variances)
-        design = np.column_stack([np.ones(len(centred)), centred / np.ptp(centred)])
-        fit = InverseVarianceFit.of(
-            InverseVariance(scale.estimates, variances, design), "common", knapp_hartung=True
-        )
-        statistic = fit.weighted.coefficients[1] / np.sqrt(fit.covariance[1, 1])
-        rows[name] = [statistic, fit.scale.df, float(two_sided_p(statistic, fit.df))]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["statistic", "df", "p_value"])

@@ -14,7 +14,8 @@ from switchrr.documents.numbers import count, number, percent
 from switchrr.errors import InputError, listing, warn
 from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
-from switchrr.meta.diagnostics import asymmetry_tests, check_method, notes_about, warnings_about
+from switchrr.meta.asymmetry import Funnel
+from switchrr.meta.diagnostics import check_method, notes_about, warnings_about
 from switchrr.meta.findings import ReviewResult, with_heterogeneity
 from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
@@ -259,20 +260,27 @@ class MetaResult(ReviewResult):
         return table.assign(flips=np.append(False, regime[1:] != regime[:-1]))
 
     def asymmetry(self) -> pd.DataFrame:
-        """Test whether small studies find other effects than large ones, on the regime's scale.
+        """Test whether small studies find other effects than large ones, on the log odds ratio.
+
+        Prefer Peters's test. Fewer than ten studies tell little, and those without events are left
+        out. Asymmetry need not be publication bias: small studies may differ in other ways.
 
         Returns
         -------
         DataFrame
-            A t test in each row. Egger's regresses on the standard error, which for binary
-            outcomes is tied to the effect and can raise a false alarm; Peters' on 1 / patients.
+            A t test in each row, with ``advice`` on it. Egger's regresses the effect on its
+            standard error, which for binary outcomes is tied to it. Peters's regresses it on
+            1 / patients, and Harbord's uses the score and its variance.
 
         Examples
         --------
-        >>> srr.meta_analysis(srr.datasets.load("bcg")).asymmetry().p_value.round(2)["Egger"].item()
-        0.19
+        >>> srr.meta_analysis(srr.datasets.load("bcg")).asymmetry().round(2)
+                 statistic  df  p_value                      advice
+        Egger        -1.51  11     0.16     can raise a false alarm
+        Peters       -1.36  11     0.20                   preferred
+        Harbord      -1.26  11     0.23  also suits binary outcomes
         """
-        return asymmetry_tests(self._pool, self.warnings)
+        return Funnel.of(self._pool).tests()
 
     def stability(self) -> pd.DataFrame:
         """Compare how well θ, RR, SR, OR and RD carry over between these studies.
@@ -394,9 +402,8 @@ class MetaResult(ReviewResult):
     def _plot_funnel(self, ax: Axes | None) -> Axes:
         from switchrr.plots.funnel import plot_funnel
 
-        fit, side = self._pool.fit, self._pool.side
-        centre, errors = (
-            fit.mean if np.isfinite(fit.mean) else np.nan,
-            np.sqrt(fit.observed.variances),
-        )
-        return plot_funnel(fit.observed.estimates, errors, centre, side, self.alpha, ax)
+        funnel = Funnel.of(self._pool)
+        scale, observed = funnel.scale, funnel.observed
+        ratios, errors = scale.as_measure(observed.estimates), np.sqrt(observed.variances)
+        pooled = scale.as_measure(self._pool.on(scale).mean)
+        return plot_funnel(ratios, errors, float(pooled), scale.measure, ax)

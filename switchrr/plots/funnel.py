@@ -6,31 +6,38 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from switchrr.core.delta import critical_value
-from switchrr.documents.numbers import level
 from switchrr.numerics.arrays import Array
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import axes, log_scale
+from switchrr.results.meaning import FULL_NAMES
+
+# A study in each band, from the inside out, has a p-value below the first figure.
+_CONTOURS = {
+    0.1: ("p < 0.10", "#bdbdbd"),
+    0.05: ("p < 0.05", "#d9d9d9"),
+    0.01: ("p < 0.01", "#f0f0f0"),
+}
 
 
-def plot_funnel(
-    etas: Array, errors: Array, centre: float, side: int, alpha: float, ax: Axes | None
-) -> Axes:
-    """Each study's ratio on the regime's scale, against its standard error."""
-    ax = axes(ax, (5.6, 4.6))
-    ratios, middle, deepest = np.exp(-side * etas), np.exp(-side * centre), 1.08 * errors.max()
-    depth = np.linspace(0, deepest, 50)
-    spread = np.exp(critical_value(alpha) * depth)
-    region = f"where {level(alpha)} fall under one effect"
-    ax.fill_betweenx(
-        depth, middle / spread, middle * spread, color=BLUE, alpha=0.1, linewidth=0, label=region
+def plot_funnel(ratios: Array, errors: Array, pooled: float, measure: str, ax: Axes | None) -> Axes:
+    """Each study's ratio against its standard error, over the contours of significance."""
+    ax, name = axes(ax, (5.8, 4.6)), FULL_NAMES[measure]
+    depth = np.linspace(0, 1.08 * max(errors, default=1), 50)
+    has_pooled = 0 < pooled < np.inf
+    logs = np.log([*ratios, *([pooled] if has_pooled else [])])
+    edge = np.exp(
+        1.08 * max(np.abs(logs).max(initial=0), critical_value(min(_CONTOURS)) * depth[-1])
     )
-    ax.axvline(middle, color=INK, linewidth=1, linestyle="--", label="pooled")
-    ax.axvline(1, color=GREY, linewidth=0.8, label="no effect")
+    for p_value, (label, shade) in _CONTOURS.items():
+        inner = np.exp(critical_value(p_value) * depth)
+        ax.fill_betweenx(depth, inner, edge, color=shade, linewidth=0, label=label)
+        ax.fill_betweenx(depth, 1 / edge, 1 / inner, color=shade, linewidth=0)
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    if has_pooled:
+        ax.axvline(pooled, color=INK, linewidth=1, linestyle="--", label="pooled")
     ax.scatter(ratios, errors, s=26, color=BLUE, edgecolors="white", linewidths=0.5, zorder=3)
+    ax.set(xlim=(1 / edge, edge), ylim=(depth[-1], 0))
     log_scale(ax)
-    ax.set_ylim(deepest, 0)
-    name, reading = ("Risk ratio", "RR − 1") if side < 0 else ("Survival ratio", "1 − SR")
-    ax.set_xlabel(f"{name} (below 1, θ = {reading})")
-    ax.set_ylabel(f"Standard error of the log {name.lower()}")
-    ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.set(xlabel=f"{name.capitalize()} (log scale)", ylabel=f"Standard error of the log {name}")
+    ax.legend(frameon=False, fontsize=8, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax

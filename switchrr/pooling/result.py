@@ -20,11 +20,11 @@ from switchrr.pooling.scales import SCALES
 from switchrr.pooling.stability import CLEAR
 from switchrr.results.effects import describe_rows, effects_table, labels_of
 from switchrr.results.individual_risks import pair_with_baselines
+from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
 
 BETTER_RISKS = ["better_risk", "better_risk_low", "better_risk_high"]
-_NAMES = {"rr": "risk ratio", "sr": "survival ratio", "rd": "risk difference", "or": "odds ratio"}
 
 
 def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFrame:
@@ -52,7 +52,7 @@ class ResultOfPools(ThetaResult):
         if better is None or comparison is None:
             return []
         return [
-            f"A constant {_NAMES[better]} fits the {self._units}{self._where(row)} clearly better "
+            f"A constant {FULL_NAMES[better]} fits the {self._units}{self._where(row)} clearly better "
             f"than a constant θ: the evidence is {number(comparison.evidence(better), 3)}, and "
             f"over {CLEAR} is clear. So θ may mislead at baseline risks unlike theirs."
         ]
@@ -107,10 +107,10 @@ class ResultOfPools(ThetaResult):
             first = np.argmax(mine)
             warnings.append(
                 f"{self._against_theta(row)[0]} From a baseline risk of {percent(risk0[first])}, θ "
-                f"predicts {percent(table['risk'].iloc[first])} and the {_NAMES[better]} "
+                f"predicts {percent(table['risk'].iloc[first])} and the {FULL_NAMES[better]} "
                 f"{percent(risks[0, first])}. The table gives the risks under both."
                 + (
-                    f" Some of the {_NAMES[better]}'s are impossible, and are shown as they are."
+                    f" Some of the {FULL_NAMES[better]}'s are impossible, and are shown as they are."
                     if impossible(risks[:, mine]).any()
                     else ""
                 )

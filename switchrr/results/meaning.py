@@ -18,6 +18,7 @@ GENERAL_MEANING = (
 FULL_NAMES = {
     "theta": "switch relative risk",
     "rr": "risk ratio",
+    "sr": "survival ratio",
     "rd": "risk difference",
     "or": "odds ratio",
 }

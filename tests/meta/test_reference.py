@@ -61,7 +61,6 @@ def test_what_surrounds_the_pooled_effect(name):
     check(review.tau2_conf_int, name, "tau2_limits")
     check(review.studies.weight, name, "weights")
     check(link(review.leave_one_out().theta), name, "leave_one_out")
-    check(review.asymmetry().loc["Egger", ["statistic", "p_value"]], name, "egger")
     check(review.stability().set_index("measure").i2[["rr", "rd", "or"]], name, "i2")
 
 
@@ -143,12 +142,22 @@ def test_the_likelihood_method_equals_a_regression(name):
     )
 
 
-def test_peters_test_is_a_weighted_regression():
+@pytest.mark.parametrize("name", [*REVIEWS, "axfors2021"])
+def test_asymmetry_against_rs_meta(name):
+    expected = pd.read_csv(REFERENCE / "asymmetry.csv", index_col=["data", "test"]).loc[name]
+    found = srr.meta_analysis(dataset(name)).asymmetry()
+    assert_allclose(found.loc[expected.index, expected.columns], expected, rtol=1e-8)
+    assert found.advice["Peters"] == "preferred"
+
+
+def test_risk_ratios_alone_still_get_eggers_test():
     d = dataset("bcg")
-    events, n = d.events1 + d.events0, d.n1 + d.n0
     log_rr = np.log(d.events1 / d.n1 * d.n0 / d.events0)
-    fit = sm.WLS(log_rr, sm.add_constant(1 / n.to_numpy()), weights=events * (n - events) / n).fit()
-    assert srr.meta_analysis(d).asymmetry().p_value["Peters"] == pytest.approx(fit.pvalues.iloc[1])
+    reach = stats.norm.isf(0.025) * np.sqrt(1 / d.events1 - 1 / d.n1 + 1 / d.events0 - 1 / d.n0)
+    figures = {"estimate": log_rr, "conf_low": log_rr - reach, "conf_high": log_rr + reach}
+    review = srr.meta_analysis(np.exp(pd.DataFrame(figures)), measure="rr")
+    with pytest.warns(srr.SwitchWarning, match="judged on log RR"):
+        check(review.asymmetry().loc["Egger", ["statistic", "p_value"]], "bcg", "egger")
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")

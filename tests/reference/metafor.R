@@ -24,7 +24,7 @@ for (name in c("bcg", "egger2001", "hine1989", "linde2005", "nielweise2007")) {
   keep(name, "prediction_kh_rr", limits(update(on_rr, test = "knha")))
   keep(name, "weights", weights(fit) / 100)
   keep(name, "leave_one_out", leave1out(fit)$estimate)
-  keep(name, "egger", with(regtest(fit, model = "lm"), c(zval, pval)))
+  if (name == "bcg") keep(name, "egger", with(regtest(fit, model = "lm"), c(zval, pval)))
   for (measure in c("RR", "RD", "OR")) {
     each <- escalc(measure, ai = events1, n1i = n1, ci = events0, n2i = n0, data = raw)
     if (name != "linde2005") keep(name, paste0("yi_vi_", tolower(measure)), c(each$yi, each$vi))

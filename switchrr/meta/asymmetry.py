@@ -1,0 +1,100 @@
+"""Whether small studies find other effects than large ones.
+
+This is asked of the log odds ratio. On the SR's scale a study's effect and its error both follow
+its baseline risk, so the tests would fire wherever small trials enrol sicker patients.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.counts import Counts
+from switchrr.core.delta import two_sided_p
+from switchrr.errors import InputError, listing, warn
+from switchrr.numerics.arrays import Array
+from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
+from switchrr.pooling.pool import Pool
+from switchrr.pooling.scales import OR, Scale
+
+FEWEST_TO_TEST, FEWEST_TO_TRUST = 3, 10
+_ADVICE = {
+    "Egger": "can raise a false alarm",
+    "Peters": "preferred",
+    "Harbord": "also suits binary outcomes",
+}
+
+
+class Funnel(NamedTuple):
+    """The studies that have a ratio of their own, with their effects and variances on `scale`."""
+
+    scale: Scale
+    tables: Counts
+    observed: InverseVariance
+
+    @classmethod
+    def of(cls, pool: Pool) -> Funnel:
+        """On the log OR; or on the regime's scale, if some study's OR is not known."""
+        scale, studies = OR if pool.knows(OR) else pool.fit.scale, pool.studies
+        if scale is not OR:
+            warn(
+                f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not known "
+                f"without control_risk=, so asymmetry is judged on {scale.label}. It can then be "
+                "a false alarm, and only Egger's test can be made."
+            )
+        studies = studies.take(studies.tables.has_both_outcomes() | ~studies.has_table)
+        return cls(scale, studies.tables, studies.on(scale, pool.options.ratio_correction))
+
+    def __len__(self) -> int:
+        return len(self.observed.estimates)
+
+    def tests(self) -> pd.DataFrame:
+        """Regress each study's effect on a measure of its smallness."""
+        if len(self) < FEWEST_TO_TEST:
+            raise InputError(
+                f"A test of asymmetry needs at least {FEWEST_TO_TEST} studies with events, and "
+                f"{FEWEST_TO_TRUST} to mean much."
+            )
+        if len(self) < FEWEST_TO_TRUST:
+            warn(
+                f"With fewer than {FEWEST_TO_TRUST} studies a test of funnel asymmetry has little "
+                "power, so finding none tells little."
+            )
+        rows = {}
+        for name, (effects, variances, smallness) in self._regressions().items():
+            if np.ptp(smallness) < NEGLIGIBLE * smallness.max():
+                warn(f"The studies are all of one size, so {name}'s test is left out.")
+            else:
+                rows[name] = [*_slope_test(effects, variances, smallness), _ADVICE[name]]
+        return pd.DataFrame.from_dict(
+            rows, "index", columns=["statistic", "df", "p_value", "advice"]
+        )
+
+    def _regressions(self) -> dict[str, tuple[Array, Array, Array]]:
+        effects, variances = self.observed.estimates, self.observed.variances
+        egger = {"Egger": (effects, variances, np.sqrt(variances))}
+        if self.scale is not OR:
+            return egger
+        events1, n1, events0, n0 = self.tables
+        patients, events = n1 + n0, events1 + events0
+        spared = patients - events
+        score = events1 - events * n1 / patients
+        # A table that stands for a reported effect can hold less than two patients.
+        information = n1 * n0 * events * spared / (patients**2 * np.maximum(patients - 1, 1))
+        return egger | {
+            "Peters": (effects, 1 / events + 1 / spared, 1 / patients),
+            "Harbord": (score / information, 1 / information, information**-0.5),
+        }
+
+
+def _slope_test(effects: Array, variances: Array, smallness: Array) -> tuple[float, int, float]:
+    centred = smallness - np.average(smallness, weights=1 / variances)
+    design = np.column_stack([np.ones(len(centred)), centred / np.ptp(centred)])
+    fit = InverseVarianceFit.of(
+        InverseVariance(effects, variances, design), "common", knapp_hartung=True
+    )
+    statistic = fit.weighted.coefficients[1] / np.sqrt(fit.covariance[1, 1])
+    return statistic, fit.scale.df, float(two_sided_p(statistic, fit.df))
