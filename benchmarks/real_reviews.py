@@ -23,6 +23,7 @@ WARNINGS = {
     "excludes the Mantel–Haenszel θ": "excludes the Mantel",
     "regime in doubt": "regime",
     "sparseness matters": "are sparse",
+    "a limit is under half of Mantel–Haenszel's": "may rule out too much",
     "the RR shows what θ does not": "but the pooled RR does",
 }
 
@@ -32,8 +33,20 @@ def analyses_in(path: str) -> dict[tuple[str, str], pd.DataFrame]:
     return dict(list(table.groupby(["review", "analysis"], sort=False)))
 
 
+def check_limits(review: srr.MetaResult, mantel_haenszel: pd.Series, name: object) -> None:
+    """No upper limit is silently short, and a prediction interval holds the confidence interval."""
+    own = review.effects().iloc[0]
+    if 0 <= own.conf_high < mantel_haenszel.conf_high / 2:
+        assert any("Mantel–Haenszel" in message for message in review.warnings), name
+    if "New study" in review.summary().facts:
+        new = review.prediction_interval()
+        assert new.low <= own.conf_low <= own.conf_high <= new.high, name
+
+
 def pooled_every_way(key: tuple[str, str], studies: pd.DataFrame) -> list[dict]:
-    rows = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", srr.SwitchWarning)
+        rows, mantel_haenszel = [], srr.meta_analysis(studies, "mh").effects().iloc[0]
     for method in METHODS:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -42,6 +55,7 @@ def pooled_every_way(key: tuple[str, str], studies: pd.DataFrame) -> list[dict]:
             summary, findings = review.summary(), review.findings().iloc[0]
         assert not re.search(r"\bnan\b", summary.as_text()), (key, method)
         said = " ".join(review.warnings)
+        check_limits(review, mantel_haenszel, (key, method))
         rows.append(
             {"analysis": " ".join(key), "method": method, "any": bool(said)}
             | {name: words in said for name, words in WARNINGS.items()}

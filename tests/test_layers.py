@@ -22,6 +22,7 @@ LAYERS = [
     {"results"},
     {"marginal", "patients", "mechanisms", "pooling"},
     {"cohorts", "studies"},
+    {"review_layout"},
     {"inference", "tables", "meta", "trials"},
     {"regression", "causal"},
     {"plots"},

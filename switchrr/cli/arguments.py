@@ -15,6 +15,7 @@ MEASURE_OPTIONS = {
     "rd": "risk difference",
     "or": "odds ratio",
 }
+_EFFECTS = ["theta", "rr", "rd", "or"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,7 +48,7 @@ def parser() -> argparse.ArgumentParser:
             _stratify,
             'trial.csv "death ~ site" --treatment arm',
         ),
-        ("meta", "meta-analysis of a table of trials", _meta, "studies.csv --plot forest.png"),
+        ("meta", "meta-analysis of a table of trials", _meta, "studies.csv --report review.html"),
         (
             "risk",
             "from a published effect to a patient",
@@ -140,7 +141,7 @@ def _trial(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--measure",
         type=str.lower,
-        choices=["theta", "rr", "rd", "or"],
+        choices=_EFFECTS,
         help="the scale of the margin, the tests of interaction, tables and plots (default: theta)",
     )
     command.add_argument(
@@ -159,6 +160,10 @@ def _trial(command: argparse.ArgumentParser) -> None:
         choices=["holm", "bonferroni", "fdr_bh", "fdr_by"],
         help="adjust the p-values of several outcomes or arms",
     )
+    _report(command)
+
+
+def _report(command: argparse.ArgumentParser) -> None:
     command.add_argument("--report", metavar="FILE", help="save the report as .html or .docx")
 
 
@@ -226,6 +231,19 @@ def _meta(command: argparse.ArgumentParser) -> None:
         metavar="RISK",
         help="risks for the summary of findings",
     )
+    command.add_argument(
+        "--report-on",
+        type=str.lower,
+        choices=_EFFECTS,
+        help="the measure of the summary of findings, the forest plot and the report",
+    )
+    command.add_argument(
+        "--certainty",
+        nargs="+",
+        metavar="LEVEL",
+        help="your GRADE rating, such as low; for several outcomes, such as 1.1=high 1.2=very-low",
+    )
+    _report(command)
     split = command.add_mutually_exclusive_group()
     split.add_argument(
         "--all-outcomes", action="store_true", help="every binary outcome of a Cochrane export"
@@ -261,8 +279,14 @@ def _meta(command: argparse.ArgumentParser) -> None:
     _numbers(group, icc="in its place: the ICC", cluster_size="and the mean patients in a cluster")
     group = command.add_argument_group("forest plot")
     group.add_argument(
-        "--plot-axis", type=str.lower, choices=["theta", "rr"], help="(default: theta)"
+        "--plot-axis", type=str.lower, choices=_EFFECTS, help="(default: that of --report-on)"
     )
+    group.add_argument("--sort", metavar="COLUMN", help="or effect, or weight")
+    group.add_argument("--columns", nargs="+", metavar="COLUMN", help="more to show")
+    group.add_argument(
+        "--risk-of-bias", nargs="+", metavar="COLUMN", help="judgements such as low and high"
+    )
+    _columns(group, by="the order of a cumulative plot")
     group.add_argument(
         "--favours", nargs=2, metavar=("LEFT", "RIGHT"), help="the arm that each side speaks for"
     )
@@ -325,7 +349,8 @@ def _output(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--plot-kind",
         metavar="KIND",
-        help="effects, measures, modifier, profile, forest, labbe, funnel, time or tipping",
+        help="effects, measures, modifier, profile, forest, labbe, funnel, cumulative, "
+        "leave_one_out, time or tipping",
     )
     group.add_argument(
         "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"

@@ -5,106 +5,16 @@ from __future__ import annotations
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS
+from switchrr.cli.shown import Report, ReviewReport
 from switchrr.errors import InputError, warn
 from switchrr.results.measure_comparison import disagreements
-
-
-@dataclass
-class Report:
-    """A result, and the options under which it is shown."""
-
-    result: srr.ThetaResult
-    options: dict[str, Any] = field(default_factory=dict)
-    baseline: list[float] | None = None
-    comparison: pd.DataFrame | None = None
-    subgroups: srr.TrialSubgroups | None = None
-    missing: srr.MissingOutcomes | None = None
-    margin_tests: pd.DataFrame | None = None
-    measure: str | None = None
-    cautions: list[str] = field(default_factory=list)
-
-    @property
-    def shown(self) -> srr.ThetaResult:
-        """What a table or a plot is of: the subgroups or missing outcomes, if asked for."""
-        return self.subgroups or self.missing or self.result
-
-    def summaries(self) -> list[srr.Summary]:
-        """What is printed by default."""
-        return [self._summary(), *([] if self.shown is self.result else [self.shown._brief()])]
-
-    def table(self) -> pd.DataFrame:
-        """What --format csv and json print."""
-        table = self.shown.effects(**self.options)
-        if self.measure not in (None, "theta"):
-            table = table.join(self._on_the_measure())
-        if self.margin_tests is not None:
-            table = table.join(self.margin_tests.filter(regex="^(margin|p_(below|above).*)$"))
-        if self.baseline is not None:
-            risks = self._risks().drop(columns="theta")
-            table = table.loc[table.index.repeat(len(self.baseline))].reset_index(drop=True)
-            table = table.join(risks.loc[:, "baseline":])
-            if self.comparison is not None:
-                table = table.join(self.comparison.drop(columns="baseline"))
-        return table
-
-    def _on_the_measure(self) -> pd.DataFrame:
-        """A trial's own measure, in the rows of its effects."""
-        table = self.shown._measures()
-        assert table is not None
-        is_own = table["measure"] == self.measure
-        if self.shown is self.result:
-            is_own &= table["analysis"] == "adjusted"
-        names = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
-        columns = {f"{self.measure}{end}": table[name][is_own].array for name, end in names.items()}
-        return pd.DataFrame(columns)
-
-    def paper_table(self) -> srr.Summary:
-        """What --table saves."""
-        return self._summary() if self.baseline else self.shown.table(**self.options)
-
-    def _risks(self) -> pd.DataFrame:
-        return self.result.individualize(self.baseline or [])
-
-    def _summary(self) -> srr.Summary:
-        summary = self.result.summary(**self.options)
-        if self.baseline is None:
-            return summary
-        risks = self._risks().loc[:, :"risk_high"].join(self._risks()["reading"])
-        tables = summary.tables | {"Risk with treatment": risks}
-        if self.comparison is not None:
-            tables["Under each measure"] = self.comparison
-        return replace(
-            summary,
-            warnings=summary.warnings + self.cautions,
-            tables={name: table.dropna(axis=1, how="all") for name, table in tables.items()},
-        )
-
-
-@dataclass
-class ReviewReport(Report):
-    """Adds the summary of findings. If `is_brief`, nothing else is printed."""
-
-    is_brief: bool = False
-
-    def summaries(self) -> list[srr.Summary]:
-        if self.is_brief:
-            return [self.paper_table()]
-        summary = self.result.summary()
-        if self.baseline is None:
-            return [summary]
-        findings = self.paper_table()
-        unsaid = [message for message in findings.warnings if message not in summary.warnings]
-        return [summary, replace(findings, facts={}, warnings=unsaid)]
-
-    def paper_table(self) -> srr.Summary:
-        return self.result.table(baseline=self.baseline)
+from switchrr.sheets.cochrane import outcomes_in
 
 
 def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -158,22 +68,42 @@ def stratify(arguments: Namespace) -> Report:
 
 
 def meta(arguments: Namespace) -> Report:
-    if arguments.all_outcomes:
-        return _all_outcomes(arguments)
-    review = srr.meta_analysis(_data(arguments), **_given(srr.meta_analysis, arguments))
+    data = _data(arguments)
+    shown = {"baseline": arguments.baseline, "reported_on": arguments.report_on}
+    shown["certainty"] = _certainty(arguments.certainty)
+    if arguments.all_outcomes or _reports_every_outcome(data, arguments):
+        return ReviewReport(_all_outcomes(data, arguments), is_brief=True, **shown)
+    review = srr.meta_analysis(data, **_given(srr.meta_analysis, arguments))
     if arguments.modifiers is not None:
+        if arguments.report_on or arguments.certainty:
+            raise InputError("A meta-regression takes neither --report-on nor --certainty.")
         return Report(review.regress(arguments.modifiers), baseline=arguments.baseline)
     is_whole = arguments.subgroups is None
     result = review if is_whole else review.subgroups(arguments.subgroups or None)
-    return ReviewReport(result, baseline=arguments.baseline)
+    return ReviewReport(result, **shown)
 
 
-def _all_outcomes(arguments: Namespace) -> Report:
+def _certainty(words: list[str] | None) -> Any:
+    """One level, a level for each row, or NAME=LEVEL for some."""
+    if words is None or not any("=" in word for word in words):
+        return words[0] if words and len(words) == 1 else words
+    if not all("=" in word for word in words):
+        raise InputError("Give --certainty levels alone, or each behind its name, as in 1.1=low.")
+    return dict(word.rsplit("=", 1) for word in words)
+
+
+def _reports_every_outcome(data: pd.DataFrame, arguments: Namespace) -> bool:
+    """Whether a report is asked of an export with several outcomes, and none is picked."""
+    if arguments.report is None or arguments.outcome or arguments.modifiers or arguments.subgroups:
+        return False
+    return (found := outcomes_in(data)) is not None and len(found[0]) > 1
+
+
+def _all_outcomes(data: pd.DataFrame, arguments: Namespace) -> srr.MetaOutcomes:
     options = _given(srr.meta_outcomes, arguments)
     for name in _given(srr.meta_analysis, arguments).keys() - options.keys():
         raise InputError(f"--all-outcomes takes the export as it is. Leave {name}= out.")
-    result = srr.meta_outcomes(_data(arguments), **options)
-    return ReviewReport(result, baseline=arguments.baseline, is_brief=True)
+    return srr.meta_outcomes(data, **options)
 
 
 def risk(arguments: Namespace) -> Report:

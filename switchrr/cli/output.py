@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 import math
 from argparse import Namespace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-import switchrr as srr
-from switchrr.cli.commands import Report
+from switchrr.cli.shown import Report
 from switchrr.errors import InputError
 from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
@@ -21,6 +21,13 @@ _SUFFIXES = {
     "page": [".html", ".htm"],
     "report": REPORT_SUFFIXES,
     "table": TABLE_SUFFIXES,
+}
+_OF_STUDIES = ["favours", "sort", "columns", "risk_of_bias"]
+_OF_PLOTS = {
+    "forest": ["plot_axis", *_OF_STUDIES],
+    "effects": ["plot_axis", "favours"],
+    "leave_one_out": ["plot_axis", "favours"],
+    "cumulative": ["plot_axis", "favours", "by"],
 }
 
 
@@ -78,23 +85,30 @@ def _save_pictures(report: Report, arguments: Namespace) -> None:
     matplotlib.use("Agg")
     from switchrr.plots.images import as_image
 
-    if arguments.command == "trial" and arguments.report is not None:
-        assert isinstance(report.result, srr.TrialReport)
-        report.result.save(arguments.report, report.subgroups)
+    if getattr(arguments, "report", None) is not None:
+        report.save(arguments.report, _forest(arguments, _OF_STUDIES))
     if arguments.plot is not None:
         kind = arguments.plot_kind or next(iter(report.shown._plot_kinds()))
         row = {"row": arguments.row} if kind in ("measures", "profile", "time", "tipping") else {}
-        ax = report.shown.plot(arguments.plot_kind, **report.options, **row, **_forest(arguments))
+        forest = _forest_of_plot(arguments, kind)
+        ax = report.shown.plot(arguments.plot_kind, **report.options, **row, **forest)
         write_atomically(arguments.plot, as_image(ax, Path(arguments.plot).suffix[1:].lower()))
 
 
-def _forest(arguments: Namespace) -> dict[str, Any]:
-    """The options of a review's forest plot."""
+def _forest(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of some options of a review's plots that were given."""
+    given = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _forest_of_plot(arguments: Namespace, kind: str) -> dict[str, Any]:
+    """What --plot passes on. An option that neither it nor the report can use is refused."""
     if arguments.command != "meta":
         return {}
-    options = {"axis": arguments.plot_axis, "favours": arguments.favours}
-    options = {name: value for name, value in options.items() if value is not None}
-    is_other = arguments.modifiers or arguments.all_outcomes
-    if options and (is_other or arguments.plot_kind not in (None, "forest")):
-        raise InputError("--plot-axis and --favours are for the forest plot of one outcome.")
-    return options
+    taken = [] if arguments.modifiers else _OF_PLOTS.get(kind, [])
+    of_report = _OF_STUDIES if arguments.report else []
+    for name in _forest(arguments, {"plot_axis", "by", *_OF_STUDIES} - {*taken, *of_report}):
+        raise InputError(f"--{name.replace('_', '-')} does not apply to the plot {kind!r} here.")
+    options = _forest(arguments, taken)
+    axis = options.pop("plot_axis", arguments.report_on)
+    return options | ({"measure": axis} if taken else {})

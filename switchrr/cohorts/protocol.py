@@ -68,11 +68,6 @@ class Protocol:
         return np.where(is_missing, np.nan, found)
 
 
-def beside(measure: str) -> str:
-    """The measure that stands next to the protocol's, where there is room for two."""
-    return "rr" if measure == "theta" else "theta"
-
-
 def leading(measure: str, names: list[str]) -> list[str]:
     """Some measures of effect, with the protocol's in front."""
     return list(dict.fromkeys([measure, *names]))

@@ -52,8 +52,10 @@ class Table(NamedTuple):
 
 
 class Heading(NamedTuple):
+    """The title has depth 0, and a section 1."""
+
     text: str
-    is_title: bool = False
+    depth: int = 1
 
 
 class Facts(NamedTuple):

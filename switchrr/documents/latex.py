@@ -19,6 +19,7 @@ _NAMED = {
     "–": "endash",
 }
 _MATHEMATICAL = {"−": "-", "∞": r"\infty", "≤": r"\leq", "≥": r"\geq", "²": "{}^2", "Δ": r"\Delta"}
+_MATHEMATICAL |= {"⊕": r"\oplus", "○": r"\bigcirc"}
 _MATHEMATICAL |= {
     letter: "\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
     for letter in "αβγδεζηθικλμνξπρστυφχψω"
@@ -56,8 +57,8 @@ def _literal(text: str) -> str:
 
 def _prose(block: Block) -> str:
     match block:
-        case Heading(words, is_title):
-            return f"\\{'subsection' if is_title else 'subsubsection'}*{{{_literal(words)}}}"
+        case Heading(words, depth):
+            return f"\\{'subsubsection' if depth else 'subsection'}*{{{_literal(words)}}}"
         case Facts(values) if values:
             lines = [f"\\textbf{{{_literal(k)}:}} {_literal(v)}" for k, v in values.items()]
             return "\\noindent " + "\\\\\n".join(lines) + "\\medskip"

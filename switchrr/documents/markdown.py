@@ -19,8 +19,8 @@ def as_markdown(blocks: list[Block]) -> str:
     parts = []
     for block in blocks:
         match block:
-            case Heading(words, is_title):
-                parts.append(("## " if is_title else "### ") + _literal(words))
+            case Heading(words, depth):
+                parts.append("#" * (2 + depth) + " " + _literal(words))
             case Facts(values):
                 lines = [f"- **{_literal(k)}:** {_literal(v)}" for k, v in values.items()]
                 parts.append("\n".join(lines))

@@ -15,8 +15,8 @@ def as_text(blocks: list[Block]) -> str:
     text = ""
     for block in blocks:
         match block:
-            case Heading(words, is_title):
-                text += f"\n\n{words}\n" + ("=" if is_title else "-") * _on_screen(words)
+            case Heading(words, depth):
+                text += f"\n\n{words}\n" + ("-" if depth else "=") * _on_screen(words)
             case Facts(values):
                 indent = " " * (max(map(len, values), default=0) + 2)
                 for name, value in values.items():

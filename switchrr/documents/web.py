@@ -20,14 +20,17 @@ body {{ font: 16px/1.45 system-ui, sans-serif; color: #222; background: #fff; ma
   margin: 1.5rem auto; padding: 0 1rem; }}
 h1 {{ font-size: 1.5rem; }}
 h2 {{ font-size: 1.2rem; margin-top: 2rem; }}
-h1, h2, p {{ overflow-wrap: anywhere; }}
+h3 {{ font-size: 1rem; margin-top: 1.5rem; }}
+h1, h2, h3, p {{ overflow-wrap: anywhere; }}
 p {{ max-width: 50rem; }}
 table {{ border-collapse: collapse; border-block: 2px solid; margin: 1rem 0; font-size: 0.9rem; }}
 thead {{ border-bottom: 1px solid; }}
 th, td {{ padding: 0.25rem 0.5rem; }}
 table.wide {{ font-size: 0.78rem; }}
 @media print {{ table {{ font-size: 8pt; }} table.wide {{ font-size: 5.5pt; }} }}
+.plot {{ overflow-x: auto; }}
 img {{ max-width: 100%; }}
+@media print {{ img {{ min-width: 0 !important; }} }}
 .warning {{ background: #fdf1e7; border-left: 4px solid #D55E00; padding: 0.5rem 0.8rem; }}
 </style>
 </head>
@@ -36,6 +39,7 @@ img {{ max-width: 100%; }}
 </body>
 </html>
 """
+_LEAST_PIXELS_AN_INCH = 56
 _WIDE = 110  # characters across
 _FIGURES = "text-align:center;white-space:nowrap;font-variant-numeric:tabular-nums"
 
@@ -51,8 +55,8 @@ def as_html(blocks: list[Block], top_level: int = 4) -> str:
     parts = []
     for block in blocks:
         match block:
-            case Heading(words, is_title):
-                tag = f"h{top_level + (not is_title)}"
+            case Heading(words, depth):
+                tag = f"h{top_level + depth}"
                 parts.append(f"<{tag}>{escape(words)}</{tag}>")
             case Facts(values) if values:
                 lines = [f"<b>{escape(k)}:</b> {escape(v)}" for k, v in values.items()]
@@ -63,8 +67,11 @@ def as_html(blocks: list[Block], top_level: int = 4) -> str:
                 opening = '<p class="warning">' if is_warning else "<p>"
                 parts.append(f"{opening}{escape(words)}</p>")
             case Picture(description, png, inches_wide):
+                # On a phone a wide plot scrolls sideways, since it could not be read if it shrank.
+                least = inches_wide * _LEAST_PIXELS_AN_INCH
                 parts.append(
-                    f'<div><img alt="{escape(description)}" width="{inches_wide * 110:.0f}" '
+                    f'<div class="plot"><img alt="{escape(description)}" '
+                    f'width="{inches_wide * 110:.0f}" style="min-width:{least:.0f}px" '
                     f'src="data:image/png;base64,{base64.b64encode(png).decode()}"></div>'
                 )
     # These classes keep a notebook from typesetting a label such as "$5 to $10".

@@ -30,8 +30,8 @@ def as_word(blocks: list[Block]) -> bytes:
     room = size[0] - 2 * _MARGIN
     for block in blocks:
         match block:
-            case Heading(words, is_title):
-                document.add_heading(words, 1 if is_title else 2)
+            case Heading(words, depth):
+                document.add_heading(words, 1 + depth)
             case Facts(values) if values:
                 paragraph = document.add_paragraph()
                 for line, (name, value) in enumerate(values.items()):

@@ -11,6 +11,7 @@ from switchrr.meta.results import MetaResult
 from switchrr.pooling.options import METHODS, Options
 from switchrr.sheets.cochrane import ExportedOutcome, one_outcome
 from switchrr.studies.reading import SheetLayout, read_studies
+from switchrr.studies.trial_reports import holds_reports, studies_of
 
 
 def meta_analysis(
@@ -49,10 +50,11 @@ def meta_analysis(
 
     Parameters
     ----------
-    studies : DataFrame
+    studies : DataFrame or dict
         One row a study. These columns need no naming: ``events1, n1, events0, n0``; metafor's
         ``ai, n1i, ci, n2i`` and ``ai, bi, ci, di``; meta's ``event.e, n.e, event.c, n.c``; and
-        those of RevMan 5 and RevMan Web exports.
+        those of RevMan 5 and RevMan Web exports. With the patients' own data, give a dict of the
+        studies' names and their `trial` reports: the adjusted comparisons are then pooled.
     method : {"reml", "dl", "pm", "exact", "common", "mh", "ml"}
         Random effects by REML, DerSimonian–Laird, Paule–Mandel or the exact binomial likelihood;
         or a common effect by inverse variance, Mantel–Haenszel or the binomial likelihood. For
@@ -130,10 +132,18 @@ def meta_analysis(
         "icc": icc,
         "cluster_size": cluster_size,
     }
-    layout, frame = SheetLayout(named, control, multi_arm, missing), as_frame(studies, "studies")
+    layout, warnings = SheetLayout(named, control, multi_arm, missing), list[str]()
+    if holds_reports(studies):
+        for_tables = named | {"control": control, "multi_arm": multi_arm, "outcome": outcome}
+        for name in (name for name, value in for_tables.items() if value is not None):
+            raise InputError(
+                f"{name}= is for a table of studies. Trial reports are pooled as srr.trial "
+                "analysed them, so leave it out."
+            )
+        return MetaResult(studies_of(studies, warnings), options, warnings)
+    frame = as_frame(studies, "studies")
     if (chosen := one_outcome(frame, outcome)) is not None:
         return review_of(chosen, layout, options)
-    warnings: list[str] = []
     return MetaResult(read_studies(frame, layout, {}, warnings), options, warnings)
 
 

@@ -6,7 +6,7 @@ its baseline risk, so the tests would fire wherever small trials enrol sicker pa
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.scales import OR, Scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FEWEST_TO_TEST, FEWEST_TO_TRUST = 3, 10
 _ADVICE = {
@@ -72,6 +75,15 @@ class Funnel(NamedTuple):
         return pd.DataFrame.from_dict(
             rows, "index", columns=["statistic", "df", "p_value", "advice"]
         )
+
+    def plot(self, pool: Pool, ax: Axes | None) -> Axes:
+        """The funnel plot, with the pool's own estimate on this scale."""
+        from switchrr.plots.funnel import plot_funnel
+
+        scale, observed = self.scale, self.observed
+        ratios, errors = scale.as_measure(observed.estimates), np.sqrt(observed.variances)
+        pooled = float(scale.as_measure(pool.on(scale).mean))
+        return plot_funnel(ratios, errors, pooled, scale.measure, ax)
 
     def _regressions(self) -> dict[str, tuple[Array, Array, Array]]:
         effects, variances = self.observed.estimates, self.observed.variances

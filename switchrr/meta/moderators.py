@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +26,11 @@ from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVarianceFit
 from switchrr.pooling.pool import Pool
 from switchrr.results.effects import chosen_row, effects_table
+from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import pair_with_baselines, risks_table
 from switchrr.results.measure_comparison import Curves
 from switchrr.results.theta_result import ThetaResult
+from switchrr.studies.control_risk import control_risk_among
 from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
@@ -75,7 +77,8 @@ class MetaRegression(ThetaResult):
         self.alpha, self.warnings = options.alpha, warnings
         self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.label
         self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
-        for message in self._design.lookalikes():
+        of_risk = control_risk_among(_moderators(self._design), self._studies.tables)
+        for message in [*self._design.lookalikes(), *of_risk]:
             warn(message, self.warnings)
         matrix = self._design.matrix(self._design.factors, len(self._studies))
         upper = cholesky_factor(matrix)
@@ -229,6 +232,9 @@ class MetaRegression(ThetaResult):
             f"Where marked converted, what lies past the null holds at a baseline risk of {risk}."
         ]
 
+    def _footnotes(self) -> list[str]:
+        return footnotes(self.warnings)
+
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         along = {"modifier": self._plot_modifier} if continuous_columns(self._design) else {}
         return along | super()._plot_kinds()
@@ -244,6 +250,16 @@ class MetaRegression(ThetaResult):
             weights / weights.max(),
         )
         return plot_along(self.effects(at, **options), along, self.alpha, ax, points)
+
+
+def _moderators(design: Design) -> dict[Hashable, pd.Series]:
+    """The columns that a formula names, and what it makes of them, such as events0 / n0."""
+    made = {
+        variable.name: pd.Series(np.ravel(factor.values))
+        for variable, factor in design.factors.items()
+        if np.size(factor.values) == len(factor.values)
+    }
+    return made | dict(design.columns)
 
 
 def _complete(

@@ -11,10 +11,12 @@ from switchrr.core.progress import with_progress
 from switchrr.errors import InputError, listing, warn, warnings_held
 from switchrr.frames.columns import as_frame
 from switchrr.meta.analysis import pooling_options, review_of
-from switchrr.meta.findings import ReviewResult, with_heterogeneity
+from switchrr.meta.report import Chapter
 from switchrr.meta.results import MetaResult
+from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.pooling.options import Options
+from switchrr.pooling.result import with_heterogeneity
 from switchrr.sheets.cochrane import ExportedOutcome, outcomes_in
 from switchrr.studies.reading import SheetLayout
 
@@ -73,7 +75,7 @@ class MetaOutcomes(ReviewResult):
     """A pooled θ for each outcome, or for each subgroup where the review gave subtotals only.
 
     ``effects()`` adds ``studies``, ``tau2`` and ``i2``. ``measures()``, ``findings()`` and
-    ``table()`` are those of `MetaResult`, for each row.
+    the tables are those of `MetaResult`, for each row, and ``save()`` writes one report of all.
 
     Attributes
     ----------
@@ -100,7 +102,7 @@ class MetaOutcomes(ReviewResult):
     ) -> None:
         self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
         self.reviews: dict[str, MetaResult | SubgroupResult] = {}
-        self._parts, self._pools, labels = [], [], []
+        self._parts, self._pools, self._row_names, labels = [], [], [], []
         troubles: dict[str, list[str]] = {}
         for outcome in with_progress(outcomes, "Outcomes"):
             try:
@@ -112,21 +114,34 @@ class MetaOutcomes(ReviewResult):
                 continue
             subgroups = review._effects.iloc[:, 0].tolist() if outcome.subtotals_only else [""]
             labels += [(outcome.title, subgroup) for subgroup in subgroups]
+            names = [outcome.title, outcome.number, outcome.name]
+            self._row_names += [[*filter(None, [subgroup]), *names] for subgroup in subgroups]
             self._parts += review._parts
             self._pools += review._pools
             for message in review.warnings:
                 troubles.setdefault(message, []).append(outcome.number)
         if not labels:
             raise InputError(f"No outcome can be pooled. {next(iter(troubles))}")
-        names = pd.DataFrame(labels, columns=["outcome", "subgroup"])
-        names = names if names["subgroup"].ne("").any() else names[["outcome"]]
-        self._effects = with_heterogeneity(names, self._pools)
+        rows = pd.DataFrame(labels, columns=["outcome", "subgroup"])
+        rows = rows if rows["subgroup"].ne("").any() else rows[["outcome"]]
+        self._effects = with_heterogeneity(rows, self._pools)
         for message, numbers in troubles.items():
             warn(f"In {listing(numbers, len(numbers), quote=False)}: {message}", self.warnings)
 
     def _where(self, row: int) -> str:
         names = self._effects.iloc[row].filter(["outcome", "subgroup"])
         return " of " + ", ".join(str(name) for name in names if name != "")
+
+    def _names_of_rows(self) -> list[list[Any]]:
+        return self._row_names
+
+    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
+        if subgroups:
+            raise InputError(
+                "Each outcome is reported with its own subgroups. Leave subgroups= out."
+            )
+        with warnings_held():
+            return [review._chapters([], measure)[0] for review in self.reviews.values()]
 
     def _facts(self) -> dict[str, str]:
         facts = {"Method": self._options.describe(), "Outcomes": f"{len(self.reviews):,}"}

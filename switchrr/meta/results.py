@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import CONTRASTS
-from switchrr.documents.numbers import count, number, percent
-from switchrr.errors import InputError, listing, warn
+from switchrr.core.measures import CONTRASTS, MEASURES
+from switchrr.errors import InputError, in_any_case, listing, warn
 from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import by_plain_name, column, levels_of, refuse_rows, whole_if_possible
+from switchrr.frames.columns import by_plain_name, whole_if_possible
 from switchrr.meta.asymmetry import Funnel
 from switchrr.meta.diagnostics import check_method, notes_about, warnings_about
-from switchrr.meta.findings import ReviewResult, with_heterogeneity
-from switchrr.meta.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
+from switchrr.meta.report import Chapter
+from switchrr.meta.review_result import ReviewResult
+from switchrr.meta.sensitivity import in_turn, without_each
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.numerics.arrays import check_risk
 from switchrr.pooling.options import Options
@@ -28,9 +28,12 @@ from switchrr.pooling.result import pools_table
 from switchrr.pooling.scales import RR, SR
 from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
-from switchrr.results.meaning import meaning, rounded
+from switchrr.results.meaning import meaning
 from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
+from switchrr.review_layout.facts import facts_of
+from switchrr.review_layout.findings import disagreement
+from switchrr.review_layout.forest import Group, plot_review
 from switchrr.sheets.cochrane import ExportedOutcome
 from switchrr.studies.reading import SheetLayout, read_studies
 from switchrr.studies.studies import Studies
@@ -101,6 +104,37 @@ class MetaResult(ReviewResult):
             table["design_effect"] = studies.design_effects
         return table
 
+    def effect_sizes(self, measure: str = "theta") -> pd.DataFrame:
+        """Return each study's effect and variance, as metafor's ``yi`` and ``vi``.
+
+        They are what inverse-variance pooling uses: after the correction for a zero cell, and
+        any allowance for clusters or a shared arm.
+
+        Parameters
+        ----------
+        measure : {"theta", "rr", "sr", "rd", "or"}
+            For log RR, −log SR, the RD or log OR. θ itself must not be averaged, so "theta"
+            gives the scale of its regime.
+
+        Returns
+        -------
+        DataFrame
+            ``study``, ``yi``, ``vi`` and the ``scale``, and then the studies' other columns. On
+            every scale, above zero means more events.
+
+        Examples
+        --------
+        >>> srr.meta_analysis(srr.datasets.load("bcg")).effect_sizes("or").iloc[:2, :4].round(4)
+                           study      yi      vi   scale
+        0           Aronson 1948 -0.9387  0.3571  log OR
+        1  Ferguson & Simes 1949 -1.6662  0.2081  log OR
+        """
+        fit = self._pool.fit_for(in_any_case("measure", measure, MEASURES))
+        columns = {"study": self._studies.labels, "yi": fit.observed.estimates}
+        table = pd.DataFrame(columns | {"vi": fit.observed.variances, "scale": fit.scale.label})
+        others = self._studies.frame.drop(columns=table.columns, errors="ignore")
+        return pd.concat([table, others.reset_index(drop=True)], axis=1)
+
     @property
     def tau2_conf_int(self) -> tuple[float, float]:
         return self._pool.fit.tau2_limits
@@ -165,7 +199,7 @@ class MetaResult(ReviewResult):
         >>> review.subgroups("major").effects().theta.round(2).tolist()
         [0.42, 0.24]
         """
-        own = by_plain_name(self._studies.frame).get("subgroup")
+        own = self._own_subgroups
         by = own if by is None else by
         if by is None:
             names = listing(self._studies.frame.columns, 20)
@@ -182,6 +216,10 @@ class MetaResult(ReviewResult):
                 studies = read_studies(rows, layout, {}, warnings, within=by)
                 return SubgroupResult(self, studies, by, warnings, not outcome.subtotals_only)
         return SubgroupResult(self, self._studies, by, list(self.warnings))
+
+    @property
+    def _own_subgroups(self) -> Hashable:
+        return by_plain_name(self._studies.frame).get("subgroup")
 
     def regress(self, modifiers: str) -> MetaRegression:
         """Fit a meta-regression on the regime's scale.
@@ -219,12 +257,7 @@ class MetaResult(ReviewResult):
         >>> int(srr.meta_analysis(srr.datasets.load("bcg")).leave_one_out().flips.sum())
         0
         """
-        studies = self._studies
-        if studies.n_trials < 2:
-            raise InputError("Leaving one study out needs at least two.")
-        trials, first = np.unique(studies.trials, return_index=True)
-        pools = [Pool(studies.effects.take(studies.trials != i), self._options) for i in trials]
-        table = with_heterogeneity(pd.DataFrame({"omitted": studies.labels[first]}), pools)
+        table = without_each(self._studies, self._pool).table()
         return table.assign(flips=table["regime"] != self.effects()["regime"].item())
 
     def cumulative(self, by: Hashable = None) -> pd.DataFrame:
@@ -233,7 +266,8 @@ class MetaResult(ReviewResult):
         Parameters
         ----------
         by : str, optional
-            A column to sort the studies by, such as the year. By default they stay in order.
+            A column to sort the studies by, such as the year or a date. Dates may be text. By
+            default the studies stay in order.
 
         Returns
         -------
@@ -247,15 +281,7 @@ class MetaResult(ReviewResult):
         >>> steps.regime.iloc[-1], len(steps)
         ('increase', 6)
         """
-        studies = self._studies
-        if by is not None:
-            codes = levels_of(column(studies.frame, by, "by="))[0]
-            refuse_rows(codes < 0, studies.labels, f"{by} is missing")
-            studies = studies.take(np.argsort(codes, kind="stable"))
-        pools = [
-            Pool(studies.effects.take(slice(i + 1)), self._options) for i in range(len(studies))
-        ]
-        table = with_heterogeneity(pd.DataFrame({"added": studies.labels}), pools)
+        table = in_turn(self._studies, self._pool, by).table()
         regime = table["regime"].to_numpy()
         return table.assign(flips=np.append(False, regime[1:] != regime[:-1]))
 
@@ -316,47 +342,7 @@ class MetaResult(ReviewResult):
         return stability_table(self._studies.effects, self._options.ratio_correction, "studies")
 
     def _facts(self) -> dict[str, str]:
-        studies, is_reported = self._studies, self._studies.is_reported
-        left_out = studies.absent.sum()
-        facts = studies.facts | {
-            "Method": self._options.describe(),
-            "Studies": f"{studies.n_trials:,}"
-            + (f", in {len(studies):,} comparisons" if len(studies) > studies.n_trials else "")
-            + (f"; {left_out:,} more left out" if left_out else ""),
-        }
-        if is_reported.any():
-            facts["Reported"] = f"an effect and no counts: {listing(studies.labels[is_reported])}"
-        if not is_reported.all():
-            sums = np.sum(studies.counts.take(~is_reported), axis=1).reshape(2, 2)
-            for arm, (events, patients) in zip(["Treated", "Control"], sums, strict=True):
-                facts[arm] = f"{count(events)} events in {count(patients)} patients"
-                facts[arm] += ", in the studies with counts" if is_reported.any() else ""
-        if (zero := studies.tables.has_zero_cell()).any():
-            done = (
-                f"{self._options.correction:g} added to each cell of"
-                if self._pool.two_stage
-                else "pooled as they are:"
-            )
-            facts["Zero cells"] = f"{done} {listing(studies.labels[zero])}"
-        if len(studies) > 1:
-            facts["Heterogeneity"] = f"Q = {self.q}; I² = {percent(self.i2)}; on {self.scale}"
-        if self._pool.can_predict:
-            low, high = map(number, self.tau2_conf_int)
-            facts["τ²"] = f"{number(self.tau2)} ({low} to {high})"
-            facts["New study"] = self._new_study_text()
-        return facts
-
-    def _new_study_text(self) -> str:
-        new, fit = new_study(self._pool, self._studies.control_risk), self._pool.fit
-        if np.isnan(new.low + new.high):
-            low, high = (
-                rounded(each, "rr") for each in sorted(fit.scale.as_measure(fit.prediction))
-            )
-            return f"{fit.scale.measure.upper()} from {low} to {high}"
-        text = f"θ from {rounded(new.low, 'theta')} to {rounded(new.high, 'theta')}"
-        if new.converted:
-            text += f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
-        return text
+        return facts_of(self._studies, self._pool)
 
     def _notes(self) -> list[str]:
         two_scales = (
@@ -374,7 +360,7 @@ class MetaResult(ReviewResult):
         table = down({"estimate": lines}, self.alpha)
         theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
         notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
-        notes += self._disagreement() + self._notes_against_theta()
+        notes += disagreement(self._pools) + self._notes_against_theta()
         tables = {"Effect, with each measure pooled on its own scale": table}
         return Summary(self._title, self._facts(), tables, notes, list(self.warnings))
 
@@ -383,13 +369,34 @@ class MetaResult(ReviewResult):
         hidden += ["weight"] if len(self._pool.sides) > 1 else ["weight_rr", "weight_sr"]
         return super()._tables() | {"Studies": self.studies.drop(columns=hidden)}
 
+    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
+        studies, own = self._studies, self._own_subgroups
+        if not subgroups and self._export and own is not None and studies.frame[own].nunique() > 1:
+            subgroups = [own]
+        groupings = [self.subgroups(by)._grouping(measure) for by in subgroups]
+        title, notes = studies.facts.get("Outcome", ""), list(notes_about(self._pool))
+        plot, warnings = self._plot_forest, self.warnings
+        return [Chapter(title, studies, self._pool, plot, groupings, notes, warnings)]
+
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
-        own = {"forest": self._plot_forest, "labbe": self._plot_labbe, "funnel": self._plot_funnel}
-        return own | super()._plot_kinds()
+        return {
+            "forest": self._plot_forest,
+            "labbe": self._plot_labbe,
+            "funnel": self._plot_funnel,
+            "cumulative": self._plot_cumulative,
+            "leave_one_out": self._plot_leave_one_out,
+            **super()._plot_kinds(),
+        }
 
     def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
         whole, studies = Group("", self._studies, self._pool), Group("", self._studies, None, ...)
-        return plot_review(whole, [studies], [], ax, **options)
+        return plot_review(whole, [studies], self._footnotes(), ax, **options)
+
+    def _plot_cumulative(self, ax: Axes | None, by: Hashable = None, **options: Any) -> Axes:
+        return in_turn(self._studies, self._pool, by).plot(self._footnotes(), ax, **options)
+
+    def _plot_leave_one_out(self, ax: Axes | None, **options: Any) -> Axes:
+        return without_each(self._studies, self._pool).plot(self._footnotes(), ax, **options)
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:
         from switchrr.plots.risks import plot_labbe
@@ -400,10 +407,4 @@ class MetaResult(ReviewResult):
         )
 
     def _plot_funnel(self, ax: Axes | None) -> Axes:
-        from switchrr.plots.funnel import plot_funnel
-
-        funnel = Funnel.of(self._pool)
-        scale, observed = funnel.scale, funnel.observed
-        ratios, errors = scale.as_measure(observed.estimates), np.sqrt(observed.variances)
-        pooled = scale.as_measure(self._pool.on(scale).mean)
-        return plot_funnel(ratios, errors, float(pooled), scale.measure, ax)
+        return Funnel.of(self._pool).plot(self._pool, ax)

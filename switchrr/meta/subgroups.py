@@ -4,32 +4,42 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.frames.coding import lookalikes
 from switchrr.frames.columns import column, levels_of
-from switchrr.meta.findings import ReviewResult, with_heterogeneity
-from switchrr.meta.forest import Group, plot_review
+from switchrr.meta.report import Chapter, Grouping
+from switchrr.meta.review_result import ReviewResult
 from switchrr.numerics.tolerances import TINY
 from switchrr.pooling.checks import doubts_about
 from switchrr.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.pooling.inverse_variance import InverseVariance
+from switchrr.pooling.options import Options
 from switchrr.pooling.pool import Pool
-from switchrr.pooling.result import pools_table
-from switchrr.pooling.scale_fits import ScaleFit
-from switchrr.results.summary import Summary
+from switchrr.pooling.result import pools_table, with_heterogeneity
+from switchrr.pooling.scale_fits import CommonLikelihoodFit, ScaleFit
+from switchrr.pooling.scales import SCALES
+from switchrr.pooling.study_effects import StudyEffects
+from switchrr.review_layout.forest import Group, measure_drawn, plot_review
+from switchrr.studies.control_risk import control_risk_among
 from switchrr.studies.studies import Studies
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FACTS = ("Outcome", "Method", "Studies", "Zero cells", "Design effects", "Several arms")
+_WHOLE_ARM = (
+    "An arm that a trial's rows share counts in full in each subgroup, and once in the total. That "
+    "makes the test of a difference cautious."
+)
 _DIP_PRECISION = 1e-3  # of the gap between two subgroups
 
 
@@ -70,13 +80,24 @@ class SubgroupResult(ReviewResult):
             for message in doubts_about(pool, part.control_risk, f" in the subgroup {show(level)}"):
                 warn(message, warnings)
         self._effects = with_heterogeneity(pd.DataFrame({by: levels}), self._pools)
-        together = Pool(studies.effects.take(self._codes >= 0), overall.options)
-        fits = [pool.on(overall.fit.scale) for pool in self._pools]
-        self.difference, self._tested_on = _test_difference(fits, together)
+        self._tests: dict[str, tuple[Homogeneity, str]] = {}
+        self.difference = self._test("theta")[0]
+
+    def _test(self, measure: str) -> tuple[Homogeneity, str]:
+        """The test of a difference on a measure's scale, or on θ's if that is not known."""
+        overall = self._whole._pools[0]
+        measure = measure if overall.gives(measure) else "theta"
+        if measure not in self._tests:
+            fits = [pool.on(overall.fit_for(measure).scale) for pool in self._pools]
+            self._tests[measure] = _test_difference(fits, overall, measure)
+        return self._tests[measure]
 
     def _facts(self) -> dict[str, str]:
+        return self._facts_on("theta")
+
+    def _facts_on(self, measure: str) -> dict[str, str]:
         facts = {name: text for name, text in self._whole._facts().items() if name in _FACTS}
-        return facts | {"Difference": f"{self.difference} ({self._tested_on})"}
+        return facts | {"Difference": "{} ({})".format(*self._test(measure))}
 
     def _notes(self) -> list[str]:
         notes = ["Each subgroup's τ² and I² are on the scale of its own regime."]
@@ -86,19 +107,37 @@ class SubgroupResult(ReviewResult):
                 "Some studies are in several subgroups. The test of a difference takes their rows "
                 "as separate patients."
             )
+        if self._studies.is_shared.any():
+            notes.append(_WHOLE_ARM)
         return notes + super()._notes()
 
-    def _summary_of_findings(
-        self, measures: Any, warnings: list[str], facts: dict[str, str], baseline: Any = None
-    ) -> Summary:
-        rows = _WithTotal(self, self._whole) if self._has_total else self
-        return ReviewResult._summary_of_findings(rows, measures, warnings, facts, baseline)
+    @property
+    def _in_tables(self) -> ReviewResult:
+        return _WithTotal(self, self._whole) if self._has_total else self
+
+    def _grouping(self, measure: str) -> Grouping:
+        table = self.table([measure])
+        notes = [_WHOLE_ARM] if self._studies.is_shared.any() else []
+        by, test = self._effects.columns[0], self._test(measure)[1]
+        return Grouping(by, replace(table, notes=notes), self._plot_forest, self._pools, test)
+
+    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
+        if subgroups:
+            raise InputError("These are subgroups already. Pass subgroups= to the review's save().")
+        whole, groupings = self._whole, [self._grouping(measure)]
+        if self._has_total:
+            return [whole._chapters([], measure)[0]._replace(groupings=groupings)]
+        title = whole._parts[0].facts.get("Outcome", "")
+        return [Chapter(title, self._studies, None, None, groupings, [], self.warnings)]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"forest": self._plot_forest} | super()._plot_kinds()
 
-    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+    def _plot_forest(
+        self, ax: Axes | None, measure: str | None = None, axis: str | None = None, **options: Any
+    ) -> Axes:
         by, whole = self._effects.columns[0], self._whole
+        measure = measure_drawn(measure, axis, [self._studies])
         # An export's split studies have no weight in the total, which has them whole.
         is_part = self._studies is whole._parts[0]
         groups = [
@@ -114,10 +153,10 @@ class SubgroupResult(ReviewResult):
             members = unplaced if is_part else None
             groups.append(Group("In no subgroup", self._studies.take(unplaced), None, members))
         total = Group("", whole._parts[0], whole._pools[0]) if self._has_total else None
-        notes = [f"Difference between subgroups: {self.difference}."]
+        notes = ["Difference between subgroups: {} ({}).".format(*self._test(measure))]
         if not is_part:
             notes.append("Weights are those within each subgroup.")
-        return plot_review(total, groups, notes, ax, **options)
+        return plot_review(total, groups, notes + self._footnotes(), ax, measure=measure, **options)
 
 
 class _WithTotal(ReviewResult):
@@ -137,7 +176,7 @@ def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[An
     codes, levels = levels_of(values)
     if not levels:
         raise InputError(f"No study has a value of {show(by)}. Name another column.")
-    for message in lookalikes(by, levels):
+    for message in [*lookalikes(by, levels), *control_risk_among({by: values}, studies.tables)]:
         warn(message, record)
     if (codes < 0).any():
         warn(
@@ -153,19 +192,28 @@ def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[An
     return codes, levels
 
 
-def _test_difference(fits: Sequence[ScaleFit], together: Pool) -> tuple[Homogeneity, str]:
+def _test_difference(
+    fits: Sequence[ScaleFit], overall: Pool, measure: str
+) -> tuple[Homogeneity, str]:
     """Q between the subgroups' estimates on one scale; the likelihood ratio if some have none."""
     df, label = len(fits) - 1, fits[0].scale.label
     values, errors = np.array([(fit.mean, fit.plain_std_error) for fit in fits]).T
-    if together.exact:
+    if overall.exact:
         return Homogeneity.of(_least_misfit(fits), df), f"profile likelihood on {label}"
-    if together.options.method != "ml" and np.all(np.isfinite(values + errors) & (errors > 0)):
+    if overall.options.method != "ml" and np.all(np.isfinite(values + errors) & (errors > 0)):
         return InverseVariance(values, errors**2).cochran(), f"Q on {label}"
+    parts = [fit.studies.tables for fit in fits]
     joint, *separate = (
-        tables.deviance_at(likely_thetas(tables)[0]).sum()
-        for tables in [together.tables, *(fit.studies.tables for fit in fits)]
+        _least_deviance(each, measure) for each in [Counts(*np.hstack(parts)), *parts]
     )
     return Homogeneity.of(joint - sum(separate), df), "likelihood ratio"
+
+
+def _least_deviance(tables: Counts, measure: str) -> float:
+    if measure == "theta":
+        return float(tables.deviance_at(likely_thetas(tables)[0]).sum())
+    studies = StudyEffects(tables, np.arange(len(tables.n1)))
+    return CommonLikelihoodFit(studies, SCALES[measure], Options("ml")).least_deviance
 
 
 def _least_misfit(fits: Sequence[ScaleFit]) -> float:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 import textwrap
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
+from matplotlib.transforms import ScaledTranslation
 
 from switchrr.core.measures import MEASURES
 from switchrr.documents.blocks import Column
@@ -19,21 +22,28 @@ from switchrr.documents.numbers import interval_name, number
 from switchrr.errors import InputError
 from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import drawable, families_for, literal, mend_lettering
-from switchrr.plots.palette import BLUE, INK, VERMILION
+from switchrr.plots.palette import BLUE, GREEN, GREY, INK, VERMILION, YELLOW
 from switchrr.plots.style import axes, measure_axis
 from switchrr.results.cells import cell
 from switchrr.results.effects import labels_of
-from switchrr.results.forest_rows import Row
+from switchrr.results.forest_rows import JUDGEMENTS, Row
 
 MOST_ROWS = 500
 # Sizes are in points.
 _FONT, _ROW, _GAP, _PLOT_WIDTH, _AXIS_HEIGHT = 9, 15, 12, 250, 64
 _LONGEST_LABEL, _LABEL_END = 60, 12
+_DISCS = {
+    "+": (GREEN, "white"),
+    "?": (YELLOW, INK),
+    "−": (VERMILION, "white"),
+    "!": ("#7a1f00", "white"),
+    "o": (GREY, "white"),
+}
 # Before the bracket, the word "to" and the upper limit of "0.54 (0.35 to 0.83)".
 _BETWEEN_FIGURES = re.compile(r"(.*) (\(.*) (to) (.*)")
 
 
-def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+def plot_effects(effects: pd.DataFrame, alpha: float, notes: list[str], ax: Axes | None) -> Axes:
     """θ and its interval, for each row of an effects table."""
     labels = labels_of(effects)
     if not len(labels.columns):
@@ -50,7 +60,7 @@ def plot_effects(effects: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         for name, each in zip(names, values, strict=True)
     ]
     return draw_forest(
-        Row(list(map(str, labels.columns)), [f"θ ({interval_name(alpha)})"]), rows, [], ax
+        Row(list(map(str, labels.columns)), [f"θ ({interval_name(alpha)})"]), rows, notes, ax
     )
 
 
@@ -61,9 +71,17 @@ def draw_forest(
     ax: Axes | None,
     axis: str = "theta",
     favours: Sequence[str] | None = None,
-    margin: float | None = None,
+    line: float | None = None,
 ) -> Axes:
-    """Draw rows from the top down. Text hangs outside the axes; a new figure makes room for it."""
+    """Draw rows from the top down, with any dashed `line` through them.
+
+    Text hangs outside the axes; a new figure makes room for it.
+    """
+    if favours is not None and (isinstance(favours, str) or len(favours) != 2):
+        raise InputError(
+            "favours= takes two names: the arm that the left side speaks for, then the right. "
+            'For a bad event that is ("treatment", "control"), and for a good one the reverse.'
+        )
     if len(rows) > MOST_ROWS:
         raise InputError(
             f"{len(rows):,} rows are too many to draw; the limit is {MOST_ROWS}. Plot a part."
@@ -75,23 +93,28 @@ def draw_forest(
         for i in range(len(header.left))
     ]
     right = [_RightColumn(rows, i) for i in range(len(header.right))]
-    before, after = sum(left), sum(column.width for column in right)
+    before, figures = sum(left), sum(column.width for column in right)
+    after = figures + (_GAP + _ROW * len(header.judgements) if header.judgements else 0)
     # A letter of a note is about half as wide as its font is high.
     letters = int((before + _PLOT_WIDTH + after) / (0.56 * (_FONT - 1)))
     notes = [line for note in notes for line in textwrap.wrap(note, letters)]
     ax = axes(_new_axes(before, after, len(rows), len(notes)) if ax is None else ax)
-    _set_up(ax, rows, axis, favours, margin)
+    _set_up(ax, rows, axis, favours, line)
+    is_text = [not i or _holds_words(rows[1:], i) for i in range(len(left))]
     for y, row in enumerate(rows):
-        for i, (text, end) in enumerate(
-            zip(row.left, np.cumsum(left) - before - _GAP, strict=False)
+        for text, width, end, runs_on in zip(
+            row.left, left, np.cumsum(left), is_text, strict=False
         ):
-            _write(ax, text, (0, y), end if i else -before, "right" if i else "left", _weight(row))
+            x = end - before - (width if runs_on else _GAP)
+            _write(ax, text, (0, y), x, "left" if runs_on else "right", _weight(row))
         end = 0.0
         for column in right:
             end += column.width
             for text, inset in column.pieces(y):
                 _write(ax, text, (1, y), end - inset, "right", _weight(row))
         _draw_mark(ax, y, row)
+        for i, judgement in enumerate(row.judgements):
+            _draw_judgement(ax, judgement, y, figures + _GAP + _ROW * (i + 0.5))
     for i, note in enumerate(notes):
         offset = (-before, -_AXIS_HEIGHT - _ROW * i)
         ax.annotate(
@@ -109,7 +132,7 @@ def _new_axes(before: float, after: float, n_rows: int, n_notes: int) -> Axes:
 
 
 def _set_up(
-    ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None, margin: float | None
+    ax: Axes, rows: list[Row], axis: str, favours: Sequence[str] | None, line: float | None
 ) -> None:
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
@@ -118,9 +141,9 @@ def _set_up(
     ax.xaxis.label.set_fontsize(_FONT)
     ax.xaxis.labelpad = _ROW + 2
     limits = np.array([[row.estimate, row.low, row.high] for row in rows])
-    measure_axis(ax, "x", axis, np.append(limits, [] if margin is None else margin))
-    if margin is not None:
-        ax.axvline(margin, color=VERMILION, linewidth=1, linestyle="--", zorder=1)
+    measure_axis(ax, "x", axis, np.append(limits, [] if line is None else line))
+    if line is not None:
+        ax.axvline(line, color=VERMILION, linewidth=1, linestyle="--", zorder=1)
     sides = (
         ["Fewer events", "More events"] if favours is None else [f"Favours {a}" for a in favours]
     )
@@ -138,6 +161,10 @@ def _shortened(text: str) -> str:
     return f"{text[: _LONGEST_LABEL - _LABEL_END - 1]}…{text[-_LABEL_END:]}"
 
 
+def _holds_words(rows: list[Row], position: int) -> bool:
+    return any(row.left[position][:1].isalpha() for row in rows if row.left[position:])
+
+
 def _indented(row: Row) -> Row:
     if not row.indent:
         return row
@@ -149,8 +176,14 @@ def _weight(row: Row) -> str:
 
 
 def _width(text: str, weight: str) -> float:
-    font = FontProperties(family=families_for(text), size=_FONT, weight=weight)
-    return text_to_path.get_text_width_height_descent(drawable(text), font, ismath=False)[0]
+    # Digits are all of one width, so most figures need no measuring of their own.
+    return _measured(re.sub("[1-9]", "0", drawable(text)), weight, tuple(families_for(text)))
+
+
+@lru_cache(maxsize=2048)
+def _measured(text: str, weight: str, families: tuple[str, ...]) -> float:
+    font = FontProperties(family=families, size=_FONT, weight=weight)
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
 
 
 class _RightColumn:
@@ -192,6 +225,24 @@ def _write(ax: Axes, text: str, row: tuple[int, int], x: float, align: str, weig
         ax.annotate(
             literal(text), *place, annotation_clip=False, ha=align, size=_FONT, weight=weight
         )
+
+
+def _draw_judgement(ax: Axes, judgement: str, y: int, x: float) -> None:
+    """A coloured disc with its symbol; or in the header, a domain's letter."""
+    if judgement not in JUDGEMENTS:
+        _write(ax, judgement, (1, y), x, "center", "bold")
+        return
+    disc, ink = _DISCS[JUDGEMENTS[judgement]]
+    # In points from the right edge of the axes, so that the marks keep their size and place.
+    place = ax.get_yaxis_transform() + ScaledTranslation(x / 72, 0, ax.figure.dpi_scale_trans)
+    ax.plot(1, y, "o", color=disc, markersize=_ROW - 3.5, transform=place, clip_on=False)
+    style: dict[str, Any] = {
+        "size": _FONT,
+        "weight": "bold",
+        "ha": "center",
+        "va": "center_baseline",
+    }
+    ax.text(1, y, JUDGEMENTS[judgement], color=ink, transform=place, **style)
 
 
 def _draw_mark(ax: Axes, y: int, row: Row) -> None:

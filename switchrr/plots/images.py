@@ -10,11 +10,11 @@ import matplotlib.pyplot as plt
 from switchrr.documents.blocks import Picture
 
 
-def as_image(ax: Any, file_format: str) -> bytes:
+def as_image(ax: Any, file_format: str, dpi: int = 200) -> bytes:
     """The figure is closed afterwards, so that a notebook does not show it."""
     image = io.BytesIO()
     try:
-        ax.figure.savefig(image, format=file_format, dpi=200)
+        ax.figure.savefig(image, format=file_format, dpi=dpi)
     finally:
         plt.close(ax.figure)
     return image.getvalue()
@@ -22,4 +22,4 @@ def as_image(ax: Any, file_format: str) -> bytes:
 
 def as_picture(ax: Any, description: str) -> Picture:
     """A plot for a document."""
-    return Picture(description, as_image(ax, "png"), ax.figure.get_figwidth())
+    return Picture(description, as_image(ax, "png", dpi=150), ax.figure.get_figwidth())

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from switchrr.core.delta import Estimate, join_limits
+from switchrr.numerics.arrays import Array
 from switchrr.numerics.tolerances import LAST_DIGITS
 from switchrr.pooling import common_effect
 from switchrr.pooling.exact import ExactFit
@@ -18,7 +19,7 @@ from switchrr.pooling.scale_fits import (
     ScaleFit,
     TwoStageFit,
 )
-from switchrr.pooling.scales import RR, SR, Scale, scale_of
+from switchrr.pooling.scales import RR, SCALES, SR, Scale, scale_of
 from switchrr.pooling.stability import Comparison
 from switchrr.pooling.study_effects import StudyEffects
 
@@ -83,6 +84,24 @@ class Pool:
     def knows(self, scale: Scale) -> bool:
         """Whether every study can be put on a scale."""
         return not self.studies.unknown_on(scale).any()
+
+    def fit_for(self, measure: str) -> ScaleFit:
+        """The fit on a measure's own scale. For θ that is the regime's."""
+        return self.fit if measure == "theta" else self.on(SCALES[measure])
+
+    def gives(self, measure: str) -> bool:
+        """Whether the studies can be pooled on a measure."""
+        return measure == "theta" or self.knows(SCALES[measure])
+
+    def pooled(self, measure: str) -> Array:
+        """A measure's estimate and limits; NaN if the studies do not give it."""
+        if measure == "theta":
+            return np.array([self.estimate.theta, *self.estimate[2:4]], dtype=float)
+        return self.fit_for(measure).measure if self.gives(measure) else np.full(3, np.nan)
+
+    def p_value(self, measure: str) -> float:
+        """For no effect, on a measure that the studies give."""
+        return float((self.estimate if measure == "theta" else self.fit_for(measure)).p_value)
 
     @property
     def fit(self) -> ScaleFit:

@@ -46,3 +46,12 @@ def _limit(pool: Pool, direction: int, baseline: float) -> tuple[float, bool]:
     if is_past_null and limit == 1 and pool.knows(SR):
         return on(1)
     return limit, is_past_null
+
+
+def new_study_on(pool: Pool, measure: str, baseline: float) -> Prediction:
+    """The limits on any measure. Only θ's can need the baseline."""
+    if measure == "theta":
+        return new_study(pool, baseline)
+    fit = pool.fit_for(measure)
+    low, high = sorted(fit.scale.as_measure(fit.prediction).tolist())
+    return Prediction(low, high, False, baseline)

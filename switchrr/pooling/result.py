@@ -16,11 +16,10 @@ from switchrr.core.progress import with_progress
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import warn
 from switchrr.pooling.pool import Pool
-from switchrr.pooling.scales import SCALES
 from switchrr.pooling.stability import CLEAR
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.results.individual_risks import pair_with_baselines
-from switchrr.results.meaning import FULL_NAMES
+from switchrr.results.individual_risks import pair_with_baselines, risks_table
+from switchrr.results.meaning import estimable, named
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
 
@@ -33,6 +32,15 @@ def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFr
     return effects_table(labels, Estimate(*estimates), [pool.interval for pool in pools])
 
 
+def with_heterogeneity(labels: pd.DataFrame, pools: Sequence[Pool]) -> pd.DataFrame:
+    """The same, with each pool's size and heterogeneity."""
+    return pools_table(labels, pools).assign(
+        studies=[len(pool.studies) for pool in pools],
+        tau2=[pool.fit.tau2 for pool in pools],
+        i2=[pool.fit.i2 for pool in pools],
+    )
+
+
 class ResultOfPools(ThetaResult):
     """Each row of ``effects()`` is a pool, whose tables may speak against a constant θ."""
 
@@ -43,18 +51,23 @@ class ResultOfPools(ThetaResult):
         labels = labels_of(self._effects)
         return f" where {describe_rows(labels)[row]}" if len(labels.columns) else ""
 
-    def _better_measure(self, row: int) -> str | None:
+    def _better_measure(self, row: int, measure: str) -> str | None:
         comparison = self._pools[row].comparison
-        return None if comparison is None else comparison.better
+        return None if comparison is None else comparison.better_than(measure)
 
     def _against_theta(self, row: int) -> list[str]:
-        better, comparison = self._better_measure(row), self._pools[row].comparison
+        return self._against(row, "theta")
+
+    def _against(self, row: int, measure: str) -> list[str]:
+        better, comparison = self._better_measure(row, measure), self._pools[row].comparison
         if better is None or comparison is None:
             return []
+        evidence = number(comparison.evidence(better) - comparison.evidence(measure), 3)
+        best, own = (named(each, article="") for each in (better, measure))
         return [
-            f"A constant {FULL_NAMES[better]} fits the {self._units}{self._where(row)} clearly better "
-            f"than a constant θ: the evidence is {number(comparison.evidence(better), 3)}, and "
-            f"over {CLEAR} is clear. So θ may mislead at baseline risks unlike theirs."
+            f"A constant {best} fits the {self._units}{self._where(row)} clearly better than a "
+            f"constant {own}: the evidence is {evidence}, and over {CLEAR} is clear. So "
+            f"{named(measure)} may mislead at baseline risks unlike theirs."
         ]
 
     def _notes_against_theta(self) -> list[str]:
@@ -85,37 +98,46 @@ class ResultOfPools(ThetaResult):
         >>> srr.meta_analysis(srr.datasets.load("bcg")).individualize(0.1).risk.round(3).item()
         0.049
         """
-        table, warnings = self._individual_risks(baseline, paired, **options)
+        self.effects(**options)  # refuses options, as other results do
+        table, warnings = self._individual_risks(baseline, paired)
         for message in warnings:
             warn(message)
         return table
 
     def _individual_risks(
-        self, baseline: ArrayLike, paired: bool, **options: Any
+        self, baseline: ArrayLike, paired: bool, measure: str = "theta"
     ) -> tuple[pd.DataFrame, list[str]]:
-        table = super().individualize(baseline, paired=paired, **options)
-        rows, risk0, _ = pair_with_baselines(self._effects, baseline, paired)
+        """The risks that a measure predicts, beside those of any that fits clearly better."""
+        rows, risk0, labels = pair_with_baselines(self._effects, baseline, paired)
+        values = np.array([estimable(pool.pooled(measure)) for pool in self._pools])[rows].T
+        table = risks_table(labels, risk0, values, measure)
+        own, warnings = table["risk"].to_numpy(), []
+        for first in np.flatnonzero(impossible(own))[:1]:
+            warnings.append(
+                f"From a baseline risk of {percent(risk0[first])}, {named(measure)}"
+                f"{self._where(rows[first])} predicts {percent(own[first])}, which is impossible. "
+                "It is shown as it is. Take absolute effects from θ or the odds ratio."
+            )
         names, risks = np.full(len(rows), "", dtype=object), np.full((3, len(rows)), np.nan)
-        warnings = []
         for row, pool in enumerate(self._pools):
-            better, mine = self._better_measure(row), rows == row
+            better, mine = self._better_measure(row, measure), rows == row
             if better is None or not mine.any():
                 continue
-            fit = Pool(pool.studies.take(pool.studies.has_table), pool.options).on(SCALES[better])
-            values = fit.scale.as_measure(fit.interval)[:, None]
-            names[mine], risks[:, mine] = better, MEASURES[better].apply(risk0[mine], values)
+            counted = Pool(pool.studies.take(pool.studies.has_table), pool.options)
+            predicted = MEASURES[better].apply(risk0[mine], counted.pooled(better)[:, None])
+            names[mine], risks[:, mine] = better, [predicted[0], *np.sort(predicted[1:], axis=0)]
             first = np.argmax(mine)
             warnings.append(
-                f"{self._against_theta(row)[0]} From a baseline risk of {percent(risk0[first])}, θ "
-                f"predicts {percent(table['risk'].iloc[first])} and the {FULL_NAMES[better]} "
-                f"{percent(risks[0, first])}. The table gives the risks under both."
+                f"{self._against(row, measure)[0]} From a baseline risk of "
+                f"{percent(risk0[first])}, {named(measure)} predicts {percent(own[first])} and "
+                f"{named(better)} {percent(risks[0, first])}. The table gives the risks under both."
                 + (
-                    f" Some of the {FULL_NAMES[better]}'s are impossible, and are shown as they are."
+                    f" Some of {named(better)}'s are impossible, and are shown as they are."
                     if impossible(risks[:, mine]).any()
                     else ""
                 )
             )
-        if warnings:
+        if (names != "").any():
             table = table.assign(
                 better_measure=names, **dict(zip(BETTER_RISKS, risks, strict=True))
             )

@@ -95,6 +95,13 @@ class Comparison:
         clear = [name for name in SCALES if self.evidence(name) > 0 and self.is_clear(name)]
         return max(clear, key=self.evidence, default=None)
 
+    def better_than(self, measure: str) -> str | None:
+        """The same for any measure. It can then be θ."""
+        best = self.better or "theta"
+        if best == "theta":
+            return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
+        return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
+
 
 def _without_each(deviances: Array) -> Array:
     """Along the last axis: the sum over all tables, and then over all but each one."""

@@ -19,8 +19,8 @@ from switchrr.pooling.scales import Scale
 class StudyEffects:
     """The studies' tables, which may be fractional, and are NaN where a study has none.
 
-    `ratios` holds, by measure, an effect and a variance for each study that is known on that scale
-    alone, and NaN for the others. `is_reported` marks those that gave an effect and no counts; any
+    `ratios` holds, by measure, an effect and a variance for each study whose table does not give
+    them, and NaN for the others. `is_reported` marks those that gave an effect and no counts; any
     table of theirs is worked out from it.
     """
 
@@ -61,6 +61,6 @@ class StudyEffects:
                 "Give control_risk= a column of those risks, or one assumed risk such as 0.1."
             )
         observed = np.array(scale.observed(self.tables.corrected(correction)))
-        if scale.measure in self.ratios:
-            observed = np.where(self.has_table, observed, self.ratios[scale.measure])
+        if (own := self.ratios.get(scale.measure)) is not None:
+            observed = np.where(np.isnan(own), observed, own)
         return InverseVariance(*observed)

@@ -35,11 +35,13 @@ def _in_1000(shares: Sequence[float]) -> list[str]:
 def risks_per_1000(*risks: float) -> tuple[str, str]:
     """The risk without treatment, and that with it and its limits, in 1,000 people."""
     without, estimate, low, high = _in_1000(risks)
-    return without, f"{estimate} ({low} to {high})"
+    return without, NOT_ESTIMABLE if np.isnan(risks[1]) else f"{estimate} ({low} to {high})"
 
 
 def change_per_1000(*changes: float) -> str:
     """A change in risk and its limits, as in "10 more (3 fewer to 25 more)"."""
+    if np.isnan(changes[0]):
+        return NOT_ESTIMABLE
     estimate, low, high = (
         f"{size} {'fewer' if change < 0 else 'more'}" if change else "0"
         for change, size in zip(changes, _in_1000(list(map(abs, changes))), strict=True)

@@ -6,9 +6,25 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+_MOST_WARNINGS = 3
+# Each judgement of risk of bias has a symbol, for those who cannot tell its colour.
+JUDGEMENTS = {
+    "low": "+",
+    "unclear": "?",
+    "some concerns": "?",
+    "moderate": "?",
+    "high": "−",
+    "serious": "−",
+    "critical": "!",
+    "no information": "o",
+}
+
 
 class Row(NamedTuple):
-    """Text on each side of a `mark`, which is "square", "diamond" or "bar"; a heading has none."""
+    """Text on each side of a `mark`, which is "square", "diamond" or "bar"; a heading has none.
+
+    At the far right come any `judgements` of risk of bias; in the header, their letters.
+    """
 
     left: Sequence[str] = ()
     right: Sequence[str] = ()
@@ -18,10 +34,18 @@ class Row(NamedTuple):
     high: float = math.nan
     weight: float = 0.25
     indent: int = 0
+    judgements: Sequence[str] = ()
 
     def labelled(self, label: str, indent: int = 0) -> Row:
         """With a label in front of its other text."""
         return self._replace(left=[label, *self.left], indent=indent)
+
+
+def footnotes(warnings: Sequence[str]) -> list[str]:
+    """A result's warnings, for under its plot, which is often passed on without the summary."""
+    notes = [f"Warning: {text}" for text in warnings[:_MOST_WARNINGS]]
+    unshown = len(warnings) - len(notes)
+    return notes + ([f"The summary has {unshown:,} more."] if unshown else [])
 
 
 def under_headings(entries: Iterable[tuple[str, str, Row]]) -> list[Row]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import switch
+from switchrr.core.measures import MEASURES, impossible
 from switchrr.documents.numbers import number
 from switchrr.errors import InputError, listing
 from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
@@ -74,10 +74,13 @@ def individualize(effects: pd.DataFrame, baseline: Any, paired: bool = False) ->
     return risks_table(labels, risk0, thetas)
 
 
-def risks_table(labels: pd.DataFrame, risk0: Array, thetas: Array) -> pd.DataFrame:
-    """`thetas` holds a θ for each baseline risk, then their lower limits, then the upper."""
-    # The effect function rises with θ, so limits carry over, also across the null.
-    risk, low, high = switch(risk0, thetas)
+def risks_table(
+    labels: pd.DataFrame, risk0: Array, values: Array, measure: str = "theta"
+) -> pd.DataFrame:
+    """`values` holds an effect for each baseline risk, then their lower limits, then the upper."""
+    # The effect function rises with the effect, so limits carry over, also across the null.
+    risk, *limits = MEASURES[measure].apply(risk0, values)
+    low, high = np.where(impossible(risk), limits, np.clip(limits, 0, 1))
     change, change_low, change_high = risk - risk0, low - risk0, high - risk0
     needed = number_needed(change, change_low, change_high)
     columns = {
@@ -90,7 +93,7 @@ def risks_table(labels: pd.DataFrame, risk0: Array, thetas: Array) -> pd.DataFra
         "change_high": change_high,
         **dict(zip(["nnt", "nnt_low", "nnt_high", "nnt_opposite"], needed, strict=True)),
         "reading": list(map(_reading, change, change_low, change_high)),
-        "theta": thetas[0],
+        measure: values[0],
     }
     return with_labels(labels, columns)
 

@@ -29,6 +29,26 @@ def is_estimable(estimate: float, low: float, high: float) -> bool:
     return not np.isnan(estimate) and (low, high) != (0, np.inf)
 
 
+def estimable(interval: Array) -> Array:
+    """An estimate and its limits; all NaN if it is not estimable."""
+    return interval if is_estimable(*interval) else np.full(3, np.nan)
+
+
+def named(measure: str, article: str = "the ") -> str:
+    """A measure, as a sentence calls it."""
+    return "θ" if measure == "theta" else article + FULL_NAMES[measure]
+
+
+def measured_by(measure: str) -> str:
+    """The sentences with which a methods paragraph opens."""
+    theta = (
+        "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "
+        "lowers the risk, and 1 minus the survival ratio if it raises it."
+    )
+    other = "" if measure == "theta" else f"{named(measure)}. Beside it stands "
+    return f"The treatment effect was measured by {other}{theta}"
+
+
 def value_text(value: float, measure: str) -> str:
     """A value of a measure, as it is written in a sentence."""
     return f"{number(100 * value)} points" if measure == "rd" else number(value)

@@ -14,7 +14,7 @@ from switchrr.errors import in_any_case
 from switchrr.numerics.arrays import Array
 from switchrr.results.cells import cell, named_ratio, needed_to_treat
 from switchrr.results.effects import row_labels
-from switchrr.results.meaning import GENERAL_MEANING, is_estimable
+from switchrr.results.meaning import GENERAL_MEANING, estimable
 
 UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
 EFFECT_MEASURES = ["theta", *CONTRASTS, "nnt"]
@@ -78,9 +78,19 @@ def explanations(names: Collection[str], runs_down: bool = False) -> list[str]:
     return [" ".join(texts)] if texts else []
 
 
+def beside(measure: str) -> str:
+    """The measure that stands next to the protocol's, where there is room for two."""
+    return "rr" if measure == "theta" else "theta"
+
+
 def heading(measure: str, alpha: float) -> str:
     """Of a measure's column."""
     return f"{_NAMES[measure][0]} ({interval_name(alpha)})"
+
+
+def line_name(measure: str) -> str:
+    """What starts a measure's line."""
+    return _NAMES[measure][1]
 
 
 @dataclass(frozen=True)
@@ -119,7 +129,7 @@ class Estimates:
         if measure == "ratio":
             return named_ratio(*interval)
         if measure == "nnt":
-            return needed_to_treat(interval, self.values["theta"][row, 0])
+            return needed_to_treat(interval, self.values["rd"][row, 0])
         return cell(interval, "risk" if measure.startswith("risk") else measure)
 
     def cells(self, measure: str) -> list[str]:
@@ -128,8 +138,7 @@ class Estimates:
 
     def drawn(self, measure: str) -> Array:
         """One measure for a plot: NaN where it is not estimable."""
-        values = self.values[measure]
-        return np.where([[is_estimable(*row)] for row in values], values, np.nan)
+        return np.array(list(map(estimable, self.values[measure])))
 
     def columns(self, names: Sequence[str]) -> dict[str, list[str]]:
         """A column for each measure."""
@@ -149,7 +158,7 @@ class Estimates:
 
     def lines(self, names: Sequence[str], row: int) -> dict[str, str]:
         """One comparison, with a line for each measure and each p-value."""
-        lines = {_NAMES[name][1]: self._cell(name, row) for name in names}
+        lines = {line_name(name): self._cell(name, row) for name in names}
         return lines | {
             _P_VALUES[name]: p_text(each[row], self.alpha) for name, each in self.p_values.items()
         }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,23 @@ from switchrr.results.display import SURVIVAL_RATIO, laid_out, shows_survival_ra
 REPORT_SUFFIXES = [".html", ".htm", ".docx"]
 TABLE_SUFFIXES = [*REPORT_SUFFIXES, ".tex", ".md", ".csv", ".txt"]
 _MOST_PRINTED_ROWS = 200
+
+
+def facts_block(facts: dict[str, str]) -> Facts:
+    """The lines under a heading."""
+    return Facts({one_line(name): one_line(text) for name, text in facts.items()})
+
+
+def paragraphs(notes: Iterable[str], warnings: Iterable[str] = ()) -> list[Paragraph]:
+    """Notes, and after them warnings."""
+    marked = [Paragraph(one_line(f"Warning: {text}"), is_warning=True) for text in warnings]
+    return [*(Paragraph(one_line(note)) for note in notes), *marked]
+
+
+def save_document(path: str | os.PathLike[str], blocks: list[Block]) -> None:
+    """As a web page or a Word file, by the name's ending."""
+    is_word = suffix_of(path, REPORT_SUFFIXES) == ".docx"
+    write_atomically(path, as_word(blocks) if is_word else as_page(blocks).encode())
 
 
 class _Tables(dict[Any, pd.DataFrame]):
@@ -72,14 +90,14 @@ class Summary:
         return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
 
     def _blocks(self, most_rows: int | None = None) -> list[Block]:
+        return [Heading(one_line(self.title), 0), facts_block(self.facts), *self._body(most_rows)]
+
+    def _body(self, most_rows: int | None = None) -> list[Block]:
         has_survival_ratio = any(map(shows_survival_ratio, self.tables.values()))
         notes = [SURVIVAL_RATIO, *self.notes] if has_survival_ratio else self.notes
         return [
-            Heading(one_line(self.title), is_title=True),
-            Facts({one_line(name): one_line(text) for name, text in self.facts.items()}),
             *(laid_out(name, table, most_rows) for name, table in self._shown),
-            *(Paragraph(one_line(note)) for note in notes),
-            *(Paragraph(one_line(f"Warning: {text}"), is_warning=True) for text in self.warnings),
+            *paragraphs(notes, self.warnings),
         ]
 
     def as_text(self) -> str:
@@ -122,15 +140,14 @@ class Summary:
         """
         writers = {
             ".txt": self.as_text,
-            ".html": lambda: as_page(self._blocks()),
-            ".htm": lambda: as_page(self._blocks()),
             ".tex": self.as_latex,
             ".md": self.as_markdown,
             ".csv": lambda: "\ufeff" + self.as_csv(),  # without that mark, Excel garbles θ
-            ".docx": lambda: as_word(self._blocks()),
         }
-        content = writers[suffix_of(path, TABLE_SUFFIXES)]()
-        write_atomically(path, content if isinstance(content, bytes) else f"{content}\n".encode())
+        if (suffix := suffix_of(path, TABLE_SUFFIXES)) in writers:
+            write_atomically(path, f"{writers[suffix]()}\n".encode())
+        else:
+            save_document(path, self._blocks())
 
     def __repr__(self) -> str:
         return as_text(self._blocks(_MOST_PRINTED_ROWS))

@@ -278,13 +278,17 @@ class ThetaResult(Shown):
             risk if treated against the baseline risk under all five measures (``row=`` picks a
             row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
             and "profile", the profile likelihood or a robust fit's score statistic. A meta-analysis
-            adds "forest", "labbe" and "funnel", a trial with times "time", and its missing outcomes
-            "tipping". By default the one that suits the result.
+            adds "forest", "labbe", "funnel", "cumulative" (with ``by=``) and "leave_one_out", a
+            trial with times "time", and its missing outcomes "tipping". By default the one that
+            suits the result.
         ax : matplotlib Axes, optional
         **options
-            Passed to ``effects``. A review's forest plot takes ``axis="rr"``, for risk ratios on a
-            log scale, and ``favours=(left, right)``, the arms that each side speaks for. A trial's
-            forest plot and its plot over time take ``measure=``.
+            Passed to ``effects``. The forest plots of a trial or a review, and a trial's plot over
+            time, take ``measure=``: "theta", "rr", "rd" or "or". A review's also take ``axis=`` for
+            the same, and ``favours=(left, right)``, the arms that each side speaks for. Its
+            "forest" takes ``sort=``, by "effect", "weight" or a column; ``columns=``, to show; and
+            ``risk_of_bias=``, columns of judgements such as "low". Each of the last two is a list,
+            or a dict whose keys are the headings.
 
         Returns
         -------
@@ -306,7 +310,12 @@ class ThetaResult(Shown):
     def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
         from switchrr.plots.forest import plot_effects
 
-        return plot_effects(self.effects(**options), options.get("alpha", self.alpha), ax)
+        alpha = options.get("alpha", self.alpha)
+        return plot_effects(self.effects(**options), alpha, self._footnotes(), ax)
+
+    def _footnotes(self) -> list[str]:
+        """What stands under a forest plot."""
+        return []
 
     def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
         control_risks = self._known_control_risks(options)

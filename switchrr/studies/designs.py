@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.counts import Counts
+from switchrr.documents.numbers import count
 from switchrr.errors import InputError, listing, show, warn
+from switchrr.frames.coding import level_key
 from switchrr.frames.columns import by_plain_name, raw_column, refuse_rows
 from switchrr.numerics.arrays import Array
 from switchrr.studies.reported import numbers_given
@@ -18,6 +21,7 @@ from switchrr.studies.studies import Studies
 
 ARGUMENTS = ("design_effect", "icc", "cluster_size")
 MULTI_ARM = {"combine": "arms combined in", "split": "the shared arm split in"}
+_NOT_NAMES = {"study", "trial", "rct", "site", "centre", "center"}
 
 
 def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[str]) -> Studies:
@@ -76,9 +80,9 @@ def allow_for_arms(
     studies: Studies, multi_arm: str | None, within: Hashable, record: list[str]
 ) -> Studies:
     """Count once the patients of an arm that several rows of a study share."""
-    trials = pd.factorize(studies.labels, use_na_sentinel=False)[0]
-    if within is not None:
-        trials = trials + len(studies) * pd.factorize(raw_column(studies.frame, within, "by="))[0]
+    trials = _numbered(studies, studies.labels, within)
+    for message in _shared_under_other_labels(studies, within):
+        warn(message, record)
     is_repeated = pd.Index(trials).duplicated(keep=False) & studies.has_names
     shared = list(_shared_arms(studies, trials, is_repeated & ~pd.isna(studies.labels)))
     is_handled = np.zeros(len(studies), dtype=bool)
@@ -100,9 +104,9 @@ def allow_for_arms(
     counts, tables = np.array(studies.counts), np.array(studies.tables)
     source, is_kept = studies.source.copy(), np.ones(len(studies), dtype=bool)
     _refuse_shared_on_both_sides(studies, trials, shared)
-    numbers = studies.trials.copy()
+    numbers, is_shared = studies.trials.copy(), studies.is_shared.copy()
     for rows, arm in shared:
-        numbers[rows] = numbers[rows[0]]
+        numbers[rows], is_shared[arm, rows] = numbers[rows[0]], multi_arm == "split"
         for cells in (counts, tables):
             cells[arm, rows] /= len(rows)
             if multi_arm == "combine":
@@ -116,8 +120,40 @@ def allow_for_arms(
         counts=Counts(*counts),
         source=source,
         trials=numbers,
+        is_shared=is_shared,
+        multi_arm=multi_arm if shared else None,
         facts=studies.facts | {"Several arms": done},
     ).take(is_kept)
+
+
+def _numbered(studies: Studies, names: Array, within: Hashable) -> Array:
+    """A number for each name, in each level of the column `within`."""
+    numbers = pd.factorize(names, use_na_sentinel=False)[0]
+    if within is None:
+        return numbers
+    return numbers + len(studies) * pd.factorize(raw_column(studies.frame, within, "by="))[0]
+
+
+def _stem(label: Any) -> str:
+    """What the labels of one trial's rows would share: the first word, and any year."""
+    text = level_key(label)
+    first, year = re.search(r"[^\W\d_]+", text), re.search(r"(?<!\d)(19|20)\d\d(?!\d)", text)
+    if first is None or (year is None and (len(first[0]) < 3 or first[0] in _NOT_NAMES)):
+        return text
+    return f"{first[0]} {year[0] if year else ''}"
+
+
+def _shared_under_other_labels(studies: Studies, within: Hashable) -> Iterator[str]:
+    stems = _numbered(studies, np.array(list(map(_stem, studies.labels)), dtype=object), within)
+    is_alike = pd.Index(stems).duplicated(keep=False) & studies.has_names
+    for rows, arm in _shared_arms(studies, stems, is_alike):
+        if len(labels := pd.unique(studies.labels[rows])) > 1:
+            events, patients = map(count, np.array(studies.counts)[arm, rows[0]])
+            yield (
+                f"The rows {listing(labels)} have the same {'control' if arm.start else 'treated'} "
+                f"counts, {events}/{patients}. If those are the same patients they count more than "
+                'once: give the rows one label, and pass multi_arm="combine" or multi_arm="split".'
+            )
 
 
 def _shared_arms(

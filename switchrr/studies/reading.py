@@ -105,6 +105,7 @@ def _read_rows(
         absent,
         label is not None,
         facts,
+        np.zeros(cells.shape, dtype=bool),
     ).take(~absent)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import Estimate, critical_value
 from switchrr.errors import InputError
 from switchrr.numerics.arrays import Array
+from switchrr.pooling.scales import SCALES
 from switchrr.pooling.study_effects import StudyEffects
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.delta_limits import table_delta
@@ -31,6 +32,12 @@ class Studies:
         A number for each row. The comparisons that split an arm between them share one.
     reported : array
         θ and its limits, along the first axis, for the studies that `is_reported` marks.
+    is_shared : array
+        Which of the four `counts` are a share of an arm that was split.
+    multi_arm : str, optional
+        What was done with the arms that some trial's rows shared, if any did.
+    of_reports : RiskComparison, optional
+        Each study's own comparison, where the studies are trial reports.
     """
 
     effects: StudyEffects
@@ -43,7 +50,10 @@ class Studies:
     absent: Array
     has_names: bool
     facts: dict[str, str]
+    is_shared: Array
     allows_for_clusters: bool = False
+    multi_arm: str | None = None
+    of_reports: RiskComparison | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -104,17 +114,41 @@ class Studies:
         # What is pooled is the table behind a reported effect, so its interval is the one to show.
         rebuilt = self.is_reported & self.effects.has_table
         estimates[:, rebuilt] = table_delta(self.tables.take(rebuilt), alpha)
-        estimates[:, counted] = RiskComparison.of_tables(self.tables.take(counted)).theta(alpha)
+        estimates[:, counted] = self._counted.theta(alpha)
         return Estimate(*estimates)
 
+    @property
+    def _counted(self) -> RiskComparison:
+        return self.of_reports or RiskComparison.of_tables(self.tables.take(~self.is_reported))
+
+    def own_intervals(self, measure: str, alpha: float) -> Array:
+        """Each study's estimate and limits on any measure. Reported effects have Wald limits."""
+        if measure == "theta":
+            return np.array(self.own_effects(alpha))[[0, 2, 3]]
+        values, scale, counted = np.full((3, len(self)), np.nan), SCALES[measure], self._counted
+        values[:, ~self.is_reported] = counted.estimate(measure), *counted.limits(measure, alpha)
+        known = self.is_reported & ~self.effects.unknown_on(scale)
+        effects = self.effects.take(known).on(scale, 0)
+        steps = np.array([[0], [-1], [1]]) * critical_value(alpha)
+        values[:, known] = scale.as_measure(effects.estimates + steps * np.sqrt(effects.variances))
+        return values
+
     def take(self, which: Any) -> Studies:
-        """Some of the studies."""
+        """Some of the studies. An arm that was split is shared among the rows that are left."""
+        trials, is_shared = self.trials[which], self.is_shared[:, which]
+        regained = np.bincount(self.trials)[trials] / np.bincount(trials)[trials]
+
+        def whole(cells: Counts) -> Counts:
+            return Counts(*np.where(is_shared, regained, 1) * np.array(cells)[:, which])
+
         return replace(
             self,
-            effects=self.effects.take(which),
-            counts=self.counts.take(which),
-            trials=self.trials[which],
+            effects=replace(self.effects.take(which), tables=whole(self.tables)),
+            counts=whole(self.counts),
+            trials=trials,
             reported=self.reported[:, which],
             design_effects=self.design_effects[which],
             rows=self.rows[which],
+            is_shared=is_shared,
+            of_reports=self.of_reports and self.of_reports.take(which),
         )

@@ -10,13 +10,8 @@ from switchrr.cohorts.protocol import MULTIPLICITY
 from switchrr.data.follow_up import time_text
 from switchrr.documents.numbers import level
 from switchrr.errors import listing
-from switchrr.results.meaning import FULL_NAMES, value_text
+from switchrr.results.meaning import FULL_NAMES, measured_by, value_text
 from switchrr.trials.outcomes import Outcomes
-
-_THETA = (
-    "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "
-    "lowers the risk, and 1 minus the survival ratio if it raises it."
-)
 
 
 def methods_text(outcomes: Outcomes, subgroups: Collection[Any]) -> str:
@@ -35,11 +30,7 @@ def methods_text(outcomes: Outcomes, subgroups: Collection[Any]) -> str:
 
 def _about_the_comparison(outcomes: Outcomes) -> Iterator[str]:
     protocol = outcomes.protocol
-    if protocol.measure == "theta":
-        yield f"The treatment effect was measured by {_THETA}"
-    else:
-        yield f"The treatment effect was measured by the {FULL_NAMES[protocol.measure]}."
-        yield f"Beside it stands {_THETA}"
+    yield measured_by(protocol.measure)
     if outcomes.subset:
         yield f"The analysis was restricted to a subset, {outcomes.subset}."
     is_adjusted = any(each.adjusted.is_adjusted.any() for each in outcomes)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.cohorts.analysis import Analysis
-from switchrr.cohorts.protocol import Protocol, beside, leading
+from switchrr.cohorts.protocol import Protocol, leading
 from switchrr.data.follow_up import time_text
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
@@ -20,6 +20,7 @@ from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import (
     ALL,
     USUAL_MEASURES,
+    beside,
     counts_across,
     heading,
     measure_names,
@@ -143,4 +144,4 @@ class TrialResult(TwoRisksResult):
         if any(len(row.right) > len(figures) for row in rows):
             figures.append("p for interaction")
         header = Row(["", "Treated", "Control"], figures)
-        return draw_forest(header, rows, notes, ax, measure, margin=margin)
+        return draw_forest(header, rows, notes, ax, measure, line=margin)

@@ -179,3 +179,39 @@ def test_no_row_of_a_trial_escapes_its_design():
     crossed = pd.concat([ARMS, ARMS.head(2).assign(events0=25)])
     with pytest.raises(srr.InputError, match="several controls"):
         srr.meta_analysis(crossed, multi_arm="combine")
+
+
+@pytest.mark.parametrize("method", ["common", "mh"])
+def test_a_split_arm_is_whole_again_where_its_rows_are_not_pooled_together(method):
+    review = srr.meta_analysis(ARMS.assign(drug=list("xyx")), method, multi_arm="split")
+    parts = [ARMS.iloc[[0, 2]], ARMS.iloc[[1]]]
+    expected = pd.concat([srr.meta_analysis(part, method).findings() for part in parts])
+    assert_allclose(review.subgroups("drug").findings()[expected.columns], expected)
+    first = srr.meta_analysis(ARMS.head(1), method).effects()[INTERVAL]
+    assert_allclose(
+        review.cumulative()[INTERVAL].iloc[[0, -1]],
+        [first.iloc[0], review.effects()[INTERVAL].iloc[0]],
+    )
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("Ash 2001a", "Ash 2001b"),
+        ("Ash 2001 ", "Ash 2001"),
+        ("ash et al. (2001)", "Ash 2001, high dose"),
+        ("CAPRIE low", "CAPRIE high"),
+    ],
+)
+@pytest.mark.parametrize("multi_arm", [None, "split"])
+def test_a_control_shared_under_labels_that_nearly_match_is_warned_of(labels, multi_arm):
+    with pytest.warns(srr.SwitchWarning, match="same control counts, 30/120.*one label"):
+        srr.meta_analysis(ARMS.assign(study=[*labels, "B"]), "mh", multi_arm=multi_arm)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [("Ash 2001", "Birch 2001", "C"), ("Study 1", "Study 2", "C"), ("Ash 2001a", "B", "Ash 2001b")],
+)
+def test_other_trials_may_have_like_counts_or_like_names(labels):
+    assert not srr.meta_analysis(ARMS.assign(study=labels), "mh").warnings

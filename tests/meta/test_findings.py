@@ -1,14 +1,16 @@
 """The summary of findings, for a review, its subgroups and an export's outcomes."""
 
 import io
+import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import switchrr as srr
 from tests.exports import web_export
-from tests.helpers import INTERVAL, dataset, quietly
+from tests.helpers import EFFECT_FUNCTIONS, INTERVAL, dataset, quietly
 from tests.meta.test_reviews import review_of
 
 
@@ -71,3 +73,75 @@ def test_the_p_value_is_that_of_the_measure_beside_it():
     assert by_theta[["p for θ", "I² for θ"]].tolist() == ["0.096", "99%"]
     assert by_rr[["p for RR", "I² for RR"]].tolist() == ["<0.001", "0%"]
     assert any("measures disagree" in note for note in review.table().notes)
+
+
+RISE = [(12, 1000, 10, 1000), (130, 400, 110, 400), (95, 300, 82, 300), (160, 500, 138, 500)]
+RISE += [(70, 200, 61, 200)]
+
+
+@pytest.mark.parametrize("measure", ["theta", "rr", "rd", "or"])
+def test_absolute_effects_follow_from_the_measure_asked_for(measure):
+    review = review_of(RISE)
+    pooled = review.measures().set_index("measure").loc[measure].to_numpy()
+    risks = np.array([EFFECT_FUNCTIONS[measure](0.2, value) for value in pooled])
+    with quietly():
+        row = review.findings(0.2, measure.upper()).iloc[0]
+    assert_allclose(row[["with_per_1000", "with_low", "with_high"]].astype(float), 1000 * risks)
+    assert_allclose(1 / row[["nnt", "nnt_high", "nnt_low"]].astype(float), (risks - 0.2).clip(0))
+    assert_allclose(row[[measure, f"{measure}_low", f"{measure}_high"]].astype(float), pooled)
+
+
+def test_a_table_takes_its_risks_and_its_nnt_from_the_measure_that_leads():
+    table = review_of(RISE).table(["or", "nnt"], baseline=[0.01, 0.2])
+    rare, common = (row for _, row in table.tables[""].iterrows())
+    assert rare["OR (95% CI)"].startswith("1.24")
+    assert rare["with treatment, per 1,000 (95% CI)"].startswith("12.4")
+    ratio = review_of(RISE).measures().set_index("measure").estimate["or"]
+    for row, baseline in [(rare, 0.01), (common, 0.2)]:
+        needed = 1 / (EFFECT_FUNCTIONS["or"](baseline, ratio) - baseline)
+        assert re.match(f"{needed:.1f} .* to cause one", row["NNT (95% CI)"])
+    assert any("and the NNT follow from the odds ratio" in note for note in table.notes)
+    assert "with treatment by θ, per 1,000 (95% CI)" in review_of(RISE).table().tables[""]
+
+
+def test_each_row_of_the_measures_says_what_it_comes_from():
+    table = srr.meta_analysis(dataset("bcg")).measures()
+    sources = dict(zip(table.measure, table.index, strict=True))
+    assert (sources["rd"], sources["nnt"]) == ("pooled RD", "θ at risk0")
+
+
+def test_a_measure_that_does_not_fit_is_warned_of_as_theta_is():
+    with pytest.warns(srr.SwitchWarning) as caught:
+        row = srr.meta_analysis(dataset("bcg")).findings(measure="rd").iloc[0]
+    assert "which is impossible" in str(caught[0].message)
+    assert "θ fits the studies clearly better than a constant risk" in str(caught[1].message)
+    assert (row.with_per_1000 < 0, row.better_measure) == (True, "theta")
+
+
+def test_grades_layout_holds_the_users_certainty_and_never_ours():
+    outcomes = srr.meta_outcomes(web_export(), "mh")
+    assert set(outcomes.grade_table().tables[0].iloc[:, -1]) == {"not rated"}
+    table = outcomes.grade_table(
+        {"1.1": 0.1, "Relapse": 0.3},
+        "rr",
+        certainty=["High", "very low", None],
+        comments={"death": "=imprecise"},
+    )
+    assert table.tables[0].iloc[0, 2:].tolist() == [
+        "100",
+        "50 (32 to 78)",
+        "50 fewer (68 fewer to 22 fewer)",
+        "0.50 (0.32 to 0.78)",
+        "500 (2)",
+        "⊕⊕⊕⊕ High",
+        "=imprecise",
+    ]
+    assert table.tables[0].iloc[1:, 2].tolist() == ["300", "300"]
+    assert "'=imprecise" in table.as_csv()
+    for options, message in [
+        ({"certainty": ["low"]}, "1 values for 3 rows"),
+        ({"certainty": {"Stroke": "low"}}, "names 'Stroke'"),
+        ({"baseline": {"Death": 0.1}}, "lacks a risk for 'Versus placebo'"),
+    ]:
+        with pytest.raises(srr.InputError, match=message):
+            outcomes.grade_table(**options)

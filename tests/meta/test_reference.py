@@ -208,3 +208,19 @@ def test_studies_that_agree_exactly_have_no_heterogeneity():
     with pytest.warns(srr.SwitchWarning, match="With 2 studies"):
         review = srr.meta_analysis(studies)
     assert "Q = 0 on 1 df, p = 1.000;" in review.summary().as_text()
+
+
+@pytest.mark.parametrize("name", ["bcg", "egger2001", "hine1989", "nielweise2007"])
+@pytest.mark.parametrize("measure", ["rr", "rd", "or"])
+def test_effect_sizes_are_those_of_escalc(name, measure):
+    sizes = srr.meta_analysis(dataset(name)).effect_sizes(measure)
+    check([*sizes.yi, *sizes.vi], name, f"yi_vi_{measure}")
+    assert set(dataset(name)) <= set(sizes)
+
+
+def test_effect_sizes_are_by_default_on_the_scale_that_is_pooled():
+    review = srr.meta_analysis(dataset("hine1989"), "common")
+    sizes = review.effect_sizes()
+    assert set(sizes.scale) == {review.scale}
+    mean = np.average(sizes.yi, weights=1 / sizes.vi)
+    assert mean == pytest.approx(link(review.effects().theta.item()))

@@ -225,3 +225,36 @@ def test_a_row_of_sums_is_left_out_whatever_its_label(bcg):
             pd.concat([bcg, bcg[COUNTS].sum().to_frame().T.assign(study="Pooled")])
         )
     assert review.effects().equals(srr.meta_analysis(bcg).effects())
+
+
+def in_turn(dates):
+    studies = pd.DataFrame([(10 + i, 100, 20 + i, 100) for i in range(3)], columns=COUNTS)
+    review = srr.meta_analysis(studies.assign(when=dates), "mh")
+    return review.cumulative("when").added.tolist()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["13/02/2003", "25/11/1999", "01/03/2001"],
+        ["02/13/2003", "11/25/1999", "3/1/01"],
+        ["01/02/2003", "05/11/1999", "01/03/2001"],
+        ["1.2.2003", "25.11.1999", "1.3.2001"],
+        ["01FEB2003", "25NOV1999", "01MAR2001"],
+        ["April 2003", "Sept 1999", "2001"],
+        ["Feb 3rd, 2003", "1999-11-25T10:00:00Z", "1 March 2001"],
+        ["100", "9", "10"],
+        pd.Categorical(["late", "early", "middle"], ["early", "middle", "late"], ordered=True),
+    ],
+)
+def test_cumulative_goes_by_date_however_it_is_written(dates):
+    assert in_turn(dates) == [1, 2, 0]
+
+
+def test_cumulative_does_not_guess_an_order():
+    with pytest.raises(srr.InputError, match="day or the month comes first"):
+        in_turn(["01/02/2003", "02/01/2003", "03/03/2003"])
+    with pytest.raises(srr.InputError, match="but also 'in press'"):
+        in_turn(["13/02/2003", "in press", "01/03/2001"])
+    with pytest.warns(srr.SwitchWarning, match="alphabetical"):
+        assert in_turn(["c", "a", "b"]) == [1, 2, 0]

@@ -144,3 +144,30 @@ def test_a_prediction_interval_holds_the_confidence_interval_and_stops_short_of_
     for review in (review_of(rows, method), review_of(recoded(rows), method)):
         new, effect = review.prediction_interval(), review.effects().iloc[0]
         assert -1 < new.low <= effect.conf_low < effect.conf_high <= new.high < 1
+
+
+def with_control_risks():
+    studies = dataset("linde2005")
+    risk, shrunk = studies.events0 / studies.n0, (studies.events0 + 0.5) / (studies.n0 + 1)
+    return studies.assign(
+        severity=risk,
+        spared=(100 - 100 * risk).round(),
+        x=np.log(shrunk / (1 - shrunk)),
+        band=np.where(risk > risk.median(), "ill", "well"),
+    )
+
+
+@pytest.mark.parametrize(
+    "terms", ["severity", "year + spared", "x", "band", "I(events0 / n0)", "bs(severity, df=3)"]
+)
+def test_the_control_risk_is_known_as_a_moderator_under_any_name_or_scaling(terms):
+    review = srr.meta_analysis(with_control_risks())
+    with pytest.warns(srr.SwitchWarning, match=r"observed in the control arms.*stability\(\)"):
+        review.regress(terms)
+
+
+def test_subgroups_cut_from_it_are_too_and_other_moderators_are_not():
+    with quietly():
+        review = srr.meta_analysis(with_control_risks())
+        results = review.subgroups("band"), review.subgroups("major"), review.regress("year + n0")
+    assert ["control arms" in " ".join(each.warnings) for each in results] == [True, False, False]

@@ -1,0 +1,130 @@
+"""What a command prints and saves of its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+import switchrr as srr
+from switchrr.errors import InputError
+from switchrr.results.paper_tables import beside
+
+if TYPE_CHECKING:
+    from switchrr.meta.review_result import ReviewResult
+
+
+@dataclass
+class Report:
+    """A result, and the options under which it is shown."""
+
+    result: srr.ThetaResult
+    options: dict[str, Any] = field(default_factory=dict)
+    baseline: list[float] | None = None
+    comparison: pd.DataFrame | None = None
+    subgroups: srr.TrialSubgroups | None = None
+    missing: srr.MissingOutcomes | None = None
+    margin_tests: pd.DataFrame | None = None
+    measure: str | None = None
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def shown(self) -> srr.ThetaResult:
+        """What a table or a plot is of: the subgroups or missing outcomes, if asked for."""
+        return self.subgroups or self.missing or self.result
+
+    def summaries(self) -> list[srr.Summary]:
+        """What is printed by default."""
+        return [self._summary(), *([] if self.shown is self.result else [self.shown._brief()])]
+
+    def table(self) -> pd.DataFrame:
+        """What --format csv and json print."""
+        table = self.shown.effects(**self.options)
+        if self.measure not in (None, "theta"):
+            table = table.join(self._on_the_measure())
+        if self.margin_tests is not None:
+            table = table.join(self.margin_tests.filter(regex="^(margin|p_(below|above).*)$"))
+        if self.baseline is not None:
+            risks = self._risks().drop(columns="theta")
+            table = table.loc[table.index.repeat(len(self.baseline))].reset_index(drop=True)
+            table = table.join(risks.loc[:, "baseline":])
+            if self.comparison is not None:
+                table = table.join(self.comparison.drop(columns="baseline"))
+        return table
+
+    def _on_the_measure(self) -> pd.DataFrame:
+        """A trial's own measure, in the rows of its effects."""
+        table = self.shown._measures()
+        assert table is not None
+        is_own = table["measure"] == self.measure
+        if self.shown is self.result:
+            is_own &= table["analysis"] == "adjusted"
+        names = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
+        columns = {f"{self.measure}{end}": table[name][is_own].array for name, end in names.items()}
+        return pd.DataFrame(columns)
+
+    def paper_table(self) -> srr.Summary:
+        """What --table saves."""
+        return self._summary() if self.baseline else self.shown.table(**self.options)
+
+    def save(self, path: str, forest: dict[str, Any]) -> None:
+        """What --report saves."""
+        if not isinstance(self.result, srr.TrialReport):
+            raise InputError("A meta-regression has no report. Leave --modifiers or --report out.")
+        self.result.save(path, self.subgroups)
+
+    def _risks(self) -> pd.DataFrame:
+        return self.result.individualize(self.baseline or [])
+
+    def _summary(self) -> srr.Summary:
+        summary = self.result.summary(**self.options)
+        if self.baseline is None:
+            return summary
+        risks = self._risks().loc[:, :"risk_high"].join(self._risks()["reading"])
+        tables = summary.tables | {"Risk with treatment": risks}
+        if self.comparison is not None:
+            tables["Under each measure"] = self.comparison
+        return replace(
+            summary,
+            warnings=summary.warnings + self.cautions,
+            tables={name: table.dropna(axis=1, how="all") for name, table in tables.items()},
+        )
+
+
+@dataclass
+class ReviewReport(Report):
+    """Adds the summary of findings. If `is_brief`, nothing else is printed."""
+
+    is_brief: bool = False
+    reported_on: str | None = None
+    certainty: Any = None
+
+    @property
+    def _review(self) -> ReviewResult:
+        return cast("ReviewResult", self.result)
+
+    def summaries(self) -> list[srr.Summary]:
+        if self.is_brief:
+            return [self.paper_table()]
+        summary = self.result.summary()
+        if self.baseline is None and self.reported_on is None and self.certainty is None:
+            return [summary]
+        findings = self.paper_table()
+        unsaid = [message for message in findings.warnings if message not in summary.warnings]
+        return [summary, replace(findings, facts={}, warnings=unsaid)]
+
+    def table(self) -> pd.DataFrame:
+        if self.reported_on is None:
+            return super().table()
+        return self._review.findings(self.baseline, self.reported_on)
+
+    def paper_table(self) -> srr.Summary:
+        measure = self.reported_on or "theta"
+        if self.certainty is None:
+            return self.result.table([measure, beside(measure)], baseline=self.baseline)
+        return self._review.grade_table(self.baseline, measure, certainty=self.certainty)
+
+    def save(self, path: str, forest: dict[str, Any]) -> None:
+        options = {"baseline": self.baseline, "certainty": self.certainty} | forest
+        self._review.save(path, **options | {"measure": self.reported_on or "theta"})
