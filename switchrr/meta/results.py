@@ -289,7 +289,8 @@ class MetaResult(ReviewResult):
         """Test whether small studies find other effects than large ones, on the log odds ratio.
 
         Prefer Peters's test. Fewer than ten studies tell little, and those without events are left
-        out. Asymmetry need not be publication bias: small studies may differ in other ways.
+        out. Asymmetry need not be publication bias: small studies may have sicker patients, in
+        whom the odds ratio differs.
 
         Returns
         -------
