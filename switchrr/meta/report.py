@@ -172,11 +172,11 @@ class _Writer:
             [_verdict(p, measure) != _verdict(whole, measure) for p in repooled.pools]
         )
         names = repooled.labels.iloc[:, 0][matters]
-        which = f"any of {listing(names, len(names))}" if len(names) else "no single study"
+        which = "no single study" if names.empty else f"each of {listing(names, len(names))}"
         unit = " points" if measure == "rd" else ""
         reading = (
-            f"Without one study, {named(measure)} lies from {least} to {most}{unit}. Leaving out "
-            f"{which} changes whether the interval shows an effect."
+            f"Without one study, {named(measure)} lies from {least} to {most}{unit}. Whether the "
+            f"interval shows an effect depends on {which}."
         )
         yield from paragraphs([reading])
         if studies.n_trials <= _MOST_DRAWN:

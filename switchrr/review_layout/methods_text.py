@@ -96,13 +96,13 @@ def _about_pooling(pools: Sequence[Pool], measure: str) -> Iterator[str]:
         yield f"In a study with a zero cell, {options.correction:g} was added to every cell."
     elif not options.two_stage and any(pool.tables.has_zero_cell().any() for pool in pools):
         yield "Zero cells were pooled without a correction."
-    kind = "from the profile likelihood" if options.method in ("exact", "ml") else "of Wald's kind"
+    kind = "the profile likelihood" if options.method in ("exact", "ml") else "Wald's method"
     if any(pool.two_stage and np.isfinite(pool.fit_for(measure).df) for pool in pools):
         truncated = (
             ", truncated so as never to narrow" if options.knapp_hartung == "truncated" else ""
         )
-        kind = f"by the method of Knapp and Hartung{truncated}"
-    yield f"The {level(options.alpha)} intervals were {kind}."
+        kind = f"the method of Knapp and Hartung{truncated}"
+    yield f"The {level(options.alpha)} intervals came from {kind}."
     lacks_error = options.method == "mh" and any(np.isnan(p.estimate.std_error) for p in pools)
     if lacks_error or (options.two_stage and any(pool.eventless for pool in pools)):
         yield "Where events were too few for that, they came from the binomial likelihood."

@@ -73,7 +73,9 @@ def test_every_warning_is_there(words_of):
 
 
 def test_it_names_the_studies_on_which_the_finding_rests(words_of):
-    assert "any of 'ISIS-4 1995' changes" in words_of(srr.meta_analysis(dataset("egger2001"), "mh"))
+    assert "depends on each of 'ISIS-4 1995'." in words_of(
+        srr.meta_analysis(dataset("egger2001"), "mh")
+    )
 
 
 @pytest.mark.parametrize(
