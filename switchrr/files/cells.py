@@ -15,8 +15,8 @@ from switchrr.frames.columns import whole_if_possible
 from switchrr.numerics.arrays import Array
 
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
-# These are labels in a column of labels, such as + and −.
-_MISSING_NUMBER = {"-", "–", "—", "--", "?", "none", "missing"}
+# The others are labels in a column of labels, such as + and −.
+MISSING_NUMBER = MISSING | {"-", "–", "—", "--", "?", "none", "missing"}
 # Beside these, NR is "no response".
 _RESPONSES = {"r", "cr", "pr"}
 
@@ -94,7 +94,7 @@ class _Column:
         if _RESPONSES.intersection(str(cell).lower() for cell in self.cells):
             usual.remove("nr")
         if self.is_number.sum() > 1 and self._share(self.is_number) > 0.5:
-            usual |= _MISSING_NUMBER
+            usual |= MISSING_NUMBER - MISSING
         self.is_missing = missing.marks(self.cells, usual)
         self.is_number &= ~self.is_missing
         self.is_word = ~self.is_number & ~self.is_missing

@@ -14,6 +14,7 @@ from switchrr.errors import listing, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import Stored
 from switchrr.frames.columns import is_categorical, whole_if_possible
+from switchrr.frames.flags import about_flags, blanks_as_no, is_flag_with_blanks
 
 # In a short code or a genotype, such as Aa or AAbb, case has a meaning.
 _WORD = re.compile(r"[^\W\d_]{3}")
@@ -30,6 +31,7 @@ def with_labels(stored: Stored, missing: MissingRule) -> pd.DataFrame:
 
 
 def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -> pd.Series:
+    labels = {code: label for code, label in labels.items() if str(label).strip()}
     try:
         codes, distinct = pd.factorize(values)
     except TypeError:  # lists, which no analysis can use
@@ -70,12 +72,10 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
             not is_categorical(values) and (pd.api.types.infer_dtype(values) != "string")
         ):
             continue
-        counts = values.value_counts(sort=False)
-        is_y = list(counts.index[counts > 0]) == ["Y"]
-        if str(name).upper().endswith("FL") and is_y and values.isna().any():
+        if is_flag_with_blanks(values):
             flags.append(name)
-            table.isetitem(position, values.astype(object).fillna("N").infer_objects())
-        elif spellings := _respellings(counts, missing):
+            table.isetitem(position, blanks_as_no(values))
+        elif spellings := _respellings(values.value_counts(sort=False), missing):
             table.isetitem(position, _respelt(values, spellings))
             merged = listing([f"{show(a)} as {show(b)}" for a, b in spellings.items()], 4, False)
             warn(
@@ -83,10 +83,7 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
                 f"read as one: {merged}. To keep any apart, list them in keep_values=."
             )
     if flags:
-        warn(
-            f"Blanks were read as N in {listing(flags)}, since CDISC writes a flag as Y or blank. "
-            "If a blank there means 'not known', rename the column so that it does not end in FL."
-        )
+        warn(about_flags(flags))
     return table
 
 

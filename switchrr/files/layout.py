@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from switchrr.errors import InputError, listing, warn
-from switchrr.files.cells import MISSING
+from switchrr.files.cells import MISSING, MISSING_NUMBER
 
 Row = tuple[int, list[Any]]
 
-_MOST_TITLE_ROWS = 50
+_MOST_TITLE_ROWS, _ROWS_COMPARED = 50, 200
 _LOOKS_NUMERIC = re.compile(r"[-+−]?[\d.,]+")
 _FRACTION = re.compile(r"[\d., ]+/\s*\d")
 
@@ -31,6 +31,16 @@ def _is_figure(cell: Any) -> bool:
     """A number, a count such as 12/100, or a word for a missing one: no name of a column."""
     text = str(cell).strip()
     return _is_number(text) or bool((text and text.lower() in MISSING) or _FRACTION.match(text))
+
+
+def _recurring(cells: list[Any], below: list[Row]) -> set[int]:
+    """The cells that occur again further down their columns, as labels do and headings do not."""
+    others = [row for _, row in below[:_ROWS_COMPARED] if row != cells]
+    return {
+        i
+        for i in _filled(cells)
+        if not _is_figure(cells[i]) and any(row[i : i + 1] == [cells[i]] for row in others)
+    }
 
 
 def find_table(rows: list[Row]) -> pd.DataFrame:
@@ -80,7 +90,8 @@ def _with_one_header(rows: list[Row], start: int) -> tuple[list[Row], int]:
             for i in repeated
             if i < len(cells)
         )
-        if len(_filled(above)) < 2 or any(map(_is_figure, below)) or not is_over_numbers:
+        is_data = any(map(_is_figure, below)) or _recurring(rows[top + 1][1], rows[top + 2 :])
+        if len(_filled(above)) < 2 or is_data or not is_over_numbers:
             continue
         names, spanning = [], ""
         for i, (upper, lower) in enumerate(itertools.zip_longest(above, below, fillvalue="")):
@@ -102,7 +113,10 @@ def _header_position(rows: list[Row]) -> int:
         header_below = len(_filled(below)) > len(filled) and not any(map(_is_figure, below))
         is_note = str(cells[0]).startswith("#") and len(filled) < full
         if len(filled) >= full or (len(filled) > full / 2 and not header_below and not is_note):
-            if sum(_is_number(cells[i]) for i in filled) > len(filled) / 2:
+            n_numbers = sum(_is_number(cells[i]) for i in filled)
+            n_labels = len(_recurring(cells, rows[position + 1 :])) if n_numbers else 0
+            is_like_the_rest = 2 * n_labels >= len(filled) - n_numbers
+            if n_numbers > len(filled) / 2 or is_like_the_rest:
                 raise InputError(
                     f"Line {line} holds numbers where the header should be. Add a row of names."
                 )
@@ -143,8 +157,8 @@ def _without_units(body: list[Row]) -> list[Row]:
     numeric = [
         i for i in _filled(first) if all(i < len(cells) and _is_number(cells[i]) for cells in below)
     ]
-    words = [first[i] for i in numeric if str(first[i]).strip().lower() not in MISSING]
-    if len(below) < 2 or not words or any(map(_is_number, first)):
+    words = [first[i] for i in numeric if str(first[i]).strip().lower() not in MISSING_NUMBER]
+    if len(below) < 2 or not words or any(map(_is_number, first)) or _recurring(first, body[1:]):
         return body
     warn(f"Line {line} was taken as units, not data: {listing(words, 3)}.")
     return body[1:]

@@ -1,31 +1,27 @@
-"""R's .rds and .rda files."""
+"""The data frames in R's .rds and .rda files."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.errors import InputError, listing, require, warn
-from switchrr.files.archives import Source
-from switchrr.files.stored_tables import Stored
+from switchrr.errors import InputError, listing, warn
+from switchrr.files.archives import Source, check_size
+from switchrr.files.r_format import RObject, RReader
+from switchrr.files.stored_tables import Stored, warn_of_encoding
+from switchrr.frames.columns import NA_INTEGER
 
 
 def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
     """The data frame of an .rds file, or the only or the named one of an .rda file."""
-    rdata = require("rdata", "files")
-    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP) | _R_CLASSES
-    is_workspace = source.content.startswith(b"RD")
-    parsed = rdata.parser.parse_data(source.content, extension=".rda" if is_workspace else ".rds")
-    # Only the frame that is asked for is converted, so nothing else in a workspace can stop it.
-    frames = {
-        key: (each, value)
-        for key, each, value in _r_objects(parsed, is_workspace, name)
-        if _is_frame(value)
-    }
+    reader = RReader(source.content, encoding)
+    whole = reader.item()
+    objects = (
+        zip(whole.tags, whole.value or [], strict=True) if reader.is_workspace else [(name, whole)]
+    )
+    frames = {key: each for key, each in objects if "data.frame" in each.get("class")}
     if not frames:
         raise InputError(f"{source.name} holds no data frame. In R, save one with saveRDS().")
     name = next(iter(frames)) if name is None and len(frames) == 1 else name
@@ -33,143 +29,69 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
         raise InputError(
             f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
         )
-    alone, frame = frames[name]
-    for column in frame.value:
-        _mark_value_labels(column)
-    _forget_other_classes(frame, {name.encode() for name in constructors})
-    encoding = encoding or parsed.extra.encoding or "utf-8"
-    found = rdata.conversion.convert(alone, constructors, default_encoding=encoding)
-    return (next(iter(found.values())) if is_workspace else found).stored()
+    if reader.guessed_encoding:
+        warn_of_encoding(source)
+    frame = frames[name]
+    check_size(source.name, 8 * sum(len(each.value) for each in frame.value if _is_column(each)))
+    return _stored(frame)
 
 
-def _text_of(symbol: Any) -> str:
-    """The name of a symbol, which may refer to an earlier one."""
-    return str((symbol.referenced_object or symbol).value.value.decode(errors="replace"))
+def _is_column(vector: RObject) -> bool:
+    values = vector.value
+    is_list = isinstance(values, list) and any(isinstance(each, RObject) for each in values[:1])
+    return values is not None and not is_list and all(size == 1 for size in vector.get("dim")[1:])
 
 
-def _attribute_links(value: Any) -> dict[str, Any]:
-    """R keeps attributes in a linked list. Each link holds an attribute, then the next link."""
-    links, link = {}, value.attributes
-    while link is not None and link.value is not None:
-        links[_text_of(link.tag)], link = link, link.value[1]
-    return links
+def _stored(frame: RObject) -> Stored:
+    """A name that occurs twice is refused only if an analysis asks for it."""
+    columns, labels, left_out = [], {}, []
+    row_names = frame.attributes.get("row.names", RObject())
+    if isinstance(row_names.value, list):
+        columns.append(pd.Series(row_names.value, dtype=object, name="rowname"))
+    for name, vector in zip(map(str, frame.get("names")), frame.value, strict=True):
+        if not _is_column(vector):
+            left_out.append(name)
+            continue
+        columns.append(_column(vector).rename(name))
+        if "haven_labelled" in vector.get("class") and "labels" in vector.attributes:
+            codes = vector.attributes["labels"]
+            labels[name] = dict(zip(_plain(codes).tolist(), codes.get("names"), strict=False))
+    if left_out:
+        warn(f"Left out for holding lists or matrices: {listing(left_out)}.")
+    return Stored(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels)
 
 
-def _is_frame(value: Any) -> bool:
-    link = _attribute_links(value).get("class")
-    return link is not None and any(each.value == b"data.frame" for each in link.value[0].value)
+def _plain(vector: RObject) -> pd.Series:
+    """A vector's values, whatever its class."""
+    values = pd.Series(vector.expanded())
+    # R's NA among doubles is a NaN on which all arithmetic would warn.
+    is_missing = values == NA_INTEGER if values.dtype.kind == "i" else values.isna()
+    if vector.is_logical:
+        values = (values != 0).astype(object if is_missing.any() else bool)
+    return values.mask(is_missing)
 
 
-def _mark_value_labels(column: Any) -> None:
-    """Give haven's labels a class of ours, for rdata may drop the names of a plain vector."""
-    links = _attribute_links(column)
-    if "class" not in links or "labels" not in links:
-        return
-    labels, classes = links["labels"].value[0], links["class"].value[0]
-    if "names" in _attribute_links(labels):
-        ours = replace(classes, value=[replace(classes.value[0], value=b"value_labels")])
-        labels.attributes = replace(links["class"], value=(ours, labels.attributes))
-        labels.info = replace(labels.info, object=True)
+def _column(vector: RObject) -> pd.Series:
+    classes = vector.get("class")
+    if "integer64" in classes:  # whole numbers in the bits of doubles, with NA as the least
+        whole = pd.Series(vector.value.view(np.int64))
+        return whole.mask(whole == np.iinfo(np.int64).min)
+    values = _plain(vector)
+    if "factor" in classes:
+        return _factor(values, vector.get("levels"), "ordered" in classes)
+    if "Date" in classes:
+        return pd.to_datetime(values.astype(float), unit="D", errors="coerce")
+    if "POSIXct" in classes:
+        times = pd.to_datetime(values.astype(float), unit="s", errors="coerce", utc=True)
+        return times.dt.tz_convert(next(iter(vector.get("tzone")), "") or "UTC")
+    # haven keeps the codes that SPSS marks as missing.
+    if len(span := vector.get("na_range")):
+        values = values.mask(values.between(*span))
+    return values.mask(values.isin(vector.get("na_values")))
 
 
-def _forget_other_classes(value: Any, known: set[bytes]) -> None:
-    """rdata would warn of each class that it has no constructor for, and then pass over it."""
-    links = _attribute_links(value)
-    if "class" in links:
-        classes = links["class"].value[0]
-        if kept := [each for each in classes.value if each.value in known]:
-            classes.value = kept
-        else:
-            value.info = replace(value.info, object=False)
-    items = value.value if value.info.type.name == "VEC" else []
-    for part in [*items, *(link.value[0] for link in links.values())]:
-        _forget_other_classes(part, known)
-
-
-def _r_objects(parsed: Any, is_workspace: bool, name: str | None) -> list[tuple[Any, Any, Any]]:
-    """Each object's name, a file that holds it alone, and itself. A workspace is a linked list."""
-    if not is_workspace:
-        return [(name, parsed, parsed.object)]
-    links = [parsed.object]
-    while links[-1].value is not None:
-        links.append(links[-1].value[1])
-    cut = [replace(link, value=(link.value[0], links[-1])) for link in links[:-1]]
-    return [(_text_of(link.tag), replace(parsed, object=link), link.value[0]) for link in cut]
-
-
-class _RLabelled(NamedTuple):
-    values: Any
-    labels: dict[Any, str]
-
-    @classmethod
-    def of(cls, values: Any, attributes: Any) -> Any:
-        """What haven makes of a Stata or SPSS column, less the codes that it marks as missing."""
-        values, labels = pd.Series(values), attributes.get("labels")
-        values = values.mask(values.isin(attributes.get("na_values", [])))
-        if "na_range" in attributes:
-            values = values.mask(values.between(*attributes["na_range"]))
-        return cls(values, labels) if isinstance(labels, dict) else values
-
-
-def _r_value_labels(codes: Any, attributes: Any) -> dict[Any, str]:
-    return dict(zip(np.asarray(codes).tolist(), map(str, attributes["names"]), strict=True))
-
-
-class _RFrame(NamedTuple):
-    columns: dict[str, Any]
-    attributes: Any
-
-    def stored(self) -> Stored:
-        columns, labels, left_out = {}, {}, []
-        if np.asarray(names := self.attributes["row.names"]).dtype.kind == "U":
-            columns["rowname"] = pd.Series(names, dtype=object)
-        for name, values in self.columns.items():
-            if isinstance(values, _RLabelled):
-                values, labels[str(name)] = values
-            if getattr(values, "shape", (0, 0))[1:] not in ((), (1,)):
-                left_out.append(str(name))
-            elif isinstance(values, np.ma.MaskedArray):
-                columns[str(name)] = pd.Series(values.ravel().tolist())
-            else:
-                is_array = not isinstance(values, pd.Categorical | pd.Series | pd.Index)
-                columns[str(name)] = pd.Series(np.ravel(values) if is_array else values)
-        if left_out:
-            warn(f"Left out for holding lists or matrices: {listing(left_out)}.")
-        # R's NA is a NaN on which all arithmetic would warn.
-        plain = {name: each.where(each.notna()) for name, each in columns.items()}
-        return Stored(pd.DataFrame(plain), labels)
-
-
-def _r_time(unit: str) -> Callable[[Any, Any], Any]:
-    def convert(values: Any, attributes: Any) -> Any:
-        numbers: Any = np.ma.asarray(values, float).filled(np.nan)
-        times = pd.to_datetime(numbers, unit=unit, errors="coerce")
-        zone = str(attributes.get("tzone", [""])[0])
-        return times.tz_localize("UTC").tz_convert(zone or "UTC") if unit == "s" else times
-
-    return convert
-
-
-def _r_factor(values: Any, attributes: Any, ordered: bool = False) -> Any:
+def _factor(codes: pd.Series, levels: list[Any], is_ordered: bool) -> pd.Series:
     """A level can be NA, as addNA makes it."""
-    codes = np.ma.filled(np.ma.asarray(values), 0)
-    labels = np.array([None, *np.asarray(attributes["levels"]).tolist()], dtype=object)
-    return pd.Categorical(labels[codes], pd.Index(labels).dropna().tolist(), ordered)
-
-
-def _r_integer64(values: Any, _: Any) -> Any:
-    """bit64 keeps whole numbers in the bits of a double, and NA as the least of them."""
-    whole = np.ascontiguousarray(np.ma.getdata(values), dtype=float).view(np.int64)
-    return pd.Series(whole).mask(whole == np.iinfo(np.int64).min)
-
-
-_R_CLASSES = {
-    "factor": _r_factor,
-    "ordered": lambda values, attributes: _r_factor(values, attributes, ordered=True),
-    "integer64": _r_integer64,
-    "data.frame": _RFrame,
-    "haven_labelled": _RLabelled.of,
-    "value_labels": _r_value_labels,
-    "Date": _r_time("D"),
-    "POSIXct": _r_time("s"),
-}
+    labels = np.array([None, *levels], dtype=object)
+    known = pd.Index(labels).dropna().unique().tolist()
+    return pd.Series(pd.Categorical(labels[codes.fillna(0).to_numpy(int)], known, is_ordered))

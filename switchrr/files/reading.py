@@ -19,8 +19,10 @@ from switchrr.files.cells import CellReader, MissingRule
 from switchrr.files.delimited import read_delimited
 from switchrr.files.labels import tidy_text, with_labels
 from switchrr.files.layout import find_table
+from switchrr.files.parquet import read_parquet
 from switchrr.files.r_data import read_r
 from switchrr.files.workbooks import read_sheet
+from switchrr.frames.columns import by_plain_name
 
 _BY_FIRST_BYTES = {
     rb"PK\x03\x04": ".zip",
@@ -50,8 +52,8 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table from a file, however it was saved.
 
-    It reads CSV and TSV, also compressed, Stata, and a Cochrane data package as a zip archive or
-    a folder. With the ``files`` extra it reads Excel, R, SPSS, SAS, Parquet and RevMan 5 files.
+    It reads CSV and TSV, also compressed, R, Stata, and a Cochrane data package as a zip archive or
+    a folder. With the ``files`` extra it reads Excel, SPSS, SAS, Parquet and RevMan 5 files.
     The encoding, delimiter, number format and header are found from the file. Where it leaves one
     in doubt, the error says which argument settles it.
 
@@ -105,7 +107,9 @@ def read_table(
             f"Cannot read {file.name}: {cause.splitlines()[0] if cause else 'it is damaged'}. "
             "Save it again, or export it as CSV."
         ) from error
-    return tidy_text(table, reader.missing)
+    # In a Cochrane export, outcomes such as dmfs and DMFS differ in nothing but their case.
+    is_export = by_plain_name(table).keys() & {"analysisnumber", "outcomenumber"}
+    return table if is_export else tidy_text(table, reader.missing)
 
 
 @dataclass(frozen=True)
@@ -134,7 +138,7 @@ class _Reader:
         if kind == ".rm5":
             return revman.read_rm5(source)
         if kind == ".parquet":
-            return with_labels(stored_tables.read_parquet(source), self.missing)
+            return with_labels(read_parquet(source), self.missing)
         if kind in stored_tables.PYREADSTAT:
             stored = stored_tables.read_statistical(source, kind, self.encoding)
             return with_labels(stored, self.missing)

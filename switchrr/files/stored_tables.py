@@ -1,4 +1,4 @@
-"""Formats whose columns have types: Stata, SPSS, SAS and Parquet."""
+"""Formats whose columns have types: Stata, SPSS and SAS."""
 
 from __future__ import annotations
 
@@ -44,13 +44,21 @@ def read_statistical(source: Source, kind: str, encoding: str | None) -> Stored:
     if source.path is None:
         raise InputError(f"{source.name} cannot be read from within an archive. Unpack it first.")
     read = functools.partial(getattr(pyreadstat, PYREADSTAT[kind]), str(source.path))
+    with contextlib.suppress(UnicodeError):  # SPSS and SAS files can be compressed within
+        about = read(metadataonly=True, encoding=encoding)[1]
+        check_size(source.name, 8 * (about.number_rows or 0) * about.number_columns)
     if encoding is not None:
         return _with_dates_where_possible(functools.partial(read, encoding=encoding))
     try:
         return _with_dates_where_possible(read)
     except UnicodeDecodeError:
-        warn(f"{source.name} was read as Windows-1252. If its text is garbled, pass encoding=.")
+        warn_of_encoding(source)
         return _with_dates_where_possible(functools.partial(read, encoding="cp1252"))
+
+
+def warn_of_encoding(source: Source) -> None:
+    """For text that is not in the encoding that its file states."""
+    warn(f"{source.name} was read as Windows-1252. If its text is garbled, pass encoding=.")
 
 
 def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
@@ -67,13 +75,3 @@ def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
                 as_numbers.append(name)
         warn(f"A date is out of range in {listing(as_numbers)}, which is read as stored numbers.")
     return Stored(table, about.variable_value_labels)
-
-
-def read_parquet(source: Source) -> Stored:
-    """A Parquet file."""
-    file = require("pyarrow.parquet", "files", "pyarrow").ParquetFile(io.BytesIO(source.content))
-    about = file.metadata
-    stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-    check_size(source.name, max(stored, 8 * about.num_rows * about.num_columns))
-    table = file.read().to_pandas()
-    return Stored(table.reset_index(drop=not any(table.index.names)), {})

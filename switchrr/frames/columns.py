@@ -12,17 +12,37 @@ from pandas.api import types
 from switchrr.errors import InputError, listing, show, suggestion
 from switchrr.numerics.arrays import Array, any_in_row
 
+NA_INTEGER = -(2**31)
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 # A count that was worked out from a percentage can be this far from a whole number.
 _NEARLY_WHOLE = 1e-8
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
-    """Accept a pandas or polars frame, or a dict of columns. The result is only ever read."""
+    """Accept a pandas, polars or Arrow table, or a dict of columns. It is only ever read."""
+    frame = _in_pandas(data, name)
+    # R's missing integer arrives in Python, through reticulate, as the least 32-bit number.
+    marked = [
+        position
+        for position, dtype in enumerate(frame.dtypes)
+        if dtype.kind == "i" and (frame.iloc[:, position] == NA_INTEGER).any()
+    ]
+    frame = frame.copy(deep=False) if marked else frame
+    for position in marked:
+        values = frame.iloc[:, position].astype("Int64")
+        frame.isetitem(position, values.mask((values == NA_INTEGER).fillna(False)))
+    return frame
+
+
+def _in_pandas(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # a lazy polars frame
+        data = data.collect()
     if hasattr(data, "get_columns"):  # polars, without needing pyarrow
         return pd.DataFrame({each.name: _from_polars(each) for each in data.get_columns()})
+    if hasattr(data, "to_pandas") and isinstance(converted := data.to_pandas(), pd.DataFrame):
+        return converted
     if isinstance(data, pd.Series):
         data = data.to_dict()
     if isinstance(data, Mapping):
@@ -37,9 +57,8 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     )
 
 
-def subset_of(data: Any, subset: Any) -> pd.DataFrame:
+def subset_of(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
     """The rows that a boolean mask or a list of index labels picks, as in statsmodels."""
-    frame = as_frame(data)
     if subset is None:
         return frame
     mend = "Give True or False for each row, as in subset=data.age > 50, or a list of index labels."

@@ -97,6 +97,7 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
     if isinstance(wanted, float) and any(each.number == f"{wanted}0" for each in binary + others):
         raise InputError(f'As a number, {wanted} is also {wanted}0. Write it as text: "{wanted}".')
     chosen = [each for each in binary if wanted is None or each.is_called(wanted)]
+    chosen = [each for each in chosen if each.name == wanted] or chosen
     if len(chosen) == 1:
         return chosen[0]
     problem = f"outcome={show(wanted)} does not pick one of the binary outcomes"

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from switchrr.errors import show
+from switchrr.errors import show, warn
 from switchrr.frames.columns import refuse_rows
 from switchrr.numerics.arrays import Array
 
@@ -24,6 +24,19 @@ _CONTROL = re.compile(
     r"|no (treatment|intervention)|(standard|usual|routine) (care|treatment)"
 )
 _NONEVENTS = re.compile(r"(?i)\bnon.?(events?|cases)|\bno.events?|\bwithout\b|/\s*no\b")
+_SLASH = re.compile(r"/([^/()\[\]]*)([)\]]?)[^/]*$")
+_OF_A_TOTAL = _TOTALS | {
+    "n",
+    "all",
+    "number",
+    "risk",
+    "analysed",
+    "analyzed",
+    "enrolled",
+    "subjects",
+}
+_OF_NONEVENTS = {"alive", "dead", "died", "living", "survived", "survivors", "no", "not", "without"}
+_OF_NONEVENTS |= {"free", "failure", "failures", "failed", "success", "successes", "negative"}
 
 
 def holds_fractions(values: pd.Series) -> bool:
@@ -41,17 +54,36 @@ def events_and_patients(values: pd.Series, labels: Array) -> Array:
         f"Column {show(values.name)} has a cell that is not events/patients",
         mend="Write it like 12/100. A spreadsheet may have turned it into a date.",
     )
-    return np.array([parts[i].replace(r"\D", "", regex=True).astype(float) for i in (0, 1)])
+    events, second = (parts[i].replace(r"\D", "", regex=True).astype(float) for i in (0, 1))
+    return np.array([events, events + second if _counts_nonevents(values.name) else second])
+
+
+def _counts_nonevents(heading: Hashable) -> bool:
+    """Whether a heading such as "Aspirin (dead/alive)" says that no total follows the slash."""
+    found = _SLASH.search(str(heading))
+    words = set(re.findall(r"[^\W_]+", found[1].lower() if found else ""))
+    if not found or words & _OF_A_TOTAL or re.search(r"(?i)\bno(\.| of\b)", found[1]):
+        return False
+    if words & _OF_NONEVENTS or any(word.startswith("non") for word in words):
+        return True
+    if found[2]:
+        warn(
+            f"In the column {show(heading)}, the number after the slash was taken as all the "
+            'patients. If it is those without the event, end the heading in "(events/non-events)".'
+        )
+    return False
 
 
 def layout_by_words(frame: pd.DataFrame) -> dict[str, Hashable] | None:
     """The columns of counts, if the headings name two arms and just one of them is a control."""
     found: dict[str, list[tuple[str, Hashable]]] = {}
     for name, values in frame.items():
-        if _NONEVENTS.search(str(name)):
+        has_both = holds_fractions(values)
+        if _NONEVENTS.search(str(name)) and not has_both:
             continue
-        words = re.findall(r"[^\W_]+|%", re.sub(r"(?i)\bno(\.| of\b)", "", str(name)))
-        if quantity := "both" if holds_fractions(values) else _quantity(words):
+        heading = re.sub(r"[(\[][^/]*/.*", "", str(name)) if has_both else str(name)
+        words = re.findall(r"[^\W_]+|%", re.sub(r"(?i)\bno(\.| of\b)", "", heading))
+        if quantity := "both" if has_both else _quantity(words):
             rest = [
                 word for word in map(str.lower, words) if word not in _EVENTS | _TOTALS | _FILLERS
             ]

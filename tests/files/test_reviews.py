@@ -67,7 +67,10 @@ def test_the_summary_says_which_columns_were_taken(pool):
     ("content", "message"),
     [
         ("Study,Tight control,Conventional\nElm,6/60,12/60\nOak,9/80,18/80\n", "events1"),
-        ("Study,Gum events/non-events,Placebo events/non-events\nElm,6/54,12/48\n", "events1"),
+        (
+            "Study,Gum events,Gum non-events,Placebo events,Placebo non-events\nElm,6,54,12,48\n",
+            "events1",
+        ),
         ("Study,Gum n/N,Patch n/N\nElm,6/60,12/60\nOak,9/80,18/80\n", "events1"),
         ("Study,Gum n/N,Control n/N\nElm,6/60,12/60\nOak,Sep-80,18/80\n", "Oak.*date"),
         (

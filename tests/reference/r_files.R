@@ -1,4 +1,4 @@
-# Writes trial.rds and workspace.rda, which hold invented patients.
+# Writes the .rds and .rda files here, which hold invented patients.
 trial <- data.frame(
   arm = factor(rep(c("Placebo", "Drug"), each = 10), levels = c("Placebo", "Drug")),
   died = rep(c(TRUE, FALSE, TRUE, FALSE), c(4, 6, 2, 8)),
@@ -23,3 +23,12 @@ saveRDS(trial, "trial.rds")
 sites <- data.frame(site = "Lund", beds = 300)
 double_it <- function(x) 2 * x
 save(trial, double_it, sites, file = "workspace.rda", compress = "xz")
+twice <- data.frame(arm = rep(0:1, 2), died = c(0, 1, 1, 0), died = 1, check.names = FALSE)
+saveRDS(twice, "twice.rds")
+patients <- data.frame(id = 1:20, died = c(0, 1, 1, 0), note = c("a \"b\"\\", "Malm\u00f6"))
+patients$code <- as.character(patients$id)
+fit <- glm(died ~ id, binomial, patients)
+bytes <- as.raw(1:3)
+save(fit, bytes, patients, file = "with_model.rda", compress = "xz")
+save(fit, bytes, patients, file = "as_text.rda", ascii = TRUE, compress = "xz")
+saveRDS(structure(list(id = 1:2e9), class = "data.frame", row.names = c(NA, -2e9)), "sequence.rds")
