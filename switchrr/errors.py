@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import functools
 import importlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar, cast
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 # Each thread has its own. The warning filters would be shared by the whole process.
@@ -136,3 +139,19 @@ def check_alpha(alpha: float) -> None:
         raise InputError(
             f"alpha={alpha!r} must be above 0 and at most 0.5. A 95% interval is alpha=0.05."
         )
+
+
+def instead_of(**mends: str) -> Callable[[_Function], _Function]:
+    """Make a function say what to use instead of these keywords. None counts as leaving one out."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            for name, mend in mends.items():
+                if options.pop(name, None) is not None:
+                    raise InputError(f"{name}= is not offered. {mend}")
+            return function(*arguments, **options)
+
+        return cast(_Function, checked)
+
+    return decorate

@@ -28,11 +28,12 @@ class Resampling:
 
     def __post_init__(self) -> None:
         size = self.n_resamples
-        if not isinstance(size, numbers.Integral) or not 2 <= size <= MOST_RESAMPLES:
+        if not isinstance(size, numbers.Real) or size % 1 or not 2 <= size <= MOST_RESAMPLES:
             raise InputError(
                 f"n_resamples={size!r} must be a whole number from 2 to {MOST_RESAMPLES:,}. "
                 "2,000 is enough for a 95% interval."
             )
+        object.__setattr__(self, "n_resamples", int(size))
 
     def run(
         self,

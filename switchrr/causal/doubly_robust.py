@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, listing, show
 from switchrr.formulas.design_basis import Basis
 from switchrr.formulas.formula import caller_names
 from switchrr.formulas.parsing import right_side
 from switchrr.frames.coding import merged_levels
-from switchrr.frames.columns import subset_of
+from switchrr.frames.columns import as_frame, subset_of
 from switchrr.inference.population import stratify
 from switchrr.inference.problem import Problem
 from switchrr.numerics.arrays import Array, any_in_row
@@ -78,10 +80,8 @@ def doubly_robust(
     -0.722
     """
     is_propensity_given = propensity is not None
-    if propensity is None:
-        propensity = "1" if instrument is not None else _covariates_of(formula)
     request = Request(
-        {"formula": formula, "modifiers": modifiers, "propensity": propensity},
+        {"formula": formula, "modifiers": modifiers},
         treatment,
         control,
         event,
@@ -93,7 +93,12 @@ def doubly_robust(
         missing=missing,
         names=caller_names(),
     )
-    return DoublyRobust(Sample(subset_of(data, subset), request), is_propensity_given)
+    frame = subset_of(as_frame(data), subset)
+    request = with_modifiers_from_formula(request, frame)
+    if propensity is None:
+        propensity = "1" if instrument is not None else _covariates_of(request.formulas["formula"])
+    request = replace(request, formulas=request.formulas | {"propensity": propensity})
+    return DoublyRobust(Sample(frame, request), is_propensity_given)
 
 
 def _covariates_of(formula: Any) -> str:

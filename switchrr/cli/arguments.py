@@ -93,6 +93,13 @@ def _patients(command: argparse.ArgumentParser, n_formulas: Any = None) -> None:
         "formula", nargs=n_formulas, help='"outcome ~ columns"; it runs as Python code'
     )
     command.add_argument("--treatment", required=True, metavar="COLUMN", help="the arms")
+    command.add_argument(
+        "--imputations",
+        nargs="?",
+        const="",
+        metavar="COLUMN",
+        help="pool the imputations that are stacked in the file; usual names are recognised",
+    )
     command.add_argument("--event", metavar="LEVEL", help="the outcome's level that is the event")
     _columns(
         command,
@@ -108,7 +115,9 @@ def _times(command: argparse.ArgumentParser, n_horizons: Any = None) -> None:
     group.add_argument(
         "--horizon", type=_time, nargs=n_horizons, metavar="TIME", help="when risks are compared"
     )
-    group.add_argument("--censored", metavar="LEVEL", help="the status of a censored patient")
+    group.add_argument(
+        "--censored", action="append", metavar="LEVEL", help="a censored status; may be repeated"
+    )
 
 
 def _time(text: str) -> float:

@@ -12,6 +12,7 @@ import pandas as pd
 import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS
 from switchrr.cli.shown import Report, ReviewReport
+from switchrr.data.repeated_rows import unstacked
 from switchrr.errors import InputError, warn
 from switchrr.results.measure_comparison import disagreements
 from switchrr.sheets.cochrane import outcomes_in
@@ -32,14 +33,27 @@ def _data(arguments: Namespace) -> pd.DataFrame:
     return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
 
 
-def trial(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Report:
+    """Do what a command asks."""
+    if arguments.command == "risk":
+        return risk(arguments)
+    analyse = {"trial": trial, "fit": fit, "stratify": stratify, "meta": meta}[arguments.command]
+    data = _data(arguments)
+    if getattr(arguments, "imputations", None) is None:
+        return analyse(data, arguments)
+    reports = [analyse(part, arguments) for part in unstacked(data, arguments.imputations)]
+    pooled = srr.pool_imputations([each.shown for each in reports], alpha=arguments.alpha)
+    return Report(pooled, measure=reports[0].measure)
+
+
+def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
     formulas = arguments.formula
     options = _given(srr.trial, arguments) | {"formula": formulas if formulas[1:] else formulas[0]}
     if arguments.horizon is not None and len(arguments.horizon) == 1:
         options["horizon"] = arguments.horizon[0]
     if arguments.missing_outcomes and arguments.subgroups:
         raise InputError("Run --missing-outcomes and --subgroups one at a time.")
-    result = srr.trial(data=_data(arguments), **options)
+    result = srr.trial(data=data, **options)
     if arguments.missing_outcomes:
         return Report(result, missing=result.missing(), measure=arguments.measure)
     subgroups = None if arguments.subgroups is None else result.subgroups(arguments.subgroups)
@@ -47,8 +61,8 @@ def trial(arguments: Namespace) -> Report:
     return Report(result, subgroups=subgroups, margin_tests=tests, measure=arguments.measure)
 
 
-def fit(arguments: Namespace) -> Report:
-    model = srr.glm(data=_data(arguments), **_given(srr.glm, arguments))
+def fit(data: pd.DataFrame, arguments: Namespace) -> Report:
+    model = srr.glm(data=data, **_given(srr.glm, arguments))
     if arguments.cluster is None and arguments.cov_type == "cluster":
         raise InputError("Name the column of clusters with --cluster.")
     clusters = None if arguments.cluster is None else {"groups": arguments.cluster}
@@ -57,18 +71,17 @@ def fit(arguments: Namespace) -> Report:
     return Report(result, _given(result.effects, arguments))
 
 
-def stratify(arguments: Namespace) -> Report:
+def stratify(data: pd.DataFrame, arguments: Namespace) -> Report:
     options = _given(srr.stratified, arguments)
     if arguments.pooled or arguments.marginalize:
         options.pop("ci", None)  # it is meant for the combined effect
-    strata = srr.stratified(data=_data(arguments), **options)
+    strata = srr.stratified(data=data, **options)
     if arguments.marginalize:
         return Report(strata.marginalize(**_given(strata.marginalize, arguments)))
     return Report(strata.pooled(arguments.pooled, ci=arguments.ci) if arguments.pooled else strata)
 
 
-def meta(arguments: Namespace) -> Report:
-    data = _data(arguments)
+def meta(data: pd.DataFrame, arguments: Namespace) -> Report:
     shown = {"baseline": arguments.baseline, "reported_on": arguments.report_on}
     shown["certainty"] = _certainty(arguments.certainty)
     if arguments.all_outcomes or _reports_every_outcome(data, arguments):

@@ -43,7 +43,7 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
     from switchrr.documents.spreadsheet import as_csv
 
     output.check_paths(arguments)
-    report = getattr(commands, arguments.command)(arguments)
+    report = commands.run(arguments)
     output.save_files(report, arguments)
     if arguments.format == "text":
         summaries = report.summaries()

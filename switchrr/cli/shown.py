@@ -58,7 +58,7 @@ class Report:
         table = self.shown._measures()
         assert table is not None
         is_own = table["measure"] == self.measure
-        if self.shown is self.result:
+        if "analysis" in table:
             is_own &= table["analysis"] == "adjusted"
         names = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
         columns = {f"{self.measure}{end}": table[name][is_own].array for name, end in names.items()}
@@ -71,7 +71,9 @@ class Report:
     def save(self, path: str, forest: dict[str, Any]) -> None:
         """What --report saves."""
         if not isinstance(self.result, srr.TrialReport):
-            raise InputError("A meta-regression has no report. Leave --modifiers or --report out.")
+            raise InputError(
+                "There is no --report of a meta-regression or of imputations. Use --table."
+            )
         self.result.save(path, self.subgroups)
 
     def _risks(self) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from switchrr.cohorts.patient_flow import PatientFlow
 from switchrr.cohorts.protocol import Protocol
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import InputError
 from switchrr.frames.coding import counts_as_event
 
@@ -35,6 +36,13 @@ class Outcome:
 
     def __init__(self, frame: pd.DataFrame, request: Request, protocol: Protocol) -> None:
         self.protocol = protocol
+        request, crossed = without_treatment(request, frame)
+        if crossed:
+            raise InputError(
+                f"A trial's report has one effect for each arm. Write "
+                f'"{request.formulas["formula"]}", and for the effect within levels of '
+                f"{crossed.removeprefix('0 + ')}, call subgroups() on the report."
+            )
         self.flow = self._flow(frame, request, {})
         complete = self.flow.sample
         self.request = replace(complete.request, missing=request.missing)
@@ -59,7 +67,10 @@ class Outcome:
     def _flow(self, frame: pd.DataFrame, request: Request, parsed: dict[str, Any]) -> PatientFlow:
         if self._keeps_missing(request):
             request = replace(request, missing="drop")  # `_cohort` raises for any other value
-        return PatientFlow(Sample(frame, request, may_be_constant=True, parsed=parsed))
+        told = self.protocol.if_missing is not None
+        return PatientFlow(
+            Sample(frame, request, may_be_constant=True, parsed=parsed, tells_blanks=told)
+        )
 
     def _read_if_missing(self) -> bool | None:
         sample, value = self.flow.sample, self.protocol.if_missing

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import keyword
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +13,7 @@ from switchrr.data.follow_up import time_text
 from switchrr.data.request import Request
 from switchrr.errors import InputError
 from switchrr.formulas.parsing import is_timed, outcome_name
+from switchrr.formulas.slips import in_a_formula
 from switchrr.frames.coding import event_name
 
 
@@ -46,15 +46,8 @@ def as_right_side(argument: str, given: Any, columns: pd.Index) -> str:
         raise InputError(f'{argument}= takes names of columns, such as "site" or "site + stage".')
     column = "C({})" if argument == "allocation" else "{}"  # strata are labels, even if dates
     return " + ".join(
-        column.format(in_a_formula(each, columns)) if each in columns else str(each)
-        for each in terms
+        column.format(in_a_formula(each)) if each in columns else str(each) for each in terms
     )
-
-
-def in_a_formula(term: Any, columns: pd.Index) -> str:
-    """A term, quoted if it is a column whose name needs that."""
-    is_awkward = term in columns and (not str(term).isidentifier() or keyword.iskeyword(term))
-    return f"Q({term!r})" if is_awkward else str(term)
 
 
 def _labelled(formula: Any, event: Any) -> dict[Any, str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
@@ -12,8 +13,10 @@ _SECONDS_BEFORE_SHOWN = 2
 
 
 def progress_bar(what: str, total: int | None, items: Any = None) -> Any:
-    """On standard error. It leaves nothing behind."""
-    return tqdm(items, what, total, leave=False, delay=_SECONDS_BEFORE_SHOWN)
+    """On standard error, if someone is watching it. It leaves nothing behind."""
+    # tqdm's None asks whether it is a terminal, which a notebook is not.
+    disable = False if "ipykernel" in type(sys.stderr).__module__ else None
+    return tqdm(items, what, total, leave=False, disable=disable, delay=_SECONDS_BEFORE_SHOWN)
 
 
 def with_progress(items: Collection[_Item], what: str) -> Iterable[_Item]:

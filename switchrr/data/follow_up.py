@@ -22,10 +22,15 @@ from switchrr.numerics.arrays import Array
 from switchrr.numerics.tolerances import ROUNDING
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
-# CDISC's CNSR is 1 for a censored patient, and other data have a "cens" that is 1 for an event.
-_MAY_MARK_CENSORING = re.compile(r"(?i)\w*(cnsr|cens|alive)\w*")
 _NO_EVENT = re.compile(r"lost|ltfu|withdr|drop|unknown|missing|ongoing|complet|end of|censor|alive")
 _FEW_AT_RISK = 10
+# A horizon with under this share of the events, and of the typical time, may be in another unit.
+_TOO_EARLY = 0.01
+
+
+def may_mark_censoring(name: Any) -> bool:
+    """CDISC's CNSR is 1 for a censored patient; other data's "cens" is 1 for an event."""
+    return bool(re.search(r"(?i)cnsr|cens|alive", str(name)))
 
 
 def check_horizon(horizon: Any) -> None:
@@ -54,6 +59,7 @@ class FollowUp:
     name: str
     event_key: str
     competing: list[Any]
+    is_censoring_unnamed: bool
 
     @classmethod
     def of(
@@ -63,19 +69,28 @@ class FollowUp:
         if times.dtype.kind in "mMb":
             raise InputError(
                 f"Surv takes the time first, as a number, and {show(times.name)} is not one. "
-                "From two dates, write (end - start).dt.days."
+                "From two dates, write end - start."
             )
         values = times.to_numpy() if times.dtype.kind == "i" else numbers_in(times, rows)
-        refuse_rows(values < 0, rows, f"{show(times.name)} has a negative time", values)
+        mend = "Correct the end or the start." if "-" in str(times.name) else ""
+        refuse_rows(values < 0, rows, f"{show(times.name)} has a negative time", values, mend)
         codes, level, competing = _code_status(status, event, censored)
         described = f"{status.name} = {show(level)}"
         is_condition = show(level) == "True" and not str(status.name).isidentifier()
         described = str(status.name) if is_condition else described
         name = event_name(status.name, level)
-        return cls(values, codes, str(times.name), described, name, level_key(level), competing)
+        unnamed = bool(competing) and censored is None and CENSORED not in codes
+        return cls(
+            values, codes, str(times.name), described, name, level_key(level), competing, unnamed
+        )
 
     def cautions(self) -> Iterator[str]:
         """Warnings of a status that counts as a competing event, and may not be one."""
+        if self.is_censoring_unnamed:
+            yield (
+                f"No status means censored, so {listing(self.competing)} counts as a competing "
+                "event. Name any that does with censored=, or confirm this with censored=[]."
+            )
         for level in self.competing:
             key = level_key(level)
             is_misspelt = difflib.get_close_matches(key, [self.event_key, "censored"], cutoff=0.8)
@@ -136,8 +151,33 @@ class FollowUp:
             n_at_risk = np.sum(is_followed[rows] * (1 if count is None else count))
             if n_at_risk < _FEW_AT_RISK:
                 few.append(f"{n_at_risk:.0f} {describe(each)}")
+        warnings = [*self._too_early(horizon, status), *_few_at_risk(horizon, few)]
         return AtHorizon(
-            horizon, outcome, inflation if is_censored.any() else None, status, is_followed, few
+            horizon,
+            outcome,
+            inflation if is_censored.any() else None,
+            status,
+            is_followed,
+            warnings,
+        )
+
+    def _too_early(self, horizon: float, status: Array) -> Iterator[str]:
+        n_by_then, n_ever = (np.count_nonzero(each == EVENT) for each in (status, self.status))
+        is_early = n_by_then < _TOO_EARLY * n_ever
+        if is_early and (not n_by_then or horizon < _TOO_EARLY * np.median(self.times)):
+            yield (
+                f"{'Hardly any' if n_by_then else 'No'} event has happened by horizon="
+                f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}. Check "
+                "that the two are in the same unit; a difference of dates is in days."
+            )
+
+
+def _few_at_risk(horizon: float, few: list[str]) -> Iterator[str]:
+    if few:
+        yield (
+            f"Few patients are still at risk at {time_text(horizon)}: "
+            f"{listing(few, 4, quote=False)}. The risk then rests on those few, and its interval "
+            "can be too narrow. Choose an earlier horizon."
         )
 
 
@@ -161,21 +201,12 @@ class AtHorizon(NamedTuple):
     inflation: Array | None
     status: Array
     is_followed: Array
-    few_at_risk: list[str]
+    warnings: list[str]
 
     @property
     def is_censored(self) -> Array:
         """Whose outcome by the horizon is not known."""
         return (self.status == CENSORED) & ~self.is_followed
-
-    def cautions(self) -> Iterator[str]:
-        """A warning where the risk rests on few patients."""
-        if self.few_at_risk:
-            yield (
-                f"Few patients are still at risk at {time_text(self.horizon)}: "
-                f"{listing(self.few_at_risk, 4, quote=False)}. The risk then rests on those few, "
-                "and its interval can be too narrow. Choose an earlier horizon."
-            )
 
 
 def _pseudo_values(
@@ -195,14 +226,8 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     """The status of each row, the event's level, and the levels that compete with it."""
     name, (codes, levels) = show(values.name), merged_levels(values)
     found, pair = listing(levels.values()), no_and_yes(levels)
-    may_be_reversed = _MAY_MARK_CENSORING.fullmatch(str(values.name))
-    if event is None and censored is None and may_be_reversed:
-        raise InputError(
-            f"By its name, {name} may mark the censored patients and not the events. Say which of "
-            f"{found} is the event, with event=."
-        )
     if pair is not None and censored is None:
-        if level_key(event) == pair[0] and not may_be_reversed:
+        if level_key(event) == pair[0] and not may_mark_censoring(values.name):
             raise InputError(
                 f"With event={show(event)}, the other level of {name} would mean censored. If so, "
                 "name it with censored=. For the chance of being free of the event, leave event= "
@@ -210,15 +235,25 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
             )
         is_event, level = code_outcome(values, event, may_be_constant=True)
         return is_event.astype(np.int8), level, []
-    for argument, level in [("event", event), ("censored", censored)]:
+    told = [] if censored is None else np.ravel(np.array(censored, dtype=object)).tolist()
+    # A number or a usual word for censoring may be given although nobody has it.
+    is_numbered = values.dtype.kind in "if" and (
+        len(told) > 1 or list(map(level_key, told)) == ["0"]
+    )
+    words = [
+        each for each in told if not is_numbered and level_key(each) not in _CENSORED_NAMES - {"0"}
+    ]
+    for argument, level in [("event", event), *(("censored", each) for each in words)]:
         if level is not None and level_key(level) not in levels:
             raise InputError(
                 f"{argument}={show(level)} is not a level of {name}. Choose from {found}."
             )
-    lost = {level_key(censored)} if censored is not None else _CENSORED_NAMES & set(levels)
+    lost = _CENSORED_NAMES & set(levels) if censored is None else set(map(level_key, told))
     others = [key for key in levels if key not in lost]
     key = others[0] if event is None and lost and len(others) == 1 else level_key(event)
-    if key not in others or len(others) == len(levels):
+    # To R's Surv, 1 beside 2 means censored.
+    is_as_in_r = censored is None and set(levels) == {"1", "2"} and key == "2"
+    if key not in others or is_as_in_r:
         raise InputError(
             f"The status {name} has the levels {found}. Name the event with event=, and the level "
             "that means censored with censored=. Any other level is a competing event."

@@ -11,9 +11,12 @@ import pandas as pd
 
 from switchrr.core.design_effects import least_design_effect
 from switchrr.core.units import Units
+from switchrr.data.durations import for_arithmetic, in_days
 from switchrr.data.follow_up import AtHorizon, FollowUp
 from switchrr.data.incidence import EVENT
+from switchrr.data.intake import as_meant
 from switchrr.data.missing_indicators import columns_to_fill, with_indicators
+from switchrr.data.repeated_rows import repeated_patients, stacked_imputations
 from switchrr.data.request import COLUMN_ROLES, Request
 from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
 from switchrr.errors import InputError, check_choice, show
@@ -24,7 +27,6 @@ from switchrr.formulas.parsing import parse
 from switchrr.formulas.slips import composite_advice, refuse_misplaced_columns
 from switchrr.frames.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.frames.columns import (
-    as_frame,
     clean,
     counts_in,
     is_categorical,
@@ -74,15 +76,20 @@ class Sample:
 
     def __init__(
         self,
-        data: Any,
+        frame: pd.DataFrame,
         request: Request,
         may_be_constant: bool = False,
         parsed: Mapping[str, Formula] | None = None,
+        *,
+        was_saved: bool = False,
+        tells_blanks: bool = False,
     ) -> None:
-        """Formulas that are already `parsed` keep the constants that they had then."""
+        """Formulas that are already `parsed` keep the constants that they had then.
+
+        For `was_saved` and `tells_blanks`, see `data.intake`.
+        """
         self._may_be_constant = may_be_constant
         check_choice("missing", request.missing, ["drop", "raise"])
-        frame = as_frame(data)
         self.index = frame.index
         # Only for a column that is asked for later, such as the clusters of a covariance.
         self.frame = frame.copy(deep=False)
@@ -96,6 +103,11 @@ class Sample:
         request.check_timing(self.formulas["formula"].is_timed)
         self._read_columns(frame)
         refuse_misplaced_columns(self.formulas, request.treatment)
+        self._about_the_table: list[str] = []
+        if not was_saved:
+            intake = as_meant(self.source, frame, self.formulas["formula"], request, tells_blanks)
+            self.source |= intake.columns
+            self.request, self._about_the_table = intake.request, intake.warnings
         self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
         self.n_empty, self.composite_advice = 0, ""
@@ -125,6 +137,12 @@ class Sample:
                 f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
                 "so there is no effect to estimate. Check the counts, or use srr.two_by_two."
             )
+        stacked = list(stacked_imputations(frame, self.kept))
+        self._about_the_table += stacked
+        is_allowed_for = self.grouped or request.freq_weights or request.cluster is not None
+        self.repeated_patients = (
+            [] if stacked or is_allowed_for else [*repeated_patients(frame, self.kept, self.source)]
+        )
         self.cluster = None
         if request.cluster is not None:
             self.cluster = cluster_codes(self.columns[request.cluster])
@@ -183,11 +201,12 @@ class Sample:
         return not (self.events.any() and self.nonevents.any())
 
     def cautions(self) -> Iterator[str]:
-        """Warnings about levels that may be one level, or rows of sums; and about the outcome."""
+        """Warnings about the table's rows, about the outcome, and about levels that may be one."""
+        yield from self._about_the_table + self.repeated_patients
         if self.composite_advice:
             yield self.composite_advice
-        for timed in filter(None, [self.follow_up, self.at_horizon]):
-            yield from timed.cautions()
+        if self.follow_up is not None and self.at_horizon is not None:
+            yield from [*self.follow_up.cautions(), *self.at_horizon.warnings]
         yield from lookalikes(self.arms.column, self.arms.levels)
         for design in self.designs.values():
             yield from design.lookalikes()
@@ -206,8 +225,15 @@ class Sample:
     def computed(self, variable: Variable, columns: Columns, rows: pd.Index) -> Any:
         """One variable of the left side, in the rows that are labelled `rows`."""
         index = None if self.request.by_position else rows
-        environment = self.formulas["formula"].environment
-        return Expression(variable, environment, columns, index)(columns, index)
+        formula = self.formulas["formula"]
+        is_time = formula.is_timed and variable == formula.outcome[0]
+        columns = for_arithmetic(variable, columns) if is_time else columns
+        values = Expression(variable, formula.environment, columns, index)(columns, index)
+        return in_days(values) if is_time else values
+
+    def patients(self) -> pd.DataFrame:
+        """Each analysed row's arm, and whether it has an event."""
+        return pd.DataFrame({"arm": self.arm, "event": self.observed_events > 0}, self.rows)
 
     def weighted(self, counts: Array) -> Array:
         """Apply the sampling weights."""

@@ -18,16 +18,26 @@ _NAMED = {
     "|": "bar",
     "–": "endash",
 }
-_MATHEMATICAL = {"−": "-", "∞": r"\infty", "≤": r"\leq", "≥": r"\geq", "²": "{}^2", "Δ": r"\Delta"}
-_MATHEMATICAL |= {"⊕": r"\oplus", "○": r"\bigcirc"}
+_SIGNS = (
+    "∞infty ≤leq ≥geq ≠neq ≈approx ≡equiv ∼sim √surd ∑sum ∂partial ∈in ′prime ⊕oplus ○bigcirc "
+    "↔leftrightarrow ⇒Rightarrow ∆Delta ςvarsigma"
+)
+_MATHEMATICAL = {"−": "-", "ο": "o"} | {each[0]: f"\\{each[1:]}" for each in _SIGNS.split()}
 _MATHEMATICAL |= {
-    letter: "\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    letter: "\\" + (name.title() if letter.isupper() else name)
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
+    for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
+}
+_MATHEMATICAL |= {
+    letter: f"{{}}{mark}{{{unicodedata.normalize('NFKC', letter).replace('−', '-')}}}"
+    for mark, letters in [("^", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁼⁽⁾ⁿ"), ("_", "₀₁₂₃₄₅₆₇₈₉₊₋₌₍₎ₐₑₓ")]
+    for letter in letters
 }
 _ESCAPES = str.maketrans(
     {symbol: f"\\{symbol}" for symbol in "&%$#_{}"}
     | {symbol: f"\\text{name}{{}}" for symbol, name in _NAMED.items()}
     | {symbol: f"${code}$" for symbol, code in _MATHEMATICAL.items()}
+    | dict.fromkeys("\u2009\u202f", r"\,")
     # After the end of a row, LaTeX would take [ and * for its options.
     | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': r"\texttt{\char34}"}
 )

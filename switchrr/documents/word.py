@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from datetime import datetime, timezone
 from typing import Any
 
 from switchrr.documents.blocks import Block, Column, Facts, Heading, Paragraph, Picture, Table
@@ -18,7 +19,9 @@ def as_word(blocks: list[Block]) -> bytes:
     """The page turns on its side if a table needs it."""
     docx = require("docx", "word", package="python-docx")
     points, document = docx.shared.Pt, docx.Document()
-    document.core_properties.author = document.core_properties.comments = ""
+    about = document.core_properties
+    about.author = about.comments = ""
+    about.created = about.modified = datetime.now(timezone.utc)
     style = document.styles["Normal"].font
     style.name, style.size = "Arial", points(_LARGEST_FONT)
     tables = [block for block in blocks if isinstance(block, Table)]

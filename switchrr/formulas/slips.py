@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
+from keyword import iskeyword
 
 import pandas as pd
 from patsy.parse_formula import parse_formula
 
 from switchrr.errors import InputError, show
-from switchrr.formulas.formula import Formula
+from switchrr.formulas.formula import Formula, Variable
 
 
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
@@ -52,13 +53,9 @@ def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashabl
     for argument, formula in formulas.items():
         if treatment in formula.columns:
             raise InputError(
-                f"The treatment {show(treatment)} must not be in {argument}: treatment= adds "
-                f'it. Write "{_without(formula, treatment)}"'
-                + (
-                    ", and put what changes its effect in modifiers=."
-                    if len(formulas) > 1 and _interacts(formula, treatment)
-                    else ""
-                )
+                f"The treatment {show(treatment)} must not be in {argument} in this way: "
+                "treatment= adds it, and control= names its reference. "
+                f'Write "{_without(formula, treatment)}".'
             )
         for name in outcomes.intersection(formula.columns):
             raise InputError(
@@ -67,15 +64,21 @@ def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashabl
             )
 
 
-def _interacts(formula: Formula, name: Hashable) -> bool:
-    return any(name in each.columns for term in formula.terms if term[1:] for each in term)
+def written(terms: list[tuple[Variable, ...]], has_intercept: bool = True) -> str:
+    """A right side that has these terms."""
+
+    def text(variable: Variable) -> str:
+        return variable.name if variable.code else in_a_formula(variable.columns[0])
+
+    texts = [":".join(map(text, term)) for term in terms if term]
+    return " + ".join(texts if has_intercept else ["0", *texts]) or "1"
+
+
+def in_a_formula(name: Hashable) -> str:
+    """A column's name, quoted if it needs that."""
+    return str(name) if str(name).isidentifier() and not iskeyword(str(name)) else f"Q({name!r})"
 
 
 def _without(formula: Formula, name: Hashable) -> str:
-    terms = [
-        ":".join(variable.name for variable in term)
-        for term in formula.terms
-        if term and not any(name in variable.columns for variable in term)
-    ]
-    left = formula.text.split("~")[0].strip() + " ~ " if formula.outcome else ""
-    return left + (" + ".join(terms) or "1")
+    terms = [term for term in formula.terms if not any(name in each.columns for each in term)]
+    return (formula.text.split("~")[0].strip() + " ~ " if formula.outcome else "") + written(terms)

@@ -25,7 +25,8 @@ _DECILES_APART = 2.56
 def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
     """Warnings about a fit."""
     yield from cluster_warnings(fit)
-    yield from problem.notes
+    allowed_for = problem.sample.repeated_patients if fit.clustered else []
+    yield from (note for note in problem.notes if note not in allowed_for)
     if not fit.converged:
         yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
     if isinstance(fit, RobustFit):

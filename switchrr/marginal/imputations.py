@@ -12,6 +12,7 @@ from switchrr.core.delta import Estimate
 from switchrr.documents.numbers import whole_percent
 from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
 from switchrr.marginal.intervals import Marginal, inference_in_study, no_inference
+from switchrr.marginal.same_patients import refuse_other_patients
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
@@ -101,7 +102,10 @@ class PooledImputations(TwoRisksResult):
         self._subject, self._n_imputations = first._subject, len(results)
         labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
         _refuse_different(results, labels)
-        if len({each._facts().get("Subset") for each in results}) > 1:
+        subsets = {each._facts().get("Subset") for each in results}
+        patients = [rows for each in results if (rows := each._patients()) is not None]
+        refuse_other_patients(patients, are_subsets=subsets != {None})
+        if len(subsets) > 1:
             warn(
                 "The results are of different subsets. Check that one rule picked them.",
                 self.warnings,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from typing import Any, ClassVar
 
@@ -67,6 +68,16 @@ class SwitchBinomial(Binomial):
 
     def initialize(self, endog: Array, freq_weights: Any) -> tuple[Array, Array]:
         """Check a new model's outcome, and note its trial counts."""
+        frame = inspect.currentframe()
+        model: Any = frame and frame.f_back and frame.f_back.f_locals.get("self")
+        if getattr(model, "family", None) is self:
+            # Each model gets its own copy, so that a saved fit holds nothing of another's.
+            model.family = copy.copy(self)
+            model.family._grouped = []
+            return model.family._initialize(endog, freq_weights)
+        return self._initialize(endog, freq_weights)
+
+    def _initialize(self, endog: Array, freq_weights: Any) -> tuple[Array, Array]:
         if isinstance(self.link, SwitchLink):
             refuse_within_mice()
         self.n, self._steps = 1, 0

@@ -141,6 +141,10 @@ class RobustResults(SwitchGLMResults):
     def _has_own_risks(self) -> bool:
         return self._fit.likelihood.saturated
 
+    def _patients(self) -> pd.DataFrame:
+        # The exposure of a regression may itself have been imputed.
+        return self._problem.sample.patients()[["event"]]
+
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         labels, rows = reported_effects(self._problem, at, self.warnings)
         return labels, sampled_risks(self._fit, rows)

@@ -15,9 +15,10 @@ from statsmodels.base.model import LikelihoodModel
 from switchrr.data.from_arrays import arrays_as_table
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, check_choice, in_any_case, listing
 from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import subset_of
+from switchrr.frames.columns import as_frame, subset_of
 from switchrr.inference.covariance import METHODS, Covariance
 from switchrr.inference.model_checks import fit_robustly, score_as_covariate
 from switchrr.inference.problem import Problem
@@ -60,8 +61,9 @@ def glm(
     Parameters
     ----------
     formula : str
-        ``"outcome ~ covariates"``: the baseline model, without the treatment. The left side may
-        be ``events + nonevents``. A formula runs code, so take it only from someone you trust.
+        ``"outcome ~ covariates"``: the baseline model. The treatment need not be in it, and
+        ``arm * sex`` there means ``modifiers="sex"``. The left side may be ``events + nonevents``.
+        A formula runs code, so take it only from someone you trust.
     data : DataFrame
         pandas or polars, or a dict of columns. It is never changed.
     treatment : str
@@ -115,7 +117,9 @@ def glm(
         horizon=horizon,
         censored=censored,
     )
-    return SwitchGLM._from_sample(Sample(subset_of(data, subset), request), baseline_link)
+    frame = subset_of(as_frame(data), subset)
+    sample = Sample(frame, with_modifiers_from_formula(request, frame))
+    return SwitchGLM._from_sample(sample, baseline_link)
 
 
 class SwitchGLM(LikelihoodModel):

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NoReturn, ParamSpec, TypeVar
+from typing import Any, NoReturn, TypeVar
 
-from switchrr.errors import InputError
+from switchrr.errors import InputError, instead_of
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _NO_TUNING = "The solver chooses its own starts and steps, and warns if it fails. Leave it out."
 _INSTEAD = {
@@ -36,11 +34,21 @@ _INSTEAD = {
         'Use fewer covariates, or fit(method="robust"), which holds with many small centres.'
     ),
     "fit_constrained": "Test the constraint with t_test or margin_test.",
+    "remove_data": (
+        "A saved fit needs its columns, to compute intervals. To keep the results without the "
+        "patients, save effects() or summary()."
+    ),
     "summary2": "Use summary(). Its tables are DataFrames.",
 }
 
 
-def _refuse(name: str, shown: str) -> NoReturn:
+def refuses(*names: str) -> Callable[[_Function], _Function]:
+    """Make a function say what to use instead of these keywords."""
+    return instead_of(**{name: _INSTEAD[name] for name in names})
+
+
+def refuse(name: str, shown: str) -> NoReturn:
+    """Say what to use in place of something of statsmodels'."""
     raise InputError(f"{shown} is not offered. {_INSTEAD[name]}")
 
 
@@ -61,25 +69,7 @@ def refused_method(name: str) -> Callable[..., NoReturn]:
     """A method that says what to use instead."""
 
     def method(self: object, *arguments: Any, **options: Any) -> NoReturn:
-        _refuse(name, f"{name}()")
+        refuse(name, f"{name}()")
 
     method.__name__, method.__doc__ = name, f"Not offered. {_INSTEAD[name]}"
     return method
-
-
-def refuses(
-    *names: str,
-) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
-    """Make a function say what to use instead of these keywords. None counts as leaving one out."""
-
-    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-        @functools.wraps(function)
-        def checked(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-            for name in names:
-                if options.pop(name, None) is not None:
-                    _refuse(name, f"{name}=")
-            return function(*arguments, **options)
-
-        return checked
-
-    return decorate

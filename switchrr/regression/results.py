@@ -33,7 +33,7 @@ from switchrr.marginal.standardiser import checked_interval
 from switchrr.numerics.arrays import Array, group_rows
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
-from switchrr.regression.not_offered import refuses
+from switchrr.regression.not_offered import refuse, refuses
 from switchrr.regression.prediction_results import Predictions
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin
@@ -485,7 +485,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         curve = contrasts.profile_curve(self._fit, contrast, alpha)
         return plot_profile(*curve, self._fit.interval, effects.iloc[[row]], alpha, ax)
 
-    def save(self, fname: str | os.PathLike[str]) -> None:
+    def save(self, fname: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the fit to a file, which `load` reads in this and any later version.
 
         The file is a pickle, and holds the columns of the data that the model used. A fit
@@ -494,6 +494,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         Parameters
         ----------
         fname : path
+        remove_data : bool
+            statsmodels' option. True is refused, since intervals are computed from the data.
 
         Examples
         --------
@@ -503,6 +505,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> srr.load("fit.pickle").params.equals(fit.params)
         True
         """
+        if remove_data:
+            refuse("remove_data", "remove_data=True")
         sample, content = self._problem.sample, pickle.dumps(self, protocol=4)
         saved_state.refuse_other_columns(sample)
         if any(each.code for formula in sample.formulas.values() for each in formula.all_variables):

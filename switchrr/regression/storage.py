@@ -51,7 +51,7 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
 
 
 def _restore(state: dict[str, Any], data: Any, request: Request) -> Any:
-    model = SwitchGLM._from_sample(Sample(data, request), state["baseline_link"])
+    model = SwitchGLM._from_sample(Sample(data, request, was_saved=True), state["baseline_link"])
     return _restore_fit(model, state["fit"]) if "fit" in state else model
 
 

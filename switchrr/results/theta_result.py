@@ -260,6 +260,10 @@ class ThetaResult(Shown):
             'with method="robust".'
         )
 
+    def _patients(self) -> pd.DataFrame | None:
+        """Each row's ``arm`` and ``event``, by the data's own index, if the result has them."""
+        return None
+
     def _not_pooled(self) -> list[str]:
         """Notes on what this result has that pooled imputations lack."""
         return []

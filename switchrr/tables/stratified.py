@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from switchrr.bootstrap.resampling import Resampling
 from switchrr.core.delta import Estimate
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import listing, warn
 from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import subset_of
+from switchrr.frames.columns import as_frame, subset_of
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import checked_interval
 from switchrr.numerics.arrays import Array, divide
@@ -93,9 +95,12 @@ def stratified(
         missing=missing,
         names=caller_names(),
     )
-    return StratifiedResult(
-        StratumCounts(Sample(subset_of(data, subset), request)), ci, alpha, resampling
-    )
+    frame = subset_of(as_frame(data), subset)
+    request, crossed = without_treatment(request, frame)
+    if crossed:  # every stratum has its own effect already
+        text = f"{request.formulas['formula']} + {crossed.removeprefix('0 + ')}"
+        request = replace(request, formulas={"formula": text})
+    return StratifiedResult(StratumCounts(Sample(frame, request)), ci, alpha, resampling)
 
 
 class StratifiedResult(TwoRisksResult):

@@ -10,13 +10,21 @@ from switchrr.cohorts.plan import as_right_side, planned
 from switchrr.cohorts.protocol import Protocol
 from switchrr.core.progress import with_progress
 from switchrr.data.request import Request
-from switchrr.errors import InputError, about, check_choice
+from switchrr.errors import InputError, about, check_choice, instead_of
 from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import as_frame, subset_of
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report import TrialReport
 
+_IN_SUBGROUPS = 'Ask the report for them, as in report.subgroups(["sex"]).'
 
+
+@instead_of(
+    subgroups=_IN_SUBGROUPS,
+    modifiers=_IN_SUBGROUPS,
+    covariates='Put them in the formula, as in "death ~ age + sex".',
+    strata="Put them in the formula; if they fixed the chance of each arm, pass allocation= too.",
+)
 def trial(
     formula: str | Sequence[str] | Mapping[str, str],
     data: Any,
@@ -51,7 +59,8 @@ def trial(
         ``"outcome ~ covariates"``, or ``"outcome ~ 1"`` for no adjustment. A list gives a row for
         each outcome, and each drops its own incomplete rows. A dict's keys label the outcomes. A
         formula runs code, so take it only from someone you trust. If patients were followed for
-        unequal times, the outcome is ``Surv(time, status)``.
+        unequal times, the outcome is ``Surv(time, status)``. From dates it is
+        ``Surv(end - start, status)``, in days.
     data : DataFrame
         pandas or polars, or a dict of columns. It is never changed.
     treatment : str
@@ -83,8 +92,8 @@ def trial(
     horizon : float or list of float, optional
         For ``Surv``, the time by which risks are compared. A list gives a row for each.
     censored : optional
-        The status of a censored patient. 0, False, "no", "censored" and "alive" are recognised.
-        A status that is neither this nor `event` is a competing event.
+        The status of a censored patient, or a list of those. 0, False, "no", "censored" and "alive"
+        are recognised. A status that is neither this nor `event` is a competing event.
     measure : {"theta", "rr", "rd", "or"}
         The scale of the margin, the headline, the tests of interaction, and the tables and plots.
         ``effects()`` is always about θ, and ``measures()`` always has all four.

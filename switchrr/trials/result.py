@@ -103,6 +103,9 @@ class TrialResult(TwoRisksResult):
     def _facts(self) -> dict[str, str]:
         return self._outcomes.facts()
 
+    def _patients(self) -> pd.DataFrame:
+        return self._analyses[0].sample.patients()
+
     def _not_pooled(self) -> list[str]:
         columns = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
         notes = [

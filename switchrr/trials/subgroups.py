@@ -11,12 +11,12 @@ import pandas as pd
 
 from switchrr.cohorts.analysis import Analysis, analyse
 from switchrr.cohorts.outcome import Outcome
-from switchrr.cohorts.plan import in_a_formula
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
+from switchrr.formulas.slips import in_a_formula
 from switchrr.frames.columns import name_meant
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
@@ -239,7 +239,7 @@ def _refuse_measurement(variable: Any, sample: Sample, columns: pd.Index) -> Non
     (factor,) = sample.designs["modifiers"].factors.values()
     levels = pd.Series(factor.levels)
     if len(levels) > _MOST_NUMBERS and levels.dtype.kind in "iuf":
-        name = in_a_formula(variable, columns)
+        name = in_a_formula(variable) if variable in columns else str(variable)
         raise InputError(
             f'{show(variable)} has {len(levels):,} numeric values. Cut it, as in "{name} > '
             f'{levels.median():g}" or "pd.qcut({name}, 3)". If the numbers are labels, write '

@@ -92,9 +92,11 @@ def test_latex_holds_no_command_of_the_users(result):
 def test_latex_compiles(result, tmp_path):
     result.table().save(tmp_path / "table.tex")
     result.summary().save(tmp_path / "summary.tex")
+    signs = "SpO₂ ≠ 10⁹/L, ≈ 5 µg m⁻² ± Ω → 37 °C, ½ × ς"
+    srr.two_by_two(27, 295, 52, 307).summary(title=signs).save(tmp_path / "signs.tex")
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,graphicx}"
-        r"\begin{document}\input{table}\input{summary}\end{document}"
+        r"\begin{document}\input{table}\input{summary}\input{signs}\end{document}"
     )
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)

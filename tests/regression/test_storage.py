@@ -14,6 +14,7 @@ from dateutil import tz
 from numpy.testing import assert_allclose
 
 import switchrr as srr
+from switchrr.data.intake import Intake
 from switchrr.files.builtin_types import to_plain
 from switchrr.regression import storage
 from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
@@ -280,3 +281,13 @@ def test_whole_numbers_with_gaps_come_back_whole(trial):
     gaps = trial.assign(ward=(trial.age % 3).astype("Int64").mask(trial.index < 3))
     fit = fit_trial(gaps, "pancreatitis ~ I(ward.astype(str) == '1')")
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(gaps), fit.predict(gaps))
+
+
+def test_a_fit_that_was_saved_under_an_older_reading_of_its_columns_opens_as_it_was(monkeypatch):
+    data = dataset("pbc").assign(start=20190228, end=lambda d: 20190301 + d.days % 28)
+    data["is_censored"] = (data.status == "died").astype(int)
+    with monkeypatch.context() as patch, quietly():
+        patch.setattr("switchrr.data.sample.as_meant", lambda *given: Intake({}, given[3], []))
+        model = srr.glm("Surv(end - start, is_censored) ~ 1", data, treatment="arm", horizon=90)
+        fit = model.fit(method="robust")
+    assert_allclose(pickle.loads(pickle.dumps(fit)).effects().theta, fit.effects().theta)

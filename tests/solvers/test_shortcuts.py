@@ -139,6 +139,7 @@ def test_long_work_shows_progress_and_survives_an_interrupt(monkeypatch, capsys,
     fit = fit_trial(trial, method="robust", modifiers="sex")
     with monkeypatch.context() as patch:
         patch.setattr(progress, "_SECONDS_BEFORE_SHOWN", 0)
+        patch.setattr("sys.stderr.isatty", lambda: True)
         patch.setattr(
             score_test, "score_statistic", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt)
         )

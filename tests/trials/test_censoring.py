@@ -149,7 +149,7 @@ def test_few_at_risk_warn():
         ("Surv(days, CNSR) ~ 1", {}, "may mark the censored"),
         ("Surv(days, died) ~ 1", {"event": 0}, "would mean censored"),
         ("Surv(0 * days, days, died) ~ 1", {}, "Late entry"),
-        ("Surv(pd.to_timedelta(days, 'D'), died) ~ 1", {}, r"\.dt\.days"),
+        ("Surv(pd.to_datetime(days, unit='D'), died) ~ 1", {}, "end - start"),
         ("Surv(days, died) ~ died", {}, "cannot explain itself"),
     ],
 )
