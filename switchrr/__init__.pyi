@@ -44,6 +44,7 @@ from .tables.stratified import stratified as stratified
 from .tables.two_by_two import TableResult as TableResult
 from .tables.two_by_two import paired as paired
 from .tables.two_by_two import two_by_two as two_by_two
+from .trials.by_risk import RiskGroups as RiskGroups
 from .trials.call import trial as trial
 from .trials.missing_outcomes import MissingOutcomes as MissingOutcomes
 from .trials.report import TrialReport as TrialReport

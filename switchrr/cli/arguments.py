@@ -148,6 +148,16 @@ def _trial(command: argparse.ArgumentParser) -> None:
         "--subgroups", nargs="+", metavar="COLUMN", help='columns, or such as "age > 65"'
     )
     command.add_argument(
+        "--by-risk",
+        nargs="?",
+        const=4,
+        type=int,
+        metavar="GROUPS",
+        help="the effect in groups of baseline risk (default: 4)",
+    )
+    _columns(command, score="a published risk score for --by-risk, in place of a fitted one")
+    command.add_argument("--rng", type=int, metavar="SEED", help="for --by-risk (default: 0)")
+    command.add_argument(
         "--measure",
         type=str.lower,
         choices=_EFFECTS,
@@ -359,7 +369,7 @@ def _output(command: argparse.ArgumentParser) -> None:
         "--plot-kind",
         metavar="KIND",
         help="effects, measures, modifier, profile, forest, labbe, funnel, cumulative, "
-        "leave_one_out, time or tipping",
+        "leave_one_out, groups, time or tipping",
     )
     group.add_argument(
         "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"

@@ -51,14 +51,21 @@ def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
     options = _given(srr.trial, arguments) | {"formula": formulas if formulas[1:] else formulas[0]}
     if arguments.horizon is not None and len(arguments.horizon) == 1:
         options["horizon"] = arguments.horizon[0]
-    if arguments.missing_outcomes and arguments.subgroups:
-        raise InputError("Run --missing-outcomes and --subgroups one at a time.")
+    has_groups = arguments.by_risk is not None or arguments.score is not None
+    if arguments.missing_outcomes and (arguments.subgroups or has_groups):
+        raise InputError("Run --missing-outcomes by itself, without --subgroups or --by-risk.")
     result = srr.trial(data=data, **options)
     if arguments.missing_outcomes:
         return Report(result, missing=result.missing(), measure=arguments.measure)
-    subgroups = None if arguments.subgroups is None else result.subgroups(arguments.subgroups)
-    tests = None if arguments.margin is None or subgroups else result.margin_test()
-    return Report(result, subgroups=subgroups, margin_tests=tests, measure=arguments.measure)
+    report = Report(result, measure=arguments.measure)
+    if arguments.subgroups is not None:
+        report.subgroups = result.subgroups(arguments.subgroups)
+    if has_groups:
+        groups = {} if arguments.by_risk is None else {"groups": arguments.by_risk}
+        report.by_risk = result.by_risk(score=arguments.score, rng=arguments.rng, **groups)
+    if arguments.margin is not None and report.shown is result:
+        report.margin_tests = result.margin_test()
+    return report
 
 
 def fit(data: pd.DataFrame, arguments: Namespace) -> Report:

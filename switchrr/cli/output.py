@@ -89,7 +89,11 @@ def _save_pictures(report: Report, arguments: Namespace) -> None:
         report.save(arguments.report, _forest(arguments, _OF_STUDIES))
     if arguments.plot is not None:
         kind = arguments.plot_kind or next(iter(report.shown._plot_kinds()))
-        row = {"row": arguments.row} if kind in ("measures", "profile", "time", "tipping") else {}
+        row = (
+            {"row": arguments.row}
+            if kind in ("measures", "profile", "time", "tipping", "groups")
+            else {}
+        )
         forest = _forest_of_plot(arguments, kind)
         ax = report.shown.plot(arguments.plot_kind, **report.options, **row, **forest)
         write_atomically(arguments.plot, as_image(ax, Path(arguments.plot).suffix[1:].lower()))

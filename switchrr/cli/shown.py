@@ -24,6 +24,7 @@ class Report:
     baseline: list[float] | None = None
     comparison: pd.DataFrame | None = None
     subgroups: srr.TrialSubgroups | None = None
+    by_risk: srr.RiskGroups | None = None
     missing: srr.MissingOutcomes | None = None
     margin_tests: pd.DataFrame | None = None
     measure: str | None = None
@@ -31,12 +32,13 @@ class Report:
 
     @property
     def shown(self) -> srr.ThetaResult:
-        """What a table or a plot is of: the subgroups or missing outcomes, if asked for."""
-        return self.subgroups or self.missing or self.result
+        """What a table or a plot is of: the groups or the missing outcomes, if asked for."""
+        return self.by_risk or self.subgroups or self.missing or self.result
 
     def summaries(self) -> list[srr.Summary]:
         """What is printed by default."""
-        return [self._summary(), *([] if self.shown is self.result else [self.shown._brief()])]
+        parts = filter(None, [self.subgroups, self.by_risk, self.missing])
+        return [self._summary(), *(part._brief() for part in parts)]
 
     def table(self) -> pd.DataFrame:
         """What --format csv and json print."""
@@ -74,7 +76,7 @@ class Report:
             raise InputError(
                 "There is no --report of a meta-regression or of imputations. Use --table."
             )
-        self.result.save(path, self.subgroups)
+        self.result.save(path, self.subgroups, by_risk=self.by_risk)
 
     def _risks(self) -> pd.DataFrame:
         return self.result.individualize(self.baseline or [])

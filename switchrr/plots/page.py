@@ -12,7 +12,7 @@ from switchrr.documents.numbers import level
 from switchrr.numerics.arrays import check_risk
 from switchrr.plots.palette import COLOURS
 from switchrr.results.meaning import meaning
-from switchrr.results.measure_comparison import DISAGREEMENT, Curves
+from switchrr.results.measure_comparison import DISAGREEMENT, Curves, described
 
 _SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}
 _DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
@@ -32,7 +32,7 @@ def render_page(
         # As text, because JSON has no infinity.
         {
             "name": name,
-            "label": curves.describe(name),
+            "label": described(name, curves.values[name]),
             "value": str(curves.values[name]),
             "colour": colour,
             "dashes": dashes,

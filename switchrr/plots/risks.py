@@ -2,16 +2,38 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
+from switchrr.core.measures import MEASURES
 from switchrr.documents.numbers import interval_name
+from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import literal, mend_lettering
 from switchrr.plots.palette import BLUE, GREY, INK
 from switchrr.plots.style import LINES, axes
-from switchrr.results.measure_comparison import Curves
+from switchrr.results.measure_comparison import Curves, described
+
+
+def draw_effect_functions(ax: Axes, values: dict[str, float], baseline: Array) -> None:
+    """The risk that each measure predicts."""
+    for (name, value), (colour, dashes) in zip(values.items(), LINES, strict=False):
+        # θ lies on RR or on SR, so it is drawn wide, under them.
+        width, opacity = (4.5, 0.55) if name == "theta" else (1.6, 1)
+        style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": width}
+        risk = MEASURES[name].apply(baseline, np.asarray(value))
+        ax.plot(baseline, risk, alpha=opacity, label=described(name, value), **style)
+
+
+def in_percent(axis: Axis, top: float) -> None:
+    """Mark an axis of risks, from 0 to `top`."""
+    axis.set_major_formatter(ticker.FuncFormatter(lambda risk, _: f"{100 * risk:g}%"))
+    ticks = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top)
+    axis.set_ticks([tick for tick in ticks if tick <= top])
 
 
 def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
@@ -26,29 +48,10 @@ def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
             linewidth=0,
             label=f"{interval_name(curves.alpha)} of θ",
         )
-    for (name, risk), (colour, dashes) in zip(curves.risks(baseline).items(), LINES, strict=False):
-        # θ lies on RR or on SR, so it is drawn wide, under them.
-        width, opacity = (4.5, 0.55) if name == "theta" else (1.6, 1)
-        label = curves.describe(name)
-        ax.plot(
-            baseline,
-            risk,
-            color=colour,
-            linestyle=dashes,
-            linewidth=width,
-            alpha=opacity,
-            label=label,
-        )
+    draw_effect_functions(ax, curves.values, baseline)
     ax.set(xlim=(-0.02 * top, 1.02 * top), ylim=(-margin * top, (1 + margin) * top))
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(ticker.FuncFormatter(lambda risk, _: f"{100 * risk:g}%"))
-        axis.set_ticks(
-            [
-                tick
-                for tick in ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top)
-                if tick <= top
-            ]
-        )
+        in_percent(axis, top)
 
 
 def plot_measures(curves: Curves, ax: Axes | None) -> Axes:

@@ -15,8 +15,9 @@ from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.progress import with_progress
 from switchrr.documents.numbers import number, percent
 from switchrr.errors import warn
+from switchrr.numerics.arrays import Array
 from switchrr.pooling.pool import Pool
-from switchrr.pooling.stability import CLEAR
+from switchrr.pooling.stability import CLEAR, Evidence
 from switchrr.results.effects import describe_rows, effects_table, labels_of
 from switchrr.results.individual_risks import pair_with_baselines, risks_table
 from switchrr.results.meaning import estimable, named
@@ -51,15 +52,21 @@ class ResultOfPools(ThetaResult):
         labels = labels_of(self._effects)
         return f" where {describe_rows(labels)[row]}" if len(labels.columns) else ""
 
+    def _control_risks(self) -> Array:
+        return np.array([pool.tables.events0.sum() / pool.tables.n0.sum() for pool in self._pools])
+
+    def _comparison_of(self, row: int) -> Evidence | None:
+        return self._pools[row].comparison
+
     def _better_measure(self, row: int, measure: str) -> str | None:
-        comparison = self._pools[row].comparison
+        comparison = self._comparison_of(row)
         return None if comparison is None else comparison.better_than(measure)
 
     def _against_theta(self, row: int) -> list[str]:
         return self._against(row, "theta")
 
     def _against(self, row: int, measure: str) -> list[str]:
-        better, comparison = self._better_measure(row, measure), self._pools[row].comparison
+        better, comparison = self._better_measure(row, measure), self._comparison_of(row)
         if better is None or comparison is None:
             return []
         evidence = number(comparison.evidence(better) - comparison.evidence(measure), 3)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +29,41 @@ _CLOSE = 1e-6
 _IMPOSSIBLE = 1e9
 
 
-class Comparison:
+class Evidence(ABC):
+    """What some tables say of each measure, against θ."""
+
+    @abstractmethod
+    def evidence(self, measure: str) -> float:
+        """Above 0, the measure fits better."""
+
+    @abstractmethod
+    def is_clear(self, measure: str) -> bool:
+        """Whether that is beyond chance."""
+
+    def verdict(self, measure: str) -> str:
+        """The evidence in words."""
+        evidence = self.evidence(measure)
+        if self.is_clear(measure):
+            return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
+        if abs(evidence) > CLEAR:
+            return "too few events a table to tell"
+        return "" if measure == "theta" else "no clear difference from θ"
+
+    @property
+    def better(self) -> str | None:
+        """The measure that fits best, of those that fit clearly better than θ."""
+        clear = [name for name in SCALES if self.evidence(name) > 0 and self.is_clear(name)]
+        return max(clear, key=self.evidence, default=None)
+
+    def better_than(self, measure: str) -> str | None:
+        """The same for any measure. It can then be θ."""
+        best = self.better or "theta"
+        if best == "theta":
+            return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
+        return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
+
+
+class Comparison(Evidence):
     """Each measure's deviance, when one value of it has to serve all the tables."""
 
     def __init__(self, studies: StudyEffects) -> None:
@@ -80,27 +116,27 @@ class Comparison:
         by_chance = saved.mean(axis=0).sum() + 2 * np.sqrt(saved.var(axis=0, ddof=1).sum())
         return bool(abs(evidence) > by_chance)
 
-    def verdict(self, measure: str) -> str:
-        """The evidence in words."""
-        evidence = self.evidence(measure)
-        if self.is_clear(measure):
-            return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
-        if abs(evidence) > CLEAR:
-            return "too few events a table to tell"
-        return "" if measure == "theta" else "no clear difference from θ"
 
-    @property
-    def better(self) -> str | None:
-        """The measure that fits best, of those that fit clearly better than θ."""
-        clear = [name for name in SCALES if self.evidence(name) > 0 and self.is_clear(name)]
-        return max(clear, key=self.evidence, default=None)
+class MedianEvidence(Evidence):
+    """Of several ways to cut the same patients into tables."""
 
-    def better_than(self, measure: str) -> str | None:
-        """The same for any measure. It can then be θ."""
-        best = self.better or "theta"
-        if best == "theta":
-            return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
-        return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
+    def __init__(self, comparisons: Sequence[Comparison]) -> None:
+        self._comparisons = comparisons
+
+    def _middle(self, measure: str) -> Comparison:
+        in_order = sorted(self._comparisons, key=lambda each: each.evidence(measure))
+        return in_order[len(in_order) // 2]
+
+    def evidence(self, measure: str) -> float:
+        return self._middle(measure).evidence(measure)
+
+    def is_clear(self, measure: str) -> bool:
+        return self._middle(measure).is_clear(measure)
+
+    def range(self, measure: str) -> tuple[float, float]:
+        """The least and the greatest evidence."""
+        found = [each.evidence(measure) for each in self._comparisons]
+        return min(found), max(found)
 
 
 def _without_each(deviances: Array) -> Array:

@@ -50,6 +50,8 @@ _HEADINGS = {
     "i2": "I²",
     "weight_rr": "weight in RR",
     "weight_sr": "weight in SR",
+    "evidence_low": "least over splits",
+    "evidence_high": "most",
     "design_effect": "design effect",
 } | {f"risk_{name}": f"risk by {measure.label}" for name, measure in MEASURES.items()}
 _QUANTITIES = {name: _HEADINGS[name] for name in ("risk1", "risk0")} | {"nnt": "NNT"}

@@ -54,6 +54,12 @@ def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[str
             )
 
 
+def described(measure: str, value: float) -> str:
+    """Name a measure with its value."""
+    write = number if measure in ("theta", "rd") else ratio_text
+    return f"{MEASURES[measure].label} = {write(value, 3)}"
+
+
 class Curves(NamedTuple):
     """What it takes to draw the five effect functions, and θ's interval.
 
@@ -79,11 +85,6 @@ class Curves(NamedTuple):
         limits = float(chosen["conf_low"]), float(chosen["conf_high"])
         answer = "theta", (values["theta"], *limits)
         return cls(values, limits, float(control_risk), label, alpha, answer)
-
-    def describe(self, name: str) -> str:
-        """Name a measure with its value."""
-        write = number if name in ("theta", "rd") else ratio_text
-        return f"{MEASURES[name].label} = {write(self.values[name], 3)}"
 
     def risks(self, baseline: Array) -> dict[str, Array]:
         """The risk if treated under each measure."""

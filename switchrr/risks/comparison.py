@@ -112,6 +112,20 @@ class RiskComparison:
         )
         return design_effect(clustered, independent, self.least_design_effect)
 
+    def inflation(self, slope1: Any, slope0: Any) -> Array:
+        """The same, counting the two risks' own covariance too."""
+        correlated, independent = (
+            each.std_error(slope1, slope0) ** 2 for each in (self.risks, self.risks._replace(cov=0))
+        )
+        share = np.where(independent > 0, divide(correlated, independent), 1)
+        return share * self.design_effect(slope1, slope0)
+
+    @property
+    def tables_for_pooling(self) -> Counts:
+        """The independent patients who would give θ its variance."""
+        slopes = self.risks.slopes_of_theta(self.tables.has_zero_cell())
+        return Counts(*(np.array(self.tables) / self.inflation(*slopes)))
+
     def estimate(self, measure: str) -> Array:
         """The measure of the two risks."""
         return MEASURES[measure].of(*self.risks[:2])

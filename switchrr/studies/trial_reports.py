@@ -41,10 +41,9 @@ def studies_of(reports: Any, record: list[str]) -> Studies:
         record += [f"In {show(name)}: {message}" for message in report.warnings]
     for message in _contradictions(reports):
         warn(message, record)
-    slopes = own.risks.slopes_of_theta(own.tables.has_zero_cell())
-    tables = np.array(own.tables) / _inflation(own, *slopes)
-    is_plain = np.isclose(tables, counts, rtol=NEGLIGIBLE, atol=0).all(axis=0)
-    tables = Counts(*np.where(is_plain, counts, tables))
+    worth = own.tables_for_pooling
+    is_plain = np.isclose(worth, counts, rtol=NEGLIGIBLE, atol=0).all(axis=0)
+    tables = Counts(*np.where(is_plain, counts, worth))
     is_in_table = is_plain | tables.has_zero_cell()
     ratios = {name: _on(scale, own, is_in_table) for name, scale in SCALES.items()}
     labels, size = np.fromiter(reports, dtype=object), len(reports)
@@ -92,21 +91,11 @@ def _comparison_in(name: Any, report: Any) -> tuple[RiskComparison, Array]:
     return comparison, counts[list(Counts._fields)].to_numpy(float).T
 
 
-def _inflation(own: RiskComparison, slope1: Array, slope0: Array) -> Array:
-    """What the risks' covariance, and any clusters, multiply a contrast's variance by."""
-    correlated, independent = (
-        risks.std_error(slope1, slope0) ** 2 for risks in (own.risks, own.risks._replace(cov=0))
-    )
-    is_known = independent > 0
-    share = np.where(is_known, correlated, 1) / np.where(is_known, independent, 1)
-    return share * own.design_effect(slope1, slope0)
-
-
 def _on(scale: Scale, own: RiskComparison, is_in_table: Array) -> Array:
     """Each effect and its variance; NaN where the table gives them."""
     risks = np.where(is_in_table, np.nan, own.risks[:2])
     slope1, slope0 = np.sqrt(scale.patient_variance(risks) / (risks * (1 - risks)))
-    variance = scale.variance(own.tables, *risks) * _inflation(own, slope1, -slope0)
+    variance = scale.variance(own.tables, *risks) * own.inflation(slope1, -slope0)
     return np.array([scale.link(risks[0]) - scale.link(risks[1]), variance])
 
 

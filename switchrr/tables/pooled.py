@@ -166,9 +166,6 @@ class PooledResult(ResultOfPools):
                 self.warnings,
             )
 
-    def _control_risks(self) -> Array:
-        return np.array([pool.tables.events0.sum() / pool.tables.n0.sum() for pool in self._pools])
-
     def _facts(self) -> dict[str, str]:
         return self._about
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 from switchrr import __version__
 from switchrr.cohorts.protocol import MULTIPLICITY
@@ -14,7 +13,7 @@ from switchrr.results.meaning import FULL_NAMES, measured_by, value_text
 from switchrr.trials.outcomes import Outcomes
 
 
-def methods_text(outcomes: Outcomes, subgroups: Collection[Any]) -> str:
+def methods_text(outcomes: Outcomes, additions: Iterable[str] = ()) -> str:
     """Each sentence is there only if it applies."""
     return " ".join(
         [
@@ -22,7 +21,8 @@ def methods_text(outcomes: Outcomes, subgroups: Collection[Any]) -> str:
             *_about_the_design(outcomes),
             *_about_censoring(outcomes),
             *_about_missing_values(outcomes),
-            *_about_tests(outcomes, subgroups),
+            *_about_tests(outcomes),
+            *additions,
             f"The software was switchrr {__version__}.",
         ]
     )
@@ -125,7 +125,7 @@ def _about_patients_kept(outcomes: Outcomes) -> Iterator[str]:
         )
 
 
-def _about_tests(outcomes: Outcomes, subgroups: Collection[Any]) -> Iterator[str]:
+def _about_tests(outcomes: Outcomes) -> Iterator[str]:
     protocol = outcomes.protocol
     name = FULL_NAMES[protocol.measure]
     if protocol.margin is not None:
@@ -139,11 +139,4 @@ def _about_tests(outcomes: Outcomes, subgroups: Collection[Any]) -> Iterator[str
         yield (
             f"P-values{of_margin}, but not intervals, were adjusted for multiplicity by "
             f"{MULTIPLICITY[protocol.multiplicity]}."
-        )
-    if subgroups:
-        model = ", with a term for each arm in each level" if outcomes.is_adjusted else ""
-        yield (
-            f"Subgroups ({listing(subgroups, len(subgroups), quote=False)}) were analysed one "
-            f"variable at a time{model}. Interaction was tested on the scale of the {name}, by the "
-            "least sum of the levels' squared score statistics."
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,12 +18,13 @@ from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
 from switchrr.results.measures_table import measures_table
 from switchrr.results.summary import Summary
+from switchrr.trials.by_risk import RiskGroups
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcomes import Outcomes, stacked
 from switchrr.trials.report_document import write_report
-from switchrr.trials.result import TrialResult
+from switchrr.trials.result import LevelsResult, TrialResult
 from switchrr.trials.subgroups import TrialSubgroups
 
 if TYPE_CHECKING:
@@ -160,6 +161,32 @@ class TrialReport(TrialResult):
         """
         return TrialSubgroups(self._outcomes, self._frame, variables, caller_names())
 
+    def by_risk(self, groups: int = 4, score: Hashable = None, rng: Any = None) -> RiskGroups:
+        """Estimate the effect in groups of baseline risk, and ask whether θ is the same in all.
+
+        Parameters
+        ----------
+        groups : int
+            How many, of about equal size.
+        score : str, optional
+            A column that holds a published risk score, which rises with the risk. By default a
+            score is cross-fitted from the formula's covariates, over nine splits of the patients.
+        rng : int or Generator, optional
+            For those splits. Without it the seed is 0, so the result is always the same.
+
+        Returns
+        -------
+        RiskGroups
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
+        >>> report.by_risk().verdict
+        'The effect is too small, or the events too few, to tell θ from the survival ratio, ...'
+        """
+        return RiskGroups(self._outcomes, self._frame, groups, score, rng)
+
     def missing(self) -> MissingOutcomes:
         """Redo the analysis with all missing outcomes going for the treatment, and against it.
 
@@ -185,10 +212,15 @@ class TrialReport(TrialResult):
     @property
     def methods(self) -> str:
         """A paragraph for a paper's methods, which describes this analysis."""
-        return methods_text(self._outcomes, [])
+        return methods_text(self._outcomes)
 
     def save(
-        self, path: str | os.PathLike[str], subgroups: Any = None, *, title: str | None = None
+        self,
+        path: str | os.PathLike[str],
+        subgroups: Any = None,
+        *,
+        title: str | None = None,
+        by_risk: Any = False,
     ) -> None:
         """Write the whole report to one file: tables, plots, warnings and the methods paragraph.
 
@@ -201,6 +233,8 @@ class TrialReport(TrialResult):
         subgroups : list or TrialSubgroups, optional
             What `subgroups` takes, or what it returned for this report.
         title : str, optional
+        by_risk : bool or RiskGroups
+            True adds the effect by baseline risk; so does what `by_risk` returned for this report.
 
         Examples
         --------
@@ -208,18 +242,17 @@ class TrialReport(TrialResult):
         >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
         >>> report.save("report.docx", subgroups=["sex"], title="Rectal indomethacin after ERCP")
         """
-        sections: list[tuple[Summary, TrialResult]] = [(self.summary(title=title), self)]
+        parts: list[LevelsResult] = []
         if subgroups is not None:
-            if not isinstance(subgroups, TrialSubgroups):
-                subgroups = self.subgroups(subgroups)
-            if subgroups._outcomes is not self._outcomes:
-                raise InputError(
-                    "These subgroups are of another report. Name their columns instead."
-                )
-            sections.append((replace(subgroups.table(), notes=subgroups._notes()), subgroups))
-        variables = [] if subgroups is None else list(subgroups._variables)
-        methods = methods_text(self._outcomes, variables)
-        write_report(path, sections, methods, self._time_courses())
+            is_made = isinstance(subgroups, TrialSubgroups)
+            parts.append(subgroups if is_made else self.subgroups(subgroups))
+        if by_risk is not None and by_risk is not False:
+            if by_risk is not True and not isinstance(by_risk, RiskGroups):
+                raise InputError("by_risk= takes True, or what report.by_risk(...) returned.")
+            parts.append(self.by_risk() if by_risk is True else by_risk)
+        if any(part._outcomes is not self._outcomes for part in parts):
+            raise InputError("These groups are of another report. Make them from this one.")
+        write_report(path, self.summary(title=title), self, parts)
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
@@ -260,6 +293,13 @@ class TrialReport(TrialResult):
             TimeCourse(last[text].cohort, self._protocol.measure_or(measure), self.alpha)
             for text in texts
         ]
+
+    def _pictures(self) -> Iterator[tuple[Axes, str]]:
+        from switchrr.plots.time_course import plot_time_course
+
+        yield from super()._pictures()
+        for course in self._time_courses():
+            yield plot_time_course(course, None), "The risks and the effect over time"
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         kinds, timed = super()._plot_kinds(), {"time": self._plot_time}

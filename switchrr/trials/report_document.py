@@ -5,35 +5,27 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
-from switchrr.cohorts.time_course import TimeCourse
 from switchrr.documents.blocks import Block, Heading, one_line
 from switchrr.files.writing import suffix_of
 from switchrr.results.summary import REPORT_SUFFIXES, Summary, paragraphs, save_document
-from switchrr.trials.result import TrialResult
+from switchrr.trials.methods_text import methods_text
+from switchrr.trials.result import LevelsResult, TrialResult
 
 
 def write_report(
-    path: str | os.PathLike[str],
-    sections: Sequence[tuple[Summary, TrialResult]],
-    methods: str,
-    courses: Sequence[TimeCourse],
+    path: str | os.PathLike[str], summary: Summary, main: TrialResult, parts: Sequence[LevelsResult]
 ) -> None:
-    """Each section has its tables and notes, then its forest plot. The first one is the title."""
-    from switchrr.plots.forest import MOST_ROWS
-    from switchrr.plots.images import as_picture
-    from switchrr.plots.time_course import plot_time_course
-
+    """The main result and each further part have their tables and notes, and then their plots."""
     suffix_of(path, REPORT_SUFFIXES)
-    blocks: list[Block] = []
-    for summary, result in sections:
-        is_first = not blocks
-        blocks += (
-            summary._blocks() if is_first else [Heading(one_line(summary.title)), *summary._body()]
-        )
-        if len(result._forest_rows("theta")) <= MOST_ROWS:
-            blocks.append(as_picture(result.plot("effects"), "Forest plot of the estimates above"))
-        for course in courses if is_first else []:
-            blocks.append(
-                as_picture(plot_time_course(course, None), "The risks and the effect over time")
-            )
+    blocks = [*summary._blocks(), *_pictures(main)]
+    for part in parts:
+        table = part._in_a_report()
+        blocks += [Heading(one_line(table.title)), *table._body(), *_pictures(part)]
+    methods = methods_text(main._outcomes, [part._methods() for part in parts])
     save_document(path, [*blocks, Heading("Methods"), *paragraphs([methods])])
+
+
+def _pictures(result: TrialResult) -> list[Block]:
+    from switchrr.plots.images import as_picture
+
+    return [as_picture(*each) for each in result._pictures()]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 
 from switchrr.cohorts.analysis import Analysis
 from switchrr.cohorts.protocol import Protocol, leading
+from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.data.follow_up import time_text
+from switchrr.documents.numbers import p_text
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
@@ -148,3 +151,52 @@ class TrialResult(TwoRisksResult):
             figures.append("p for interaction")
         header = Row(["", "Treated", "Control"], figures)
         return draw_forest(header, rows, notes, ax, measure, line=margin)
+
+    def _pictures(self) -> Iterator[tuple[Axes, str]]:
+        """The plots for a report, each with its description."""
+        from switchrr.plots.forest import MOST_ROWS
+
+        if len(self._forest_rows("theta")) <= MOST_ROWS:
+            yield self.plot("effects"), "Forest plot of the estimates above"
+
+
+class LevelsResult(TrialResult):
+    """The effect within levels, which the last column of labels names, and its interaction."""
+
+    def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
+        super().__init__(labels, analyses, warnings)
+        self._effects["p_interaction"] = self._p_interaction(self._protocol.measure)
+        self.counts = with_labels(labels, dict(self._arm_counts().items()))
+
+    def _p_interaction(self, measure: str) -> Array:
+        return np.concatenate([each.p_interaction(measure) for each in self._analyses])
+
+    @abstractmethod
+    def _notes(self, measure: str | None = None) -> list[str]: ...
+
+    @abstractmethod
+    def _methods(self) -> str:
+        """What it adds to the methods paragraph."""
+
+    def _facts_for_table(self) -> dict[str, str]:
+        return self._outcomes.facts_for_table()
+
+    def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
+        """Lay the levels out for a paper, as in `ThetaResult.table`.
+
+        The p for interaction is that of the first of θ, RR, RD and OR in `measures`.
+        """
+        names = self._shown(measures)
+        tested = next((name for name in names if name in TRIAL_MEASURES), None)
+        plain = super().table(names, **options)
+        # A level's own p-value invites the wrong reading.
+        table = plain.tables[""].drop(columns="p_value", errors="ignore")
+        p_values = self._p_interaction(self._protocol.measure_or(tested))
+        table["p_interaction"] = [p_text(each, self.alpha) for each in p_values]
+        is_repeat = self._labels.iloc[:, :-1].assign(_=0).duplicated()
+        table.loc[is_repeat, table.columns.isin(["variable", "p_interaction"])] = ""
+        notes = [*plain.notes, *self._notes(tested)]
+        return Summary(self._title, self._facts_for_table(), {"": table}, notes, plain.warnings)
+
+    def _in_a_report(self) -> Summary:
+        return replace(self.table(), notes=self._notes())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +11,16 @@ import pandas as pd
 
 from switchrr.cohorts.analysis import Analysis, analyse
 from switchrr.cohorts.outcome import Outcome
-from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.sample import Sample
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formulas.slips import in_a_formula
 from switchrr.frames.columns import name_meant
-from switchrr.numerics.arrays import Array
-from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
-from switchrr.results.meaning import FULL_NAMES
-from switchrr.results.summary import Summary
+from switchrr.results.meaning import FULL_NAMES, named
 from switchrr.trials.outcomes import Outcomes, stacked
-from switchrr.trials.result import TrialResult, forest_rows
+from switchrr.trials.result import LevelsResult, forest_rows
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10
@@ -42,7 +38,7 @@ class _Split(NamedTuple):
         return self.analysis.cohort.labels.iloc[:, 0].tolist()
 
 
-class TrialSubgroups(TrialResult):
+class TrialSubgroups(LevelsResult):
     """The effect in the subgroups of a trial, with a test of interaction for each variable.
 
     ``effects()`` has the columns ``variable`` and ``level`` in front, and ``p_interaction`` at the
@@ -83,11 +79,6 @@ class TrialSubgroups(TrialResult):
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
         labels = stacked(self._labels_of(*pair) for pair in pairs)
         super().__init__(labels, [split.analysis for _, split in pairs], record)
-        self._effects["p_interaction"] = self._p_interaction(self._protocol.measure)
-        self.counts = with_labels(labels, dict(self._arm_counts().items()))
-
-    def _p_interaction(self, measure: str) -> Array:
-        return np.concatenate([each.p_interaction(measure) for each in self._analyses])
 
     def _labels_of(self, label: Any, split: _Split) -> pd.DataFrame:
         labels = self._outcomes.labels(label, split.analysis)
@@ -119,25 +110,14 @@ class TrialSubgroups(TrialResult):
         )
         return [text] if counts else []
 
-    def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
-        """Lay the subgroups out for a paper, as in `ThetaResult.table`.
-
-        The p for interaction is that of the first of θ, RR, RD and OR in `measures`.
-        """
-        names = self._shown(measures)
-        tested = next((name for name in names if name in TRIAL_MEASURES), None)
-        plain, p_values = (
-            super().table(names, **options),
-            self._p_interaction(self._protocol.measure_or(tested)),
+    def _methods(self) -> str:
+        model = ", with a term for each arm in each level" if self._outcomes.is_adjusted else ""
+        names = listing(self._variables, len(self._variables), quote=False)
+        return (
+            f"Subgroups ({names}) were analysed one variable at a time{model}. Interaction was "
+            f"tested on the scale of the {FULL_NAMES[self._protocol.measure]}, by the least sum of "
+            "the levels' squared score statistics."
         )
-        # A subgroup's own p-value invites the wrong reading.
-        table = plain.tables[""].drop(columns="p_value", errors="ignore")
-        table["p_interaction"] = [p_text(each, self.alpha) for each in p_values]
-        repeated = self._labels.drop(columns="level").duplicated()
-        table.loc[repeated, ["variable", "p_interaction"]] = ""
-        notes = [*plain.notes, *self._notes(tested)]
-        facts = self._outcomes.facts_for_table()
-        return Summary(self._title, facts, {"": table}, notes, plain.warnings)
 
     def _forest_rows(self, measure: str) -> list[Row]:
         rows = []
@@ -159,7 +139,7 @@ class TrialSubgroups(TrialResult):
 
 
 def _what_is_tested(measure: str) -> str:
-    name = "θ" if measure == "theta" else f"the {FULL_NAMES[measure]}"
+    name = named(measure)
     return f"The p for interaction tests whether {name} is the same in all of a variable's levels."
 
 
