@@ -16,7 +16,8 @@ from typing import Any, TypeVar, cast
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# A warning that leaves `about` passes through contextlib.
+_NOT_THE_USERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 # Each thread has its own. The warning filters would be shared by the whole process.
 _HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
@@ -56,7 +57,7 @@ def warn(message: str, record: list[str] | None = None) -> None:
         held.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SwitchWarning, stacklevel=level)
 

@@ -172,3 +172,15 @@ def test_it_goes_into_the_report_and_the_command(tmp_path, capsys):
     for words in ("<h2>The effect by baseline risk", "Evidence against θ", "each measure predicts"):
         assert words in page
     assert "cross-fitted in 5 folds" in page.split("<h2>Methods")[1]
+
+
+def test_a_warning_about_a_group_points_at_the_users_line():
+    report = srr.trial(
+        "Surv(days, died) ~ age + np.log(bili)",
+        srr.datasets.load("pbc"),
+        treatment="arm",
+        horizon=1826,
+    )
+    with pytest.warns(srr.SwitchWarning, match="still at risk") as caught:
+        report.by_risk(3)
+    assert {each.filename for each in caught} == {__file__}
