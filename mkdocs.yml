@@ -40,6 +40,7 @@ nav:
       - vignettes/6-patient.md
       - vignettes/7-mechanisms.md
       - vignettes/8-censored-and-missing.md
+      - vignettes/9-who-benefits.md
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md

@@ -58,7 +58,7 @@ def _draw_risks(ax: Axes, risk0: Array, risk1: Array, values: dict[str, float]) 
     baseline = np.linspace(0, right, 301)
     ax.plot(baseline, baseline, color=GREY, linewidth=0.8, label="no effect")
     draw_effect_functions(ax, values, baseline)
-    ax.errorbar(risk0[:, 0], risk1[:, 0], _reach(risk1), _reach(risk0), **_POINTS)
+    ax.errorbar(risk0[:, 0], risk1[:, 0], _reach(risk1), _reach(risk0), clip_on=False, **_POINTS)
     for group, place in enumerate(zip(risk0[:, 0], risk1[:, 0], strict=True), 1):
         ax.annotate(str(group), place, (4, 4), textcoords="offset points", weight="bold")
     ax.set(
