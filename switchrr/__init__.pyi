@@ -29,6 +29,9 @@ from .patients.published import PublishedEffect as PublishedEffect
 from .patients.published import published as published
 from .patients.sensitivity import Sensitivity as Sensitivity
 from .patients.sensitivity import sensitivity as sensitivity
+from .planning.call import plot_power as plot_power
+from .planning.call import power as power
+from .planning.call import sample_size as sample_size
 from .regression.family import SwitchBinomial as SwitchBinomial
 from .regression.links import RegimeLink as RegimeLink
 from .regression.links import SwitchLink as SwitchLink

@@ -19,14 +19,18 @@ from switchrr.plots.style import LINES, axes
 from switchrr.results.measure_comparison import Curves, described
 
 
+def line_of(measure: str) -> dict[str, Any]:
+    """The style of a measure's curve. θ lies on RR or on SR, so it is drawn wide, under them."""
+    colour, dashes = LINES[list(MEASURES).index(measure)]
+    width, opacity = (4.5, 0.55) if measure == "theta" else (1.6, 1)
+    return {"color": colour, "linestyle": dashes, "linewidth": width, "alpha": opacity}
+
+
 def draw_effect_functions(ax: Axes, values: dict[str, float], baseline: Array) -> None:
     """The risk that each measure predicts."""
-    for (name, value), (colour, dashes) in zip(values.items(), LINES, strict=False):
-        # θ lies on RR or on SR, so it is drawn wide, under them.
-        width, opacity = (4.5, 0.55) if name == "theta" else (1.6, 1)
-        style: dict[str, Any] = {"color": colour, "linestyle": dashes, "linewidth": width}
+    for name, value in values.items():
         risk = MEASURES[name].apply(baseline, np.asarray(value))
-        ax.plot(baseline, risk, alpha=opacity, label=described(name, value), **style)
+        ax.plot(baseline, risk, label=described(name, value), **line_of(name))
 
 
 def in_percent(axis: Axis, top: float) -> None:

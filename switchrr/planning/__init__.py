@@ -1,0 +1,1 @@
+"""How many patients a trial needs, and the power that they give it."""
