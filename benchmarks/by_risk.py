@@ -149,7 +149,7 @@ def main() -> None:
         print_real_trials(options.ist, options.gusto, options.figure)
         return
     names = [*SIMULATED, *COHORTS]
-    cells = joblib.Parallel(options.jobs)(
+    cells = joblib.Parallel(options.jobs, return_as="generator")(
         joblib.delayed(rates)(name, options.runs) for name in names
     )
     print_row("trials", "verdict against θ", "θ's interaction has p < 0.05")
