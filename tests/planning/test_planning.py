@@ -9,6 +9,7 @@ from scipy import stats
 from statsmodels.stats import proportion
 
 import switchrr as srr
+from tests.helpers import REFERENCE
 
 MEASURES = ["theta", "rr", "rd", "or"]
 
@@ -83,6 +84,20 @@ def test_sizes_for_superiority_agree_with_statsmodels(risk1, risk0, ratio):
     assert plan.n1 == pytest.approx(theirs, rel=0.04)
     assert plan.n1 / plan.n0 == pytest.approx(ratio, rel=0.01)
     assert 0.8 <= plan.power <= 0.82
+
+
+@pytest.mark.parametrize("row", pd.read_csv(REFERENCE / "gsdesign.csv").to_dict("records"))
+def test_sizes_for_a_margin_agree_with_gsdesign(row):
+    plan = srr.sample_size(**{name: row[name] for name in row.keys() - {"total"}}).iloc[0]
+    if row["margin"] < 2:
+        assert plan.total == pytest.approx(row["total"], rel=0.03)
+        return
+    # For so wide a margin of the OR the formula is up to 13% out, so simulated trials decide.
+    rng, runs = np.random.default_rng(0), 10_000
+    events1, events0 = (rng.binomial(n, row["baseline"], runs) for n in (plan.n1, plan.n0))
+    with srr.errors.warnings_held():
+        table = srr.two_by_two(events1, plan.n1, events0, plan.n0).measures()
+    assert (table[table.measure == "or"].conf_high < 2).mean() == pytest.approx(row["power"], abs=0.012)
 
 
 @pytest.mark.parametrize("measure", MEASURES)
