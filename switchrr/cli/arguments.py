@@ -16,6 +16,7 @@ MEASURE_OPTIONS = {
     "or": "odds ratio",
 }
 _EFFECTS = ["theta", "rr", "rd", "or"]
+PLANNING = ["sample-size", "power"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,12 +56,19 @@ def parser() -> argparse.ArgumentParser:
             _risk,
             "--rr 2 --control-risk 0.02 --baseline 0.03",
         ),
+        (
+            "sample-size",
+            "the patients that a trial needs",
+            _sample_size,
+            "--rr 0.75 --baseline 20% --power 80% 90%",
+        ),
+        ("power", "a planned trial's power", _power, "--rd 0 --margin 5% --baseline 10% --n1 600"),
     ]:
         command = commands.add_parser(
             name, help=purpose, epilog=f"example: switchrr {name} {example}"
         )
         add_options(command)
-        _output(command)
+        _output(command, has_estimates=name not in PLANNING)
     return top
 
 
@@ -353,26 +361,78 @@ def _risk(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _output(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group("output")
-    group.add_argument(
-        "--alpha", type=float, default=0.05, help="1 - the intervals' level (default: 0.05)"
+def _plan(command: argparse.ArgumentParser) -> None:
+    command.description = "Give any option several values, for a table of every combination."
+    effect = command.add_mutually_exclusive_group(required=True)
+    for name in _EFFECTS:
+        _values(effect, **{name: f"the true {MEASURE_OPTIONS[name]}"})
+    _values(command, baseline="the risk in the control arm, as 0.04 or 4%%")
+    _values(
+        command,
+        margin="for non-inferiority, on the effect's scale",
+        alpha="two-sided (default: 0.05)",
     )
+    command.add_argument(
+        "--side",
+        type=str.lower,
+        choices=["below", "above"],
+        help="the side of the margin that is claimed (default: that of no effect)",
+    )
+    _values(
+        command.add_argument_group("allowances"),
+        loss="the share of outcomes that will be missing",
+        cluster_size="the patients in each cluster",
+        icc="the intracluster correlation",
+        explained="the share of variance that covariates will explain",
+    )
+
+
+def _values(command: Any, **meanings: str) -> None:
+    for name, meaning in meanings.items():
+        command.add_argument(
+            f"--{name.replace('_', '-')}",
+            type=_share,
+            nargs="+",
+            action="extend",
+            required=name in ("baseline", "n1"),
+            metavar="VALUE",
+            help=meaning,
+        )
+
+
+def _sample_size(command: argparse.ArgumentParser) -> None:
+    _plan(command)
+    _values(command, power="(default: 0.8)", ratio="treated patients for each control (default: 1)")
+
+
+def _power(command: argparse.ArgumentParser) -> None:
+    _plan(command)
+    _values(command, n1="the patients randomised to treatment")
+    _values(command, n0="and to control, one for each --n1 (default: as many)")
+
+
+def _output(command: argparse.ArgumentParser, has_estimates: bool) -> None:
+    group = command.add_argument_group("output")
     group.add_argument(
         "--format",
         choices=["text", "csv", "json"],
         default="text",
-        help="a summary, or the table of effects",
+        help="a summary, or the table of numbers",
     )
     group.add_argument("--plot", metavar="FILE", help="save a plot as .png, .pdf or .svg")
+    group.add_argument(
+        "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"
+    )
+    if not has_estimates:
+        return
+    group.add_argument(
+        "--alpha", type=float, default=0.05, help="1 - the intervals' level (default: 0.05)"
+    )
     group.add_argument(
         "--plot-kind",
         metavar="KIND",
         help="effects, measures, modifier, profile, forest, labbe, funnel, cumulative, "
         "leave_one_out, groups, time or tipping",
-    )
-    group.add_argument(
-        "--table", metavar="FILE", help="save a table as .docx, .tex, .html, .md, .csv or .txt"
     )
     group.add_argument("--page", metavar="FILE", help="save the patient's page as .html")
     group.add_argument("--treatment-name", metavar="TEXT", help="what that page calls it")

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 import switchrr as srr
-from switchrr.cli.arguments import MEASURE_OPTIONS
-from switchrr.cli.shown import Report, ReviewReport
+from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING
+from switchrr.cli.plans import plan
+from switchrr.cli.shown import Output, Report, ReviewReport
 from switchrr.data.repeated_rows import unstacked
 from switchrr.errors import InputError, warn
 from switchrr.results.measure_comparison import disagreements
@@ -33,8 +34,10 @@ def _data(arguments: Namespace) -> pd.DataFrame:
     return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
 
 
-def run(arguments: Namespace) -> Report:
+def run(arguments: Namespace) -> Output:
     """Do what a command asks."""
+    if arguments.command in PLANNING:
+        return plan(arguments)
     if arguments.command == "risk":
         return risk(arguments)
     analyse = {"trial": trial, "fit": fit, "stratify": stratify, "meta": meta}[arguments.command]

@@ -49,7 +49,7 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
         summaries = report.summaries()
         shown = [message for summary in summaries for message in summary.warnings]
         return "\n\n".join(summary.as_text() for summary in summaries), shown
-    for name, text in report.result._dropped_rows().items():
+    for name, text in report.dropped_rows().items():
         warn(f"{name}: {text}.")
     table = report.table()
     return as_csv({"": table}) if arguments.format == "csv" else output.as_json(table), []

@@ -2,21 +2,52 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from argparse import Namespace
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 import switchrr as srr
+from switchrr.cli import forest_options
 from switchrr.errors import InputError
 from switchrr.results.paper_tables import beside
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from switchrr.meta.review_result import ReviewResult
+
+_PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups"]
+
+
+class Output(ABC):
+    """What every command gives."""
+
+    @abstractmethod
+    def summaries(self) -> list[srr.Summary]:
+        """What is printed by default."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """What --format csv and json print."""
+
+    @abstractmethod
+    def paper_table(self) -> srr.Summary:
+        """What --table saves."""
+
+    @abstractmethod
+    def plot(self, arguments: Namespace) -> Axes:
+        """What --plot saves."""
+
+    def dropped_rows(self) -> dict[str, str]:
+        """What is said beside the bare table."""
+        return {}
 
 
 @dataclass
-class Report:
+class Report(Output):
     """A result, and the options under which it is shown."""
 
     result: srr.ThetaResult
@@ -36,12 +67,10 @@ class Report:
         return self.by_risk or self.subgroups or self.missing or self.result
 
     def summaries(self) -> list[srr.Summary]:
-        """What is printed by default."""
         parts = filter(None, [self.subgroups, self.by_risk, self.missing])
         return [self._summary(), *(part._brief() for part in parts)]
 
     def table(self) -> pd.DataFrame:
-        """What --format csv and json print."""
         table = self.shown.effects(**self.options)
         if self.measure not in (None, "theta"):
             table = table.join(self._on_the_measure())
@@ -67,8 +96,16 @@ class Report:
         return pd.DataFrame(columns)
 
     def paper_table(self) -> srr.Summary:
-        """What --table saves."""
         return self._summary() if self.baseline else self.shown.table(**self.options)
+
+    def plot(self, arguments: Namespace) -> Axes:
+        kind = arguments.plot_kind or next(iter(self.shown._plot_kinds()))
+        row = {"row": arguments.row} if kind in _PLOTS_OF_ONE_ROW else {}
+        forest = forest_options.of_plot(arguments, kind)
+        return self.shown.plot(arguments.plot_kind, **self.options, **row, **forest)
+
+    def dropped_rows(self) -> dict[str, str]:
+        return self.result._dropped_rows()
 
     def save(self, path: str, forest: dict[str, Any]) -> None:
         """What --report saves."""

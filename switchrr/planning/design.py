@@ -113,7 +113,7 @@ def _check_possible(subject: str, value: float, baseline: float, measure: str) -
     if impossible(np.array(risk := _risk_at(value, baseline, measure))):
         raise InputError(
             f"{subject} at a baseline of {percent(baseline)} means the impossible risk "
-            f"{percent(risk)}. Check both numbers, and that measure={measure!r} is meant."
+            f"{percent(risk)}. Check both numbers, and that this is the measure meant."
         )
 
 

@@ -7,28 +7,11 @@ import pandas as pd
 import pytest
 
 import switchrr as srr
-from switchrr.cli.main import main
 from tests.exports import web_export
 from tests.helpers import ADJUSTED, dataset
 
 TRIAL = ["trial.csv", ADJUSTED, "--treatment", "indomethacin"]
 BY_SEX = ["trial.csv", "pancreatitis ~ sex", "--treatment", "indomethacin"]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, trial):
-    monkeypatch.chdir(tmp_path)
-    trial.to_csv("trial.csv", index=False)
-    dataset("bcg").to_csv("bcg.csv", index=False, sep=";", encoding="utf-16")
-
-    def runner(*arguments):
-        try:
-            status = main(arguments)
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return runner
 
 
 @pytest.mark.parametrize(
