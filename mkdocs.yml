@@ -41,6 +41,7 @@ nav:
       - vignettes/7-mechanisms.md
       - vignettes/8-censored-and-missing.md
       - vignettes/9-who-benefits.md
+      - vignettes/10-sample-size.md
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md
@@ -51,6 +52,7 @@ nav:
       - docs/from-statsmodels.md
   - API reference:
       - docs/reference/README.md
+      - docs/reference/planning.md
       - docs/reference/trials.md
       - docs/reference/results.md
       - docs/reference/tables.md
@@ -63,6 +65,7 @@ nav:
   - Methods:
       - docs/methods/README.md
       - docs/methods/two-risks.md
+      - docs/methods/planning.md
       - docs/methods/trials.md
       - docs/methods/incomplete-outcomes.md
       - docs/methods/clusters.md

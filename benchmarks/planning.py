@@ -37,6 +37,7 @@ PLANS = {
     "clusters of 30, ICC 0.05, 20% lost": {"cluster_size": 30, "icc": 0.05, "loss": 0.2},
     "clusters of 30, ICC 0.02, a covariate": {"cluster_size": 30, "icc": 0.02, "slope": 1.5},
     "clusters of 30, ICC 0.05, sizes vary by 60%": {"cluster_size": 30, "icc": 0.05, "uneven": 0.6},
+    "the same, allowed for": {"cluster_size": 30, "icc": 0.05, "uneven": 0.6, "allowed": True},
 }
 NORMAL = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
 
@@ -69,7 +70,13 @@ def simulated(name: str, runs: int) -> list[str]:
     slope, uneven = options.pop("slope", 0.0), options.pop("uneven", 0.0)
     if slope:
         options["explained"] = np.mean([explained_by(slope, risk) for risk in (risk1, risk0)])
-    plan = srr.sample_size(risk1 - risk0, risk0, "rd", **options).iloc[0]
+    # The rule for uneven clusters in docs/methods/planning.md.
+    factor = 1 + uneven**2 * options.pop("allowed", False)
+    size = options.get("cluster_size")
+    larger = {"cluster_size": size * factor} if factor > 1 else {}
+    plan = srr.sample_size(risk1 - risk0, risk0, "rd", **options | larger).iloc[0].copy()
+    if larger:
+        plan["n1"] = plan["n0"] = size * int(np.ceil(plan.clusters1 * factor))
     proved = []
     for _ in range(runs):
         treated, control = (
