@@ -11,6 +11,8 @@ from .core.measures import treated_risk as treated_risk
 from .errors import InputError as InputError
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table
+from .harms.call import adverse_events as adverse_events
+from .harms.result import AdverseEvents as AdverseEvents
 from .marginal.effect import MarginalEffect as MarginalEffect
 from .marginal.effect import marginalize as marginalize
 from .marginal.imputations import PooledImputations as PooledImputations

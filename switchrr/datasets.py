@@ -1,4 +1,4 @@
-"""Real trials and reviews, bundled with their provenance.
+"""Real trials and reviews, bundled with their provenance, and one invented trial.
 
 Examples
 --------

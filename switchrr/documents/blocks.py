@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+# In front of a cell's text. Unlike a plain space, HTML and Markdown keep it.
+INDENT = "\N{EM SPACE}"
 # A figure's text up to the decimal point of its first number, and from there on.
 _AT_DECIMAL_POINT = re.compile(r"(\D*?(?:\d+(?:,\d{3})*|∞))(.*)")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")

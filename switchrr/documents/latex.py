@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from switchrr.documents.blocks import Block, Column, Facts, Heading, Paragraph, Table
+from switchrr.documents.blocks import INDENT, Block, Column, Facts, Heading, Paragraph, Table
 
 # What fits an article's page: characters across, and rows down.
 _WIDEST, _LONGEST = 72, 36
@@ -38,6 +38,7 @@ _ESCAPES = str.maketrans(
     | {symbol: f"\\text{name}{{}}" for symbol, name in _NAMED.items()}
     | {symbol: f"${code}$" for symbol, code in _MATHEMATICAL.items()}
     | dict.fromkeys("\u2009\u202f", r"\,")
+    | {INDENT: r"\quad{}"}
     # After the end of a row, LaTeX would take [ and * for its options.
     | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': r"\texttt{\char34}"}
 )

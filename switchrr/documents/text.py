@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 import unicodedata
 
-from switchrr.documents.blocks import Block, Column, Facts, Heading, Paragraph, Table
+from switchrr.documents.blocks import INDENT, Block, Column, Facts, Heading, Paragraph, Table
 
 _WIDTH = 96
 
@@ -23,11 +23,18 @@ def as_text(blocks: list[Block]) -> str:
                     line = f"{name}:".ljust(len(indent)) + value
                     text += "\n" + textwrap.fill(line, _WIDTH, subsequent_indent=indent)
             case Table(caption, columns):
-                lines = ["  ".join(row).rstrip() for row in zip(*map(padded, columns), strict=True)]
+                lines = [
+                    "  ".join(row).rstrip()
+                    for row in zip(*map(padded, map(_spaced, columns)), strict=True)
+                ]
                 text += "\n\n" + "\n".join([caption, *lines] if caption else lines)
             case Paragraph(words):
                 text += "\n\n" + textwrap.fill(words, _WIDTH, break_on_hyphens=False)
     return text.lstrip("\n")
+
+
+def _spaced(column: Column) -> Column:
+    return column._replace(cells=[cell.replace(INDENT, "  ") for cell in column.cells])
 
 
 def padded(column: Column) -> list[str]:

@@ -6,7 +6,16 @@ import io
 from datetime import datetime, timezone
 from typing import Any
 
-from switchrr.documents.blocks import Block, Column, Facts, Heading, Paragraph, Picture, Table
+from switchrr.documents.blocks import (
+    INDENT,
+    Block,
+    Column,
+    Facts,
+    Heading,
+    Paragraph,
+    Picture,
+    Table,
+)
 from switchrr.errors import require
 
 # Lengths are in points.
@@ -84,6 +93,8 @@ def _add_table(docx: Any, document: Any, table: Table, room: float) -> None:
             cell, is_heading = cells[position], cells is rows[0]
             cell.width, layout = width, cell.paragraphs[0].paragraph_format
             layout.space_before = layout.space_after = points(2)
+            if text.startswith(INDENT):  # so that a label which breaks stays indented
+                text, layout.left_indent = text.removeprefix(INDENT), points(size)
             font = cell.paragraphs[0].add_run(text).font
             font.size, font.bold = points(size), is_heading
             if column.is_figures and is_heading:

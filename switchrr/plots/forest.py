@@ -14,10 +14,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
 
 from switchrr.core.measures import MEASURES
-from switchrr.documents.blocks import Column
+from switchrr.documents.blocks import INDENT, Column
 from switchrr.documents.numbers import interval_name, number
 from switchrr.errors import InputError
 from switchrr.numerics.arrays import Array
@@ -30,7 +30,7 @@ from switchrr.results.forest_rows import JUDGEMENTS, Row
 
 MOST_ROWS = 500
 # Sizes are in points.
-_FONT, _ROW, _GAP, _PLOT_WIDTH, _AXIS_HEIGHT = 9, 15, 12, 250, 64
+FONT, _ROW, _GAP, _PLOT_WIDTH, _AXIS_HEIGHT = 9, 15, 12, 250, 64
 _LONGEST_LABEL, _LABEL_END = 60, 12
 _DISCS = {
     "+": (GREEN, "white"),
@@ -72,10 +72,12 @@ def draw_forest(
     axis: str = "theta",
     favours: Sequence[str] | None = None,
     line: float | None = None,
+    room: float = 0,
 ) -> Axes:
     """Draw rows from the top down, with any dashed `line` through them.
 
-    Text hangs outside the axes; a new figure makes room for it.
+    Text hangs outside the axes; a new figure makes room for it. `room` is left free for
+    `panel_before`.
     """
     if favours is not None and (isinstance(favours, str) or len(favours) != 2):
         raise InputError(
@@ -93,10 +95,10 @@ def draw_forest(
         for i in range(len(header.left))
     ]
     right = [_RightColumn(rows, i) for i in range(len(header.right))]
-    before, figures = sum(left), sum(column.width for column in right)
+    before, figures = sum(left) + room, sum(column.width for column in right)
     after = figures + (_GAP + _ROW * len(header.judgements) if header.judgements else 0)
     # A letter of a note is about half as wide as its font is high.
-    letters = int((before + _PLOT_WIDTH + after) / (0.56 * (_FONT - 1)))
+    letters = int((before + _PLOT_WIDTH + after) / (0.56 * (FONT - 1)))
     notes = [line for note in notes for line in textwrap.wrap(note, letters)]
     ax = axes(_new_axes(before, after, len(rows), len(notes)) if ax is None else ax)
     _set_up(ax, rows, axis, favours, line)
@@ -118,9 +120,21 @@ def draw_forest(
     for i, note in enumerate(notes):
         offset = (-before, -_AXIS_HEIGHT - _ROW * i)
         ax.annotate(
-            literal(note), (0, 0), offset, "axes fraction", "offset points", fontsize=_FONT - 1
+            literal(note), (0, 0), offset, "axes fraction", "offset points", fontsize=FONT - 1
         )
     return mend_lettering(ax)
+
+
+def panel_before(ax: Axes, room: float) -> Axes:
+    """Axes with a forest plot's rows, between its text and its intervals."""
+    in_points = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
+    across = in_points + ScaledTranslation(0, 0, ax.transAxes)
+    place = blended_transform_factory(across, ax.transAxes)
+    panel = ax.inset_axes((_GAP / 2 - room, 0, room - 2.5 * _GAP, 1), transform=place)
+    panel.spines[["left", "top", "right"]].set_visible(False)
+    panel.set(yticks=[], ylim=ax.get_ylim())
+    panel.tick_params(labelsize=FONT - 1)
+    return panel
 
 
 def _new_axes(before: float, after: float, n_rows: int, n_notes: int) -> Axes:
@@ -137,8 +151,8 @@ def _set_up(
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
     ax.set_ylim(len(rows) - 0.1, 0.4)
-    ax.tick_params(labelsize=_FONT - 1)
-    ax.xaxis.label.set_fontsize(_FONT)
+    ax.tick_params(labelsize=FONT - 1)
+    ax.xaxis.label.set_fontsize(FONT)
     ax.xaxis.labelpad = _ROW + 2
     limits = np.array([[row.estimate, row.low, row.high] for row in rows])
     measure_axis(ax, "x", axis, np.append(limits, [] if line is None else line))
@@ -150,7 +164,7 @@ def _set_up(
     null = (MEASURES[axis].null, 0)
     for text, x, align in [(f"← {sides[0]}", -5, "right"), (f"{sides[1]} →", 5, "left")]:
         place = null, (x, -_ROW - 12), ("data", "axes fraction"), "offset points"
-        ax.annotate(literal(text), *place, ha=align, fontsize=_FONT - 1, annotation_clip=False)
+        ax.annotate(literal(text), *place, ha=align, fontsize=FONT - 1, annotation_clip=False)
 
 
 def _shortened(text: str) -> str:
@@ -168,7 +182,7 @@ def _holds_words(rows: list[Row], position: int) -> bool:
 def _indented(row: Row) -> Row:
     if not row.indent:
         return row
-    return row._replace(left=["\N{EM SPACE}" * row.indent + row.left[0], *row.left[1:]])
+    return row._replace(left=[INDENT * row.indent + row.left[0], *row.left[1:]])
 
 
 def _weight(row: Row) -> str:
@@ -182,7 +196,7 @@ def _width(text: str, weight: str) -> float:
 
 @lru_cache(maxsize=2048)
 def _measured(text: str, weight: str, families: tuple[str, ...]) -> float:
-    font = FontProperties(family=families, size=_FONT, weight=weight)
+    font = FontProperties(family=families, size=FONT, weight=weight)
     return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
 
 
@@ -203,7 +217,7 @@ class _RightColumn:
                 self._figures[y] = pieces, widths
         self._widest = np.max([np.zeros((4, 2)), *(w for _, w in self._figures.values())], axis=0)
         spans = self._widest.sum(axis=1)
-        self._ends = np.cumsum(spans + _FONT / 3 * (spans > 0))
+        self._ends = np.cumsum(spans + FONT / 3 * (spans > 0))
         others = [
             _width(text, "bold") for y, text in enumerate(self._cells) if y not in self._figures
         ]
@@ -221,9 +235,9 @@ class _RightColumn:
 def _write(ax: Axes, text: str, row: tuple[int, int], x: float, align: str, weight: str) -> None:
     """`row` is an edge of the axes and a line, and `x` is in points from that edge."""
     if text:
-        place = row, (x, -_FONT / 3), ("axes fraction", "data"), "offset points"
+        place = row, (x, -FONT / 3), ("axes fraction", "data"), "offset points"
         ax.annotate(
-            literal(text), *place, annotation_clip=False, ha=align, size=_FONT, weight=weight
+            literal(text), *place, annotation_clip=False, ha=align, size=FONT, weight=weight
         )
 
 
@@ -237,7 +251,7 @@ def _draw_judgement(ax: Axes, judgement: str, y: int, x: float) -> None:
     place = ax.get_yaxis_transform() + ScaledTranslation(x / 72, 0, ax.figure.dpi_scale_trans)
     ax.plot(1, y, "o", color=disc, markersize=_ROW - 3.5, transform=place, clip_on=False)
     style: dict[str, Any] = {
-        "size": _FONT,
+        "size": FONT,
         "weight": "bold",
         "ha": "center",
         "va": "center_baseline",

@@ -48,11 +48,16 @@ _EXPLANATIONS = {
 }
 
 
+def share_text(events: float, n: float) -> str:
+    """Such as "9.2%"."""
+    return f"{fixed(100 * events / n, 1, [0, 100])}%"
+
+
 def counts_across(counts: pd.DataFrame, share: bool = True) -> dict[str, list[str]]:
     """A column for each arm, with cells such as "27/295 (9.2%)"."""
     return {
         arm: [
-            f"{e:,}/{n:,}" + (f" ({fixed(100 * e / n, 1, [0, 100])}%)" if share and n else "")
+            f"{e:,}/{n:,}" + (f" ({share_text(e, n)})" if share and n else "")
             for e, n in zip(counts[f"events{code}"], counts[f"n{code}"], strict=True)
         ]
         for arm, code in [("treated", 1), ("control", 0)]
@@ -123,6 +128,14 @@ class Estimates:
             name: np.vstack([each.values[name] for each in parts]) for name in parts[0].values
         }
         return replace(cls.of(effects, None, parts[0].alpha), values=values)
+
+    def take(self, rows: Array) -> Estimates:
+        """Some of the rows."""
+        values, p_values = (
+            {name: each[rows] for name, each in part.items()}
+            for part in (self.values, self.p_values)
+        )
+        return Estimates(self.labels.iloc[rows], values, p_values, self.alpha)
 
     def _cell(self, measure: str, row: int) -> str:
         interval = self.values[measure][row].tolist()

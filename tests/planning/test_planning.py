@@ -97,7 +97,9 @@ def test_sizes_for_a_margin_agree_with_gsdesign(row):
     events1, events0 = (rng.binomial(n, row["baseline"], runs) for n in (plan.n1, plan.n0))
     with srr.errors.warnings_held():
         table = srr.two_by_two(events1, plan.n1, events0, plan.n0).measures()
-    assert (table[table.measure == "or"].conf_high < 2).mean() == pytest.approx(row["power"], abs=0.012)
+    assert (table[table.measure == "or"].conf_high < 2).mean() == pytest.approx(
+        row["power"], abs=0.012
+    )
 
 
 @pytest.mark.parametrize("measure", MEASURES)

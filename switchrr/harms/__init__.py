@@ -1,0 +1,1 @@
+"""Which adverse events the patients of each arm had."""
