@@ -7,8 +7,12 @@ from typing import NamedTuple
 
 # In front of a cell's text. Unlike a plain space, HTML and Markdown keep it.
 INDENT = "\N{EM SPACE}"
+# Where paper is short of room, a label of more characters than this breaks between words.
+LONGEST_LABEL = 32
 # A figure's text up to the decimal point of its first number, and from there on.
 _AT_DECIMAL_POINT = re.compile(r"(\D*?(?:\d+(?:,\d{3})*|∞))(.*)")
+# As in "Placebo (N = 86)" and "High dose: RR (95% CI)".
+_BEFORE_SECOND_LINE = re.compile(r"(.+)(?: (?=\(N = )|(?<=:) )(.+)")
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]+")
 
 
@@ -42,6 +46,12 @@ class Column(NamedTuple):
         """The characters that the cells need, without the heading."""
         return sum(self.widths()) if self.is_figures else max(map(len, self.cells), default=0)
 
+    @property
+    def heading_lines(self) -> tuple[str, ...]:
+        """For formats that break no lines by themselves: two, if that saves room."""
+        parts = _BEFORE_SECOND_LINE.fullmatch(self.heading)
+        return parts.groups() if parts and len(self.heading) > self.width else (self.heading,)
+
 
 class Table(NamedTuple):
     caption: str
@@ -49,8 +59,10 @@ class Table(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Its characters across, if no line is broken."""
-        return sum(max(column.width, len(column.heading)) + 2 for column in self.columns)
+        """Its characters across, if no cell is broken."""
+        return sum(
+            max(column.width, *map(len, column.heading_lines)) + 2 for column in self.columns
+        )
 
 
 class Heading(NamedTuple):

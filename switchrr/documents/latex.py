@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import re
+import textwrap
 import unicodedata
 
-from switchrr.documents.blocks import INDENT, Block, Column, Facts, Heading, Paragraph, Table
+from switchrr.documents.blocks import (
+    INDENT,
+    LONGEST_LABEL,
+    Block,
+    Column,
+    Facts,
+    Heading,
+    Paragraph,
+    Table,
+)
 
-# What fits an article's page: characters across, and rows down.
+# What fits an article's page: characters across, and lines down.
 _WIDEST, _LONGEST = 72, 36
+# LaTeX stops if too many floats wait for a page.
+_MOST_WAITING = 12
 _NAMED = {
     "\\": "backslash",
     "~": "asciitilde",
@@ -87,6 +101,8 @@ def _floats(title: str, table: Table, notes: list[str]) -> str:
         if notes and page == len(tabulars) - 1:
             lines.append("\\smallskip\\footnotesize\n" + "\\par\n".join(notes))
         lines.append(r"\end{table}")
+        if page % _MOST_WAITING == _MOST_WAITING - 1:
+            lines.append(r"\clearpage")
     return "\n".join(lines)
 
 
@@ -94,30 +110,63 @@ def _tabulars(table: Table) -> list[str]:
     """One for each page."""
     # A column of figures is two, which meet at the decimal point.
     layout = "".join("r@{}l" if column.is_figures else "l" for column in table.columns)
+    texts = [_in_lines(column, table.width > _WIDEST) for column in table.columns]
     heading, *rows = (
-        " & ".join(row) + r" \\" for row in zip(*map(_cells, table.columns), strict=True)
+        " & ".join(row) + r" \\" for row in zip(*map(_cells, table.columns, texts), strict=True)
     )
+    heights = [max(map(len, row)) for row in zip(*texts, strict=True)][1:]
     pages = []
-    for start in range(0, max(len(rows), 1), _LONGEST):
+    for page in _paged(rows, heights):
         lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", heading, r"\midrule"]
-        lines += [*rows[start : start + _LONGEST], r"\bottomrule", r"\end{tabular}"]
-        pages.append("\n".join(lines))
+        pages.append("\n".join([*lines, *page, r"\bottomrule", r"\end{tabular}"]))
     if table.width <= _WIDEST:
         return pages
     limit = r"\ifdim\width>\linewidth\linewidth\else\width\fi"
     return [f"\\resizebox{{{limit}}}{{!}}{{%\n{page}}}" for page in pages]
 
 
-def _cells(column: Column) -> list[str]:
-    heading = _literal(column.heading)
+def _paged(rows: list[str], heights: list[int]) -> list[list[str]]:
+    """Pages of about one length, so that the last is no stub."""
+    total = sum(heights)
+    pages: list[list[str]] = [[] for _ in range(math.ceil(total / _LONGEST) or 1)]
+    for row, end in zip(rows, itertools.accumulate(heights), strict=True):
+        pages[(end - 1) * len(pages) // total].append(row)
+    return pages
+
+
+def _in_lines(column: Column, is_tight: bool) -> list[list[str]]:
+    """The heading and each cell. Where the page is tight, long ones break between words."""
+    if not is_tight:
+        return [list(column.heading_lines), *([cell] for cell in column.cells)]
+    width = column.width if column.is_figures else min(column.width, LONGEST_LABEL)
+    heading = [line for part in column.heading_lines for line in _broken(part, max(width, 12))]
+    return [heading, *(_broken(cell, width) for cell in column.cells)]
+
+
+def _broken(text: str, width: int) -> list[str]:
+    if len(text) <= width or not text.strip():
+        return [text]
+    indent = 2 * INDENT if text.startswith(INDENT) else ""
+    return textwrap.wrap(text, width, subsequent_indent=indent, break_long_words=False)
+
+
+def _stacked(lines: list[str], anchor: str, side: str) -> str:
+    text = r"\\".join(map(_literal, lines))
+    if len(lines) == 1:
+        return text
+    return rf"\begin{{tabular}}[{anchor}]{{@{{}}{side}@{{}}}}{text}\end{{tabular}}"
+
+
+def _cells(column: Column, texts: list[list[str]]) -> list[str]:
+    heading = _stacked(texts[0], "b", "c" if column.is_figures else "l")
     if not column.is_figures:
-        return [heading, *map(_literal, column.cells)]
+        return [heading, *(_stacked(lines, "t", "l") for lines in texts[1:])]
     cells = [
         f"{_literal(head)}&{_literal(tail).replace(' ', '~', tail.startswith(' '))}"
         for head, tail in column.split()
     ]
     # Under a wide heading, the room to spare would all go to the right of the figures.
-    spare = (len(column.heading) - column.width) / 4
+    spare = (max(map(len, texts[0])) - column.width) / 4
     if spare > 0:
         cells = [rf"\hspace{{{spare:g}em}}{cell}" for cell in cells]
     return [rf"\multicolumn{{2}}{{c}}{{{heading}}}", *cells]

@@ -44,6 +44,6 @@ def _lines(column: Column) -> list[str]:
         # Markdown can align only an edge, so the right edges are evened out.
         after = column.widths()[1]
         cells = [head + tail.ljust(after, _AS_WIDE_AS_A_DIGIT) for head, tail in column.split()]
-    heading, *cells = padded(Column(_literal(column.heading), list(map(_literal, cells))))
+    heading, *cells = padded(Column("", list(map(_literal, cells))), [_literal(column.heading)])
     rule = "-" * max(len(heading) - 1, 2)
     return [heading, f"{rule}:" if column.is_figures else f":{rule}", *cells]

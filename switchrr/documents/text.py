@@ -23,27 +23,32 @@ def as_text(blocks: list[Block]) -> str:
                     line = f"{name}:".ljust(len(indent)) + value
                     text += "\n" + textwrap.fill(line, _WIDTH, subsequent_indent=indent)
             case Table(caption, columns):
-                lines = [
-                    "  ".join(row).rstrip()
-                    for row in zip(*map(padded, map(_spaced, columns)), strict=True)
-                ]
+                lines = _lines(columns)
                 text += "\n\n" + "\n".join([caption, *lines] if caption else lines)
             case Paragraph(words):
                 text += "\n\n" + textwrap.fill(words, _WIDTH, break_on_hyphens=False)
     return text.lstrip("\n")
 
 
-def _spaced(column: Column) -> Column:
-    return column._replace(cells=[cell.replace(INDENT, "  ") for cell in column.cells])
+def _lines(columns: list[Column]) -> list[str]:
+    depth = max((len(column.heading_lines) for column in columns), default=1)
+    strips = [
+        padded(
+            column._replace(cells=[cell.replace(INDENT, "  ") for cell in column.cells]),
+            [*[""] * depth, *column.heading_lines][-depth:],
+        )
+        for column in columns
+    ]
+    return ["  ".join(row).rstrip() for row in zip(*strips, strict=True)]
 
 
-def padded(column: Column) -> list[str]:
-    """The heading and the cells, all of one width."""
+def padded(column: Column, heading: list[str]) -> list[str]:
+    """The lines of a heading and the cells, all of one width."""
     cells = column.cells
     if column.is_figures:
         before, after = column.widths()
         cells = [head.rjust(before) + tail.ljust(after) for head, tail in column.split()]
-    lines = [column.heading, *cells]
+    lines = [*heading, *cells]
     widths = list(map(_on_screen, lines))
     widest = max(widths)
     return [

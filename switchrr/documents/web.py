@@ -101,7 +101,11 @@ def _cells(column: Column) -> list[str]:
         style, parts = _FIGURES, column.split()
         heads, tails = ([part[side] for part in parts] for side in (0, 1))
         cells = list(map(str.__add__, _boxes(heads, "right"), _boxes(tails, "left")))
-    heading = f'<th scope="col" style="{style};white-space:normal">{escape(column.heading)}</th>'
+    words = " ".join(
+        f'<span style="white-space:nowrap">{escape(line)}</span>' if is_second else escape(line)
+        for is_second, line in enumerate(column.heading_lines)
+    )
+    heading = f'<th scope="col" style="{style};white-space:normal">{words}</th>'
     return [heading, *(f'<td style="{style}">{cell}</td>' for cell in cells)]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from switchrr.documents.blocks import (
     INDENT,
+    LONGEST_LABEL,
     Block,
     Column,
     Facts,
@@ -21,7 +22,6 @@ from switchrr.errors import require
 # Lengths are in points.
 _A4, _MARGIN, _CELL_MARGINS = (595, 842), 54, 11
 _LARGEST_FONT, _CHARACTER = 10, 0.52
-_LONGEST_LABEL = 32
 
 
 def as_word(blocks: list[Block]) -> bytes:
@@ -66,7 +66,7 @@ def as_word(blocks: list[Block]) -> bytes:
 
 def _characters(column: Column) -> float:
     """A column's width. Headings and long labels may break between words."""
-    cells = column.width if column.is_figures else 1.1 * min(column.width, _LONGEST_LABEL)
+    cells = column.width if column.is_figures else 1.1 * min(column.width, LONGEST_LABEL)
     return max(cells + 1, 1.3 * max(map(len, column.heading.split()), default=1))
 
 
@@ -104,6 +104,8 @@ def _add_table(docx: Any, document: Any, table: Table, room: float) -> None:
     for cells, edge in [(rows[0], "top"), (rows[0], "bottom"), (rows[-1], "bottom")]:
         _rule(docx, cells, edge)
     grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
+    for row in grid.rows:
+        row._tr.get_or_add_trPr().insert(0, docx.oxml.OxmlElement("w:cantSplit"))
     document.add_paragraph().paragraph_format.space_after = 0
 
 

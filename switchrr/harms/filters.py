@@ -15,8 +15,8 @@ from switchrr.numerics.arrays import Array
 
 # For each filter: CDISC's flag for the rows that a table of harms usually holds, and the others.
 _USUAL_FLAGS = {
-    "event_subset": ("TRTEMFL", "events that are not treatment-emergent"),
-    "patient_subset": ("SAFFL", "patients outside the safety population"),
+    "event_subset": ("TRTEMFL", "are not treatment-emergent"),
+    "patient_subset": ("SAFFL", "are outside the safety population"),
 }
 
 
@@ -70,6 +70,6 @@ def _warn_if_unfiltered(frame: pd.DataFrame, option: str) -> None:
     is_flagged = np.array([*(level_key(level) == "y" for level in levels), False])[codes]
     if is_flagged.any() and not is_flagged.all():
         warn(
-            f"The table counts {others} ({np.count_nonzero(~is_flagged):,}). To leave them out, "
+            f"{np.count_nonzero(~is_flagged):,} {others}, and are counted. To leave them out, "
             f"give {option}={{{flag!r}: 'Y'}}."
         )

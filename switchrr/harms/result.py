@@ -166,7 +166,7 @@ class AdverseEvents(TwoRisksResult):
         order = tally.in_order(*self._sort_keys(sort, first))
         shown = order[is_shown[order]]
         is_indented = tally.is_term & ("system" in tally.lines)
-        columns = [("", [INDENT * is_indented[line] + tally.names[line] for line in shown])]
+        columns = [("", np.where(is_indented, INDENT + tally.names, tally.names)[shown])]
         columns += self._count_columns(shown) + self._effect_columns(shown, names)
         table = pd.concat([pd.Series(cells, name=name) for name, cells in columns], axis=1)
         notes = [*paper.explanations(names), *self._notes()]

@@ -38,7 +38,7 @@ class Tally:
         # Each event is also one of its system, and one of any kind.
         totals = [events.assign(**dict.fromkeys(names[i:], ANY)) for i in range(len(names))]
         had = pd.concat([*totals, events]).drop_duplicates()
-        overall = pd.DataFrame(dict.fromkeys(names, [ANY]))
+        overall = pd.DataFrame([dict.fromkeys(names, ANY)])
         lines = pd.concat([overall, had[names]]).drop_duplicates(ignore_index=True)
         line = pd.MultiIndex.from_frame(lines).get_indexer(pd.MultiIndex.from_frame(had[names]))
         cells = line * n_arms + arm_of[had["owner"].to_numpy()]

@@ -6,7 +6,7 @@ import re
 import textwrap
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -128,7 +128,7 @@ def draw_forest(
 def panel_before(ax: Axes, room: float) -> Axes:
     """Axes with a forest plot's rows, between its text and its intervals."""
     in_points = Affine2D().scale(1 / 72) + ax.figure.dpi_scale_trans
-    across = in_points + ScaledTranslation(0, 0, ax.transAxes)
+    across = in_points + ScaledTranslation(0, 0, cast(Affine2D, ax.transAxes))
     place = blended_transform_factory(across, ax.transAxes)
     panel = ax.inset_axes((_GAP / 2 - room, 0, room - 2.5 * _GAP, 1), transform=place)
     panel.spines[["left", "top", "right"]].set_visible(False)
