@@ -42,6 +42,12 @@ def parser() -> argparse.ArgumentParser:
             _trial,
             'trial.csv "death ~ age" --treatment arm --subgroups sex --report report.html',
         ),
+        (
+            "adverse-events",
+            "a trial's table of harms",
+            _adverse_events,
+            "adae.csv adsl.csv --system AEBODSYS --event-subset TRTEMFL=Y --table harms.docx",
+        ),
         ("fit", "regression on patients' data", _fit, 'trial.csv "death ~ age" --treatment arm'),
         (
             "stratify",
@@ -68,7 +74,7 @@ def parser() -> argparse.ArgumentParser:
             name, help=purpose, epilog=f"example: switchrr {name} {example}"
         )
         add_options(command)
-        _output(command, has_estimates=name not in PLANNING)
+        _output(command, has_estimates=name not in [*PLANNING, "adverse-events"])
     return top
 
 
@@ -81,9 +87,13 @@ def _file(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
     missing = ["drop", "raise", *(["indicator"] if command.prog.endswith("trial") else [])]
     command.add_argument("--missing", choices=missing, help="incomplete rows (default: drop)")
+    _reading(command)
+
+
+def _reading(command: argparse.ArgumentParser, **sheets: Any) -> None:
     command.add_argument("--control", metavar="LEVEL", help="the reference arm")
     group = command.add_argument_group("reading the file (found from the file unless given)")
-    group.add_argument("--sheet", metavar="NAME")
+    group.add_argument("--sheet", metavar="NAME", **sheets)
     group.add_argument("--encoding", metavar="NAME")
     group.add_argument("--delimiter", metavar="CHARACTER")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK")
@@ -181,13 +191,66 @@ def _trial(command: argparse.ArgumentParser) -> None:
         "--dropout", metavar="TERMS", help="what missing outcomes or censoring may depend on"
     )
     command.add_argument("--if-missing", metavar="LEVEL", help="what a missing outcome counts as")
+    _multiplicity(command, "several outcomes or arms")
+    _report(command)
+
+
+def _multiplicity(command: argparse.ArgumentParser, family: str) -> None:
     command.add_argument(
         "--multiplicity",
         type=str.lower,
         choices=["holm", "bonferroni", "fdr_bh", "fdr_by"],
-        help="adjust the p-values of several outcomes or arms",
+        help=f"adjust the p-values of {family}",
     )
-    _report(command)
+
+
+def _adverse_events(command: argparse.ArgumentParser) -> None:
+    command.add_argument("event_file", help="a file with a row for each event, such as ADAE")
+    command.add_argument("patient_file", help="a file with a row for each patient, such as ADSL")
+    command.add_argument(
+        "--patient",
+        nargs="+",
+        metavar="COLUMN",
+        help="the identifiers; or the events' column, then the patients' (default: USUBJID)",
+    )
+    _columns(
+        command,
+        treatment="the patients' arms (default: TRT01A)",
+        term="the events' terms (default: AEDECOD)",
+        system="the events' organ systems, such as AEBODSYS",
+    )
+    _reading(command, nargs="+", help="or that of the events, then that of the patients")
+    for name, example in [("event", "TRTEMFL=Y"), ("patient", "SAFFL=Y")]:
+        command.add_argument(
+            f"--{name}-subset",
+            type=_condition,
+            nargs="+",
+            action="extend",
+            metavar="COLUMN=LEVEL",
+            help=f"the {name}s to count, such as {example}; repeat a column for several levels",
+        )
+    command.add_argument("--measure", type=str.lower, choices=_EFFECTS, help="(default: theta)")
+    _multiplicity(command, "all terms and arms")
+    _alpha(command)
+    group = command.add_argument_group("layout")
+    group.add_argument(
+        "--sort",
+        type=str.lower,
+        choices=["frequency", "effect", "name"],
+        help="(default: frequency in the table, and effect in the plot)",
+    )
+    group.add_argument(
+        "--min-share", type=_share, metavar="SHARE", help="only terms this common in some arm"
+    )
+    group.add_argument("--top", type=int, metavar="N", help="the terms plotted (default: 40)")
+    group.add_argument("--arm", metavar="LEVEL", help="plot one active arm alone")
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, sign, level = text.partition("=")
+    if not (name.strip() and sign):
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=LEVEL, such as SAFFL=Y")
+    return name.strip(), level
 
 
 def _report(command: argparse.ArgumentParser) -> None:
@@ -411,6 +474,12 @@ def _power(command: argparse.ArgumentParser) -> None:
     _values(command, n0="and to control, one for each --n1 (default: as many)")
 
 
+def _alpha(command: Any) -> None:
+    command.add_argument(
+        "--alpha", type=float, default=0.05, help="1 - the intervals' level (default: 0.05)"
+    )
+
+
 def _output(command: argparse.ArgumentParser, has_estimates: bool) -> None:
     group = command.add_argument_group("output")
     group.add_argument(
@@ -425,9 +494,7 @@ def _output(command: argparse.ArgumentParser, has_estimates: bool) -> None:
     )
     if not has_estimates:
         return
-    group.add_argument(
-        "--alpha", type=float, default=0.05, help="1 - the intervals' level (default: 0.05)"
-    )
+    _alpha(group)
     group.add_argument(
         "--plot-kind",
         metavar="KIND",

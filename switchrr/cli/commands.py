@@ -12,7 +12,7 @@ import pandas as pd
 import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING
 from switchrr.cli.plans import plan
-from switchrr.cli.shown import Output, Report, ReviewReport
+from switchrr.cli.shown import Harms, Output, Report, ReviewReport
 from switchrr.data.repeated_rows import unstacked
 from switchrr.errors import InputError, warn
 from switchrr.results.measure_comparison import disagreements
@@ -29,8 +29,8 @@ def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]
     }
 
 
-def _data(arguments: Namespace) -> pd.DataFrame:
-    data = srr.read_table(arguments.file, **_given(srr.read_table, arguments))
+def _data(path: str, arguments: Namespace, **options: Any) -> pd.DataFrame:
+    data = srr.read_table(path, **_given(srr.read_table, arguments) | options)
     return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
 
 
@@ -40,8 +40,10 @@ def run(arguments: Namespace) -> Output:
         return plan(arguments)
     if arguments.command == "risk":
         return risk(arguments)
+    if arguments.command == "adverse-events":
+        return adverse_events(arguments)
     analyse = {"trial": trial, "fit": fit, "stratify": stratify, "meta": meta}[arguments.command]
-    data = _data(arguments)
+    data = _data(arguments.file, arguments)
     if getattr(arguments, "imputations", None) is None:
         return analyse(data, arguments)
     reports = [analyse(part, arguments) for part in unstacked(data, arguments.imputations)]
@@ -69,6 +71,20 @@ def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
     if arguments.margin is not None and report.shown is result:
         report.margin_tests = result.margin_test()
     return report
+
+
+def adverse_events(arguments: Namespace) -> Harms:
+    options, sheets = _given(srr.adverse_events, arguments), arguments.sheet or [None]
+    if len(sheets) > 2:
+        raise InputError("--sheet takes one name, or two: the events', and then the patients'.")
+    events = _data(arguments.event_file, arguments, sheet=sheets[0])
+    patients = _data(arguments.patient_file, arguments, sheet=sheets[-1])
+    for name in options.keys() & {"event_subset", "patient_subset"}:
+        conditions, options[name] = options[name], {}
+        for column, level in conditions:
+            options[name].setdefault(column, []).append(level)
+    result = srr.adverse_events(events, patients, **options)
+    return Harms(result, _given(result.table, arguments), _given(result._plot_effects, arguments))
 
 
 def fit(data: pd.DataFrame, arguments: Namespace) -> Report:

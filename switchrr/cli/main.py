@@ -64,6 +64,7 @@ def _complain(kind: str, message: str, arguments: Namespace) -> None:
         return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
 
     line = re.sub(r"""\b([a-z_0-9]+)=(?:True\b)?(['"\w-]?)""", as_option, " ".join(message.split()))
+    line = re.sub(r"(?<=-subset)\{'(\w+)': '(\w+)'\}", r" \1=\2", line)
     line = line.replace('--knapp-hartung "truncated"', "--knapp-hartung-truncated")
     line = line.replace("srr.meta_outcomes", "--all-outcomes").replace("subgroups()", "--subgroups")
     print(f"switchrr: {kind}: {line}", file=sys.stderr)

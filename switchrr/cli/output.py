@@ -16,6 +16,7 @@ from switchrr.errors import InputError
 from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
 
+_INPUTS = {"file": "the data", "event_file": "the events", "patient_file": "the patients"}
 _SUFFIXES = {
     "plot": [".png", ".pdf", ".svg", ".eps", ".jpg", ".tiff"],
     "page": [".html", ".htm"],
@@ -38,7 +39,9 @@ def as_json(table: pd.DataFrame) -> str:
 
 def check_paths(arguments: Namespace) -> None:
     """Refuse, before any work is done, a name that would write over the data or another output."""
-    taken = {"the data": arguments.file} if "file" in arguments else {}
+    taken = {
+        words: getattr(arguments, name) for name, words in _INPUTS.items() if name in arguments
+    }
     for option, suffixes in _SUFFIXES.items():
         path = getattr(arguments, option, None)
         if path is None:

@@ -22,6 +22,20 @@ if TYPE_CHECKING:
 _PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups"]
 
 
+def _with_measure(effects: pd.DataFrame, result: srr.ThetaResult, name: str | None) -> pd.DataFrame:
+    """Add a trial's own measure to the rows of its effects."""
+    if name in (None, "theta"):
+        return effects
+    table = result._measures()
+    assert table is not None
+    is_own = table["measure"] == name
+    if "analysis" in table:
+        is_own &= table["analysis"] == "adjusted"
+    ends = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
+    columns = {f"{name}{end}": table[column][is_own].array for column, end in ends.items()}
+    return effects.join(pd.DataFrame(columns))
+
+
 class Output(ABC):
     """What every command gives."""
 
@@ -71,9 +85,7 @@ class Report(Output):
         return [self._summary(), *(part._brief() for part in parts)]
 
     def table(self) -> pd.DataFrame:
-        table = self.shown.effects(**self.options)
-        if self.measure not in (None, "theta"):
-            table = table.join(self._on_the_measure())
+        table = _with_measure(self.shown.effects(**self.options), self.shown, self.measure)
         if self.margin_tests is not None:
             table = table.join(self.margin_tests.filter(regex="^(margin|p_(below|above).*)$"))
         if self.baseline is not None:
@@ -83,17 +95,6 @@ class Report(Output):
             if self.comparison is not None:
                 table = table.join(self.comparison.drop(columns="baseline"))
         return table
-
-    def _on_the_measure(self) -> pd.DataFrame:
-        """A trial's own measure, in the rows of its effects."""
-        table = self.shown._measures()
-        assert table is not None
-        is_own = table["measure"] == self.measure
-        if "analysis" in table:
-            is_own &= table["analysis"] == "adjusted"
-        names = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
-        columns = {f"{self.measure}{end}": table[name][is_own].array for name, end in names.items()}
-        return pd.DataFrame(columns)
 
     def paper_table(self) -> srr.Summary:
         return self._summary() if self.baseline else self.shown.table(**self.options)
@@ -169,3 +170,26 @@ class ReviewReport(Report):
     def save(self, path: str, forest: dict[str, Any]) -> None:
         options = {"baseline": self.baseline, "certainty": self.certainty} | forest
         self._review.save(path, **options | {"measure": self.reported_on or "theta"})
+
+
+@dataclass
+class Harms(Output):
+    """Adverse events, and the options of their table and of their plot."""
+
+    result: srr.AdverseEvents
+    layout: dict[str, Any]
+    plot_layout: dict[str, Any]
+
+    def summaries(self) -> list[srr.Summary]:
+        return [self.paper_table()]
+
+    def table(self) -> pd.DataFrame:
+        counts = self.result.counts
+        effects = self.result.effects().drop(columns=counts.columns, errors="ignore")
+        return _with_measure(counts.join(effects), self.result, self.result._protocol.measure)
+
+    def paper_table(self) -> srr.Summary:
+        return self.result.table(**self.layout)
+
+    def plot(self, arguments: Namespace) -> Axes:
+        return self.result.plot(**self.plot_layout)

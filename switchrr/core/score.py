@@ -47,6 +47,11 @@ class Score(NamedTuple):
         return divide(self.gap, np.sqrt(self.variance))
 
 
+def deviance_of(tables: Counts, value: Any, measure: str) -> Array:
+    """The likelihood-ratio statistic of a value of the measure."""
+    return np.maximum(tables.deviance(*_likeliest(tables, value, measure)[:2]), 0)
+
+
 def _likeliest(tables: Counts, value: Any, measure: str) -> tuple[Array, Array, Any]:
     """risk1 and risk0 under a value of the measure, and the effect function's slope there."""
     if measure == "theta":

@@ -74,7 +74,7 @@ class AdverseEvents(TwoRisksResult):
         self._comparison = RiskComparison.of_tables(Counts(*np.array(tally.tables, dtype=float)))
         self._effects = effects_table(labels, self._comparison.theta(self.alpha), "score")
         if protocol.multiplicity is not None:
-            self._effects["p_adjusted"] = protocol.corrected(self._effects["p_value"].to_numpy())
+            self._effects["p_adjusted"] = protocol.corrected(self._comparison.p_to_correct())
 
     @cached_property
     def _estimates(self) -> paper.Estimates:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -70,7 +71,7 @@ class Tally:
             np.full(n_lines * n_active, self.patients[0]),
         )
 
-    @property
+    @cached_property
     def names(self) -> Array:
         """What each line is called: its term, or else its system."""
         names = np.where(self.is_term, self.lines["term"], self.lines.iloc[:, 0])
@@ -97,7 +98,7 @@ class Tally:
             return np.argsort(rank)
         return np.lexsort([rank, self.is_term, rank[self.system_lines]])
 
-    @property
+    @cached_property
     def system_lines(self) -> Array:
         """For each line, that of its system's total; without systems, that of any event."""
         if "system" not in self.lines:

@@ -14,7 +14,7 @@ from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estima
 from switchrr.core.design_effects import design_effect
 from switchrr.core.inversion import accepted_values
 from switchrr.core.measures import CONTRASTS, MEASURES
-from switchrr.core.score import Score
+from switchrr.core.score import Score, deviance_of
 from switchrr.numerics.arrays import Array, divide
 
 # A risk this near 0 or 1 has no variance to go by.
@@ -140,6 +140,18 @@ class RiskComparison:
     def p_value(self, value: Any = 0.0, measure: str = "theta") -> Array:
         """The two-sided p-value; by default, of no effect."""
         return two_sided_p(self.z(value, measure), self.df)
+
+    def p_to_correct(self, value: Any = 0.0, measure: str = "theta") -> Array:
+        """The same, fit for the far tail that a correction for multiplicity reads.
+
+        With few events in unequal arms the score's p-value is far too small there. So the
+        likelihood ratio's takes its place wherever that is more than twice as large.
+        """
+        z, tables = self.z(value, measure), self.tables
+        plain = Score.of(tables, value, measure, patients=self.n1 + self.n0).z
+        shrinkage = divide(np.sqrt(deviance_of(tables, value, measure)), plain)
+        own, other = two_sided_p(z, self.df), two_sided_p(z * shrinkage, self.df)
+        return np.where(other > 2 * own, other, own)
 
     def limits(self, measure: str, alpha: float) -> Array:
         """The least and the greatest value of the measure that the test accepts."""

@@ -59,7 +59,7 @@ class TrialReport(TrialResult):
         labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
         super().__init__(labels, [each.adjusted for each in outcomes], warnings)
         if self._protocol.multiplicity is not None:
-            self._effects["p_adjusted"] = self._protocol.corrected(self._effects["p_value"])
+            self._effects["p_adjusted"] = self._protocol.corrected(self._comparison.p_to_correct())
         self.counts = outcomes.counts()
 
     def measures(self) -> pd.DataFrame:
@@ -126,10 +126,10 @@ class TrialReport(TrialResult):
         columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": measure}
         columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
         if self._protocol.multiplicity is not None:
+            tails = margin_columns(estimate, margin, self._comparison.p_to_correct(margin, measure))
             for name in ("p_value", "p_below", "p_above"):
-                columns[f"{name.removesuffix('_value')}_adjusted"] = self._protocol.corrected(
-                    tests[name]
-                )
+                corrected = self._protocol.corrected(tails[name])
+                columns[f"{name.removesuffix('_value')}_adjusted"] = corrected
         return with_labels(self._labels, columns)
 
     def subgroups(self, variables: Any) -> TrialSubgroups:
