@@ -42,6 +42,7 @@ nav:
       - vignettes/8-censored-and-missing.md
       - vignettes/9-who-benefits.md
       - vignettes/10-sample-size.md
+      - vignettes/11-adverse-events.md
   - Guides:
       - docs/terms.md
       - docs/wrong-choice.md
