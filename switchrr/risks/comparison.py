@@ -149,8 +149,8 @@ class RiskComparison:
         """
         z, tables = self.z(value, measure), self.tables
         plain = Score.of(tables, value, measure, patients=self.n1 + self.n0).z
-        shrinkage = divide(np.sqrt(deviance_of(tables, value, measure)), plain)
-        own, other = two_sided_p(z, self.df), two_sided_p(z * shrinkage, self.df)
+        by_likelihood = np.sqrt(deviance_of(tables, value, measure)) * divide(z, plain)
+        own, other = two_sided_p(z, self.df), two_sided_p(by_likelihood, self.df)
         return np.where(other > 2 * own, other, own)
 
     def limits(self, measure: str, alpha: float) -> Array:

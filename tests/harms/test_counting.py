@@ -187,3 +187,11 @@ def test_rare_events_in_a_small_arm_do_not_survive_correction():
     report = srr.trial(["y ~ 1", "z ~ 1"], data, treatment="arm", multiplicity="bonferroni")
     assert report.effects().p_adjusted[0] == pytest.approx(2 * theirs)
     assert report.margin_test(1, "rr").p_below_adjusted[0] == pytest.approx(theirs)
+
+
+def test_equal_risks_in_unequal_arms_are_corrected_to_one():
+    patients = {"id": range(300), "arm": [0] * 100 + [1] * 200}
+    rows = [(who, n) for n in range(1, 100) for who in range(100 - n, 100 + 2 * n)]
+    events = pd.DataFrame(rows, columns=["id", "term"])
+    harms = srr.adverse_events(events, patients, multiplicity="holm", **NAMES)
+    assert (harms.effects().p_adjusted == 1).all()
