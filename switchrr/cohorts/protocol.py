@@ -5,20 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from statsmodels.stats.multitest import multipletests
-
 from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.errors import InputError, check_alpha, in_any_case
 from switchrr.numerics.arrays import Array
 from switchrr.results.margins import check_margin
-
-MULTIPLICITY = {
-    "holm": "Holm's method",
-    "bonferroni": "Bonferroni's method",
-    "fdr_bh": "the method of Benjamini and Hochberg",
-    "fdr_by": "the method of Benjamini and Yekutieli",
-}
 
 
 @dataclass(frozen=True)
@@ -61,11 +52,10 @@ class Protocol:
         check_margin(margin, measure)
         return float(margin)
 
-    def corrected(self, p_values: Any) -> Array:
-        """One family of p-values, allowing for multiplicity. One that is missing still counts."""
-        is_missing = np.isnan(p_values)
-        found = multipletests(np.where(is_missing, 1, p_values), method=self.multiplicity)[1]
-        return np.where(is_missing, np.nan, found)
+    def corrected(self, p_values: Array) -> Array:
+        """One family of p-values, allowing for multiplicity."""
+        assert self.multiplicity is not None
+        return corrected(p_values, self.multiplicity)
 
 
 def leading(measure: str, names: list[str]) -> list[str]:

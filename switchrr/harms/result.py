@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.protocol import MULTIPLICITY, Protocol
+from switchrr.cohorts.protocol import Protocol
 from switchrr.core.counts import Counts
 from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.documents.blocks import INDENT
 from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, check_choice

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.cohorts.cautions import codes_read_as_numbers
-from switchrr.cohorts.protocol import MULTIPLICITY, Protocol, leading
+from switchrr.cohorts.protocol import Protocol, leading
 from switchrr.core.measures import MEASURES, impossible
+from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.documents.numbers import p_text
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper

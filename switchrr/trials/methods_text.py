@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from switchrr import __version__
-from switchrr.cohorts.protocol import MULTIPLICITY
+from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.data.follow_up import time_text
 from switchrr.documents.numbers import level
 from switchrr.errors import listing
