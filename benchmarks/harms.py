@@ -1,6 +1,6 @@
 """Adverse events: false alarms among many terms, and speed.
 
-python benchmarks/harms.py ADAE ADSL [--runs 500]
+python benchmarks/harms.py ADAE ADSL [--runs 1000]
 
 The files are those of the CDISC pilot study, as in the R package pharmaverseadam. Prints the
 figures under "Adverse events" in docs/calibration.md.
@@ -49,7 +49,7 @@ def seconds_for_many() -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs=2)
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=1000)
     options = parser.parse_args()
     events, patients = map(srr.read_table, options.files)
     print(srr.adverse_events(events, patients, system="AEBODSYS", **FILTERS).table(min_share=0.15))
