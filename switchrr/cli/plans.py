@@ -43,9 +43,6 @@ class Plans(Output):
     assumed: pd.DataFrame
     plans: pd.DataFrame
 
-    def summaries(self) -> list[srr.Summary]:
-        return [self.paper_table()]
-
     def table(self) -> pd.DataFrame:
         return self.plans
 

@@ -39,9 +39,9 @@ def _with_measure(effects: pd.DataFrame, result: srr.ThetaResult, name: str | No
 class Output(ABC):
     """What every command gives."""
 
-    @abstractmethod
     def summaries(self) -> list[srr.Summary]:
         """What is printed by default."""
+        return [self.paper_table()]
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -179,9 +179,6 @@ class Harms(Output):
     result: srr.AdverseEvents
     layout: dict[str, Any]
     plot_layout: dict[str, Any]
-
-    def summaries(self) -> list[srr.Summary]:
-        return [self.paper_table()]
 
     def table(self) -> pd.DataFrame:
         counts = self.result.counts

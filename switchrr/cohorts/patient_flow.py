@@ -15,7 +15,7 @@ from switchrr.data.sample import Sample
 from switchrr.errors import show
 from switchrr.formulas.formula import Variable
 from switchrr.formulas.parsing import right_side
-from switchrr.frames.coding import Arms, code_arms, level_key
+from switchrr.frames.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import with_labels
 
@@ -49,13 +49,10 @@ class PatientFlow:
     @cached_property
     def _all_arms(self) -> tuple[Array, Arms]:
         """Each row's arm, or −1, among all arms that the data hold."""
-        treatment = self.sample.source[self.sample.request.treatment]
-        has_arm = treatment.notna().to_numpy()
         if self.sample.kept.all():
             return self.sample.arm, self.sample.arms
-        arm = np.full(len(treatment), -1, dtype=np.intp)
-        arm[has_arm], arms = code_arms(treatment[has_arm], self.sample.arms.levels[0])
-        return arm, arms
+        treatment = self.sample.source[self.sample.request.treatment]
+        return code_arms_with_gaps(treatment, self.sample.arms.levels[0])
 
     @cached_property
     def arm_of_rows(self) -> Array:

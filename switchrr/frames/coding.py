@@ -182,6 +182,10 @@ class Arms:
         is_yes_or_no = len(self.levels) == 2 and _says_yes(level)
         if is_yes_or_no and not self.name(self.levels[0]):
             return str(self.column)
+        return self.label(level)
+
+    def label(self, level: Any) -> str:
+        """Name any arm, the control too. A code needs its column beside it."""
         return level if isinstance(level, str) else f"{self.column} = {level}"
 
     def describe(self) -> str:
@@ -231,3 +235,10 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
     order = [key, *(other for other in levels if other != key)]
     renumbered = np.array([order.index(each) for each in levels])
     return renumbered[codes], Arms(values.name, [levels[each] for each in order])
+
+
+def code_arms_with_gaps(values: pd.Series, control: Any) -> tuple[Array, Arms]:
+    """As `code_arms`, with −1 for a row that has no arm."""
+    has_arm, arm = values.notna().to_numpy(), np.full(len(values), -1, dtype=np.intp)
+    arm[has_arm], arms = code_arms(values[has_arm], control)
+    return arm, arms

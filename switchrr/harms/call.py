@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.cohorts.protocol import Protocol
 from switchrr.errors import InputError, about, listing, show, warn
-from switchrr.frames.coding import Arms, code_arms, level_key
+from switchrr.frames.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.frames.columns import as_frame, column, has_column, levels_of
 from switchrr.harms.filters import Filtered
 from switchrr.harms.matching import identifiers, one_row_each, rows_of
@@ -130,9 +130,7 @@ def _arms(
     if not has_arm.all():
         unplaced = [name for name, has in zip(names, has_arm, strict=True) if not has]
         warn(f"{show(treatment)} is missing for {listing(unplaced)}, who are left out.")
-    arm_of = np.full(len(values), -1)
-    arm_of[has_arm], arms = code_arms(values[has_arm], control)
-    return arm_of, arms
+    return code_arms_with_gaps(values, control)
 
 
 def _warn_of_other_arms(events: pd.DataFrame, arm_of: Array, arms: Arms, patient: Hashable) -> None:

@@ -179,8 +179,7 @@ class AdverseEvents(TwoRisksResult):
         return Summary(self._title, self._facts(), {"": table}, notes, list(self.warnings))
 
     def _arm_name(self, arm: int) -> str:
-        level = self._tally.arms.levels[arm]
-        return level if isinstance(level, str) else f"{self._tally.arms.column} = {level}"
+        return self._tally.arms.label(self._tally.arms.levels[arm])
 
     def _count_columns(self, lines: Array) -> list[tuple[str, Any]]:
         return [

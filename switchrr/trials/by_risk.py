@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from switchrr.cohorts.protocol import leading
 from switchrr.cohorts.risk_score import N_FOLDS, N_SPLITS
 from switchrr.core.measures import MEASURES
 from switchrr.core.progress import with_progress
@@ -187,7 +188,7 @@ class RiskGroups(LevelsResult):
         return [how, *said, *self._sparse_notes()]
 
     def _shown(self, measures: str | Sequence[str] | None) -> list[str]:
-        usual = list(dict.fromkeys([self._protocol.measure, "rd"]))
+        usual = leading(self._protocol.measure, ["rd"])
         # Otherwise the counts give the risks.
         risks = ["risk1", "risk0"] if self._count_notes() else []
         return super()._shown([*risks, *usual] if measures is None else measures)
