@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from switchrr.core.measures import TRIAL_MEASURES
-from switchrr.core.multiplicity import MULTIPLICITY, corrected
+from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.errors import InputError, check_alpha, in_any_case
-from switchrr.numerics.arrays import Array
 from switchrr.results.margins import check_margin
 
 
@@ -51,11 +50,6 @@ class Protocol:
         margin: Any = self.margin if other is None else other
         check_margin(margin, measure)
         return float(margin)
-
-    def corrected(self, p_values: Array) -> Array:
-        """One family of p-values, allowing for multiplicity."""
-        assert self.multiplicity is not None
-        return corrected(p_values, self.multiplicity)
 
 
 def leading(measure: str, names: list[str]) -> list[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from switchrr.cohorts.protocol import Protocol
 from switchrr.core.counts import Counts
 from switchrr.core.measures import TRIAL_MEASURES
-from switchrr.core.multiplicity import MULTIPLICITY
+from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.documents.blocks import INDENT
 from switchrr.documents.numbers import percent
 from switchrr.errors import InputError, check_choice
@@ -74,8 +74,8 @@ class AdverseEvents(TwoRisksResult):
         self.counts = with_labels(labels, tally.tables._asdict())
         self._comparison = RiskComparison.of_tables(Counts(*np.array(tally.tables, dtype=float)))
         self._effects = effects_table(labels, self._comparison.theta(self.alpha), "score")
-        if protocol.multiplicity is not None:
-            self._effects["p_adjusted"] = protocol.corrected(self._comparison.p_to_correct())
+        if (method := protocol.multiplicity) is not None:
+            self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
 
     @cached_property
     def _estimates(self) -> paper.Estimates:

@@ -10,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from switchrr.core.measures import MEASURES
+from switchrr.core.measures import MEASURES, switch
 from switchrr.documents.numbers import interval_name
 from switchrr.numerics.arrays import Array
 from switchrr.plots.lettering import literal, mend_lettering
@@ -67,7 +67,7 @@ def plot_measures(curves: Curves, ax: Axes | None) -> Axes:
         ax.text(
             0.62, (low + high) / 2, "impossible", color=INK, va="center", fontsize=8, style="italic"
         )
-    treated = curves.risks(np.array(curves.control_risk))["theta"]
+    treated = switch(np.array(curves.control_risk), np.asarray(curves.values["theta"]))
     ax.plot(curves.control_risk, treated, "o", color=INK, label="the study")
     ax.set(
         xlabel="Risk without treatment",

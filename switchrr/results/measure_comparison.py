@@ -86,13 +86,6 @@ class Curves(NamedTuple):
         answer = "theta", (values["theta"], *limits)
         return cls(values, limits, float(control_risk), label, alpha, answer)
 
-    def risks(self, baseline: Array) -> dict[str, Array]:
-        """The risk if treated under each measure."""
-        return {
-            name: MEASURES[name].apply(baseline, np.asarray(value))
-            for name, value in self.values.items()
-        }
-
     def band(self, baseline: Array) -> tuple[Array, Array]:
         """The limits of the patient's risk."""
         measure, (_, low, high) = self.answer

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.cohorts.time_course import TimeCourse
+from switchrr.core.multiplicity import corrected
 from switchrr.errors import InputError
 from switchrr.formulas.formula import caller_names
 from switchrr.results.effects import chosen_row, with_labels
@@ -58,8 +59,8 @@ class TrialReport(TrialResult):
         self._outcomes, self._frame = outcomes, frame
         labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
         super().__init__(labels, [each.adjusted for each in outcomes], warnings)
-        if self._protocol.multiplicity is not None:
-            self._effects["p_adjusted"] = self._protocol.corrected(self._comparison.p_to_correct())
+        if (method := self._protocol.multiplicity) is not None:
+            self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
         self.counts = outcomes.counts()
 
     def measures(self) -> pd.DataFrame:
@@ -125,11 +126,10 @@ class TrialReport(TrialResult):
         tests = margin_columns(estimate, margin, self._comparison.p_value(margin, measure))
         columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": measure}
         columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
-        if self._protocol.multiplicity is not None:
+        if (method := self._protocol.multiplicity) is not None:
             tails = margin_columns(estimate, margin, self._comparison.p_to_correct(margin, measure))
             for name in ("p_value", "p_below", "p_above"):
-                corrected = self._protocol.corrected(tails[name])
-                columns[f"{name.removesuffix('_value')}_adjusted"] = corrected
+                columns[f"{name.removesuffix('_value')}_adjusted"] = corrected(tails[name], method)
         return with_labels(self._labels, columns)
 
     def subgroups(self, variables: Any) -> TrialSubgroups:
