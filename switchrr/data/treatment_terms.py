@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import pandas as pd
@@ -17,7 +18,8 @@ from switchrr.frames.columns import name_meant
 def without_treatment(request: Request, frame: pd.DataFrame) -> tuple[Request, str]:
     """The request without those terms, and as a right side what the treatment was crossed with."""
     text, treatment = request.formulas["formula"], request.treatment
-    if not isinstance(text, str) or str(treatment).lower() not in right_side(text).lower():
+    as_a_word = rf"(?<!\w){re.escape(str(treatment).lower())}(?!\w)"
+    if not isinstance(text, str) or not re.search(as_a_word, right_side(text).lower()):
         return request, ""
     formula, column = parse(text, frame, request.names), (name_meant(treatment, frame.columns),)
 

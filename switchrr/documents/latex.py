@@ -110,7 +110,8 @@ def _tabulars(table: Table) -> list[str]:
     """One for each page."""
     # A column of figures is two, which meet at the decimal point.
     layout = "".join("r@{}l" if column.is_figures else "l" for column in table.columns)
-    texts = [_in_lines(column, table.width > _WIDEST) for column in table.columns]
+    is_tight = table.width > _WIDEST
+    texts = [_in_lines(column, is_tight) for column in table.columns]
     heading, *rows = (
         " & ".join(row) + r" \\" for row in zip(*map(_cells, table.columns, texts), strict=True)
     )
@@ -119,7 +120,7 @@ def _tabulars(table: Table) -> list[str]:
     for page in _paged(rows, heights):
         lines = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", heading, r"\midrule"]
         pages.append("\n".join([*lines, *page, r"\bottomrule", r"\end{tabular}"]))
-    if table.width <= _WIDEST:
+    if not is_tight:
         return pages
     limit = r"\ifdim\width>\linewidth\linewidth\else\width\fi"
     return [f"\\resizebox{{{limit}}}{{!}}{{%\n{page}}}" for page in pages]
