@@ -9,19 +9,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from switchrr.cohorts.cohort import Cohort
 from switchrr.core.counts import Counts
-from switchrr.core.measures import CONTRASTS
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
 from switchrr.formulas.design_basis import Basis, dropped_columns
 from switchrr.formulas.size_limits import check_size
 from switchrr.numerics.arrays import Array, group_rows, repeats
-from switchrr.results.effects import effects_table
-from switchrr.results.measures_table import measures_table
-from switchrr.results.paper_tables import Estimates
 from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.crude import crude_risks
 from switchrr.risks.interaction import p_interaction
@@ -34,11 +29,11 @@ _EQUAL = 1e-9
 
 @dataclass(frozen=True)
 class Analysis:
-    """The comparisons of one cohort. Its tables have no labels; ``cohort.labels`` has the levels'.
+    """The comparisons of one cohort. ``cohort.labels`` names its levels.
 
     Attributes
     ----------
-    counts : DataFrame
+    counts : Counts
         The unweighted 2×2 table of each row.
     is_adjusted : array of bool
         The rows whose risks are standardised.
@@ -50,12 +45,15 @@ class Analysis:
 
     cohort: Cohort
     found: Estimated
-    counts: pd.DataFrame
+    counts: Counts
     alpha: float
     is_adjusted: Array
     is_left_crude: Array
     dropped_columns: list[str]
     _p_interactions: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.is_adjusted)
 
     @property
     def sample(self) -> Sample:
@@ -77,30 +75,6 @@ class Analysis:
         """Whether some row's clusters do not show their variance."""
         return not self.found.is_sound[self.is_estimable].all()
 
-    @cached_property
-    def effects(self) -> pd.DataFrame:
-        """θ, for each row."""
-        methods = np.where(self.is_estimable, "score", "none")
-        return effects_table(None, self.comparison.theta(self.alpha), methods)
-
-    @cached_property
-    def limits(self) -> Array:
-        """Those of the risks and of the other measures."""
-        return self.comparison.all_limits(self.alpha)
-
-    def interval(self, measure: str) -> Array:
-        """A measure's estimate and limits, in columns."""
-        if measure == "theta":
-            return self.effects[["theta", "conf_low", "conf_high"]].to_numpy()
-        limits = self.limits[2 + CONTRASTS.index(measure)]
-        return np.column_stack([self.comparison.estimate(measure), *limits])
-
-    @cached_property
-    def estimates(self) -> Estimates:
-        """Every measure, for a table."""
-        measures = measures_table(self.effects, self.comparison.risks, self.limits)
-        return Estimates.of(self.effects, measures, self.alpha)
-
     def p_interaction(self, measure: str) -> Array:
         """In each row, the test that its arm has one value of the measure in all levels."""
         if measure not in self._p_interactions:
@@ -108,7 +82,7 @@ class Analysis:
         return self._p_interactions[measure]
 
     def _test_interaction(self, measure: str) -> Array:
-        arm, p_values = np.arange(len(self.counts)) // self.cohort.n_levels, []
+        arm, p_values = np.arange(len(self)) // self.cohort.n_levels, []
         for rows in (np.flatnonzero(self.is_estimable & (arm == each)) for each in np.unique(arm)):
             by_cluster = None if self.found.by_cluster is None else self.found.by_cluster[:, rows]
             p_values.append(p_interaction(self.comparison.take(rows), measure, by_cluster))
@@ -130,8 +104,8 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
             names = cohort.sample.designs["formula"].names
             dropped = dropped_columns(names, ~basis.rank.kept, basis.rank.empty)
         found = [old.replaced(is_own, new) for old, new in zip(found or own, own, strict=True)]
-    table = pd.DataFrame(Counts(*counts.round().astype(np.int64))._asdict())
-    nowhere = np.zeros(len(table), dtype=bool)
+    table = Counts(*counts.round().astype(np.int64))
+    nowhere = np.zeros(len(table.n1), dtype=bool)
     crude = Analysis(cohort, found[0], table, alpha, nowhere, nowhere, [])
     if not adjusts:
         return crude, crude

@@ -19,6 +19,7 @@ from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import InputError
 from switchrr.frames.coding import counts_as_event
+from switchrr.numerics.arrays import Array
 
 
 class Outcome:
@@ -144,13 +145,13 @@ class Outcome:
         return Cohort(sample, self.flow.is_unknown[sample.kept])
 
     @cached_property
-    def by_arm(self) -> pd.DataFrame:
+    def by_arm(self) -> dict[str, Array]:
         """The flow's counts. Under if_missing=, those without an outcome are analysed too."""
         if self.missing_are_events is None:
             return self.flow.by_arm
         counts, added = self.flow.by_arm, self.flow.unknown_by_arm()
         events = counts["events"] + added * self.missing_are_events
-        return counts.assign(events=events, analysed=counts["analysed"] + added)
+        return counts | {"events": events, "analysed": counts["analysed"] + added}
 
     @property
     def horizon(self) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +18,6 @@ from switchrr.formulas.formula import Variable
 from switchrr.formulas.parsing import right_side
 from switchrr.frames.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.numerics.arrays import Array
-from switchrr.results.effects import with_labels
 
 _OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")
 _FILLED_EVENTS, _FILLED_PATIENTS = "events, filled in", "patients, filled in"
@@ -36,13 +36,12 @@ class PatientFlow:
 
     def absent_arms(self) -> Iterator[str]:
         """Warnings of arms that have no row, because none of their patients is analysed."""
-        for arm in self.by_arm.iloc[:, 0][self.by_arm["analysed"] == 0]:
+        for arm in itertools.compress(self.arms, self.by_arm["analysed"] == 0):
             yield f"Every patient of the arm {show(arm)} is left out, so that arm has no estimate."
 
     def beside_control(self, column: str) -> list[tuple[int, int]]:
         """For each active arm, a count of `by_arm` there and in the control."""
-        keys = map(level_key, self.by_arm.iloc[:, 0])
-        counts = dict(zip(keys, self.by_arm[column], strict=True))
+        counts = dict(zip(map(level_key, self.arms), self.by_arm[column].tolist(), strict=True))
         control, *active = (counts[level_key(arm)] for arm in self.sample.arms.levels)
         return [(each, control) for each in active]
 
@@ -53,6 +52,11 @@ class PatientFlow:
             return self.sample.arm, self.sample.arms
         treatment = self.sample.source[self.sample.request.treatment]
         return code_arms_with_gaps(treatment, self.sample.arms.levels[0])
+
+    @property
+    def arms(self) -> list[Any]:
+        """Every arm that the data hold."""
+        return self._all_arms[1].levels
 
     @cached_property
     def arm_of_rows(self) -> Array:
@@ -85,9 +89,9 @@ class PatientFlow:
         return is_unknown
 
     def unknown_by_arm(self) -> Array:
-        """How many outcomes are not known, in the rows of `by_arm`."""
+        """How many outcomes are not known, in each of the `arms`."""
         arm, unknown = np.maximum(self._all_arms[0], 0), self.people * self.is_unknown
-        return np.bincount(arm, unknown, len(self.by_arm)).round().astype(np.int64)
+        return np.bincount(arm, unknown, len(self.arms)).round().astype(np.int64)
 
     def filled(self, has_event: Any, missing: str = "drop") -> Sample:
         """The sample with those whose outcome is not known, given `has_event` for each arm."""
@@ -118,8 +122,8 @@ class PatientFlow:
         return whole
 
     @cached_property
-    def by_arm(self) -> pd.DataFrame:
-        """Events, patients analysed and patients left out, in every arm that the data hold."""
+    def by_arm(self) -> dict[str, Array]:
+        """Events, patients analysed and patients left out, in each of the `arms`."""
         sample, (lacks_outcome, lacks_other) = self.sample, self._gaps
         arm, arms = np.maximum(self._all_arms[0], 0), self._all_arms[1]
         analysed, people = arm[sample.kept], sample.events + sample.nonevents
@@ -140,7 +144,7 @@ class PatientFlow:
             columns["clusters"] = by_cluster.reindex(
                 range(len(arms.levels)), fill_value=0
             ).to_numpy()
-        return with_labels(pd.DataFrame({arm_column(arms.column): arms.levels}), columns)
+        return columns
 
 
 def _people_in_rows(sample: Sample) -> Array:

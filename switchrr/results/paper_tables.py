@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -120,14 +120,6 @@ class Estimates:
             values = {name: numbers[names == name] for name in ALL} | {"ratio": values["ratio"]}
         tests = {name: effects[name].to_numpy() for name in _P_VALUES if name in effects}
         return cls(row_labels(effects), values, tests, alpha)
-
-    @classmethod
-    def stacked(cls, parts: Sequence[Estimates], effects: pd.DataFrame) -> Estimates:
-        """One under another, with the labels and the p-values of `effects`."""
-        values = {
-            name: np.vstack([each.values[name] for each in parts]) for name in parts[0].values
-        }
-        return replace(cls.of(effects, None, parts[0].alpha), values=values)
 
     def take(self, rows: Array) -> Estimates:
         """Some of the rows."""

@@ -22,8 +22,8 @@ from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import named
 from switchrr.results.summary import Summary
-from switchrr.trials.outcomes import Outcomes, stacked
-from switchrr.trials.result import LevelsResult, forest_rows
+from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.result import LevelsResult
 from switchrr.trials.risk_groups import Constancy, grouped_by_risk
 
 if TYPE_CHECKING:
@@ -64,24 +64,21 @@ class RiskGroups(LevelsResult):
         if not isinstance(groups, numbers.Real) or groups not in range(2, _MOST_GROUPS + 1):
             raise InputError(f"groups={groups!r} must be a whole number from 2 to {_MOST_GROUPS}.")
         self._outcomes, self._score, record = outcomes, score, list[str]()
-        generator, analyses, labels = np.random.default_rng(0 if rng is None else rng), [], []
+        generator, analyses = np.random.default_rng(0 if rng is None else rng), []
         self._arms: list[Constancy] = []
         self._headings: list[str] = []
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             with about(str(label) if outcomes.is_list else "", record) as warnings:
                 found = grouped_by_risk(outcome, frame, round(float(groups)), score, generator)
                 warnings += found.warnings
-            active, numbered = (
-                outcome.sample.arms.active,
-                range(1, found.analysis.cohort.n_levels + 1),
-            )
-            labels.append(
-                outcomes.labels(label, found.analysis).assign(group=[*numbered] * len(active))
-            )
             analyses.append(found.analysis)
             self._arms += found.arms
-            self._headings += [outcomes.heading(label, arm) for arm in active]
-        super().__init__(stacked(labels), analyses, record)
+            self._headings += [outcomes.heading(label, arm) for arm in outcome.sample.arms.active]
+        labels = outcomes.labels(zip(outcomes.by_label, analyses, strict=True))
+        labels["group"] = np.concatenate(
+            [1 + np.arange(len(each)) % each.cohort.n_levels for each in analyses]
+        )
+        super().__init__(labels, analyses, record)
         is_first = self._labels["group"].to_numpy() == 1
         self._arm_of_row = np.cumsum(is_first) - 1
         self._pooled = _AcrossGroups(self._labels[is_first].drop(columns="group"), self._arms)
@@ -216,7 +213,7 @@ class RiskGroups(LevelsResult):
         )
 
     def _forest_rows(self, measure: str) -> list[Row]:
-        rows = [row for each in self._analyses for row in forest_rows(each, measure)]
+        rows = [row for each in self._stack.forest_rows(measure) for row in each]
         headings = [self._headings[arm] for arm in self._arm_of_row]
         names = map("Group {}".format, self._labels["group"])
         return under_headings(zip(headings, names, rows, strict=True))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,12 +15,11 @@ from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.documents.numbers import p_text
 from switchrr.errors import listing
 from switchrr.results import paper_tables as paper
-from switchrr.results.effects import labels_of, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
-from switchrr.trials.outcomes import Outcomes, stacked
-from switchrr.trials.result import forest_rows
+from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.stack import Stack
 
 _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
@@ -29,10 +27,11 @@ _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 @dataclass(frozen=True)
 class ReportLayout:
-    """`effects` are the adjusted ones, with their labels and any adjusted p-values."""
+    """The effects of `adjusted` hold any corrected p-values."""
 
     outcomes: Outcomes
-    effects: pd.DataFrame
+    crude: Stack
+    adjusted: Stack
     notes: list[str]
     warnings: list[str]
 
@@ -51,17 +50,6 @@ class ReportLayout:
     @property
     def _usual(self) -> list[str]:
         return leading(self.protocol.measure, paper.USUAL_MEASURES)
-
-    @cached_property
-    def _adjusted(self) -> paper.Estimates:
-        analyses = [each.adjusted.estimates for each in self.outcomes]
-        return paper.Estimates.stacked(analyses, self.effects)
-
-    @cached_property
-    def _crude(self) -> paper.Estimates:
-        analyses = [each.crude for each in self.outcomes]
-        effects = with_labels(labels_of(self.effects), dict(stacked(a.effects for a in analyses)))
-        return paper.Estimates.stacked([each.estimates for each in analyses], effects)
 
     def table(self, names: Sequence[str] | None) -> Summary:
         """The table for a paper."""
@@ -95,14 +83,22 @@ class ReportLayout:
 
     def forest_rows(self, measure: str) -> list[Row]:
         """The forest plot: one outcome's crude and adjusted effects, or a list's adjusted ones."""
-        entries = []
-        for label, outcome in self.outcomes.items():
-            analyses = {str(label): outcome.adjusted}
-            if outcome.is_adjusted and not self.outcomes.is_list:
-                analyses = {"Crude": outcome.crude, "Adjusted": outcome.adjusted}
-            for name, analysis in analyses.items():
-                rows = zip(outcome.sample.arms.active, forest_rows(analysis, measure), strict=True)
-                entries += [(self.outcomes.comparison(arm), name, row) for arm, row in rows]
+        outcomes, entries = self.outcomes, []
+        found = [
+            (str(label), outcome, rows)
+            for (label, outcome), rows in zip(
+                outcomes.items(), self.adjusted.forest_rows(measure), strict=True
+            )
+        ]
+        if outcomes.is_adjusted and not outcomes.is_list:
+            stacks = {"Crude": self.crude, "Adjusted": self.adjusted}
+            found = [
+                (name, outcomes.first, each.forest_rows(measure)[0])
+                for name, each in stacks.items()
+            ]
+        for name, outcome, rows in found:
+            pairs = zip(outcome.sample.arms.active, rows, strict=True)
+            entries += [(outcomes.comparison(arm), name, row) for arm, row in pairs]
         return under_headings(entries)
 
     def _arms(self) -> pd.DataFrame:
@@ -111,9 +107,9 @@ class ReportLayout:
 
     def _by_measure(self, names: Sequence[str], with_counts: bool) -> dict[str, pd.DataFrame]:
         """A table for each active arm, with the crude estimates beside the adjusted."""
-        analyses, tables = {"estimate": self._adjusted}, {}
+        analyses, tables = {"estimate": self.adjusted.estimates}, {}
         if self.outcomes.is_adjusted:
-            analyses = {"crude": self._crude, "adjusted": self._adjusted}
+            analyses = {"crude": self.crude.estimates, "adjusted": self.adjusted.estimates}
         for row, arm in enumerate(self.outcomes.first.sample.arms.active):
             columns = {name: each.lines(names, row) for name, each in analyses.items()}
             if with_counts:
@@ -124,7 +120,7 @@ class ReportLayout:
 
     def _counts_down(self, row: int) -> dict[str, str]:
         outcome = self.outcomes.first
-        lines = paper.counts_down(outcome.adjusted.counts, row)
+        lines = paper.counts_down(self.adjusted.counts, row)
         if any(missing := outcome.flow.beside_control("missing_outcome")[row]):
             lines["Outcome missing, treated"], lines["Outcome missing, control"] = map(str, missing)
         for column, name in [("censored", "Censored"), ("at_risk", "Still at risk")]:
@@ -134,17 +130,18 @@ class ReportLayout:
         return lines
 
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
-        counts = stacked(each.adjusted.counts for each in self.outcomes)
-        arms = paper.counts_across(counts, share=not self.outcomes.count_notes())
+        arms = paper.counts_across(self.adjusted.counts, share=not self.outcomes.count_notes())
         missing = [
             pair for each in self.outcomes for pair in each.flow.beside_control("missing_outcome")
         ]
         if any(map(any, missing)):
             arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
-        return self._adjusted.across(arms, self._adjusted.columns(names), self._adjusted.tests())
+        return self.adjusted.estimates.across(
+            arms, self.adjusted.estimates.columns(names), self.adjusted.estimates.tests()
+        )
 
     def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
-        adjusted, usual = self._adjusted, self._usual
+        adjusted, usual = self.adjusted.estimates, self._usual
         others = [name for name in self._all if name not in usual]
         kind = ", adjusted" if self.outcomes.is_adjusted else ""
         tables = {
@@ -152,8 +149,8 @@ class ReportLayout:
             f"Risks and other measures{kind}": adjusted.across(adjusted.columns(others)),
         }
         if self.outcomes.is_adjusted:
-            crude = self._crude.columns(self._all[len(_RISKS) :])
-            tables["Effects, crude"] = self._crude.across(crude)
+            crude = self.crude.estimates.columns(self._all[len(_RISKS) :])
+            tables["Effects, crude"] = self.crude.estimates.across(crude)
         if (
             self.outcomes.counts()["missing_other"].any()
             or self.outcomes.is_timed
@@ -165,13 +162,14 @@ class ReportLayout:
     def _meanings(self) -> list[str]:
         """A sentence for each arm, on the protocol's scale and then on θ's."""
         analysis, measure, notes = self.outcomes.first.adjusted, self.protocol.measure, []
+        intervals = self.adjusted.estimates.values
         for row, arm in enumerate(analysis.sample.arms.active):
-            theta, low, high = analysis.interval("theta")[row]
+            theta, low, high = intervals["theta"][row]
             sentences = [meaning(theta, low, high, self.alpha)]
             if measure != "theta":
                 risks = analysis.comparison.take(row).risks[:2]
                 sentences.insert(
-                    0, meaning_on(measure, analysis.interval(measure)[row], *risks, self.alpha)
+                    0, meaning_on(measure, intervals[measure][row], *risks, self.alpha)
                 )
             headline = f"adjusted {sentences[0]}" if analysis.is_adjusted[row] else sentences[0]
             if which := self.outcomes.comparison(arm):
@@ -179,7 +177,7 @@ class ReportLayout:
             elif not headline.startswith("θ"):
                 headline = headline[0].upper() + headline[1:]
             notes += [headline, *sentences[1:]]
-        if (self.effects["conf_low"] * self.effects["conf_high"] <= 0).any():
+        if (self.adjusted.effects["conf_low"] * self.adjusted.effects["conf_high"] <= 0).any():
             notes += paper.explanations(["nnt"])
         return notes
 
@@ -190,8 +188,8 @@ class ReportLayout:
             for below, above in tests[names[-2:]].to_numpy()
         ]
         p_values = {name: [p_text(value, tail) for value in tests[name]] for name in names}
-        estimates = self._adjusted.columns([self.protocol.measure])
-        return self._adjusted.across(estimates, p_values, {"side of the margin": verdicts})
+        estimates = self.adjusted.estimates.columns([self.protocol.measure])
+        return self.adjusted.estimates.across(estimates, p_values, {"side of the margin": verdicts})
 
     def _about_margin(self, tests: pd.DataFrame) -> str:
         margin, measure = float(tests["margin"].iloc[0]), self.protocol.measure
@@ -223,7 +221,7 @@ class ReportLayout:
             )
         if self.protocol.multiplicity is not None:
             notes.append(
-                f"The corrected p allows for {len(self.effects):,} comparisons, by "
+                f"The corrected p allows for {len(self.adjusted.effects):,} comparisons, by "
                 f"{MULTIPLICITY[self.protocol.multiplicity]}. The intervals do not."
             )
         return notes

@@ -19,8 +19,8 @@ from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
 from switchrr.risks.comparison import RiskComparison
-from switchrr.trials.outcomes import Outcomes, stacked
-from switchrr.trials.result import TrialResult, forest_rows
+from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.result import TrialResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,9 +68,9 @@ class MissingOutcomes(TrialResult):
                     analysis = analyse(cohort, outcome.protocol.alpha)[1]
                     warnings += outcome.further_warnings(analysis)
                 self._scenarios.append((label, name, analysis))
-        labels = stacked(
-            outcomes.labels(label, analysis).assign(scenario=name)
-            for label, name, analysis in self._scenarios
+        labels = outcomes.labels(
+            [(label, analysis) for label, _, analysis in self._scenarios],
+            scenario=[name for _, name, _ in self._scenarios],
         )
         super().__init__(labels, [each[2] for each in self._scenarios], record)
         self._comparisons = [
@@ -86,7 +86,7 @@ class MissingOutcomes(TrialResult):
             columns="scenario"
         )
         self.counts = with_labels(
-            stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items()),
+            outcomes.adjusted_labels,
             dict(zip(["missing1", "missing0"], self._n_missing.T, strict=True)),
         )
 
@@ -154,7 +154,7 @@ class MissingOutcomes(TrialResult):
         return notes + self._sparse_notes()
 
     def _verdict(self, value: float, measure: str, claim: str) -> str:
-        limits = np.vstack([each.interval(measure)[:, 1:] for each in self._analyses])
+        limits = self._stack.estimates.values[measure][:, 1:]
         finding, scenarios = np.fix(np.sign(limits - value).mean(axis=1)), self._labels["scenario"]
         findings = [finding[scenarios == name] for name in (AS_ANALYSED, *_EXTREMES)]
         changes = np.ptp(findings, axis=0) > 0
@@ -176,17 +176,17 @@ class MissingOutcomes(TrialResult):
         return replace(plain, facts=facts, notes=[*plain.notes, *self._notes()])
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
-        labels = [label for label, _, each in self._scenarios for _ in each.effects.index]
+        labels = [label for label, _, each in self._scenarios for _ in range(len(each))]
         outcome = self._outcomes.by_label[labels[row]].sample.subject.outcome
         return outcome, *super()._names(effects, row)[1:]
 
     def _forest_rows(self, measure: str) -> list[Row]:
         return under_headings(
             (self._outcomes.heading(label, arm), name.capitalize(), row)
-            for label, name, analysis in self._scenarios
-            for arm, row in zip(
-                analysis.sample.arms.active, forest_rows(analysis, measure), strict=True
+            for (label, name, analysis), rows in zip(
+                self._scenarios, self._stack.forest_rows(measure), strict=True
             )
+            for arm, row in zip(analysis.sample.arms.active, rows, strict=True)
         )
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:

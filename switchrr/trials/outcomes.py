@@ -13,6 +13,7 @@ from switchrr.cohorts.outcome import Outcome
 from switchrr.cohorts.patient_flow import arm_column
 from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
+from switchrr.results.effects import with_labels
 from switchrr.results.paper_tables import UNWEIGHTED
 
 _CENSORED = (
@@ -188,16 +189,17 @@ class Outcomes:
 
     def counts(self) -> pd.DataFrame:
         """Events, patients analysed and patients left out, by outcome and arm."""
-        tables = []
-        for label, outcome in self.items():
-            table = outcome.by_arm.copy()
-            for position, (name, key) in enumerate(self.keys[label].items()):
-                table.insert(position, name, [key] * len(table))
-            tables.append(table)
-        counts = stacked(tables)
-        timed = [name for name in ("competing", "censored", "at_risk") if name in counts]
-        counts[timed] = counts[timed].fillna(0).astype(np.int64)
-        return counts
+        labels = [label for label, each in self.items() for _ in each.flow.arms]
+        keys = {name: [self.keys[label][name] for label in labels] for name in self._key_names}
+        arms = {self.arm_column: [arm for each in self for arm in each.flow.arms]}
+        # Beside an outcome with times, one without has nobody censored.
+        counts = {
+            name: np.concatenate(
+                [each.by_arm.get(name, 0 * each.by_arm["events"]) for each in self]
+            )
+            for name in dict.fromkeys(name for each in self for name in each.by_arm)
+        }
+        return with_labels(pd.DataFrame(keys | arms), counts)
 
     def comparison(self, arm: Any) -> str:
         """Name an active arm and the control, if there are several such comparisons."""
@@ -217,17 +219,38 @@ class Outcomes:
             notes.append(f"{_CENSORED}{alike}.")
         return notes
 
-    def labels(self, label: Any, analysis: Analysis) -> pd.DataFrame:
-        """The outcome, horizon and arm of an analysis's rows, where there are several."""
+    def labels(
+        self, analyses: Iterable[tuple[Any, Analysis]], **own: Iterable[Any]
+    ) -> pd.DataFrame:
+        """The outcome, horizon and arm of some analyses' rows, where there are several.
+
+        Each analysis comes with its outcome's label. `own` has further columns, with a value for
+        each analysis.
+        """
+        pairs = list(analyses)
+
+        def repeated(values: Iterable[Any]) -> list[Any]:
+            sizes = (len(analysis) for _, analysis in pairs)
+            return [each for each, size in zip(values, sizes, strict=True) for _ in range(size)]
+
         columns: dict[Any, list[Any]] = {
-            name: [key] * len(analysis.effects) for name, key in self.keys[label].items()
+            name: repeated(self.keys[label][name] for label, _ in pairs) for name in self._key_names
         }
         if self.names_arms:
-            active, n_levels = analysis.sample.arms.active, analysis.cohort.n_levels
-            columns[self.arm_column] = [arm for arm in active for _ in range(n_levels)]
-        return pd.DataFrame(columns, index=range(len(analysis.effects)))
+            columns[self.arm_column] = [
+                arm
+                for _, analysis in pairs
+                for arm in analysis.sample.arms.active
+                for _ in range(analysis.cohort.n_levels)
+            ]
+        columns |= {name: repeated(values) for name, values in own.items()}
+        return pd.DataFrame(columns, index=range(sum(len(each) for _, each in pairs)))
 
+    @property
+    def adjusted_labels(self) -> pd.DataFrame:
+        """`labels` for one analysis of each outcome."""
+        return self.labels((label, each.adjusted) for label, each in self.items())
 
-def stacked(tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """Tables with the same columns, one under another."""
-    return pd.concat(list(tables), ignore_index=True)
+    @property
+    def _key_names(self) -> list[str]:
+        return list(next(iter(self.keys.values())))

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from switchrr.cohorts.time_course import TimeCourse
@@ -17,15 +17,15 @@ from switchrr.formulas.formula import caller_names
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
-from switchrr.results.measures_table import measures_table
 from switchrr.results.summary import Summary
 from switchrr.trials.by_risk import RiskGroups
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
-from switchrr.trials.outcomes import Outcomes, stacked
+from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report_document import write_report
 from switchrr.trials.result import LevelsResult, TrialResult
+from switchrr.trials.stack import Stack
 from switchrr.trials.subgroups import TrialSubgroups
 
 if TYPE_CHECKING:
@@ -57,8 +57,7 @@ class TrialReport(TrialResult):
 
     def __init__(self, outcomes: Outcomes, frame: pd.DataFrame, warnings: list[str]) -> None:
         self._outcomes, self._frame = outcomes, frame
-        labels = stacked(outcomes.labels(label, each.adjusted) for label, each in outcomes.items())
-        super().__init__(labels, [each.adjusted for each in outcomes], warnings)
+        super().__init__(outcomes.adjusted_labels, [each.adjusted for each in outcomes], warnings)
         if (method := self._protocol.multiplicity) is not None:
             self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
         self.counts = outcomes.counts()
@@ -81,17 +80,21 @@ class TrialReport(TrialResult):
         3      crude      rr      0.54      0.35       0.83
         10  adjusted      rr      0.52      0.34       0.80
         """
-        parts = [
-            (self._outcomes.labels(label, analysis).assign(analysis=name), analysis)
+        return self._crude_and_adjusted.measures()
+
+    @cached_property
+    def _crude_and_adjusted(self) -> Stack:
+        pairs = [
+            (label, analysis)
             for label, outcome in self._outcomes.items()
-            for name, analysis in [("crude", outcome.crude), ("adjusted", outcome.adjusted)]
+            for analysis in (outcome.crude, outcome.adjusted)
         ]
-        effects = stacked(analysis.effects for _, analysis in parts)
-        return measures_table(
-            with_labels(stacked(labels for labels, _ in parts), dict(effects.items())),
-            np.hstack([analysis.comparison.risks[:2] for _, analysis in parts]),
-            np.concatenate([analysis.limits for _, analysis in parts], axis=-1),
-        )
+        labels = self._outcomes.labels(pairs, analysis=["crude", "adjusted"] * len(self._analyses))
+        return Stack(labels, [analysis for _, analysis in pairs])
+
+    @cached_property
+    def _crude(self) -> Stack:
+        return Stack(self._labels, [each.crude for each in self._outcomes])
 
     def margin_test(self, margin: float | None = None, measure: str | None = None) -> pd.DataFrame:
         """Test each adjusted effect against a margin, by the test behind its interval.
@@ -122,7 +125,7 @@ class TrialReport(TrialResult):
         """
         measure = self._protocol.measure_or(measure)
         margin = self._protocol.margin_or(margin, measure)
-        estimate, low, high = np.vstack([each.interval(measure) for each in self._analyses]).T
+        estimate, low, high = self._stack.estimates.values[measure].T
         tests = margin_columns(estimate, margin, self._comparison.p_value(margin, measure))
         columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": measure}
         columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
@@ -271,7 +274,8 @@ class TrialReport(TrialResult):
     def _layout(self) -> ReportLayout:
         return ReportLayout(
             self._outcomes,
-            self._effects,
+            self._crude,
+            self._stack,
             self._sparse_notes(),
             list(self.warnings),
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -24,28 +24,15 @@ from switchrr.results.paper_tables import (
     ALL,
     USUAL_MEASURES,
     beside,
-    counts_across,
     heading,
     measure_names,
 )
 from switchrr.results.summary import Summary
-from switchrr.risks.comparison import RiskComparison
-from switchrr.trials.outcomes import Outcomes, stacked
+from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.stack import Stack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def forest_rows(analysis: Analysis, measure: str) -> list[Row]:
-    """One for each of an analysis's comparisons, still to be labelled."""
-    estimates, arms = analysis.estimates, counts_across(analysis.counts, share=False).values()
-    figures = estimates.cells(measure), estimates.cells(beside(measure))
-    return [
-        Row([treated, control], [first, second], "square", *drawn)
-        for treated, control, first, second, drawn in zip(
-            *arms, *figures, estimates.drawn(measure), strict=True
-        )
-    ]
 
 
 class TrialResult(TwoRisksResult):
@@ -54,12 +41,9 @@ class TrialResult(TwoRisksResult):
     _outcomes: Outcomes
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
-        self._labels, self._analyses = labels, analyses
-        self.alpha, self.warnings = analyses[0].alpha, warnings
-        self._effects = self._labelled(each.effects for each in analyses)
-        self._comparison = RiskComparison.combined(
-            [each.comparison for each in analyses], np.concatenate
-        )
+        self._labels, self._analyses, self._stack = labels, analyses, Stack(labels, analyses)
+        self.alpha, self.warnings = self._stack.alpha, warnings
+        self._effects, self._comparison = self._stack.effects, self._stack.comparison
 
     @property
     def _protocol(self) -> Protocol:
@@ -73,9 +57,6 @@ class TrialResult(TwoRisksResult):
 
     def _brief(self) -> Summary:
         return self.table([self._protocol.measure, beside(self._protocol.measure)])
-
-    def _labelled(self, tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        return with_labels(self._labels, dict(stacked(tables).items()))
 
     def _sparse_notes(self) -> list[str]:
         """What was done where events are too few for the usual analysis."""
@@ -93,7 +74,7 @@ class TrialResult(TwoRisksResult):
         return notes
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
-        rows = [(each, i) for each in self._analyses for i in range(len(each.effects))]
+        rows = [(each, i) for each in self._analyses for i in range(len(each))]
         analysis, position = rows[row]
         outcome, arms = analysis.sample.subject.outcome, analysis.sample.arms
         if "outcome" in self._labels:
@@ -126,10 +107,10 @@ class TrialResult(TwoRisksResult):
         return self._outcomes.count_notes()
 
     def _all_limits(self) -> Array:
-        return np.concatenate([each.limits for each in self._analyses], axis=-1)
+        return self._stack.limits
 
     def _arm_counts(self) -> pd.DataFrame:
-        return stacked(each.counts for each in self._analyses)
+        return self._stack.counts
 
     @abstractmethod
     def _forest_rows(self, measure: str) -> list[Row]: ...

@@ -149,7 +149,7 @@ def _in_groups(outcome: Outcome, frame: pd.DataFrame, groups: Array) -> Analysis
 
 
 def _tables(analysis: Analysis, arm: int) -> StudyEffects:
-    is_own = np.arange(len(analysis.counts)) // analysis.cohort.n_levels == arm
+    is_own = np.arange(len(analysis)) // analysis.cohort.n_levels == arm
     rows = np.flatnonzero(is_own & analysis.is_estimable)
     return StudyEffects(analysis.comparison.take(rows).tables_for_pooling, rows)
 

@@ -19,8 +19,9 @@ from switchrr.formulas.slips import in_a_formula
 from switchrr.frames.columns import name_meant
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES, named
-from switchrr.trials.outcomes import Outcomes, stacked
-from switchrr.trials.result import LevelsResult, forest_rows
+from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.result import LevelsResult
+from switchrr.trials.stack import Stack
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10
@@ -77,13 +78,13 @@ class TrialSubgroups(LevelsResult):
                     warnings += outcome.further_warnings(split.analysis)
                 self._splits[label].append(split)
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
-        labels = stacked(self._labels_of(*pair) for pair in pairs)
+        labels = outcomes.labels(
+            [(label, split.analysis) for label, split in pairs],
+            variable=[split.variable for _, split in pairs],
+        )
+        levels = [split.levels * len(split.analysis.sample.arms.active) for _, split in pairs]
+        labels["level"] = pd.Series([level for each in levels for level in each], dtype=object)
         super().__init__(labels, [split.analysis for _, split in pairs], record)
-
-    def _labels_of(self, label: Any, split: _Split) -> pd.DataFrame:
-        labels = self._outcomes.labels(label, split.analysis)
-        levels = pd.Series(split.levels * len(split.analysis.sample.arms.active), dtype=object)
-        return labels.assign(variable=[split.variable] * len(labels), level=levels)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Counts": self.counts}
@@ -120,17 +121,20 @@ class TrialSubgroups(LevelsResult):
         )
 
     def _forest_rows(self, measure: str) -> list[Row]:
-        rows = []
-        for label, outcome in self._outcomes.items():
-            for arm, overall in zip(
-                outcome.sample.arms.active, forest_rows(outcome.adjusted, measure), strict=True
-            ):
-                heading = self._outcomes.heading(label, arm)
+        outcomes, rows = self._outcomes, []
+        whole = Stack(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
+        by_split = iter(self._stack.forest_rows(measure))
+        for (label, outcome), by_arm in zip(
+            outcomes.items(), whole.forest_rows(measure), strict=True
+        ):
+            splits = [(split, next(by_split)) for split in self._splits[label]]
+            for arm, overall in zip(outcome.sample.arms.active, by_arm, strict=True):
+                heading = outcomes.heading(label, arm)
                 indent = int(bool(heading))
                 if heading:
                     rows.append(Row([heading]))
-                for split in self._splits[label]:
-                    rows += _rows_in_arm(split, arm, indent, measure)
+                for split, own in splits:
+                    rows += _rows_in_arm(split, own, arm, indent, measure)
                 rows.append(overall.labelled("Overall", indent)._replace(mark="diamond"))
         return rows
 
@@ -143,16 +147,14 @@ def _what_is_tested(measure: str) -> str:
     return f"The p for interaction tests whether {name} is the same in all of a variable's levels."
 
 
-def _rows_in_arm(split: _Split, arm: Any, indent: int, measure: str) -> list[Row]:
+def _rows_in_arm(split: _Split, rows: list[Row], arm: Any, indent: int, measure: str) -> list[Row]:
     active, levels = split.analysis.sample.arms.active, split.levels
     if arm not in active:
         return []
     start = active.index(arm) * len(levels)
     p_value = p_text(split.analysis.p_interaction(measure)[start], split.analysis.alpha)
     heading = Row([str(split.variable)], ["", "", p_value], indent=indent)
-    pairs = zip(
-        levels, forest_rows(split.analysis, measure)[start : start + len(levels)], strict=True
-    )
+    pairs = zip(levels, rows[start : start + len(levels)], strict=True)
     return [heading, *(row.labelled(str(level), indent + 1) for level, row in pairs)]
 
 

@@ -1,0 +1,73 @@
+"""The comparisons of several analyses in the rows of one table, whose limits are found at once."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from switchrr.cohorts.analysis import Analysis
+from switchrr.core.counts import Counts
+from switchrr.numerics.arrays import Array
+from switchrr.results.effects import effects_table
+from switchrr.results.forest_rows import Row
+from switchrr.results.measures_table import measures_table
+from switchrr.results.paper_tables import Estimates, beside, counts_across
+from switchrr.risks.comparison import RiskComparison
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`labels` has a row for each comparison."""
+
+    labels: pd.DataFrame
+    analyses: Sequence[Analysis]
+
+    @property
+    def alpha(self) -> float:
+        return self.analyses[0].alpha
+
+    @cached_property
+    def comparison(self) -> RiskComparison:
+        return RiskComparison.combined([each.comparison for each in self.analyses], np.concatenate)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """The unweighted 2×2 table of each row."""
+        return pd.DataFrame(Counts(*np.hstack([each.counts for each in self.analyses]))._asdict())
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """θ. A result adds its own p-values to this table."""
+        methods = np.where(np.isnan(self.comparison.risks.risk1), "none", "score")
+        return effects_table(self.labels, self.comparison.theta(self.alpha), methods)
+
+    @cached_property
+    def limits(self) -> Array:
+        """Those of the risks and of the other measures."""
+        return self.comparison.all_limits(self.alpha)
+
+    def measures(self) -> pd.DataFrame:
+        """Seven rows for each comparison."""
+        return measures_table(self.effects, self.comparison.risks, self.limits)
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """Every measure, for a paper's table."""
+        return Estimates.of(self.effects, self.measures(), self.alpha)
+
+    def forest_rows(self, measure: str) -> list[list[Row]]:
+        """For each analysis, a row for each comparison, still to be labelled."""
+        estimates, arms = self.estimates, counts_across(self.counts, share=False).values()
+        figures = estimates.cells(measure), estimates.cells(beside(measure))
+        rows = (
+            Row([treated, control], [first, second], "square", *drawn)
+            for treated, control, first, second, drawn in zip(
+                *arms, *figures, estimates.drawn(measure), strict=True
+            )
+        )
+        return [list(itertools.islice(rows, len(each))) for each in self.analyses]
