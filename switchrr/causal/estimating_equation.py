@@ -15,13 +15,13 @@ from switchrr.core.inversion import LARGEST_ETA
 from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
 from switchrr.core.units import Units
-from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.arrays import LARGE, Array, divide
 from switchrr.numerics.basis import whitening
 from switchrr.numerics.elimination import least_curvature
 from switchrr.numerics.split_design import gram
 from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE, ROUNDING, SINGULAR, TINY
 from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.newton import LARGE, Restriction, free_directions
+from switchrr.solvers.newton import Restriction, free_directions
 from switchrr.solvers.regime_search import Search
 
 # What is left of the equation, in patients, where a fitted risk has run off to 0 or 1.

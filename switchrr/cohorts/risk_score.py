@@ -17,8 +17,8 @@ from switchrr.formulas.design_basis import Basis
 from switchrr.frames.columns import column, is_categorical, name_meant, numbers_in
 from switchrr.numerics.arrays import Array, divide
 from switchrr.risks.comparison import EDGE
+from switchrr.risks.logistic import fit_logistic
 from switchrr.risks.records import Records
-from switchrr.risks.working_models import fit_logistic
 
 N_FOLDS, N_SPLITS = 5, 9
 # Patients with the rarer outcome, for each group and for each coefficient of the score.
@@ -78,7 +78,7 @@ def _scores(records: Records, covariates: Array, is_fitted: Array) -> Array:
     weight = weight * (risk * (1 - risk) > EDGE)[records.cell]
     if not weight.any():
         return np.zeros(len(weight))
-    fit = fit_logistic(covariates, records.cell, weight * records.events, weight * records.count)
+    fit = fit_logistic(covariates, records.cells, weight * records.events, weight * records.count)
     return fit.by_covariates
 
 

@@ -36,6 +36,7 @@ from switchrr.frames.columns import (
     raw_column,
     refuse_infinite,
     refuse_rows,
+    snapshot,
 )
 from switchrr.numerics.arrays import Array, group_rows
 
@@ -333,7 +334,7 @@ class Sample:
                 )
                 if values.dtype.kind == "f":
                     refuse_infinite(name, values.to_numpy(), self.index)
-                self.source[name] = _snapshot(values)
+                self.source[name] = _numbered_from_zero(values)
             if not may_be_missing:
                 self._must_be_complete[name] = None
 
@@ -464,14 +465,10 @@ def cluster_codes(values: pd.Series) -> Array:
     return codes
 
 
-# From pandas 3 a shallow copy is safe from later edits to the user's frame.
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-def _snapshot(values: pd.Series) -> pd.Series:
-    snapshot = values.copy(deep=not _COPY_ON_WRITE)
-    snapshot.index = pd.RangeIndex(len(values))
-    return snapshot
+def _numbered_from_zero(values: pd.Series) -> pd.Series:
+    copy = snapshot(values)
+    copy.index = pd.RangeIndex(len(values))
+    return copy
 
 
 def _counts_by_column(counts: Mapping[Hashable, int]) -> str:

@@ -16,6 +16,8 @@ NA_INTEGER = -(2**31)
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 # A count that was worked out from a percentage can be this far from a whole number.
 _NEARLY_WHOLE = 1e-8
+# From pandas 3 a shallow copy is safe from later edits to the user's frame.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -55,6 +57,11 @@ def _in_pandas(data: Any, name: str) -> pd.DataFrame:
         f"{name} must be a DataFrame or a dict of columns, not {type(data).__name__}. "
         "Read a file with srr.read_table(path)."
     )
+
+
+def snapshot(data: Any) -> Any:
+    """A table or a column as it is now, whatever the user does to it later."""
+    return data.copy(deep=not _COPY_ON_WRITE)
 
 
 def subset_of(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:

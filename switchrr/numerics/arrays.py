@@ -13,6 +13,10 @@ from switchrr.errors import InputError, listing
 
 Array = NDArray[Any]
 
+# From this many rows, passes over the data are all that the time goes to.
+LARGE = 131_072
+PILOT_ROWS = LARGE // 4
+
 
 def as_floats(name: str, values: Any) -> Array:
     """Convert to a float array, with NaN for whatever is missing."""
@@ -113,3 +117,8 @@ def group_rows(keys: Sequence[Array], n_rows: int) -> tuple[Array, Array]:
     member[groups] = np.arange(n_rows)
     seen = member >= 0
     return (groups if seen.all() else (np.cumsum(seen) - 1)[groups]), member[seen]
+
+
+def pilot_rows(n_rows: int) -> Array:
+    """A subsample of large data, whose fit is a good start."""
+    return np.sort(np.random.default_rng(0).integers(n_rows, size=PILOT_ROWS))

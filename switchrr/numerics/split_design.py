@@ -16,6 +16,9 @@ from scipy import sparse
 
 from switchrr.numerics.arrays import Array, blocks
 
+# Up to this many levels, products with whole columns are faster than sums by code.
+_MOST_DENSE_LEVELS = 8
+
 
 @dataclass(frozen=True)
 class Indicators:
@@ -154,6 +157,13 @@ def _parts(design: Any) -> Iterator[tuple[slice, Part]]:
     parts = design.parts if isinstance(design, SplitDesign) else (design,)
     ends = [0, *itertools.accumulate(map(len, parts))]
     return zip(itertools.starmap(slice, itertools.pairwise(ends)), parts, strict=True)
+
+
+def indicators(codes: Array, n_levels: int) -> Any:
+    """A design with a column of 0 and 1 for each level, kept as codes if there are many."""
+    if n_levels > _MOST_DENSE_LEVELS:
+        return SplitDesign.of(Indicators(codes, np.ones(n_levels)))
+    return (codes == np.arange(n_levels)[:, None]).astype(float)
 
 
 def has_indicators(design: Any) -> bool:

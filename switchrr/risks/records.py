@@ -11,6 +11,7 @@ from scipy import sparse
 
 from switchrr.data.sample import Sample
 from switchrr.numerics.arrays import Array, divide
+from switchrr.numerics.split_design import indicators
 from switchrr.risks.comparison import RiskComparison
 
 
@@ -67,6 +68,11 @@ class Records:
     @cached_property
     def cell(self) -> Array:
         return self.level * self.n_arms + self.arm
+
+    @cached_property
+    def cells(self) -> Any:
+        """A design with a column for each cell."""
+        return indicators(self.cell, self.n_levels * self.n_arms)
 
     @cached_property
     def compared_cells(self) -> tuple[Array, Array]:

@@ -18,7 +18,8 @@ from switchrr.core.delta import joint_p
 from switchrr.numerics.arrays import Array, divide
 from switchrr.numerics.basis import informative
 from switchrr.numerics.split_design import gram
-from switchrr.risks.working_models import Cox, fit_logistic
+from switchrr.risks.cox import Cox
+from switchrr.risks.logistic import fit_logistic
 
 # A direction with less information than this is no covariate: it repeats others, or is constant.
 _NO_INFORMATION = 1e-7
@@ -83,7 +84,9 @@ class MissingAtRandom(Dropout):
 
     def _chances(self, rows: Array, covariates: Any) -> Array:
         people = self.people[rows]
-        fit = fit_logistic(covariates, 0 * rows, people * self.is_known[rows], people)
+        fit = fit_logistic(
+            covariates, np.ones((1, len(rows))), people * self.is_known[rows], people
+        )
         return special.expit(fit.by_covariates + fit.intercepts)
 
     def _score(self, rows: Array, covariates: Any) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from switchrr.core.measures import theta_from_link
-from switchrr.numerics.arrays import Array
+from switchrr.numerics.arrays import LARGE, Array, pilot_rows
 from switchrr.numerics.elimination import solve_linear
 from switchrr.numerics.newton import Iterate, newton
 from switchrr.numerics.split_design import has_indicators
@@ -24,9 +24,7 @@ from switchrr.numerics.tolerances import TINY
 from switchrr.robust.equations import Equations, Expansion, Linearised
 from switchrr.solvers.likelihood import KINK
 from switchrr.solvers.newton import (
-    LARGE,
     MANY_ROWS,
-    pilot_rows,
     tolerance_of_tests,
 )
 

@@ -15,10 +15,10 @@ from switchrr.core.measures import switch, theta_from_link
 from switchrr.numerics.arrays import Array
 from switchrr.numerics.basis import spans_a_constant
 from switchrr.numerics.split_design import (
-    Indicators,
     SplitDesign,
     add_products,
     has_indicators,
+    indicators,
     largest_entries,
     row_blocks,
 )
@@ -27,8 +27,6 @@ from switchrr.solvers.derivatives import RowTerms, switch_rows
 
 # An η this close to zero is on the kink: constraints are met to rounding only.
 KINK = 1e-11
-# With more values of θ than this, each with its own parameter, their design is kept as codes.
-_MOST_DENSE_CELLS = 8
 
 _Model = TypeVar("_Model", bound="Likelihood")
 
@@ -109,8 +107,8 @@ class Likelihood:
     @cached_property
     def effect(self) -> Any:
         """The effect design, laid out as `base` is."""
-        if self.saturated and len(self.cells) > _MOST_DENSE_CELLS:
-            return SplitDesign.of(Indicators(self.cell, np.ones(len(self.cells))))
+        if self.saturated:
+            return indicators(self.cell, len(self.cells))
         return self._effect_columns.take(self._slot, axis=1)
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from switchrr.numerics.arrays import Array
+from switchrr.numerics.arrays import LARGE, Array
 from switchrr.numerics.elimination import eliminated, root_by_blocks
 from switchrr.numerics.newton import Iterate, has_risen, newton
 from switchrr.numerics.tolerances import LAST_DIGITS, NEGLIGIBLE, TINY
@@ -16,11 +16,8 @@ from switchrr.solvers.likelihood import KINK, Evaluation, Likelihood
 
 # Converged when a full step promises less than this in log-likelihood.
 TOLERANCE = 5e-10
-# From this many rows, passes over the data are all that the time goes to.
-LARGE = 131_072
-# From this many, a local expansion is so good that one pass can confirm it.
+# From this many rows, a local expansion is so good that one pass can confirm it.
 MANY_ROWS = 20_000
-PILOT_ROWS = LARGE // 4
 # A gain that would not show in any result, and one not worth crossing a kink for.
 _SLIGHT_GAIN, _GAIN_ACROSS_KINKS = 1e-6, 1e-5
 _QUADRATIC_FALL = 1e-4
@@ -29,11 +26,6 @@ _SLACK_A_ROW = 1e-7
 _LEAST_CURVATURE = 1e-15
 _LONGEST_STEP = 100.0
 _FEW_PARAMETERS = 40
-
-
-def pilot_rows(n_rows: int) -> Array:
-    """A subsample of large data, whose fit is a good start."""
-    return np.sort(np.random.default_rng(0).integers(n_rows, size=PILOT_ROWS))
 
 
 def tolerance_of_tests(likelihood: Likelihood, least: float) -> float:

@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.progress import with_progress
-from switchrr.numerics.arrays import Array
+from switchrr.numerics.arrays import LARGE, PILOT_ROWS, Array, pilot_rows
 from switchrr.numerics.elimination import least_curvature, solve_linear
 from switchrr.numerics.split_design import by_row, has_indicators
 from switchrr.numerics.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
-    LARGE,
-    PILOT_ROWS,
     Maximum,
     Restriction,
     across_kinks,
@@ -26,7 +24,6 @@ from switchrr.solvers.newton import (
     free_directions,
     inverse,
     newton_raphson,
-    pilot_rows,
     solve_pattern,
 )
 

@@ -12,7 +12,7 @@ from switchrr.core.progress import with_progress
 from switchrr.data.request import Request
 from switchrr.errors import InputError, about, check_choice, instead_of
 from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import as_frame, subset_of
+from switchrr.frames.columns import as_frame, snapshot, subset_of
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report import TrialReport
 
@@ -129,7 +129,7 @@ def trial(
         )
     # Subgroups read other columns later, and must find them as they are now.
     given = as_frame(data)
-    frame = subset_of(given, subset).copy()
+    frame = snapshot(subset_of(given, subset))
     designs = {"allocation": allocation, "dropout": dropout}
     request = Request(
         {
