@@ -16,6 +16,7 @@ from switchrr.cohorts.patient_flow import PatientFlow
 from switchrr.cohorts.protocol import Protocol
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.table import Table
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import InputError
 from switchrr.frames.coding import counts_as_event
@@ -35,16 +36,16 @@ class Outcome:
         What if_missing= says, if it is given.
     """
 
-    def __init__(self, frame: pd.DataFrame, request: Request, protocol: Protocol) -> None:
+    def __init__(self, table: Table, request: Request, protocol: Protocol) -> None:
         self.protocol = protocol
-        request, crossed = without_treatment(request, frame)
+        request, crossed = without_treatment(request, table.frame)
         if crossed:
             raise InputError(
                 f"A trial's report has one effect for each arm. Write "
                 f'"{request.formulas["formula"]}", and for the effect within levels of '
                 f"{crossed.removeprefix('0 + ')}, call subgroups() on the report."
             )
-        self.flow = self._flow(frame, request, {})
+        self.flow = self._flow(table, request, {})
         complete = self.flow.sample
         self.request = replace(complete.request, missing=request.missing)
         self.formula = complete.formulas["formula"]
@@ -65,12 +66,12 @@ class Outcome:
         is_asked = "dropout" in request.formulas or self.protocol.if_missing is not None
         return is_asked and request.horizon is None
 
-    def _flow(self, frame: pd.DataFrame, request: Request, parsed: dict[str, Any]) -> PatientFlow:
+    def _flow(self, table: Table, request: Request, parsed: dict[str, Any]) -> PatientFlow:
         if self._keeps_missing(request):
             request = replace(request, missing="drop")  # `_cohort` raises for any other value
         told = self.protocol.if_missing is not None
         return PatientFlow(
-            Sample(frame, request, may_be_constant=True, parsed=parsed, tells_blanks=told)
+            Sample(table, request, may_be_constant=True, parsed=parsed, tells_blanks=told)
         )
 
     def _read_if_missing(self) -> bool | None:
@@ -95,8 +96,8 @@ class Outcome:
                 is_missing = flow.is_unknown[sample.kept]
         return Cohort(sample, is_missing, sample.designs.get("dropout"))
 
-    def modified_by(self, frame: pd.DataFrame, term: str, names: dict[str, Any]) -> Cohort:
-        """The same patients, in the levels of a term, which may read any column of the frame."""
+    def modified_by(self, table: Table, term: str, names: dict[str, Any]) -> Cohort:
+        """The same patients, in the levels of a term, which may read any column of the table."""
         parsed = {
             name: each for name, each in self.flow.sample.formulas.items() if name != "modifiers"
         }
@@ -106,7 +107,7 @@ class Outcome:
             control=self.sample.arms.levels[0],
             names=names,
         )
-        return self._cohort(self._flow(frame, request, parsed))
+        return self._cohort(self._flow(table, request, parsed))
 
     def filled(self, treated: bool, controls: bool) -> Cohort:
         """The same patients, in which those whose outcome is not known have the event or not."""

@@ -117,7 +117,8 @@ class PatientFlow:
             censored=None,
         )
         others = {name: each for name, each in sample.formulas.items() if name != "formula"}
-        whole = Sample(sample.frame.assign(**columns), request, may_be_constant=True, parsed=others)
+        frame = sample.frame[list(sample.source)].assign(**columns)
+        whole = Sample(frame, request, may_be_constant=True, parsed=others)
         whole.event, whole.event_name = sample.event, sample.event_name
         return whole
 

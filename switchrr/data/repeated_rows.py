@@ -39,40 +39,47 @@ def imputation_column(frame: pd.DataFrame) -> Hashable:
     return next((name for name in frame.columns if str(name).lower() in _IMPUTATION), None)
 
 
-def stacked_imputations(frame: pd.DataFrame, kept: Array) -> Iterator[str]:
-    """A warning, if the rows that are analysed come from several imputations."""
-    name = imputation_column(frame)
-    if name is not None and _first(frame, name)[kept].nunique() > 1:
-        yield (
-            f"The column {show(name)} marks stacked imputations. Each copy of a patient counts as "
-            "another patient, so the interval is much too narrow. Analyse each imputation by "
-            "itself, with subset=, and pass the results to srr.pool_imputations. On the command "
-            "line, --imputations does both."
-        )
+class RepeatedRows:
+    """What a table's columns, by their names, can show of rows that repeat."""
 
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame, self._imputation = frame, imputation_column(frame)
+        columns = by_plain_name(frame)
 
-def repeated_patients(
-    frame: pd.DataFrame, kept: Array, used: Collection[Hashable]
-) -> Iterator[str]:
-    """A warning, if an identifier repeats. One that the analysis has `used` is allowed for."""
-    columns = by_plain_name(frame)
-    for pattern in _IDENTIFIERS:
-        names = [name for plain, name in columns.items() if pattern.fullmatch(plain)]
-        if names:
-            break
-    if not names or any(name in used for name in names):
-        return
-    rows = np.flatnonzero(kept)
-    if len(rows) > _ROWS_SEARCHED:
-        rows = rows[np.unique(np.random.default_rng(0).integers(len(rows), size=_ROWS_SEARCHED))]
-    sites = [name for plain, name in columns.items() if _SITE.fullmatch(plain)]
-    if all(_repeats(frame, name, sites, rows) for name in names):
-        yield (
-            f"{show(names[0])} repeats, so some patients seem to have several rows. Each row "
-            "counts as another patient, which makes the interval too narrow. Keep one row each "
-            f"with subset=, or pass cluster={show(names[0])}; in a regression, cluster the fit. "
-            "If the rows are adverse events, use adverse_events."
-        )
+        def matching(pattern: re.Pattern[str]) -> list[Hashable]:
+            return [name for plain, name in columns.items() if pattern.fullmatch(plain)]
+
+        self._identifiers = next(filter(None, map(matching, _IDENTIFIERS)), [])
+        self._sites = matching(_SITE)
+
+    def stacked_imputations(self, kept: Array) -> Iterator[str]:
+        """A warning, if the rows that are analysed come from several imputations."""
+        frame, name = self._frame, self._imputation
+        if name is not None and _first(frame, name)[kept].nunique() > 1:
+            yield (
+                f"The column {show(name)} marks stacked imputations. Each copy of a patient counts "
+                "as another patient, so the interval is much too narrow. Analyse each imputation "
+                "by itself, with subset=, and pass the results to srr.pool_imputations. On the "
+                "command line, --imputations does both."
+            )
+
+    def patients(self, kept: Array, used: Collection[Hashable]) -> Iterator[str]:
+        """A warning, if an identifier repeats. One that the analysis has `used` is allowed for."""
+        frame, names = self._frame, self._identifiers
+        if not names or any(name in used for name in names):
+            return
+        rows = np.flatnonzero(kept)
+        if len(rows) > _ROWS_SEARCHED:
+            rows = rows[
+                np.unique(np.random.default_rng(0).integers(len(rows), size=_ROWS_SEARCHED))
+            ]
+        if all(_repeats(frame, name, self._sites, rows) for name in names):
+            yield (
+                f"{show(names[0])} repeats, so some patients seem to have several rows. Each row "
+                "counts as another patient, which makes the interval too narrow. Keep one row "
+                f"each with subset=, or pass cluster={show(names[0])}; in a regression, cluster "
+                "the fit. If the rows are adverse events, use adverse_events."
+            )
 
 
 def _first(frame: pd.DataFrame, name: Hashable) -> pd.Series:

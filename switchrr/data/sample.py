@@ -16,8 +16,8 @@ from switchrr.data.follow_up import AtHorizon, FollowUp
 from switchrr.data.incidence import EVENT
 from switchrr.data.intake import as_meant
 from switchrr.data.missing_indicators import columns_to_fill, with_indicators
-from switchrr.data.repeated_rows import repeated_patients, stacked_imputations
 from switchrr.data.request import COLUMN_ROLES, Request
+from switchrr.data.table import Table
 from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
 from switchrr.errors import InputError, check_choice, show
 from switchrr.formulas.design import Design
@@ -27,16 +27,12 @@ from switchrr.formulas.parsing import parse
 from switchrr.formulas.slips import composite_advice, refuse_misplaced_columns
 from switchrr.frames.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.frames.columns import (
-    clean,
     counts_in,
-    is_categorical,
     levels_of,
     name_meant,
     numbers_in,
-    raw_column,
     refuse_infinite,
     refuse_rows,
-    snapshot,
 )
 from switchrr.numerics.arrays import Array, group_rows
 
@@ -77,7 +73,7 @@ class Sample:
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        data: pd.DataFrame | Table,
         request: Request,
         may_be_constant: bool = False,
         parsed: Mapping[str, Formula] | None = None,
@@ -91,9 +87,10 @@ class Sample:
         """
         self._may_be_constant = may_be_constant
         check_choice("missing", request.missing, ["drop", "raise"])
-        self.index = frame.index
+        table = data if isinstance(data, Table) else Table(data, request.by_position)
         # Only for a column that is asked for later, such as the clusters of a covariance.
-        self.frame = frame.copy(deep=False)
+        self.frame = frame = table.frame
+        self.index = frame.index
         self.formulas = {
             argument: (parsed or {}).get(argument) or parse(text, frame, request.names, argument)
             for argument, text in request.formulas.items()
@@ -102,7 +99,7 @@ class Sample:
         roles = {role: name_meant(getattr(request, role), frame.columns) for role in COLUMN_ROLES}
         self.request = request = replace(request, names={}, **roles)
         request.check_timing(self.formulas["formula"].is_timed)
-        self._read_columns(frame)
+        self._read_columns(table)
         refuse_misplaced_columns(self.formulas, request.treatment)
         self._about_the_table: list[str] = []
         if not was_saved:
@@ -138,11 +135,11 @@ class Sample:
                 f"{'Every' if self.events.any() else 'No'} patient has the event ({self.event}), "
                 "so there is no effect to estimate. Check the counts, or use srr.two_by_two."
             )
-        stacked = list(stacked_imputations(frame, self.kept))
+        stacked = list(table.repeats.stacked_imputations(self.kept))
         self._about_the_table += stacked
         is_allowed_for = self.grouped or request.freq_weights or request.cluster is not None
         self.repeated_patients = (
-            [] if stacked or is_allowed_for else [*repeated_patients(frame, self.kept, self.source)]
+            [] if stacked or is_allowed_for else [*table.repeats.patients(self.kept, self.source)]
         )
         self.cluster = None
         if request.cluster is not None:
@@ -307,7 +304,7 @@ class Sample:
             "Rows dropped": self._dropped(),
         }
 
-    def _read_columns(self, frame: pd.DataFrame) -> None:
+    def _read_columns(self, table: Table) -> None:
         if self.request.treatment is None:
             raise InputError("Name the column of arms with treatment=.")
         self.source: dict[Hashable, pd.Series] = {}
@@ -326,15 +323,8 @@ class Sample:
         named = {role: getattr(self.request, role) for role in COLUMN_ROLES}
         wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
         for name, role, may_be_missing in wanted:
-            if not isinstance(name, Hashable) or name not in self.source:
-                values = raw_column(frame, name, role)
-                # Version 0.1 took a blank category for a level.
-                values = (
-                    values if self.request.by_position and is_categorical(values) else clean(values)
-                )
-                if values.dtype.kind == "f":
-                    refuse_infinite(name, values.to_numpy(), self.index)
-                self.source[name] = _numbered_from_zero(values)
+            values = table.column(name, role)
+            self.source[name] = values
             if not may_be_missing:
                 self._must_be_complete[name] = None
 
@@ -463,12 +453,6 @@ def cluster_codes(values: pd.Series) -> Array:
     if len(levels) < 2:
         raise InputError("There is one cluster only. Check the cluster column.")
     return codes
-
-
-def _numbered_from_zero(values: pd.Series) -> pd.Series:
-    copy = snapshot(values)
-    copy.index = pd.RangeIndex(len(values))
-    return copy
 
 
 def _counts_by_column(counts: Mapping[Hashable, int]) -> str:

@@ -102,15 +102,18 @@ class _WorkingModel:
         are_fitted[are_fitted] = (effect < _ENDLESS_EFFECT) & (variance < _CONFOUNDED * crude)
         return are_fitted
 
-    def restored(self) -> Array:
+    @cached_property
+    def _n_diagonal(self) -> int:
+        root, own = self.fit.inverse
+        return 0 if own.any() else diagonal_size(root[: root.shape[1]])
+
+    def restored(self, rows: slice, design: Any) -> Array:
         """Each patient's weight, raised by what the covariates' fit took out of the residual."""
-        (root, own), records = self.fit.inverse, self.records
-        n_diagonal = 0 if own.any() else diagonal_size(root[: root.shape[1]])
-        lengths = squared_lengths(self.fit.design, root, n_diagonal)
-        lengths += own[len(self.covariates) :][records.cell]
-        leverage = np.minimum(self.weight * self.variance * lengths, _MOST_LEVERAGE)
-        of_cell = np.minimum(divide(self.weight, records.mass[records.cell]), _MOST_LEVERAGE)
-        return self.weight * (1 - of_cell) / (1 - leverage)
+        (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.records.cell[rows]
+        lengths = squared_lengths(design, root, self._n_diagonal) + own[len(self.covariates) + cell]
+        leverage = np.minimum(weight * self.variance[rows] * lengths, _MOST_LEVERAGE)
+        of_cell = np.minimum(divide(weight, self.records.mass[cell]), _MOST_LEVERAGE)
+        return weight * (1 - of_cell) / (1 - leverage)
 
     @cached_property
     def sandwich(self) -> BiasReduced:
@@ -182,13 +185,14 @@ class _Means:
 
     def covariances(self) -> Array:
         """For each comparison, the variances of its two risks and their covariance."""
-        model, records, restored = self._model, self._model.records, self._model.restored()
+        model, records = self._model, self._model.records
         sums = np.zeros((3, records.n_arms - 1, records.n_levels))
         meat = np.zeros((len(self._axes),) * 2)
-        for rows in blocks(len(restored)):
-            along_axes, levels = self._axes @ model.fit.design[:, rows], self._levels[:, rows]
-            count, residual = records.count[rows], restored[rows] * model.residual[rows]
-            squares = count * residual**2 + records.scatter[rows] * restored[rows] ** 2
+        for rows in blocks(len(records.arm)):
+            design, levels = model.fit.design[:, rows], self._levels[:, rows]
+            along_axes, restored = self._axes @ design, model.restored(rows, design)
+            count, residual = records.count[rows], restored * model.residual[rows]
+            squares = count * residual**2 + records.scatter[rows] * restored**2
             add_products(meat, along_axes, squares, along_axes)
             control = self._moves(0, rows, along_axes)
             for arm in range(1, records.n_arms):

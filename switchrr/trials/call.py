@@ -10,6 +10,7 @@ from switchrr.cohorts.plan import as_right_side, planned
 from switchrr.cohorts.protocol import Protocol
 from switchrr.core.progress import with_progress
 from switchrr.data.request import Request
+from switchrr.data.table import Table
 from switchrr.errors import InputError, about, check_choice, instead_of
 from switchrr.formulas.formula import caller_names
 from switchrr.frames.columns import as_frame, snapshot, subset_of
@@ -148,12 +149,12 @@ def trial(
         fills_covariates=missing == "indicator",
         names=caller_names(),
     )
-    by_label, keys, record = {}, {}, list[str]()
+    table, by_label, keys, record = Table(frame), {}, {}, list[str]()
     for label, key, own in with_progress(
         [*planned(formula, horizon, censored, request)], "Outcomes"
     ):
         subject, keys[label] = str(label) if key else "", key
         with about(subject, record) as warnings:
-            by_label[label] = Outcome(frame, own, protocol)
+            by_label[label] = Outcome(table, own, protocol)
             warnings += by_label[label].warnings
     return TrialReport(Outcomes(by_label, keys, len(given)), frame, record)

@@ -11,6 +11,7 @@ import pandas as pd
 from switchrr.cohorts import risk_score
 from switchrr.cohorts.analysis import Analysis, analyse
 from switchrr.cohorts.outcome import Outcome
+from switchrr.data.table import Table
 from switchrr.documents.numbers import fixed, p_clause
 from switchrr.errors import InputError, show
 from switchrr.frames.columns import name_meant
@@ -137,7 +138,7 @@ def _in_groups(outcome: Outcome, frame: pd.DataFrame, groups: Array) -> Analysis
     """The crude analysis, since the groups themselves adjust for what the score holds."""
     of_rows = np.full(len(frame), np.nan)
     of_rows[outcome.sample.kept] = groups
-    with_groups = frame.assign(**{_GROUP: of_rows})
+    with_groups = Table(frame.assign(**{_GROUP: of_rows}))
     cohort = outcome.modified_by(with_groups, f"C(Q({_GROUP!r}))", {})
     analysis = analyse(cohort, outcome.protocol.alpha, may_adjust=False)[0]
     if analysis.is_estimable.reshape(-1, cohort.n_levels).sum(axis=1).min() < 2:

@@ -13,6 +13,7 @@ from switchrr.cohorts.analysis import Analysis, analyse
 from switchrr.cohorts.outcome import Outcome
 from switchrr.core.progress import with_progress
 from switchrr.data.sample import Sample
+from switchrr.data.table import Table
 from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formulas.slips import in_a_formula
@@ -69,12 +70,12 @@ class TrialSubgroups(LevelsResult):
     ) -> None:
         self._outcomes, self._variables = outcomes, _by_heading(variables)
         self._splits: dict[Any, list[_Split]] = {label: [] for label in outcomes.by_label}
-        record: list[str] = []
+        table, record = Table(frame), list[str]()
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             for heading, variable in with_progress(self._variables.items(), "Subgroups"):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
                 with about(subject, record) as warnings:
-                    split = _split(outcome, frame, heading, variable, dict(names))
+                    split = _split(outcome, table, heading, variable, dict(names))
                     warnings += outcome.further_warnings(split.analysis)
                 self._splits[label].append(split)
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
@@ -170,12 +171,12 @@ def _by_heading(variables: Any) -> dict[Any, Any]:
 
 
 def _split(
-    outcome: Outcome, frame: pd.DataFrame, heading: Any, variable: Any, names: dict[str, Any]
+    outcome: Outcome, table: Table, heading: Any, variable: Any, names: dict[str, Any]
 ) -> _Split:
-    term = _as_term(variable, outcome.flow.sample, frame.columns)
-    cohort = outcome.modified_by(frame, term, names)
+    term = _as_term(variable, outcome.flow.sample, table.frame.columns)
+    cohort = outcome.modified_by(table, term, names)
     if term != variable:
-        _refuse_measurement(variable, cohort.sample, frame.columns)
+        _refuse_measurement(variable, cohort.sample, table.frame.columns)
     if cohort.n_levels == 1:
         raise InputError(
             f"{show(variable)} is the same for everyone, so it makes no subgroups. Leave it out."
