@@ -113,7 +113,7 @@ class Sample:
             self.source |= late_statuses_filled(
                 self.outcome, self.source, self.index, request.horizon, self.computed
             )
-        self._drop({name: self.source[name].isna().to_numpy() for name in self._must_be_complete})
+        self._drop({name: pd.isna(self.source[name].array) for name in self._must_be_complete})
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
             if all(self._evaluate() for _ in range(_MOST_PASSES)):

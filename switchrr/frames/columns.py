@@ -27,7 +27,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     marked = [
         position
         for position, dtype in enumerate(frame.dtypes)
-        if dtype.kind == "i" and (frame.iloc[:, position] == NA_INTEGER).any()
+        if dtype.kind == "i" and NA_INTEGER in frame.iloc[:, position].array
     ]
     frame = frame.copy(deep=False) if marked else frame
     for position in marked:

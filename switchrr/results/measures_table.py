@@ -43,9 +43,10 @@ def with_number_needed(values: Array) -> Array:
 def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
     """`values` runs over the estimate and its limits, then the measures, then the effects."""
     estimate, low, high = values.swapaxes(1, 2).reshape(3, -1)
-    labels = row_labels(effects).iloc[np.repeat(np.arange(len(effects)), len(ALL))]
+    labels = row_labels(effects).take(np.repeat(np.arange(len(effects)), len(ALL)))
+    labels.index = pd.RangeIndex(len(labels))
     return with_labels(
-        labels.reset_index(drop=True),
+        labels,
         {"measure": ALL * len(effects), "estimate": estimate, "conf_low": low, "conf_high": high},
     )
 

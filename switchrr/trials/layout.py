@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.documents.numbers import p_text
 from switchrr.errors import listing
+from switchrr.numerics.arrays import Array
 from switchrr.results import paper_tables as paper
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
@@ -27,11 +28,12 @@ _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 @dataclass(frozen=True)
 class ReportLayout:
-    """The effects of `adjusted` hold any corrected p-values."""
+    """`corrected` has any p-values that allow for multiplicity, by the name of their column."""
 
     outcomes: Outcomes
     crude: Stack
     adjusted: Stack
+    corrected: dict[str, Array]
     notes: list[str]
     warnings: list[str]
 
@@ -50,6 +52,11 @@ class ReportLayout:
     @property
     def _usual(self) -> list[str]:
         return leading(self.protocol.measure, paper.USUAL_MEASURES)
+
+    @property
+    def _adjusted(self) -> paper.Estimates:
+        estimates = self.adjusted.estimates
+        return replace(estimates, p_values={**estimates.p_values, **self.corrected})
 
     def table(self, names: Sequence[str] | None) -> Summary:
         """The table for a paper."""
@@ -107,9 +114,9 @@ class ReportLayout:
 
     def _by_measure(self, names: Sequence[str], with_counts: bool) -> dict[str, pd.DataFrame]:
         """A table for each active arm, with the crude estimates beside the adjusted."""
-        analyses, tables = {"estimate": self.adjusted.estimates}, {}
+        analyses, tables = {"estimate": self._adjusted}, {}
         if self.outcomes.is_adjusted:
-            analyses = {"crude": self.crude.estimates, "adjusted": self.adjusted.estimates}
+            analyses = {"crude": self.crude.estimates, "adjusted": self._adjusted}
         for row, arm in enumerate(self.outcomes.first.sample.arms.active):
             columns = {name: each.lines(names, row) for name, each in analyses.items()}
             if with_counts:
@@ -136,12 +143,10 @@ class ReportLayout:
         ]
         if any(map(any, missing)):
             arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
-        return self.adjusted.estimates.across(
-            arms, self.adjusted.estimates.columns(names), self.adjusted.estimates.tests()
-        )
+        return self._adjusted.across(arms, self._adjusted.columns(names), self._adjusted.tests())
 
     def _all_by_outcome(self) -> dict[str, pd.DataFrame]:
-        adjusted, usual = self.adjusted.estimates, self._usual
+        adjusted, usual = self._adjusted, self._usual
         others = [name for name in self._all if name not in usual]
         kind = ", adjusted" if self.outcomes.is_adjusted else ""
         tables = {
@@ -162,7 +167,7 @@ class ReportLayout:
     def _meanings(self) -> list[str]:
         """A sentence for each arm, on the protocol's scale and then on θ's."""
         analysis, measure, notes = self.outcomes.first.adjusted, self.protocol.measure, []
-        intervals = self.adjusted.estimates.values
+        intervals = self._adjusted.values
         for row, arm in enumerate(analysis.sample.arms.active):
             theta, low, high = intervals["theta"][row]
             sentences = [meaning(theta, low, high, self.alpha)]
@@ -188,8 +193,8 @@ class ReportLayout:
             for below, above in tests[names[-2:]].to_numpy()
         ]
         p_values = {name: [p_text(value, tail) for value in tests[name]] for name in names}
-        estimates = self.adjusted.estimates.columns([self.protocol.measure])
-        return self.adjusted.estimates.across(estimates, p_values, {"side of the margin": verdicts})
+        estimates = self._adjusted.columns([self.protocol.measure])
+        return self._adjusted.across(estimates, p_values, {"side of the margin": verdicts})
 
     def _about_margin(self, tests: pd.DataFrame) -> str:
         margin, measure = float(tests["margin"].iloc[0]), self.protocol.measure

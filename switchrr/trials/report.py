@@ -14,6 +14,7 @@ from switchrr.cohorts.time_course import TimeCourse
 from switchrr.core.multiplicity import corrected
 from switchrr.errors import InputError
 from switchrr.formulas.formula import caller_names
+from switchrr.numerics.arrays import Array
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
@@ -58,9 +59,16 @@ class TrialReport(TrialResult):
     def __init__(self, outcomes: Outcomes, frame: pd.DataFrame, warnings: list[str]) -> None:
         self._outcomes, self._frame = outcomes, frame
         super().__init__(outcomes.adjusted_labels, [each.adjusted for each in outcomes], warnings)
-        if (method := self._protocol.multiplicity) is not None:
-            self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
-        self.counts = outcomes.counts()
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """Who was analysed, and who was left out."""
+        return self._outcomes.counts()
+
+    def _further_p_values(self) -> dict[str, Array]:
+        if (method := self._protocol.multiplicity) is None:
+            return {}
+        return {"p_adjusted": corrected(self._comparison.p_to_correct(), method)}
 
     def measures(self) -> pd.DataFrame:
         """Return the two risks and every usual measure of effect, crude and adjusted.
@@ -276,6 +284,7 @@ class TrialReport(TrialResult):
             self._outcomes,
             self._crude,
             self._stack,
+            self._further_p_values(),
             self._sparse_notes(),
             list(self.warnings),
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -43,7 +44,15 @@ class TrialResult(TwoRisksResult):
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         self._labels, self._analyses, self._stack = labels, analyses, Stack(labels, analyses)
         self.alpha, self.warnings = self._stack.alpha, warnings
-        self._effects, self._comparison = self._stack.effects, self._stack.comparison
+        self._comparison = self._stack.comparison
+
+    @cached_property
+    def _effects(self) -> pd.DataFrame:
+        p_values = self._further_p_values()
+        return self._stack.effects.assign(**p_values) if p_values else self._stack.effects
+
+    def _further_p_values(self) -> dict[str, Array]:
+        return {}
 
     @property
     def _protocol(self) -> Protocol:
@@ -146,8 +155,10 @@ class LevelsResult(TrialResult):
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         super().__init__(labels, analyses, warnings)
-        self._effects["p_interaction"] = self._p_interaction(self._protocol.measure)
         self.counts = with_labels(labels, dict(self._arm_counts().items()))
+
+    def _further_p_values(self) -> dict[str, Array]:
+        return {"p_interaction": self._p_interaction(self._protocol.measure)}
 
     def _p_interaction(self, measure: str) -> Array:
         return np.concatenate([each.p_interaction(measure) for each in self._analyses])

@@ -42,7 +42,7 @@ class Stack:
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        """θ. A result adds its own p-values to this table."""
+        """θ, for each row."""
         methods = np.where(np.isnan(self.comparison.risks.risk1), "none", "score")
         return effects_table(self.labels, self.comparison.theta(self.alpha), methods)
 
