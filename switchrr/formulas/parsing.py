@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import contextlib
+import functools
 import re
 import sys
 import threading
@@ -86,18 +87,25 @@ def parse(
     if argument != "formula" and left:
         raise InputError(f'{argument} takes a right side only: "{right.strip()}".')
     try:
-        with _room_to_recurse(right):
-            description = patsy.ModelDesc.from_formula(f"~{right}")
+        codes = _terms_in(right)
     except (patsy.PatsyError, SyntaxError) as error:
         raise resolver.error(f"{str(error).splitlines()[0]}.") from None
     outcome = [resolver.variable(code) for code in resolver.outcomes(left)]
     # patsy takes age and Q("age") for two variables.
     terms: dict[frozenset[Variable], tuple[Variable, ...]] = {}
-    for term in description.rhs_termlist:
-        variables = tuple(dict.fromkeys(resolver.variable(each.code) for each in term.factors))
+    for term in codes:
+        variables = tuple(dict.fromkeys(map(resolver.variable, term)))
         terms.setdefault(frozenset(variables), variables)
     slips = list(lost_powers(right))
     return Formula(text, outcome, list(terms.values()), resolver.own_names, slips, is_timed(text))
+
+
+@functools.lru_cache(maxsize=32)
+def _terms_in(right: str) -> tuple[tuple[str, ...], ...]:
+    """The code of each term's factors. Outcomes and simulations repeat a right side."""
+    with _room_to_recurse(right):
+        terms = patsy.ModelDesc.from_formula(f"~{right}").rhs_termlist
+    return tuple(tuple(each.code for each in term.factors) for term in terms)
 
 
 @contextlib.contextmanager
