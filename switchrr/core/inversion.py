@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from switchrr.core.measures import MEASURES
 from switchrr.numerics.arrays import Array
@@ -121,7 +121,7 @@ def outer_limit(
         inside, step = outside, 2 * step
     if excess(inside) >= 0:
         return inside
-    return optimize.brentq(excess, inside, outside, xtol=ROUNDING, rtol=rtol)
+    return scipy.optimize.brentq(excess, inside, outside, xtol=ROUNDING, rtol=rtol)
 
 
 def nearby_limit(

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
@@ -227,7 +228,7 @@ def _least_misfit(fits: Sequence[ScaleFit]) -> float:
     means = np.unique(np.clip([fit.mean for fit in fits], -end, end))
     # With few studies a z grows ever more slowly, so the sum can dip beside each subgroup's mean.
     dips = [
-        optimize.minimize_scalar(
+        scipy.optimize.minimize_scalar(
             misfit, bounds=ends, options={"xatol": _DIP_PRECISION * np.ptp(ends)}
         ).fun
         for ends in itertools.pairwise(means)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from switchrr.numerics.arrays import Array, blocks
 from switchrr.numerics.elimination import root_by_blocks
@@ -108,7 +107,7 @@ def orthonormalise(matrix: Array, upper: Array, kept: Array) -> tuple[Array, Arr
     if not kept.all():
         upper = upper_factor(upper[:, kept])
     upper = upper * np.sign(np.diag(upper))[:, None]
-    to_user = linalg.solve_triangular(upper, np.sqrt(n_rows) * np.eye(n_kept), check_finite=False)
+    to_user = np.linalg.inv(upper) * np.sqrt(n_rows)
     from_all = np.zeros((n_kept, len(kept)))
     from_all[:, kept] = to_user.T
     columns = matrix.T

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import (
@@ -119,7 +119,7 @@ def _best_decrease(tables: Counts) -> float:
     # Just short of the kink, where a table with nothing but events has a one-sided score.
     if score(-ROUNDING) >= 0:
         return 0.0
-    eta = optimize.brentq(score, -2 * LARGEST_ETA, -ROUNDING, xtol=TINY, rtol=LAST_DIGITS)
+    eta = scipy.optimize.brentq(score, -2 * LARGEST_ETA, -ROUNDING, xtol=TINY, rtol=LAST_DIGITS)
     return float(np.expm1(eta))
 
 

@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from switchrr.numerics.arrays import Array
 from switchrr.pooling.integration import IntegratedLikelihood
@@ -73,7 +74,7 @@ class ExactFit(CommonLikelihoodFit):
         """The best τ and its deviance, between the neighbours of the grid's best."""
         best, taus = int(np.argmin(on_grid)), self._taus
         low, high = taus[max(best - 1, 0)], taus[min(best + 1, len(taus) - 1)]
-        found = optimize.minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             deviance,
             bounds=(low, high),
             method="bounded",
@@ -140,7 +141,7 @@ class ExactFit(CommonLikelihoodFit):
         accepted = [i for i, point in enumerate(points) if point.deviance <= cutoff]
 
         def crossing(inside: _Point, outside: _Point) -> float:
-            return optimize.brentq(
+            return scipy.optimize.brentq(
                 lambda tau: self._best_mean(tau, inside.mean).deviance - cutoff,
                 inside.tau,
                 outside.tau,
@@ -196,7 +197,7 @@ def _descend(
         while abs(bound := start + direction * distance) < end and (value := convex(bound)) < least:
             least, distance = value, 2 * distance
         bounds.append(float(np.clip(bound, -end, end)))
-    found = optimize.minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         convex, bounds=bounds, method="bounded", options={"xatol": _PEAK_PRECISION * step}
     )
     return (found.x, found.fun) if found.fun < at_start else (start, at_start)

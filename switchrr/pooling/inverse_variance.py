@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from switchrr.core.delta import critical_value
 from switchrr.numerics.arrays import Array
@@ -126,7 +127,7 @@ class InverseVariance:
 
 
 def _root(function: Callable[[float], Any], low: float, high: float) -> float:
-    return optimize.brentq(function, low, high, xtol=TINY, rtol=_TAU2_PRECISION)
+    return scipy.optimize.brentq(function, low, high, xtol=TINY, rtol=_TAU2_PRECISION)
 
 
 class InverseVarianceFit(NamedTuple):

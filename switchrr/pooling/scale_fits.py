@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import first_step, outer_limit
@@ -188,7 +188,7 @@ class CommonLikelihoodFit(ScaleFit):
     @cached_property
     def mean(self) -> float:
         end = self.scale.end
-        found = optimize.minimize_scalar(
+        found = scipy.optimize.minimize_scalar(
             self.deviance, bounds=(-end, end), method="bounded", options={"xatol": _PEAK_PRECISION}
         )
         # A search only comes near a maximum that lies at the kink, or at no finite value.

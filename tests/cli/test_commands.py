@@ -128,6 +128,14 @@ def test_help_loads_no_numerical_library():
     assert "numpy" not in done.stderr
 
 
+def test_a_trial_loads_no_library_that_it_does_not_use(run):
+    command = [sys.executable, "-X", "importtime", "-m", "switchrr", "trial", *TRIAL]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
+    assert "Number needed to treat" in done.stdout
+    for slow in ["statsmodels", "matplotlib", "scipy.stats", "scipy.optimize"]:
+        assert slow not in done.stderr
+
+
 def test_trial_writes_its_report_and_table(run, tmp_path):
     files = ["--report", "report.html", "--table", "table.md", "--plot", "forest.png"]
     status, out, err = run("trial", *TRIAL, "--subgroups", "sex", "age > 45", *files)
