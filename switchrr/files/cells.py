@@ -17,6 +17,7 @@ from switchrr.numerics.arrays import Array
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
 # The others are labels in a column of labels, such as + and −.
 MISSING_NUMBER = MISSING | {"-", "–", "—", "--", "?", "none", "missing"}
+_EMPTY_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
 # Beside these, NR is "no response".
 _RESPONSES = {"r", "cr", "pr"}
 
@@ -61,13 +62,15 @@ class MissingRule:
 
     def marks(self, cells: Iterable[Any], usual: set[str]) -> Array:
         """Which cells are missing."""
+        if not self.added and isinstance(cells, pd.Index) and cells.dtype.kind in "iuf":
+            return np.asarray(cells.isna())  # the usual ones are words
         blank = {""} | self.added | (usual - self.kept)
         return np.array([_matched_as(cell) in blank for cell in cells], dtype=bool)
 
 
 def _matched_as(cell: Any) -> str:
     """Case does not count, and −99.0 is −99."""
-    return re.sub(r"(?<=\d)[.,]0+$", "", str(cell).strip().lower())
+    return _EMPTY_DECIMALS.sub("", str(cell).strip().lower())
 
 
 class _Column:
