@@ -113,10 +113,13 @@ def slow_z(risks, covariance, n_patients, measure, value):
     return (risks - fitted) @ [1, -slope] / np.sqrt(variance)
 
 
-def slow_standardisation(formula, data, treatment="a", weights=1.0, among=True, leverage=True):
+def slow_standardisation(
+    formula, data, treatment="a", weights=1.0, among=True, leverage=True, level=None
+):
     """Two standardised risks and their covariance, from statsmodels' logistic GLM.
 
     The formula holds the treatment. A row that weighs 0 is standardised over, but not fitted.
+    `level` names the column of subgroups, if there are more than those `among` and the rest.
     """
     y, design = patsy.dmatrices(formula, data)
     y, weights = np.ravel(y), np.broadcast_to(weights, len(data)) * 1.0
@@ -126,6 +129,7 @@ def slow_standardisation(formula, data, treatment="a", weights=1.0, among=True, 
     inverse = np.linalg.pinv((design.T * weights * fitted * (1 - fitted)) @ design)
     hat = weights * fitted * (1 - fitted) * np.sum(design @ inverse * design, axis=1)
     cells = [data[treatment].to_numpy(), np.broadcast_to(among, len(data))]
+    cells += [] if level is None else [data[level].to_numpy()]
     own = weights / pd.Series(weights).groupby(cells).transform("sum").to_numpy()
     residuals = weights * (y - fitted) * ((1 - own) / (1 - np.minimum(hat, 0.9))) ** leverage
     risks, influences = [], []

@@ -191,3 +191,20 @@ def test_separation_is_found_however_narrow_its_gap(n):
     with pytest.warns(srr.SwitchWarning, match="separate the outcomes"):
         found = srr.trial("y ~ x", data, treatment="a").effects()
     assert found.equals(srr.trial("y ~ 1", data, treatment="a").effects())
+
+
+@pytest.mark.parametrize(
+    ("n_levels", "covariates"),
+    [(3, "x + z"), (20, "x + z"), (3, "x + C(c)"), (20, "x + C(c)"), (35, "x + C(v)")],
+)
+def test_subgroups_have_the_covariance_of_a_model_with_the_interaction(n_levels, covariates):
+    """Few cells and many, and more of them or fewer than a covariate's levels."""
+    data = simulate(0, 4000, -0.3, slope=0.7, levels=n_levels).assign(c=lambda d: d.index % 33)
+    with quietly():
+        found = srr.trial(f"y ~ {covariates}", data, treatment="a").subgroups("C(v)")._comparison
+    for level in (0, n_levels - 1):
+        risks, covariance = slow_standardisation(
+            f"y ~ C(v) * a + {covariates}", data, among=data.v == level, level="v"
+        )
+        expected = [*risks, *np.diagonal(covariance), covariance[0, 1]]
+        assert_allclose(found.take(level).risks, expected, rtol=1e-5)
