@@ -12,6 +12,7 @@ It goes in this order.
    Newton's method, solving a small quadratic programme for each step.
 3. With few cells, every pattern is solved. With more, the search switches the regime of cells in
    the *active set*, those that a constraint holds at η = 0, until no switch raises the likelihood.
+   It then tries the other regime of each cell near the kink; `joint_flips` thins out many of those.
 4. `likelihood_fit` adds the covariance to the highest maximum. For an interval, `profile` repeats
    the search with one contrast held at each value that it tests.
 

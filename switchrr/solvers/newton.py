@@ -6,7 +6,7 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from switchrr.numerics.arrays import LARGE, Array
 from switchrr.numerics.elimination import eliminated, root_by_blocks
@@ -147,10 +147,11 @@ def _dense_step(
 
 def _whitened(information: Array, score: Array, basis: Array) -> tuple[Array, Array]:
     """Axes along which the curvature is 1, and the score along them."""
-    projected = basis.T @ information @ basis
+    is_whole = basis.shape[1] == len(basis)  # and so the identity
+    projected = information if is_whole else basis.T @ information @ basis
     if len(projected) > _FEW_PARAMETERS:  # where it exists, Cholesky's factor is far cheaper
         with contextlib.suppress(np.linalg.LinAlgError):
-            axes = linalg.solve_triangular(np.linalg.cholesky(projected), basis.T, lower=True).T
+            axes = np.linalg.solve(np.linalg.cholesky(projected), basis.T).T
             if np.linalg.norm(axes @ (best := score @ axes)) < _LONGEST_STEP:
                 return axes, best
     curvature, axes = np.linalg.eigh(projected)

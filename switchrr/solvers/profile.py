@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
@@ -38,6 +40,10 @@ class Profile(ContrastTest):
     def _has_rivals(self) -> bool:
         """Whether a restricted fit can have other local maxima."""
         return self.search.likelihood.cells.shape[1] > 1 or self.search.may_have_second_maximum
+
+    @cached_property
+    def _rivals(self) -> list[Maximum]:
+        return self.search.rivals(self.contrast)
 
     def _z(self, maximum: Maximum) -> float:
         return float(np.sqrt(2 * max(self.maximum.llf - maximum.llf, 0) / self.design_effect))
@@ -78,7 +84,7 @@ class Profile(ContrastTest):
 
     def _limit(self, direction: int, quantile: float) -> float:
         # If the test accepts a second maximum, the limit lies beyond it.
-        accepted = [p for p in [self.maximum, *self.search.maxima[1:]] if self._z(p) < quantile]
+        accepted = [p for p in [self.maximum, *self._rivals] if self._z(p) < quantile]
         outermost = max(accepted, key=lambda maximum: direction * (self.contrast @ maximum.x))
         start = float(self.contrast @ outermost.x)
         self._solved.setdefault(start, outermost)

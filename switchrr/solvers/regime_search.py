@@ -15,6 +15,7 @@ from switchrr.numerics.arrays import LARGE, PILOT_ROWS, Array, pilot_rows
 from switchrr.numerics.elimination import least_curvature, solve_linear
 from switchrr.numerics.split_design import by_row, has_indicators
 from switchrr.numerics.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
+from switchrr.solvers.joint_flips import covariance_of, gains_of, unrelated_groups
 from switchrr.solvers.likelihood import KINK, Likelihood
 from switchrr.solvers.newton import (
     Maximum,
@@ -30,10 +31,14 @@ from switchrr.solvers.newton import (
 # Two maxima closer than this in log-likelihood are equally good.
 TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
+# From this many, what the cells share is known so well that `joint_flips` can tell their gains.
+MANY_CELLS = 100
 # Rows times starts that one search may spend.
 _SEARCH_BUDGET = 100_000
 # With less curvature than this for each row, a parameter may be infinite.
 _FLAT_A_ROW = 1e-7
+# A cell that promises less has no events, or the same θ in both regimes.
+_SLIGHT_GAIN = 1e-5
 
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
@@ -54,6 +59,7 @@ class Search:
         self.likelihood, self._start = likelihood, start
         n_cells = len(likelihood.cells)
         self.concave = not likelihood.has_kink
+        self._has_many_cells = likelihood.saturated and n_cells >= MANY_CELLS and not self.concave
         self.n_starts = _SEARCH_BUDGET // likelihood.n_rows
         self.exhaustive = (
             self.concave
@@ -348,8 +354,9 @@ class Search:
             # The other side has a maximum only if the score there leads away from the kink.
             # That score is approximate, hence the margin.
             promising = self._score_at_kink(x, shifts, -maximum.sides) > -0.3
-            for cell in with_progress(np.flatnonzero(promising & movable), "Regimes"):
-                yield self._flipped(maximum, cell, restriction)
+            flips = self._flips_to_try(maximum, promising & movable, restriction)
+            for cells in with_progress(flips, "Regimes"):
+                yield self._flipped(maximum, cells, restriction)
             return
         distance = np.where(movable, np.abs(etas) / np.sqrt(variance), np.inf)
         near_kink = np.argsort(distance)[: np.count_nonzero(distance < 3)]
@@ -367,6 +374,37 @@ class Search:
                 if found is not None and found.llf > maximum.llf - 0.3:
                     found = self._release_active_set(found, restriction)
                 yield found
+
+    def _flips_to_try(
+        self, maximum: Maximum, promising: Array, restriction: Restriction | None
+    ) -> list[Any]:
+        """Each promising cell. Of many, those that may gain: together, and then one by one."""
+        likelihood = self.likelihood
+        ties_cells = restriction is not None and np.count_nonzero(restriction.contrast) > 1
+        if not self._has_many_cells or ties_cells:
+            return list(np.flatnonzero(promising))
+        # Those on the kink were tried when the active set was released.
+        cells = np.flatnonzero(promising & ~likelihood.on_kink(maximum.x))
+        groups, flips = list(unrelated_groups(covariance_of(likelihood, maximum, cells))), []
+        for group in groups:
+            own = cells[group]
+            if len(own) < 3 or (together := self._flipped(maximum, own, restriction)) is None:
+                flips += list(own)
+                continue
+            gain, error = gains_of(likelihood, maximum, together, own)
+            winners = own[(gain > _SLIGHT_GAIN) & np.isfinite(error)]
+            if len(winners) > 1 and len(groups) == 1:
+                flips.append(winners)
+            flips += list(own[gain + error > _SLIGHT_GAIN])
+        return flips
+
+    def rivals(self, contrast: Array) -> list[Maximum]:
+        """The local maxima beside the null fit, which may lie further out along a contrast."""
+        found: list[Maximum | None] = [*self.maxima[1:]]
+        if self._has_many_cells:  # where the search passes over those that are plainly lower
+            cells = np.flatnonzero(contrast[self.likelihood.n_base :])
+            found += [self._flipped(self.best, cell, None) for cell in cells]
+        return [maximum for maximum in found if maximum is not None]
 
     def _score_at_kink(self, x: Array, shifts: Array, sides: Array | float) -> Array:
         """Each cell's z score for leaving the kink towards `sides`, its baseline shifted."""
