@@ -132,11 +132,10 @@ class ModelCheck:
                 "modifiers, and make any doses arms of the treatment."
             )
             return
-        reasons = [*self._disagreements(tests, alpha)]
+        reasons = []
         if self._misfit_p < _MISFIT_LEVEL:
-            reasons.insert(
-                0, f"It does not reproduce the arms' events ({p_clause(self._misfit_p)})."
-            )
+            reasons.append(f"It does not reproduce the arms' events ({p_clause(self._misfit_p)}).")
+        reasons += self._disagreements(tests, alpha)
         if reasons:
             yield (
                 f"The likelihood fit is in doubt. {' '.join(reasons)} It is biased if the "

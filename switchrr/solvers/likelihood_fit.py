@@ -77,15 +77,15 @@ class LikelihoodFit(Fit):
     def _variance(self) -> Array:
         return np.maximum(self.fitted * (1 - self.fitted), _LEAST_VARIANCE)
 
-    def _in_rows(self, coefficients: Array) -> Array:
-        """Combinations, in rows, of the columns of `as_regression`."""
+    def _in_rows(self, coefficients: Array, by_base: Array, by_effect: Array) -> Array:
+        """Combinations, in rows, of the columns of `as_regression`, given the `fitted_slopes`."""
         likelihood, split = self.likelihood, self.likelihood.n_base
-        by_base, by_effect = likelihood.fitted_slopes(self.x, self.sides)
         moves = by_base * (coefficients[:, :split] @ likelihood.base)
         return (moves + by_effect * (coefficients[:, split:] @ likelihood.effect)) / self._variance
 
     def slopes(self, rows: Array) -> Array:
-        return self._in_rows(rows @ self.model_root @ self.model_root.T).T
+        fitted_slopes = self.likelihood.fitted_slopes(self.x, self.sides)
+        return self._in_rows(rows @ self.model_root @ self.model_root.T, *fitted_slopes).T
 
     def _new_test(self, contrast: Array) -> Profile:
         design_effect = self.design_effect(contrast[None])
@@ -133,7 +133,8 @@ class LikelihoodFit(Fit):
         left = informative(np.eye(standard.shape[1]) - explained.T @ explained, HALF_THE_DIGITS)
         if not (df := left.shape[1]):
             return 1.0
-        slopes = (standard @ left).T @ columns - self._in_rows((scores @ (explained @ left)).T)
+        slopes = -self._in_rows((scores @ (explained @ left)).T, by_base, by_effect)
+        slopes += (standard @ left).T @ columns
         total = slopes @ (likelihood.events - people * self.fitted)
         if self.units is None:
             return joint_p(total @ total, df)

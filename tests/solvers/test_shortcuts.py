@@ -1,10 +1,12 @@
 """Each shortcut for speed gives the answer of the plain way."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import switchrr as srr
 from switchrr.core import progress
@@ -14,10 +16,12 @@ from switchrr.inference import bootstrap
 from switchrr.numerics.split_design import has_indicators
 from switchrr.pooling import stability
 from switchrr.pooling.scales import SCALES
+from switchrr.risks import logistic
 from switchrr.robust import fit as robust_fit
 from switchrr.robust import root as robust_root
 from switchrr.robust import score_test
-from switchrr.solvers import profile
+from switchrr.solvers import profile, regime_search
+from switchrr.solvers.likelihood_fit import LikelihoodFit
 from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
 
 NUMBERS = [*INTERVAL, "std_error", "p_value"]
@@ -158,3 +162,84 @@ def test_the_matched_link_on_the_boundary_keeps_its_error():
         effects = fit.effects()
     assert effects.std_error.item() == pytest.approx(effects.ratio.item() * fit.bse.iloc[-1])
     assert 0.01 < effects.std_error.item() < 0.1
+
+
+@pytest.mark.parametrize("covariates", ["x + z", "x + rare"])
+@pytest.mark.parametrize("intercept", [-1, -11])
+def test_a_trial_that_starts_from_a_subsample(monkeypatch, covariates, intercept):
+    """The subsample may lack the events of an arm, or of the rare patients."""
+    data = simulate(0, 140_000, -0.3, intercept).assign(rare=lambda d: d.index < 30)
+
+    def measures():
+        with quietly():
+            return srr.trial(f"y ~ {covariates}", data, treatment="a").measures().iloc[:, 2:]
+
+    found = measures()
+    monkeypatch.setattr(logistic, "LARGE", np.inf)
+    assert_allclose(found, measures(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("seed", "formula", "n_arms"), [(0, "y ~ C(v) + x", 2), (1, "y ~ x", 2), (2, "y ~ C(v) + x", 3)]
+)
+def test_many_cells_change_their_regimes_together(monkeypatch, seed, formula, n_arms):
+    data = simulate(seed, 6000, slope=0.7, levels=100 // (n_arms - 1))
+    data["a"] *= 1 + data.index % (n_arms - 1)
+    solve, solved = regime_search.solve_pattern, []
+    monkeypatch.setattr(
+        regime_search, "solve_pattern", lambda *given: solved.append(1) or solve(*given)
+    )
+
+    def fitted():
+        solved.clear()
+        with quietly():
+            fit = srr.glm(formula, data, treatment="a", control=0, modifiers="C(v)").fit()
+        return fit.llf, fit.predict(), len(solved)
+
+    llf, risks, n_solved = fitted()
+    monkeypatch.setattr(regime_search, "MANY_CELLS", np.inf)
+    plain = fitted()
+    assert llf == pytest.approx(plain[0], abs=1e-8)
+    assert_allclose(risks, plain[1], atol=1e-7)
+    assert n_solved < plain[2]
+
+
+def test_a_profile_among_many_cells_reaches_past_a_second_maximum(monkeypatch):
+    """At this level the test rejects the kink, and accepts a lower maximum on its far side."""
+    monkeypatch.setattr(regime_search, "MANY_CELLS", 8)
+    data = simulate(0, 2000, slope=1.5, levels=20)
+    with quietly():
+        search = srr.glm("y ~ x", data, treatment="a", modifiers="C(v)").fit()._fit.search
+    likelihood, best = search.likelihood, search.best
+    flips = [search._flipped(best, cell, None) for cell in range(20)]
+    cell = np.argmax([abs(likelihood.etas(each.x)[i]) for i, each in enumerate(flips)])
+    contrast = np.eye(len(best.x))[likelihood.n_base + cell]
+    fit = LikelihoodFit(search, best, None, False)
+    test, beyond = fit.test(contrast), contrast @ flips[cell].x
+    between = (test.z(0.0) + np.sqrt(2 * (best.llf - flips[cell].llf))) / 2
+    limit = test.limit(int(np.sign(beyond)), 2 * stats.norm.sf(between))
+    assert limit / beyond > 1
+
+
+@pytest.mark.parametrize("method", ["trial", "robust", "ml"])
+def test_large_data_take_at_most_four_times_the_design(method):
+    rng, names = np.random.default_rng(0), [f"x{i}" for i in range(10)]
+    data = simulate(0, 500_000, -0.3).assign(
+        **dict(zip(names, rng.normal(size=(10, 500_000)), strict=True))
+    )
+
+    def analyse(rows):
+        given = {"formula": f"y ~ {' + '.join(names)}", "data": rows, "treatment": "a"}
+        with quietly():
+            if method == "trial":
+                return srr.trial(**given).measures()
+            return srr.glm(**given).fit(method=method).effects()
+
+    analyse(data[:1000])  # so that imports do not count
+    tracemalloc.start()
+    analyse(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # Before version 3, pandas must copy the columns to keep them from later edits.
+    copies = 0 if int(pd.__version__.split(".")[0]) >= 3 else 2 * data.memory_usage().sum()
+    assert peak < 4 * 8 * len(data) * (len(names) + 2) + copies
