@@ -8,6 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,7 +38,7 @@ from switchrr.regression.not_offered import refuse, refuses
 from switchrr.regression.prediction_results import Predictions
 from switchrr.results.effects import chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin
-from switchrr.results.summary import Summary
+from switchrr.results.summary import TABLE_SUFFIXES, Summary
 from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.fit import Fit
 
@@ -512,6 +513,11 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         if any(each.code for formula in sample.formulas.values() for each in formula.all_variables):
             saved_state.refuse_unless_it_opens(content)
         write_atomically(fname, content)
+        if Path(fname).suffix.lower() in TABLE_SUFFIXES:
+            warn(
+                f"{fname} is no document, but the saved fit, with the patients' data in it. Do not "
+                "pass it on. For a document, use fit.summary().save(...) or fit.table().save(...)."
+            )
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str]) -> SwitchGLMResults:

@@ -291,3 +291,10 @@ def test_a_fit_that_was_saved_under_an_older_reading_of_its_columns_opens_as_it_
         model = srr.glm("Surv(end - start, is_censored) ~ 1", data, treatment="arm", horizon=90)
         fit = model.fit(method="robust")
     assert_allclose(pickle.loads(pickle.dumps(fit)).effects().theta, fit.effects().theta)
+
+
+def test_a_fit_that_is_saved_under_a_documents_name_warns_of_its_patients(trial, tmp_path):
+    fit = srr.glm("pancreatitis ~ age", trial, treatment="indomethacin").fit()
+    with pytest.warns(srr.SwitchWarning, match="patients' data"):
+        fit.save(tmp_path / "fit.html")
+    assert srr.load(tmp_path / "fit.html").params.equals(fit.params)
