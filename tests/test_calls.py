@@ -62,3 +62,18 @@ def test_a_progress_bar_stays_out_of_logs(monkeypatch, module, is_terminal, is_s
     monkeypatch.setattr(sys, "stderr", stream())
     with progress_bar("Resampling", 10) as bar:
         assert bar.disable is not is_shown
+
+
+def test_habits_from_other_calls_are_pointed_the_right_way(trial):
+    data = trial.assign(status=trial.pancreatitis.map({0: "Alive", 1: "Dead"}))
+    given = {"data": data, "treatment": "indomethacin"}
+    with pytest.raises(srr.InputError, match="list of formulas"):
+        srr.trial("pancreatitis + status ~ age", **given)
+    with pytest.raises(srr.InputError, match="status == 'Dead'"):
+        srr.trial(["pancreatitis ~ age", "status ~ age"], event="Dead", **given)
+    both = srr.trial(["pancreatitis ~ age", "status == 'Dead' ~ age"], **given).effects()
+    assert both.theta[0] == both.theta[1]
+    with pytest.raises(srr.InputError, match="groups"):
+        srr.glm("pancreatitis ~ age", cluster="site", **given)
+    with pytest.raises(srr.InputError, match="groups"):
+        srr.glm("pancreatitis ~ age", **given).fit(cluster="site")

@@ -276,7 +276,11 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 def _stratify(command: argparse.ArgumentParser) -> None:
     _patients(command)
-    _intervals(command, ["score", "delta", "bootstrap", "bca"], "score")
+    _intervals(
+        command,
+        ["score", "delta", "bootstrap", "bca"],
+        "score; delta for a combined effect, or profile if by ml",
+    )
     combined = command.add_mutually_exclusive_group()
     combined.add_argument(
         "--pooled",

@@ -24,7 +24,11 @@ from switchrr.formulas.design import Design
 from switchrr.formulas.expressions import Columns, Expression
 from switchrr.formulas.formula import Formula, Variable
 from switchrr.formulas.parsing import parse
-from switchrr.formulas.slips import composite_advice, refuse_misplaced_columns
+from switchrr.formulas.slips import (
+    composite_advice,
+    refuse_misplaced_columns,
+    refuse_words_as_counts,
+)
 from switchrr.frames.coding import Subject, code_arms, code_outcome, event_name, lookalikes
 from switchrr.frames.columns import (
     counts_in,
@@ -433,6 +437,8 @@ class Sample:
             raise InputError("event= names a level, but the outcome is a count. Leave it out.")
         if len(left) == 2 and self.request.trials is not None:
             raise InputError('Give "events + nonevents" on the left or trials=, not both.')
+        if len(left) == 2:
+            refuse_words_as_counts(*left)
         events = counts_in(left[0], self.rows, "Give the number of events, not their share.")
         if len(left) == 2:
             nonevents = counts_in(left[1], self.rows)

@@ -10,6 +10,7 @@ from patsy.parse_formula import parse_formula
 
 from switchrr.errors import InputError, show
 from switchrr.formulas.formula import Formula, Variable
+from switchrr.frames.columns import is_categorical
 
 
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
@@ -23,6 +24,20 @@ def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
         f'"{both}" counts events and non-events, but both hold only 0 and 1. For the outcome '
         f'"either one", write "{both} > 0".'
     )
+
+
+def refuse_words_as_counts(events: pd.Series, nonevents: pd.Series) -> None:
+    """Refuse "a + b" on the left where either holds no number at all, and so is an outcome."""
+    for values in (events, nonevents):
+        if (
+            is_categorical(values)
+            and pd.to_numeric(values.astype(object), errors="coerce").isna().all()
+        ):
+            raise InputError(
+                f'"{events.name} + {nonevents.name}" counts events and non-events, but '
+                f"{show(values.name)} holds words. For several outcomes, give srr.trial a list of "
+                "formulas."
+            )
 
 
 def lost_powers(right_side: str) -> Iterator[str]:

@@ -106,7 +106,10 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
             )
         event = pair[1]
     if (key := level_key(event)) not in levels:
-        raise InputError(f"event={show(event)} is not a level of {name}. Choose from {found}.")
+        raise InputError(
+            f"event={show(event)} is not a level of {name}. Choose from {found}. Outcomes that are "
+            "coded differently can each name their event, as in \"status == 'Dead' ~ age\"."
+        )
     return codes == list(levels).index(key), levels[key]
 
 

@@ -31,7 +31,7 @@ from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
 
-_MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols"
+_MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols", "cluster"
 
 
 @refuses(*_MODEL_OPTIONS)
@@ -209,7 +209,7 @@ class SwitchGLM(LikelihoodModel):
         """The baseline design of the analysed rows, followed by the effect design."""
         return self._problem.user_design()
 
-    @refuses("start_params", "maxiter", "tol", "scale", "use_t")
+    @refuses("start_params", "maxiter", "tol", "scale", "use_t", "cluster")
     def fit(
         self,
         cov_type: str | None = None,

@@ -16,6 +16,7 @@ _INSTEAD = {
     "exposure": "θ compares risks, not rates. For the number of patients in a row use trials=.",
     "family": 'The outcome is binomial. For a log link use baseline_link="matched".',
     "var_weights": "Give counts of events with trials=, or sampling weights with weights=.",
+    "cluster": 'In a regression, give the clusters to the fit: fit("cluster", {"groups": "id"}).',
     "drop_cols": "Leave those terms out of the formula.",
     "start_params": _NO_TUNING,
     "maxiter": _NO_TUNING,
