@@ -1,8 +1,8 @@
-"""switchrr against what people would run instead. Prints the table of docs/speed.md.
+"""switchrr against what people would run instead. Prints the tables of docs/speed.md.
 
     python benchmarks/speed.py [--only WORD ...]
 
-Needs the "benchmarks" extra, and Rscript with metafor and lme4 for two rows.
+Needs the "benchmarks" extra, and Rscript with metafor and lme4 for three rows.
 """
 
 from __future__ import annotations
@@ -13,14 +13,14 @@ import platform
 import statistics
 import sys
 import time
-import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import scipy
 import statsmodels
-from workloads import WORKLOADS, Race
+from everyday import EVERYDAY
+from workloads import WORKLOADS, Race, peak_bytes
 
 
 def timed(function) -> tuple[float, object]:
@@ -30,28 +30,25 @@ def timed(function) -> tuple[float, object]:
     return time.perf_counter() - start, answer
 
 
-def peak_bytes(function) -> int:
-    gc.collect()
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 1 else f"{1000 * value:.3g} ms"
 
 
-def print_row(race: Race, what: str, ours: float, theirs: float, aim: float, write) -> None:
-    if aim >= 1:
-        ratio = f"{theirs / ours:.1f}× {'less' if what else 'faster'}"
-    else:
-        ratio = f"{ours / theirs:.1f}× as much"
-    cells = [race.work + what, race.peer, write(ours), write(theirs), ratio]
-    print("| " + " | ".join(cells) + " |", flush=True)
-    if theirs / ours < aim:
-        print(f"Missed: the other should cost at least {aim:.3g} times ours.", file=sys.stderr)
+def megabytes(value: float) -> str:
+    return f"{value / 1e6:,.{0 if value > 1e7 else 1}f} MB"
+
+
+def missed(race: Race, how: str) -> None:
+    print(f"Missed, for {race.work}: {how}.", file=sys.stderr)
+
+
+def memory_cell(race: Race) -> str:
+    if race.memory_aim is None:
+        return ""
+    ours, theirs = race.peaks() if race.peaks else map(peak_bytes, (race.ours, race.theirs))
+    if theirs / ours < race.memory_aim or ours > race.most_bytes:
+        missed(race, "it takes too much memory")
+    return f"{megabytes(ours)}, against {megabytes(theirs)}"
 
 
 def run(race: Race) -> None:
@@ -64,11 +61,12 @@ def run(race: Race) -> None:
             theirs.append(race.their_time())
         else:
             theirs.append(timed(lambda: [race.theirs() for _ in range(race.calls)])[0] / race.calls)
-    medians = statistics.median(ours), statistics.median(theirs) * race.their_scale
-    print_row(race, "", *medians, race.aim, seconds)
-    if race.memory_aim:
-        peaks = peak_bytes(race.ours), peak_bytes(race.theirs)
-        print_row(race, ": peak memory", *peaks, race.memory_aim, lambda n: f"{n / 1e6:,.0f} MB")
+    own, other = statistics.median(ours), statistics.median(theirs) * race.their_scale
+    ratio = f"{other / own:.1f}× faster" if other > own else f"{own / other:.1f}× as long"
+    cells = [race.work, race.peer, seconds(own), seconds(other), ratio, memory_cell(race)]
+    print("| " + " | ".join(cells) + " |", flush=True)
+    if other / own < race.aim:
+        missed(race, f"the other should take at least {race.aim:.3g} times as long")
 
 
 def main() -> None:
@@ -79,12 +77,13 @@ def main() -> None:
     versions = ", ".join(
         f"{each.__name__} {each.__version__}" for each in (np, scipy, pd, statsmodels)
     )
-    print(f"Python {platform.python_version()}, {versions}\n")
-    print("| work | against | switchrr | other | ratio |\n" + "|---" * 5 + "|")
-    for workload in WORKLOADS:
-        if any(word in workload.__name__ for word in options.only):
-            for race in workload():
-                run(race)
+    print(f"Python {platform.python_version()}, {versions}")
+    for workloads in (EVERYDAY, WORKLOADS):
+        print("\n| work | against | switchrr | other | ratio | peak memory |\n" + "|---" * 6 + "|")
+        for workload in workloads:
+            if any(word in workload.__name__ for word in options.only):
+                for race in workload():
+                    run(race)
 
 
 if __name__ == "__main__":

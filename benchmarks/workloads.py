@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 import subprocess
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -21,12 +23,16 @@ import switchrr as srr
 
 MILLION = 1_000_000
 CONTINUOUS = "y ~ " + " + ".join(f"x{i}" for i in range(10))
+DESIGN_BYTES = 8 * MILLION * 11
 TRIAL = "pancreatitis ~ age + risk + sex"
 
 
 @dataclass
 class Race:
-    """`aim` is the least that their time may be, as a multiple of ours."""
+    """`aim` is the least that their time may be, as a multiple of ours; and so for memory.
+
+    `peaks` gives the bytes of the two, where they are not what this process allocates.
+    """
 
     work: str
     peer: str
@@ -36,9 +42,20 @@ class Race:
     aim: float
     rounds: int = 5
     calls: int = 1
-    memory_aim: float = 0
+    memory_aim: float | None = None
+    most_bytes: float = np.inf
+    peaks: Callable | None = None
     their_scale: float = 1
     their_time: Callable | None = None
+
+
+def peak_bytes(function) -> int:
+    gc.collect()
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def with_outcome(rng, data, linear, theta):
@@ -83,14 +100,9 @@ def recovers(theta):
 def large():
     for regime, theta in [("decrease", -0.3), ("increase", 0.1)]:
         data, size = continuous(MILLION, theta), f"1,000,000 × 10, {regime}"
-        ours, check = partial(switch_fit, CONTINUOUS, data), recovers(theta)
-        glum, statsmodels = (partial(fit, CONTINUOUS, data) for fit in (glum_fit, logistic_fit))
-        yield Race(
-            f"robust fit, {size}", "glum", partial(ours, method="robust"), glum, check, 1 / 1.5
-        )
-        yield Race(
-            f"likelihood fit, {size}", "`smf.glm`", ours, statsmodels, check, 2, memory_aim=2
-        )
+        fits = (partial(fit, CONTINUOUS, data) for fit in (switch_fit, logistic_fit))
+        memory = {"memory_aim": 2, "most_bytes": 4 * DESIGN_BYTES}
+        yield Race(f"likelihood fit, {size}", "`smf.glm`", *fits, recovers(theta), 2, **memory)
 
 
 def doubly_robust():
@@ -141,10 +153,16 @@ def continuous_modifier():
         )
 
 
-def printing():
+def with_levels(n_levels, n):
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=30_000), "v": rng.integers(300, size=30_000)})
-    data = with_outcome(rng, data, 0.7 * data.x.to_numpy(), np.linspace(-0.5, 0.3, 300)[data.v])
+    data = pd.DataFrame({"x": rng.normal(size=n), "v": rng.integers(n_levels, size=n)})
+    return with_outcome(
+        rng, data, 0.7 * data.x.to_numpy(), np.linspace(-0.5, 0.3, n_levels)[data.v]
+    )
+
+
+def printing():
+    data = with_levels(300, 30_000)
     models = {
         "300 modifier levels": ("y ~ C(v) + x", data, {"modifiers": "C(v)"}),
         "50 arms": ("y ~ x", data.assign(a=data.a * (1 + data.v % 49)), {"control": 0}),
@@ -223,23 +241,6 @@ def censoring():
             lambda ours, _: recovers(0)(ours.effects(), _),
             1 / 3,
         )
-
-
-def huge():
-    ours, theirs = (
-        partial(switch_fit, CONTINUOUS, continuous(n, -0.3), method="robust")
-        for n in (10 * MILLION, MILLION)
-    )
-    yield Race(
-        "robust fit, 10,000,000 rows",
-        "our 1,000,000",
-        ours,
-        theirs,
-        recovers(-0.3),
-        1 / 12,
-        3,
-        memory_aim=1 / 12,
-    )
 
 
 def categorical():
@@ -463,7 +464,6 @@ def many_tables():
 
 WORKLOADS = [
     large,
-    huge,
     doubly_robust,
     small,
     centres,
