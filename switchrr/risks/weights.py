@@ -105,7 +105,8 @@ class CensoredAtRandom(Dropout):
     def _model(self, rows: Array, covariates: Any) -> Cox:
         # Of a tied event and censoring the event is first, so it is not at risk of that censoring.
         order, is_censored = self.order[rows], ~self.is_known[rows]
-        earlier = np.searchsorted(np.unique(order[is_censored]), order)
+        has_censoring = np.bincount(order, is_censored) > 0
+        earlier: Array = (np.cumsum(has_censoring) - has_censoring)[order]
         return Cox(covariates, earlier + is_censored, is_censored, self.people[rows])
 
     def _chances(self, rows: Array, covariates: Any) -> Array:
