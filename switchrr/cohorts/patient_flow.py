@@ -134,8 +134,8 @@ class PatientFlow:
                 totals["competing"] = analysed, people * (timed.status == COMPETING)
             totals["censored"] = analysed, people * timed.is_censored
             totals["at_risk"] = analysed, people * timed.is_followed
-        totals["missing_outcome"] = arm, self.people * lacks_outcome
-        totals["missing_other"] = arm, self.people * (lacks_other & ~lacks_outcome)
+        gaps = {"missing_outcome": lacks_outcome, "missing_other": lacks_other & ~lacks_outcome}
+        totals |= {name: (arm[rows], self.people[rows]) for name, rows in gaps.items()}
         columns = {
             name: np.bincount(*each, len(arms.levels)).round().astype(np.int64)
             for name, each in totals.items()
