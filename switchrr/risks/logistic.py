@@ -67,12 +67,10 @@ def fit_logistic(covariates: Any, cells: Any, events: Array, people: Array) -> L
         for rows in row_blocks(design):
             block, own = covariates[:, rows], cells[:, rows]
             linear = x[:split] @ block + x[split:] @ own
-            softplus = np.maximum(linear, 0) + np.log1p(np.exp(-np.abs(linear)))
-            fitted = np.exp(linear - softplus)
-            residual, weight = (
-                events[rows] - people[rows] * fitted,
-                people[rows] * fitted * (1 - fitted),
-            )
+            tail = np.log1p(np.exp(-np.abs(linear)))
+            softplus, fitted = np.maximum(linear, 0) + tail, np.exp(np.minimum(linear, 0) - tail)
+            expected = people[rows] * fitted
+            residual, weight = events[rows] - expected, expected * (1 - fitted)
             value += events[rows] @ linear - people[rows] @ softplus
             score[:split] += block @ residual
             score[split:] += own @ residual
