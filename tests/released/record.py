@@ -93,6 +93,8 @@ def script():
     timed = srr.trial(
         "Surv(days, status) ~ age", load("pbc"), treatment="arm", event="died", horizon=1826
     )
+    report = srr.trial(adjusted, trial, measure="rd", margin=0.02, **arm)
+    harms = srr.adverse_events(load("invented_events"), load("invented_patients"))
     return {
         "measures": [
             srr.effect(0.03, 0.02),
@@ -151,6 +153,14 @@ def script():
         "meta, exact": srr.meta_analysis(bcg, "exact"),
         "meta, measures": review.measures(),
         "mechanisms": srr.mechanisms.switches([0.1, 0.5], D=0.3).measures(),
+        "trial, margin": report.margin_test(),
+        "trial, by risk": report.by_risk(3, score="risk"),
+        "trial, allocation": srr.trial(adjusted, trial, allocation="sex", **arm),
+        "strata, pooled measures": strata.pooled().measures(),
+        "meta, effect sizes": review.effect_sizes(),
+        "sample size": srr.sample_size(-0.25, baseline=0.2),
+        "power": srr.power(-0.25, 0.2, n1=800),
+        "adverse events": harms,
     }
 
 

@@ -14,7 +14,8 @@ RECORDS = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-# Results that have been corrected since, as the changelog says, and how far each may have moved.
+# Results that were corrected after these releases, as the changelog says, and how far each moved.
+BEFORE_CORRECTIONS = ("0.1.0", "0.2.0")
 CORRECTED = {
     "trial": 0.002,
     "trial, measures": 0.02,
@@ -25,7 +26,12 @@ CORRECTED = {
 }
 CORRECTED_DEFAULTS = {"doubly_robust": ["changed the default of propensity"]}
 
-pytestmark = pytest.mark.parametrize("released", RECORDS.values(), ids=RECORDS)
+pytestmark = pytest.mark.parametrize("version", RECORDS)
+
+
+@pytest.fixture
+def released(version):
+    return RECORDS[version]
 
 
 def broken_calls(released, current):
@@ -46,7 +52,7 @@ def broken_calls(released, current):
             yield f"newly needs {name}"
 
 
-def test_every_name_takes_the_calls_that_it_took(released):
+def test_every_name_takes_the_calls_that_it_took(version, released):
     current = record.public_names()
     assert not set(released["names"]) - set(current)
     faults = {
@@ -54,7 +60,8 @@ def test_every_name_takes_the_calls_that_it_took(released):
         for name, arguments in released["names"].items()
         if arguments is not None
     }
-    assert {name: found for name, found in faults.items() if found} == CORRECTED_DEFAULTS
+    allowed = CORRECTED_DEFAULTS if version in BEFORE_CORRECTIONS else {}
+    assert {name: found for name, found in faults.items() if found} == allowed
 
 
 def test_every_flag_takes_the_values_that_it_took(released):
@@ -69,12 +76,12 @@ def test_every_flag_takes_the_values_that_it_took(released):
             assert released["flags"][flag]["required"], flag
 
 
-def test_a_script_gets_the_same_numbers(released):
-    current = record.numbers()[0]
+def test_a_script_gets_the_same_numbers(version, released):
+    current, moved = record.numbers()[0], CORRECTED if version in BEFORE_CORRECTIONS else {}
     for name, table in released["numbers"].items():
         for column, values in table.items():
             found = current[name][column]
-            rtol, atol = (CORRECTED[name],) * 2 if name in CORRECTED else (1e-5, 1e-8)
+            rtol, atol = (moved[name],) * 2 if name in moved else (1e-5, 1e-8)
             assert_allclose(found, values, rtol, atol, err_msg=f"{name}: {column}")
 
 
