@@ -90,27 +90,22 @@ class ReportLayout:
 
     def forest_rows(self, measure: str) -> list[Row]:
         """The forest plot: one outcome's crude and adjusted effects, or a list's adjusted ones."""
-        outcomes, entries = self.outcomes, []
-        found = [
-            (str(label), outcome, rows)
-            for (label, outcome), rows in zip(
-                outcomes.items(), self.adjusted.forest_rows(measure), strict=True
-            )
-        ]
+        outcomes = self.outcomes
         if outcomes.is_adjusted and not outcomes.is_list:
-            stacks = {"Crude": self.crude, "Adjusted": self.adjusted}
-            found = [
-                (name, outcomes.first, each.forest_rows(measure)[0])
-                for name, each in stacks.items()
-            ]
-        for name, outcome, rows in found:
-            pairs = zip(outcome.sample.arms.active, rows, strict=True)
-            entries += [(outcomes.comparison(arm), name, row) for arm, row in pairs]
-        return under_headings(entries)
+            named = [("Crude", outcomes.first), ("Adjusted", outcomes.first)]
+            by_analysis = self.crude.forest_rows(measure) + self.adjusted.forest_rows(measure)
+        else:
+            named = [(str(label), outcome) for label, outcome in outcomes.items()]
+            by_analysis = self.adjusted.forest_rows(measure)
+        return under_headings(
+            (outcomes.comparison(arm), name, row)
+            for (name, outcome), rows in zip(named, by_analysis, strict=True)
+            for arm, row in zip(outcome.sample.arms.active, rows, strict=True)
+        )
 
     def _arms(self) -> pd.DataFrame:
-        counts = self.outcomes.counts()
-        return counts if counts["missing_other"].any() else counts.drop(columns="missing_other")
+        counts = self.outcomes.counts
+        return counts.drop(columns=[] if counts["missing_other"].any() else ["missing_other"])
 
     def _by_measure(self, names: Sequence[str], with_counts: bool) -> dict[str, pd.DataFrame]:
         """A table for each active arm, with the crude estimates beside the adjusted."""
@@ -157,7 +152,7 @@ class ReportLayout:
             crude = self.crude.estimates.columns(self._all[len(_RISKS) :])
             tables["Effects, crude"] = self.crude.estimates.across(crude)
         if (
-            self.outcomes.counts()["missing_other"].any()
+            self.outcomes.counts["missing_other"].any()
             or self.outcomes.is_timed
             or self.outcomes.first.sample.cluster is not None
         ):
@@ -217,9 +212,9 @@ class ReportLayout:
             notes.append(
                 "“Missing” counts the treated and the controls whose outcome is not known."
             )
-        if self.outcomes.missing_count_as and self.outcomes.counts()["missing_outcome"].any():
+        if self.outcomes.missing_count_as and self.outcomes.counts["missing_outcome"].any():
             notes.append("The patients whose outcome is missing are among those analysed.")
-        if n_other := self.outcomes.counts()["missing_other"].sum():
+        if n_other := self.outcomes.counts["missing_other"].sum():
             who = "Some" if self.outcomes.is_list else f"{n_other:,}"
             notes.append(
                 f"{who} patients have an outcome, but are left out for another missing value."
@@ -239,7 +234,7 @@ class ReportLayout:
                 'missing="indicator" keeps the patients who lack a baseline covariate, and with '
                 "them the randomised comparison."
             )
-        if self.outcomes.counts()["missing_outcome"].any():
+        if self.outcomes.counts["missing_outcome"].any():
             notes.append("missing() shows how far the missing outcomes could change the result.")
         formulas = (each.sample.designs["formula"] for each in self.outcomes)
         notes += dict.fromkeys(text for each in formulas for text in codes_read_as_numbers(each))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -187,6 +188,7 @@ class Outcomes:
         adjusted = f" Adjusted for {self.covariates}." if self.is_adjusted else ""
         return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
 
+    @cached_property
     def counts(self) -> pd.DataFrame:
         """Events, patients analysed and patients left out, by outcome and arm."""
         labels = [label for label, each in self.items() for _ in each.flow.arms]

@@ -63,8 +63,9 @@ class TrialReport(TrialResult):
     @cached_property
     def counts(self) -> pd.DataFrame:
         """Who was analysed, and who was left out."""
-        return self._outcomes.counts()
+        return self._outcomes.counts.copy()
 
+    @cached_property
     def _further_p_values(self) -> dict[str, Array]:
         if (method := self._protocol.multiplicity) is None:
             return {}
@@ -284,7 +285,7 @@ class TrialReport(TrialResult):
             self._outcomes,
             self._crude,
             self._stack,
-            self._further_p_values(),
+            self._further_p_values,
             self._sparse_notes(),
             list(self.warnings),
         )

@@ -48,9 +48,10 @@ class TrialResult(TwoRisksResult):
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
-        p_values = self._further_p_values()
+        p_values = self._further_p_values
         return self._stack.effects.assign(**p_values) if p_values else self._stack.effects
 
+    @cached_property
     def _further_p_values(self) -> dict[str, Array]:
         return {}
 
@@ -157,6 +158,7 @@ class LevelsResult(TrialResult):
         super().__init__(labels, analyses, warnings)
         self.counts = with_labels(labels, dict(self._arm_counts().items()))
 
+    @cached_property
     def _further_p_values(self) -> dict[str, Array]:
         return {"p_interaction": self._p_interaction(self._protocol.measure)}
 
