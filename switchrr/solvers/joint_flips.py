@@ -60,8 +60,10 @@ def covariance_of(likelihood: Likelihood, maximum: Maximum, cells: Array) -> Arr
     return root @ root.T
 
 
-def gains_of(likelihood: Likelihood, before: Maximum, after: Maximum, cells: Array) -> Gains:
-    """`after` has `cells` in their other regime."""
+def gains_of(
+    likelihood: Likelihood, before: Maximum, after: Maximum, cells: Array, covariance: Array
+) -> Gains:
+    """`after` has `cells` in their other regime. `covariance` is theirs, `before`."""
     linear = [likelihood.linear_base(each.x) for each in (before, after)]
     old, new = (
         likelihood.row_terms(
@@ -82,7 +84,7 @@ def gains_of(likelihood: Likelihood, before: Maximum, after: Maximum, cells: Arr
         (likelihood.effect @ each)[cells] for each in (gain, np.abs(shift), np.ones(len(shift)))
     )
     # One regime can know a cell's η far better than the other, and tie it far more to the rest.
-    ends = [(each.x, covariance_of(likelihood, each, cells)) for each in (before, after)]
+    ends = [(before.x, covariance), (after.x, covariance_of(likelihood, after, cells))]
     moves = sum(np.abs(likelihood.etas(x))[cells] / _std_errors(each) for x, each in ends)
     correlation = np.max([np.abs(_correlation(each)) for _, each in ends], axis=0)
     push = np.linalg.norm(correlation * moves, axis=1)

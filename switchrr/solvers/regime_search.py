@@ -38,7 +38,7 @@ _SEARCH_BUDGET = 100_000
 # With less curvature than this for each row, a parameter may be infinite.
 _FLAT_A_ROW = 1e-7
 # A cell that promises less has no events, or the same θ in both regimes.
-_SLIGHT_GAIN = 1e-5
+_WORTH_A_FIT = 1e-5
 
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
@@ -385,17 +385,18 @@ class Search:
             return list(np.flatnonzero(promising))
         # Those on the kink were tried when the active set was released.
         cells = np.flatnonzero(promising & ~likelihood.on_kink(maximum.x))
-        groups, flips = list(unrelated_groups(covariance_of(likelihood, maximum, cells))), []
+        covariance = covariance_of(likelihood, maximum, cells)
+        groups, flips = list(unrelated_groups(covariance)), []
         for group in groups:
             own = cells[group]
             if len(own) < 3 or (together := self._flipped(maximum, own, restriction)) is None:
                 flips += list(own)
                 continue
-            gain, error = gains_of(likelihood, maximum, together, own)
-            winners = own[(gain > _SLIGHT_GAIN) & np.isfinite(error)]
+            gain, error = gains_of(likelihood, maximum, together, own, covariance[group][:, group])
+            winners = own[(gain > _WORTH_A_FIT) & np.isfinite(error)]
             if len(winners) > 1 and len(groups) == 1:
                 flips.append(winners)
-            flips += list(own[gain + error > _SLIGHT_GAIN])
+            flips += list(own[gain + error > _WORTH_A_FIT])
         return flips
 
     def rivals(self, contrast: Array) -> list[Maximum]:
