@@ -43,7 +43,7 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
     """
     cells, model = records.compared_cells, _WorkingModel(records, covariates)
     can_compare = model.can_compare(*cells)
-    found = RiskComparison(TwoRisks(*np.full((5, len(can_compare)), np.nan)), np.nan, np.nan)
+    own = unknown = RiskComparison.unknown()
     n_clusters = 0 if records.cluster is None else records.cluster.max() + 1
     by_cluster = np.zeros((n_clusters, len(can_compare)))
     if can_compare.any():
@@ -51,12 +51,12 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
         risks = TwoRisks(*(means.risk[each] for each in cells), *means.covariances())
         own = RiskComparison(risks, records.patients[cells[0]], records.patients[cells[1]])
         if n_clusters:
-            rows = [RiskComparison.unknown()] * len(can_compare)
+            rows = [unknown] * len(can_compare)
             for row in np.flatnonzero(can_compare):
                 pair = [each[row] for each in cells]
                 rows[row], by_cluster[:, row] = means.over_clusters(own.take(row), pair)
             own = RiskComparison.combined(rows, np.array)
-        found = found.replaced(can_compare, own)
+    found = unknown.replaced(can_compare, own)
     is_sound = can_compare & (found.df > 0)
     return Estimated(found, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
 
@@ -90,15 +90,10 @@ class _WorkingModel:
         if not are_fitted.any():
             return are_fitted
         root, own = (each[len(self.covariates) :] for each in self.fit.inverse)
-        pairs, information = (
-            np.array([treated, control])[:, are_fitted],
-            self.records.mass * self._binomial,
-        )
+        pairs = np.array([treated, control])[:, are_fitted]
         variance = np.sum(np.subtract(*root[pairs]) ** 2, axis=1) + own[pairs].sum(axis=0)
-        crude, effect = (
-            np.sum(1 / information[pairs], axis=0),
-            np.ptp(self.fit.intercepts[pairs], axis=0),
-        )
+        crude = np.sum(1 / (self.records.mass * self._binomial)[pairs], axis=0)
+        effect = np.ptp(self.fit.intercepts[pairs], axis=0)
         are_fitted[are_fitted] = (effect < _ENDLESS_EFFECT) & (variance < _CONFOUNDED * crude)
         return are_fitted
 
@@ -232,9 +227,8 @@ class _Means:
             *(np.bincount(records.cluster, model.weight * each) for each in is_own)
         )
         clustered = TwoRisks.of(found.risks[:2], terms @ terms.T)
-        return replace(
-            found, df=df, clustered=clustered, least_design_effect=least
-        ), contrast @ terms
+        found = replace(found, df=df, clustered=clustered, least_design_effect=least)
+        return found, contrast @ terms
 
 
 def _pairs(treated: Any, control: Any) -> list[tuple[Any, Any]]:
