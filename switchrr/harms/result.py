@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from switchrr.harms.tally import Tally
 from switchrr.numerics.arrays import Array
 from switchrr.numerics.tolerances import ROUNDING
 from switchrr.results import paper_tables as paper
-from switchrr.results.effects import effects_table, with_labels
+from switchrr.results.effects import arm_labels, effects_table, with_labels
 from switchrr.results.forest_rows import Row, footnotes
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
@@ -67,10 +68,9 @@ class AdverseEvents(TwoRisksResult):
     ) -> None:
         self._tally, self._protocol, self._known_facts = tally, protocol, facts
         self.alpha, self.warnings = protocol.alpha, warnings
-        labels, arms = tally.lines, tally.arms
-        if len(arms.active) > 1:
-            name = f"{arms.column}_level" if arms.column in labels else arms.column
-            labels = pd.DataFrame({name: arms.active}).merge(labels, how="cross")
+        arms = tally.arms
+        name = f"{arms.column}_level" if arms.column in tally.lines else arms.column
+        labels = arm_labels(replace(arms, column=name), tally.lines)
         self.counts = with_labels(labels, tally.tables._asdict())
         self._comparison = RiskComparison.of_tables(Counts(*np.array(tally.tables, dtype=float)))
         self._effects = effects_table(labels, self._comparison.theta(self.alpha), "score")
