@@ -327,8 +327,7 @@ class Sample:
         named = {role: getattr(self.request, role) for role in COLUMN_ROLES}
         wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
         for name, role, may_be_missing in wanted:
-            values = table.column(name, role)
-            self.source[name] = values
+            self.source[name] = table.column(name, role)
             if not may_be_missing:
                 self._must_be_complete[name] = None
 

@@ -132,6 +132,7 @@ class ModelCheck:
                 "modifiers, and make any doses arms of the treatment."
             )
             return
+        # The misfit goes first, so that its arrays are freed before the robust tests keep theirs.
         reasons = []
         if self._misfit_p < _MISFIT_LEVEL:
             reasons.append(f"It does not reproduce the arms' events ({p_clause(self._misfit_p)}).")
