@@ -40,6 +40,7 @@ from .regression.links import SwitchLink as SwitchLink
 from .regression.model import SwitchGLM as SwitchGLM
 from .regression.model import glm as glm
 from .regression.results import SwitchGLMResults as SwitchGLMResults
+from .regression.standardised_model import from_statsmodels as from_statsmodels
 from .regression.storage import load as load
 from .results.summary import Summary as Summary
 from .results.theta_result import ThetaResult as ThetaResult

@@ -70,8 +70,23 @@ class RegimeLink(_ScalingLink):
         check_choice("regime", regime, ["decrease", "increase"])
         self.regime = regime
 
-    def _side(self, mu: Any = None, eta: Any = None) -> int:
+    @property
+    def side(self) -> int:
+        """The sign of θ in the regime."""
         return -1 if self.regime == "decrease" else 1
+
+    def _side(self, mu: Any = None, eta: Any = None) -> int:
+        return self.side
+
+
+class UnchosenLink(_ScalingLink):
+    """Holds the link's place in a family whose regime is still to be chosen."""
+
+    def _side(self, mu: Any = None, eta: Any = None) -> Any:
+        raise InputError(
+            "This family has no regime yet: it chooses one when a statsmodels GLM, GEE or GLMGam "
+            "is fitted. Call the model's fit(), and use fit.family."
+        )
 
 
 class SwitchLink(_ScalingLink):

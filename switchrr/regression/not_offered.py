@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 from switchrr.errors import InputError, instead_of
+from switchrr.regression.statsmodels_internals import is_within_mice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -16,7 +16,7 @@ _INSTEAD = {
     "exposure": "θ compares risks, not rates. For the number of patients in a row use trials=.",
     "family": 'The outcome is binomial. For a log link use baseline_link="matched".',
     "var_weights": "Give counts of events with trials=, or sampling weights with weights=.",
-    "cluster": 'In a regression, give the clusters to the fit: fit("cluster", {"groups": "id"}).',
+    "cluster": 'Give it to srr.glm, or write fit("cluster", {"groups": "id"}) as in statsmodels.',
     "drop_cols": "Leave those terms out of the formula.",
     "start_params": _NO_TUNING,
     "maxiter": _NO_TUNING,
@@ -55,15 +55,12 @@ def refuse(name: str, shown: str) -> NoReturn:
 
 def refuse_within_mice() -> None:
     """statsmodels' MICE and MI would average the coefficients, which is wrong across the kink."""
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("statsmodels.imputation"):
-            raise InputError(
-                "statsmodels' MICE averages coefficients, which is wrong for θ near no effect. "
-                "Draw data sets with MICEData.next_sample(), analyse each, and pass the results to "
-                "srr.pool_imputations."
-            )
-        frame = frame.f_back
+    if is_within_mice():
+        raise InputError(
+            "statsmodels' MICE averages coefficients, which is wrong for θ near no effect. "
+            "Draw data sets with MICEData.next_sample(), analyse each, and pass the results to "
+            "srr.pool_imputations."
+        )
 
 
 def refused_method(name: str) -> Callable[..., NoReturn]:

@@ -61,6 +61,13 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
     return Estimated(found, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
 
 
+def restoring_factor(leverage: Array, crude_leverage: Array) -> Array:
+    """What gives a residual back the size that fitting the covariates took from it."""
+    return (1 - np.minimum(crude_leverage, _MOST_LEVERAGE)) / (
+        1 - np.minimum(leverage, _MOST_LEVERAGE)
+    )
+
+
 class _WorkingModel:
     """The logistic fit. A cell whose outcomes are all alike says nothing of the covariates."""
 
@@ -106,9 +113,8 @@ class _WorkingModel:
         """Each patient's weight, raised by what the covariates' fit took out of the residual."""
         (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.records.cell[rows]
         lengths = squared_lengths(design, root, self._n_diagonal) + own[len(self.covariates) + cell]
-        leverage = np.minimum(weight * self.variance[rows] * lengths, _MOST_LEVERAGE)
-        of_cell = np.minimum(divide(weight, self.records.mass[cell]), _MOST_LEVERAGE)
-        return weight * (1 - of_cell) / (1 - leverage)
+        leverage = weight * self.variance[rows] * lengths
+        return weight * restoring_factor(leverage, divide(weight, self.records.mass[cell]))
 
     @cached_property
     def sandwich(self) -> BiasReduced:

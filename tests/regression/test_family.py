@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -5,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import switchrr as srr
-from tests.helpers import ADJUSTED, dataset, quietly, simulate
+from tests.helpers import ADJUSTED, REFERENCE, dataset, quietly, simulate
 
 pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.DomainWarning")
 
@@ -120,3 +122,57 @@ def test_the_null_model_of_the_baseline_form_is_one_risk_for_all():
     constant = smf.glm("y ~ 1", data, family=sm.families.Binomial()).fit()
     assert (fit.llnull, fit.null_deviance) == pytest.approx((constant.llf, constant.deviance))
     assert f"{constant.llf:.2f}" in str(fit.summary2())
+
+
+def test_a_fit_that_leaves_the_unit_interval_warns_by_itself():
+    data = dataset("rotterdam")
+    data["a"] = np.random.default_rng(0).integers(2, size=len(data))
+    model = smf.glm("death ~ a + age + nodes", data, family=srr.SwitchBinomial(regime="decrease"))
+    with pytest.warns(srr.SwitchWarning, match=r"\[0, 1\].*treatment=") as caught:
+        fit = model.fit()
+    assert [each.filename for each in caught if each.category is srr.SwitchWarning] == [__file__]
+    assert "SwitchBinomial" in str(fit.summary())  # and does not warn again
+
+
+def test_a_fit_on_the_edge_warns():
+    data = simulate(0).assign(y=lambda d: d.y * (d.v > 0), a=lambda d: d.a * (d.v > 0))
+    with pytest.warns(srr.SwitchWarning, match="rests on the edge.*treatment="):
+        smf.glm("y ~ a + C(v)", data, family=srr.SwitchBinomial(regime="increase")).fit()
+
+
+def test_a_series_of_baselines_is_matched_by_its_index():
+    data = simulate(0, theta=-0.5)
+    family, shuffled = srr.SwitchBinomial(baseline=data.p), data.sample(frac=1, random_state=0)
+    fits = [smf.glm("y ~ 0 + a", each, family=family).fit() for each in (shuffled, data)]
+    assert_allclose(fits[0].params, fits[1].params)
+    with pytest.raises(srr.InputError, match="other index labels"):
+        smf.glm("y ~ 0 + a", data.set_axis(data.index + 1), family=family)
+
+
+def test_the_deviance_of_counts_is_statsmodels_or_is_refused(trial):
+    counts = (
+        trial.groupby(["indomethacin", "sex"]).pancreatitis.agg(e="sum", n="size").reset_index()
+    )
+    family = srr.SwitchBinomial(regime="decrease")
+    fit = smf.glm("e + I(n - e) ~ indomethacin", counts, family=family).fit()
+    shares, risks = (counts.e / counts.n).to_numpy(), fit.mu
+    expected = sm.families.Binomial().deviance(shares, risks, counts.n)
+    assert fit.family.deviance(shares, risks) == pytest.approx(expected)
+    assert family.deviance(shares, risks, counts.n) == pytest.approx(expected)
+    with pytest.raises(srr.InputError, match=r"fit\.family"):
+        family.deviance(shares, risks)
+
+
+def test_gee_with_baselines_points_to_a_call_that_works():
+    data = simulate(0, theta=-0.5).assign(g=np.arange(300) // 5)
+    with pytest.raises(srr.InputError, match=r'srr.glm\(..., baseline="column", cluster='):
+        smf.gee("y ~ 0 + a", "g", data, family=srr.SwitchBinomial(baseline=data.p))
+    fit = srr.glm("y ~ 1", data, treatment="a", baseline="p", cluster="g").fit()
+    assert fit.effects().conf_high.item() < 0
+
+
+def test_a_family_that_0_3_pickled_opens_whole():
+    family, shares, risks, deviance = pickle.loads((REFERENCE / "family_0.3.0.pickle").read_bytes())
+    assert repr(family) == "SwitchBinomial(regime='decrease')"
+    assert family.deviance(shares, risks) == pytest.approx(deviance)
+    assert sm.GLM([0, 1, 0, 0], np.ones(4), family).fit().mu[0] == pytest.approx(0.25)
