@@ -74,6 +74,4 @@ def test_habits_from_other_calls_are_pointed_the_right_way(trial):
     both = srr.trial(["pancreatitis ~ age", "status == 'Dead' ~ age"], **given).effects()
     assert both.theta[0] == both.theta[1]
     with pytest.raises(srr.InputError, match="groups"):
-        srr.glm("pancreatitis ~ age", cluster="site", **given)
-    with pytest.raises(srr.InputError, match="groups"):
         srr.glm("pancreatitis ~ age", **given).fit(cluster="site")

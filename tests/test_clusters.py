@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import switchrr as srr
-from tests.helpers import INTERVAL, REFERENCE, dataset, quietly
+from tests.helpers import INTERVAL, REFERENCE, dataset, model_checks_aside, quietly, simulate
 
 OPTIONS = {"treatment": "a", "trials": "n"}
 CLUBSANDWICH = pd.read_csv(REFERENCE / "clubsandwich.csv", index_col="model")
@@ -249,3 +249,23 @@ def test_a_covariate_that_stands_for_the_clusters_leaves_the_crude_estimate():
     assert any("the crude ones" in str(each.message) for each in caught)
     with quietly():
         assert_allclose(found[INTERVAL], report("y ~ 1", data).effects()[INTERVAL])
+
+
+@pytest.mark.parametrize("method", ["ml", "robust"])
+@model_checks_aside
+def test_a_regression_takes_its_clusters_as_other_calls_do(method, tmp_path):
+    data = simulate(0, n=600, theta=-0.3).assign(g=np.arange(600) // 20)
+    expected = srr.glm("y ~ x", data, treatment="a").fit("cluster", {"groups": "g"}, method=method)
+    model = srr.glm("y ~ x", data, treatment="a", cluster="g")
+    model.fit(method=method).save(tmp_path / "fit.pickle")
+    arrays = srr.SwitchGLM(data.y, data[["x"]].assign(one=1), data.a, cluster=data.g)
+    for fit in (
+        model.fit(method=method),
+        srr.load(tmp_path / "fit.pickle"),
+        arrays.fit(method=method),
+    ):
+        assert_allclose(fit.effects()[INTERVAL], expected.effects()[INTERVAL], atol=1e-7)
+        assert "30 clusters" in str(fit.summary())
+    for covariance in [("HC0",), ("cluster", {"groups": "v"})]:
+        with pytest.raises(srr.InputError, match="clusters from cluster="):
+            model.fit(*covariance, method=method)

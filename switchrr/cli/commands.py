@@ -89,11 +89,7 @@ def adverse_events(arguments: Namespace) -> Harms:
 
 def fit(data: pd.DataFrame, arguments: Namespace) -> Report:
     model = srr.glm(data=data, **_given(srr.glm, arguments))
-    if arguments.cluster is None and arguments.cov_type == "cluster":
-        raise InputError("Name the column of clusters with --cluster.")
-    clusters = None if arguments.cluster is None else {"groups": arguments.cluster}
-    cov_type = arguments.cov_type or ("cluster" if clusters else None)
-    result = model.fit(cov_type, clusters, method=arguments.method)
+    result = model.fit(arguments.cov_type, method=arguments.method)
     return Report(result, _given(result.effects, arguments))
 
 

@@ -77,8 +77,8 @@ class RepeatedRows:
             yield (
                 f"{show(names[0])} repeats, so some patients seem to have several rows. Each row "
                 "counts as another patient, which makes the interval too narrow. Keep one row "
-                f"each with subset=, or pass cluster={show(names[0])}; in a regression, cluster "
-                "the fit. If the rows are adverse events, use adverse_events."
+                f"each with subset=, or pass cluster={show(names[0])}. If the rows are adverse "
+                "events, use adverse_events."
             )
 
 

@@ -35,7 +35,9 @@ class Covariance:
         """Check the arguments of ``fit``."""
         if cov_type in METHODS:
             raise InputError(f"{cov_type!r} is a method. Write fit(method={cov_type!r}).")
-        if cov_type is None and method == "robust":
+        if cov_type is None and sample.cluster is not None:
+            cov_type = "cluster"
+        elif cov_type is None and method == "robust":
             cov_type = "HC2"
         elif cov_type is None:
             cov_type = "nonrobust" if sample.weights is None else "HC0"
@@ -58,12 +60,18 @@ class Covariance:
                 f"cov_type={cov_type!r} does not take {listing(sorted(unknown))} in cov_kwds. "
                 'Only cov_type="cluster" takes any: "groups" and "use_correction".'
             )
+        if sample.cluster is not None and (cov_type != "cluster" or "groups" in options):
+            raise InputError(
+                "The model has its clusters from cluster=, and they set the covariance. Leave "
+                "cov_type and groups out."
+            )
         if cov_type != "cluster":
             return cls(cov_type)
-        if "groups" not in options:
-            raise InputError('cov_type="cluster" needs cov_kwds={"groups": "name of a column"}.')
-        cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
-        sample.refuse_lone_clusters(cluster)
+        if (cluster := sample.cluster) is None:
+            if "groups" not in options:
+                raise InputError('cov_type="cluster" needs a column of clusters, as cluster=.')
+            cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
+            sample.refuse_lone_clusters(cluster)
         return cls(cov_type, cluster, bool(options.get("use_correction", True)))
 
     def units(self, problem: Problem, stratum: Array | None = None) -> Units:

@@ -31,7 +31,7 @@ from switchrr.solvers.likelihood import Likelihood
 from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
 from switchrr.solvers.regime_search import Search
 
-_MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols", "cluster"
+_MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols"
 
 
 @refuses(*_MODEL_OPTIONS)
@@ -48,6 +48,7 @@ def glm(
     trials: Hashable = None,
     freq_weights: Hashable = None,
     weights: Hashable = None,
+    cluster: Hashable = None,
     missing: str = "drop",
     subset: Any = None,
     horizon: float | None = None,
@@ -84,6 +85,9 @@ def glm(
         A column that says how many times each row occurs.
     weights : str, optional
         A column of sampling weights. They bring sandwich errors.
+    cluster : str, optional
+        A column of clusters, or of patients who have several rows. Intervals then allow for them,
+        also when they are few.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     subset : array, optional
@@ -111,6 +115,7 @@ def glm(
         trials,
         freq_weights,
         weights,
+        cluster=cluster,
         baseline=baseline,
         missing=missing,
         names=caller_names(),
@@ -134,7 +139,7 @@ class SwitchGLM(LikelihoodModel):
     treatment : array (n,)
     modifiers : array (n, k), optional
         The design for θ, with its constant if it is to have one. None is one θ for everyone.
-    baseline, trials, freq_weights, weights : array (n,), optional
+    baseline, trials, freq_weights, weights, cluster : array (n,), optional
     control, event, baseline_link, missing
         As in `glm`.
 
@@ -162,6 +167,7 @@ class SwitchGLM(LikelihoodModel):
         trials: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        cluster: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         vectors = {
@@ -170,6 +176,7 @@ class SwitchGLM(LikelihoodModel):
             "trials": trials,
             "freq_weights": freq_weights,
             "weights": weights,
+            "cluster": cluster,
         }
         table, formulas, roles = arrays_as_table(endog, exog, modifiers, vectors)
         request = Request(formulas, control=control, event=event, missing=missing, **roles)
@@ -223,12 +230,12 @@ class SwitchGLM(LikelihoodModel):
         Parameters
         ----------
         cov_type : {"nonrobust", "HC0", "HC2", "cluster"}, optional
-            By default "HC2" for the robust fit. For the likelihood fit it is "nonrobust", or
-            "HC0" with sampling weights.
+            By default "cluster" if the model has clusters, and else "HC2" for the robust fit. For
+            the likelihood fit it is then "nonrobust", or "HC0" with sampling weights.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column's name or one value for each row. The sandwich is
-            bias-reduced, with Satterthwaite's degrees of freedom, unless ``use_correction`` is
-            False.
+            For "cluster": ``groups``, statsmodels' way to give the clusters, as a column's name or
+            one value for each row. The sandwich is bias-reduced, with Satterthwaite's degrees of
+            freedom, unless ``use_correction`` is False.
         method : {"ml", "robust"}
             "robust" is the one for a randomised trial: it estimates the average effect even if
             the model is wrong. It adds the modifiers to the baseline model if they are not there.
