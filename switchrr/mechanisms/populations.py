@@ -31,9 +31,11 @@ class Population(Shown):
     risk1, risk0 : array
         Each setting's exact risk with and without treatment.
     stable_measure : {"sr", "rr", None}
-        The measure that the mechanism holds equal across settings. There is one when switches
-        are of one kind, equally common everywhere, and independent of the background. Under B
-        and D, θ is stable with it; under C and E it is not.
+        The measure that the mechanism holds equal across settings. There is one when the
+        switches all cause the event (B and C) or all prevent it (D and E), are equally common
+        everywhere, and are independent of the background. θ is stable with it if treatment raises
+        the risk and the SR is stable, or lowers it and the RR is. Without any switch it is None,
+        since treatment then does nothing on any measure.
 
     Examples
     --------
@@ -87,6 +89,8 @@ class Population(Shown):
 
     def _brief(self) -> Summary:
         stable = MEASURES[self.stable_measure].label if self.stable_measure else "none"
+        if np.array_equal(self.risk1, self.risk0):
+            stable = "every one, since treatment changes no risk"
         return Summary("Population", {"Stable measure": stable}, {"": self.measures()}, [], [])
 
 
@@ -163,8 +167,10 @@ def switches(
     def risk(causing: str, preventing: str) -> Array:
         return (1 - cause) * without[causing] + cause * (1 - dependence * without[preventing])
 
-    is_stable = len(present) == 1 and dependence == 1 and np.ptp(shares[present[0]]) == 0
-    return Population(risk("B", "D"), risk("C", "E"), _STABLE[present[0]] if is_stable else None)
+    measures = {_STABLE[name] for name in present}
+    is_even = all(np.ptp(shares[name]) == 0 for name in present)
+    is_stable = len(measures) == 1 and dependence == 1 and is_even
+    return Population(risk("B", "D"), risk("C", "E"), measures.pop() if is_stable else None)
 
 
 def pies(
@@ -226,7 +232,7 @@ def pies(
     in_switch = {name for pie in causes if kinds & set(pie) for name in pie} - kinds
     in_background = {name for pie in causes if not kinds & set(pie) for name in pie}
     is_stable = (
-        len(kinds) == 1
+        bool(kinds)
         and not in_switch & in_background
         and all(np.ptp(shares[name]) == 0 for name in in_switch)
     )

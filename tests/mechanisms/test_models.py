@@ -56,7 +56,7 @@ def test_pairs_against_enumeration(pair, treated, untreated, dependence):
         )
         risks += chance * np.array([treated(*person), untreated(*person)])
     assert_allclose([population.risk1[0], population.risk0[0]], risks)
-    assert population.stable_measure is None
+    assert population.stable_measure == {("BC", 1): "sr", ("DE", 1): "rr"}.get((pair, dependence))
 
 
 @pytest.mark.parametrize(
@@ -186,3 +186,42 @@ def test_markers_against_simulation():
 def test_negative_probabilities_are_refused(ld, interaction, message):
     with pytest.raises(srr.InputError, match=message):
         mechanisms.marker_table(0.2, 0.3, ld, 2, interaction)
+
+
+@pytest.mark.parametrize(
+    ("shares", "measure"),
+    [
+        ({"B": 0.1, "C": 0.05}, "sr"),
+        ({"D": 0.1, "E": 0.05}, "rr"),
+        ({"B": 0.1, "D": 0.05}, None),
+        ({"C": 0.1, "E": 0.05}, None),
+        ({"B": 0.1, "C": [0.05, 0.1, 0.2]}, None),
+    ],
+)
+def test_the_stable_measure_of_two_switches_is_the_constant_one(shares, measure):
+    population = srr.mechanisms.switches([0.15, 0.3, 0.5], **shares)
+    constant = [name for name in ("rr", "sr") if np.ptp(population.measures()[name]) < 1e-12]
+    assert population.stable_measure == measure
+    assert constant == ([measure] if measure else [])
+
+
+def test_pies_with_and_without_the_treatment_keep_the_survival_ratio():
+    prevalence = {"U": [0.1, 0.4], "gene": 0.1, "habit": 0.05}
+    population = srr.mechanisms.pies([["U"], ["A", "gene"], ["not A", "habit"]], prevalence)
+    assert population.stable_measure == "sr"
+    np.testing.assert_allclose(population.measures().sr, 0.9 / 0.95)
+    assert "changes no risk" in repr(srr.mechanisms.switches([0.1, 0.4]))
+
+
+def test_the_switch_must_be_independent_of_the_other_causes():
+    arrows = [("atopy", "switch"), ("atopy", "cause"), ("country", "cause")]
+    given = arrows, "switch", "country"
+    assert not srr.mechanisms.separates(*given, other_causes="cause")
+    assert srr.mechanisms.separates(*given, "atopy", other_causes="cause")
+    assert srr.mechanisms.minimal_modifiers(*given, other_causes="cause") == {"atopy"}
+    assert srr.mechanisms.minimal_modifiers(*given, other_causes=[]) == set()
+    for call in (srr.mechanisms.separates, srr.mechanisms.minimal_modifiers):
+        with pytest.warns(srr.SwitchWarning, match="linked to 'cause'.*other_causes="):
+            call(*given)
+    with pytest.raises(srr.InputError, match="and the other causes"):
+        srr.mechanisms.minimal_modifiers(*given, measured=[], other_causes="cause")
