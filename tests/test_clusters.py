@@ -101,7 +101,15 @@ def test_the_likelihood_comes_to_the_paired_t_test_in_pairs_of_one_risk():
 def test_matched_pairs_show_a_real_effect(analysis, ratio):
     with quietly():
         row = analysis("y ~ C(stratum)", pairs(0, ratio)).effects().iloc[0]
-    assert row.conf_low <= ratio - 1 <= row.conf_high < (-0.3 if ratio else -0.8)
+    assert row.conf_low <= ratio - 1 <= row.conf_high
+    if row.method == "score" and analysis is ANALYSES["pooled"]:
+        # With no treated events it has the stratified score limits, whichever were asked for.
+        with quietly():
+            by_score = strata("y ~ C(stratum)", pairs(0, ratio)).pooled(ci="score")
+        assert row.conf_high == pytest.approx(by_score.effects().conf_high.item())
+        assert row.p_value < 0.005
+    else:
+        assert row.conf_high < (-0.3 if ratio else -0.8)
 
 
 @analyses

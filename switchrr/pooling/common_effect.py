@@ -22,6 +22,7 @@ from switchrr.core.score import Score
 from switchrr.documents.numbers import number, p_clause
 from switchrr.numerics.arrays import Array, divide
 from switchrr.numerics.tolerances import LAST_DIGITS, ROUNDING, TINY
+from switchrr.risks.stratified import StratifiedComparison
 
 # A smaller statistic is rounding: the estimates agree exactly.
 LEAST_CHI_SQUARED = 1e-12
@@ -103,7 +104,10 @@ def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[E
         return join_scales(side, rr, sr, alpha, df), "delta"
     # An arm has no events at all, or nothing else, so there is no Wald interval.
     theta = theta_from_link(rr.value if side <= 0 else -sr.value)
-    return maximum_likelihood(tables, alpha, df).around(theta), "profile"
+    summed = StratifiedComparison(tables, tables.n1 + tables.n0, df)
+    (low, high), p_value = summed.limits("theta", alpha), float(two_sided_p(summed.z(), df))
+    std_error = maximum_likelihood(tables, alpha, df).std_error
+    return Estimate(theta, std_error, low, high, p_value).around(theta), "score"
 
 
 def _best_decrease(tables: Counts) -> float:

@@ -19,6 +19,7 @@ from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFi
 from switchrr.pooling.options import Options
 from switchrr.pooling.scales import Scale
 from switchrr.pooling.study_effects import StudyEffects
+from switchrr.risks.stratified import StratifiedComparison
 
 _PEAK_PRECISION, _LIMIT_PRECISION = 1e-11, 1e-7
 # What rounding leaves of a variance of 0.
@@ -265,16 +266,30 @@ class MantelHaenszelFit(ScaleFit):
         return self._fit[2]
 
     @cached_property
-    def _likelihood(self) -> CommonLikelihoodFit | None:
+    def _score_test(self) -> StratifiedComparison | None:
         """What stands in when an arm has no events at all, and so there is no Wald test."""
-        has_error = 0 < self.std_error < np.inf
-        return None if has_error else CommonLikelihoodFit(self.studies, self.scale, self.options)
+        if 0 < self.std_error < np.inf:
+            return None
+        tables = self.studies.tables.complement(self.scale.measure == "sr")
+        return StratifiedComparison(tables, tables.n1 + tables.n0, self.df)
+
+    @property
+    def _tested_measure(self) -> str:
+        """The SR is the RR of the complementary tables."""
+        return "rr" if self.scale.measure == "sr" else self.scale.measure
 
     def statistic(self, effect: float) -> float:
-        return self._likelihood.statistic(effect) if self._likelihood else super().statistic(effect)
+        if self._score_test is None:
+            return super().statistic(effect)
+        value = self.scale.as_measure(np.clip(effect, -self.scale.end, self.scale.end))
+        return abs(float(self._score_test.z(value, self._tested_measure)))
 
     def limit(self, direction: int) -> float:
-        return self._likelihood.limit(direction) if self._likelihood else super().limit(direction)
+        if self._score_test is None:
+            return super().limit(direction)
+        estimate = self.scale.as_measure(np.array(self.mean))
+        limits = self._score_test.limits(self._tested_measure, self.options.alpha, estimate)
+        return float(np.sort(self.scale.from_measure(limits))[int(direction > 0)])
 
     @property
     def q(self) -> Homogeneity:

@@ -18,7 +18,10 @@ from switchrr.numerics.arrays import Array, divide
 
 def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
     """θ's delta intervals. A zero cell is corrected for the limits alone."""
-    return delta_estimate(tables.corrected().risks(), alpha, df).around(tables.theta())
+    corrected, theta = delta_estimate(tables.corrected().risks(), alpha, df), tables.theta()
+    # In unequal arms the correction makes an effect of its own, which is no evidence of one.
+    p_value = np.where(corrected.theta * theta > 0, corrected.p_value, 1.0)
+    return corrected._replace(p_value=np.where(np.isnan(theta), np.nan, p_value)).around(theta)
 
 
 def wald_limits(risks: TwoRisks, quantile: Any) -> Array:

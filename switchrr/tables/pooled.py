@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from switchrr.pooling.stability import stability_table
 from switchrr.pooling.study_effects import StudyEffects
 from switchrr.results.effects import arm_labels, labels_of, with_labels
 from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
+from switchrr.risks.comparison import RiskComparison
 from switchrr.risks.crude import kish_tables
 from switchrr.risks.stratified import StratifiedComparison
 from switchrr.tables.clusters import homogeneity_over_clusters
@@ -77,10 +79,15 @@ class PooledResult(ResultOfPools):
             tests.append(_homogeneity(strata, which))
         labels = arm_labels(strata.sample.arms)
         self._effects = pools_table(labels, self._pools)
-        if ci == "score":
-            limits = [each.limits("theta", alpha) for each in self._summed]
-            self._effects[["conf_low", "conf_high"]] = limits
-            self._effects = self._effects.assign(p_value=self.cmh_test()["p_value"], method=ci)
+        # A pool that fell back on the score test knows only the tables' effective sizes.
+        for row in np.flatnonzero((self._effects["method"] == "score") | (ci == "score")):
+            summed = self._summed[row]
+            tested = [
+                *summed.limits("theta", alpha),
+                float(two_sided_p(summed.z(), summed.df)),
+                "score",
+            ]
+            self._effects.loc[row, ["conf_low", "conf_high", "p_value", "method"]] = tested
         self.homogeneity = with_labels(labels, dict(pd.DataFrame(tests).items()))
         for row, (pool, risk) in enumerate(zip(self._pools, self._control_risks(), strict=True)):
             for message in against_mantel_haenszel(pool, risk, self._where(row), self._units):
@@ -118,16 +125,32 @@ class PooledResult(ResultOfPools):
         """The estimate and limits of each measure, in columns."""
         averaged = summed.averaged
         risks = np.column_stack([averaged.risks[:2], averaged.risk_limits(self.alpha)])
-        contrasts = [
-            np.append(averaged.estimate(name), summed.limits(name, self.alpha))
-            if pool.options.method == "mh" and name != "or"
-            else pool.on(SCALES[name]).measure
-            for name in CONTRASTS
-        ]
+        contrasts = []
+        for name in CONTRASTS:
+            fit, is_score = pool.on(SCALES[name]), pool.options.method == "mh"
+            if is_score and name == "or":  # its Wald limits stand, if it has any
+                is_score = not 0 < fit.std_error < np.inf
+            value = averaged.estimate(name) if is_score and name != "or" else fit.measure[0]
+            limits = summed.limits(name, self.alpha, value) if is_score else fit.measure[1:]
+            contrasts.append(np.append(value, limits))
         return np.vstack([risks, theta, *contrasts]).T
 
     def _measures(self) -> pd.DataFrame:
         return self.measures()
+
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+        if at is not None:
+            raise InputError("at= sets the modifiers of a regression. Leave it out.")
+        rows = zip(self._summed, self._effects["theta"], strict=True)
+        each = [summed.as_two_risks(theta) for summed, theta in rows]
+        return labels_of(self._effects), RiskComparison.combined(each, np.array)
+
+    def _not_pooled(self) -> list[str]:
+        return [
+            "The two risks are means over the strata, with the weights of Mantel and Haenszel. The "
+            "odds ratio is that of those risks, and not the common odds ratio within strata. The "
+            "test of homogeneity is not pooled."
+        ]
 
     def cmh_test(self) -> pd.DataFrame:
         """Test for no effect in any stratum, as Cochran, Mantel and Haenszel do.

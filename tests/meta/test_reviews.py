@@ -161,7 +161,13 @@ def test_no_events_anywhere(method):
     review = review_of([(0, 100, 0, 50), (0, 80, 0, 20)], method)
     row = review.effects().iloc[0]
     assert (row.theta, row.conf_low, row.p_value) == (0, -1, 1)
-    assert row.conf_high == pytest.approx(1 - np.exp(-3.841459 / 2 / 180))
+    if method == "mh":  # with no events among the controls, only the treated have a variance
+        treated, total = np.array([100, 80]), np.array([150, 100])
+        weights = treated * (total - treated) / total
+        worth = weights.sum() ** 2 / np.sum(weights**2 / treated * total / (total - 1))
+        assert row.conf_high == pytest.approx(3.841459 / (3.841459 + worth))
+    else:
+        assert row.conf_high == pytest.approx(1 - np.exp(-3.841459 / 2 / 180))
     assert "No patient has the event" in str(review.summary())
 
 

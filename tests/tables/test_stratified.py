@@ -115,12 +115,12 @@ def test_pooled_likelihood_equals_a_regression(seed):
     )
 
 
-@pytest.mark.parametrize("method", ["mh", "ml"])
-def test_pooling_without_treated_events(trial, method):
+@pytest.mark.parametrize(("method", "interval"), [("mh", "score"), ("ml", "profile")])
+def test_pooling_without_treated_events(trial, method, interval):
     trial.loc[trial.indomethacin == 1, "pancreatitis"] = 0
     with pytest.warns(srr.SwitchWarning, match="no standard error"):
         row = by_stratum(trial).pooled(method).effects().iloc[0]
-    assert (row.theta, row.conf_low, row.method) == (-1, -1, "profile")
+    assert (row.theta, row.conf_low, row.method) == (-1, -1, interval)
     assert -1 < row.conf_high < -0.9
 
 
