@@ -69,7 +69,10 @@ class Covariance:
             return cls(cov_type)
         if (cluster := sample.cluster) is None:
             if "groups" not in options:
-                raise InputError('cov_type="cluster" needs a column of clusters, as cluster=.')
+                raise InputError(
+                    'cov_type="cluster" needs clusters. Give the model cluster="name of a column", '
+                    'or give the fit cov_kwds={"groups": ...}.'
+                )
             cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
             sample.refuse_lone_clusters(cluster)
         return cls(cov_type, cluster, bool(options.get("use_correction", True)))

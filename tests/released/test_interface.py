@@ -5,7 +5,9 @@ from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.genmod.families import Binomial
 
+import switchrr as srr
 from tests.helpers import quietly
 from tests.released import record
 
@@ -54,10 +56,16 @@ def broken_calls(released, current):
 
 def test_every_name_takes_the_calls_that_it_took(version, released):
     current = record.public_names()
+    current["SwitchBinomial.weights"] = record.arguments(srr.SwitchBinomial.weights)  # inherited
     assert not set(released["names"]) - set(current)
+    # These passed all their arguments on to statsmodels, and now spell the same ones out.
+    passed_on = {
+        f"SwitchBinomial.{name}": record.arguments(getattr(Binomial, name))
+        for name in ("deviance", "resid_dev", "resid_anscombe", "loglike_obs")
+    }
     faults = {
         name: list(broken_calls(arguments, current[name]))
-        for name, arguments in released["names"].items()
+        for name, arguments in (released["names"] | passed_on).items()
         if arguments is not None
     }
     allowed = CORRECTED_DEFAULTS if version in BEFORE_CORRECTIONS else {}
