@@ -14,7 +14,7 @@ from .files.reading import read_table as read_table
 from .harms.call import adverse_events as adverse_events
 from .harms.result import AdverseEvents as AdverseEvents
 from .marginal.effect import MarginalEffect as MarginalEffect
-from .marginal.effect import marginalize as marginalize
+from .marginal.from_figures import marginalize as marginalize
 from .marginal.imputations import PooledImputations as PooledImputations
 from .marginal.imputations import pool_imputations as pool_imputations
 from .meta.analysis import meta_analysis as meta_analysis

@@ -10,14 +10,12 @@ from scipy import special
 
 from switchrr.causal.arm_estimate import Solution
 from switchrr.causal.estimating_equation import Equation
-from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
 from switchrr.errors import InputError
 from switchrr.marginal.collapsibility import Strata
-from switchrr.marginal.intervals import Inference, Marginal, compared, inference_in_study
+from switchrr.marginal.intervals import Inference, inference_in_study
 from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE, NEARLY_ONE, TINY
-from switchrr.risks.comparison import RiskComparison
+from switchrr.numerics.tolerances import NEARLY_ONE, TINY
 
 
 def arm_chances(equations: Sequence[Equation]) -> Array:
@@ -32,55 +30,44 @@ def arm_chances(equations: Sequence[Equation]) -> Array:
 def augmented_marginal(
     arms: Sequence[Solution],
     arm: int,
+    *,
     labels: pd.DataFrame,
     stratum: Array,
+    member: Array,
     among_treated: bool,
     ci: str,
     alpha: float,
-    record: list[str],
 ) -> tuple[Strata, Inference]:
-    """The two risks as means of one value a patient, with their influence-function covariance."""
-    equation, beta = arms[arm - 1].equation, arms[arm - 1].beta
-    member, totals = (
-        equation.treated if among_treated else np.ones(len(stratum)),
-        equation.units.totals(),
-    )
-    share = totals * member / (totals @ member)
-    if among_treated:
-        values, propagated = _among_treated(equation, beta, share)
-    else:
-        values, propagated = _augmented([each.equation for each in arms], arm, beta, share)
-    means = share @ values
-    influence = member[:, None] * (values - means) / (totals @ member) + propagated
-    found = _compared_risks(equation, beta, influence, means.clip(0, 1))
-    inference = inference_in_study(found, ci, alpha, record)
+    """One arm's marginal effect in the `member` totals, with the strata of the modifiers there.
 
-    shares: Array = np.bincount(stratum, share)
+    The two risks are means of one value a patient, with their influence-function covariance.
+    """
+    solution = arms[arm - 1]
+    equation, totals = solution.equation, solution.equation.units.totals()
+    if not (sizes := np.bincount(equation.treated, equation.totals * member, 2)).all():
+        raise InputError(
+            "An arm has no patients, so the study says nothing of the effect. Merge that level "
+            "with another, or leave it out with subset=."
+        )
+    counted = member * equation.treated if among_treated else member
+    share = totals * counted / (totals @ counted)
+    if among_treated:
+        values, propagated = _among_treated(equation, solution.beta, share)
+    else:
+        values, propagated = _augmented([each.equation for each in arms], arm, solution.beta, share)
+    means = share @ values
+    influence = counted[:, None] * (values - means) / (totals @ counted) + propagated
+    found = solution.compared_risks(means.clip(0, 1), influence, sizes)
+    inference = inference_in_study(found, ci, alpha, [])
+
+    used, shares = np.unique(stratum[member]), np.bincount(stratum, share)
     risks = np.array([divide(np.bincount(stratum, share * each), shares) for each in values.T])
     if not equation.saturated or impossible(risks.round(7)).any():
         # Within strata as fine as these the weighted risks are not risks, so report the whole.
         return Strata.whole(*means.round(12)), inference
-    risk1, risk0 = risks.round(12).clip(0, 1)
-    return Strata(labels, theta_of(risk1, risk0), risk0, shares), inference
-
-
-def _compared_risks(equation: Equation, beta: Array, influence: Array, risks: Array) -> Marginal:
-    """The risks' covariance; over any clusters, with the correction of their contrast."""
-    independent = TwoRisks.of(risks, equation.units.covariance(influence))
-    n0, n1 = np.bincount(equation.treated, equation.totals)
-    if equation.clusters is None:
-        return Marginal(RiskComparison(independent, n1, n0))
-    combined = influence @ compared(*risks)
-    design_effects, df = equation.design_effects(beta, combined, least=0)
-    clusters, contrast, df = equation.clusters.units, combined[:, :1], np.maximum(df, 1)
-    corrected = design_effects[0] * equation.units.covariance(contrast)
-    factor = divide(
-        corrected, np.maximum(clusters.covariance(contrast), LEAST_VARIANCE_SHARE * corrected), 1
-    )
-    clustered = TwoRisks.of(risks, factor * clusters.covariance(influence))
-    return Marginal(
-        RiskComparison(independent, n1, n0, df[0], clustered, clusters.least_design_effect), df[1:]
-    )
+    risk1, risk0 = risks[:, used].round(12).clip(0, 1)
+    labels = labels.iloc[used].reset_index(drop=True)
+    return Strata(labels, theta_of(risk1, risk0), risk0, shares[used]), inference
 
 
 def _augmented(
@@ -106,7 +93,7 @@ def _augmented(
 
 def _among_treated(equation: Equation, beta: Array, share: Array) -> tuple[Array, Array]:
     untreated, slope = equation.untreated(beta)
-    if np.isin(np.abs(theta_from_link(equation.eta(beta))).round(7), 1).any():
+    if np.isin(np.abs(theta_from_link(equation.eta(beta)[share > 0])).round(7), 1).any():
         raise InputError(
             "θ is ±1 for some of the treated, which leaves their risk without treatment unknown. "
             "Report effects(), or use fewer modifiers."

@@ -122,6 +122,7 @@ class DoublyRobust:
         self._is_propensity_given = is_propensity_given
         self._assigned = sample.arm if sample.request.instrument is None else _instrument(sample)
         self._problem = Problem(sample, [self._assigned, *sample.designs["propensity"].keys()])
+        self._problem.refuse_doses("the doubly robust estimate")
 
     def __repr__(self) -> str:
         formula = self._problem.sample.formulas["formula"].text

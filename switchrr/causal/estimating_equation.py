@@ -39,6 +39,7 @@ class Nuisance:
     residuals: Array
     columns: Any
     root: Array
+    coefficients: Array
 
     @classmethod
     def fit(cls, columns: Any, outcome: Array, totals: Array, used: Array) -> Nuisance:
@@ -64,7 +65,7 @@ class Nuisance:
         elif len(columns):
             root = whitening(information)
         fitted = np.tile(risk, 2)
-        return cls(fitted, used * (outcome - fitted), columns, root)
+        return cls(fitted, used * (outcome - fitted), columns, root, x[:-1])
 
     @cached_property
     def _slope(self) -> Array:
@@ -115,6 +116,11 @@ class Equation:
     def centred_assignment(self) -> Array:
         return self.compared * (self.assigned - self.propensity.fitted)
 
+    @cached_property
+    def falls_on_kink(self) -> bool:
+        """Whether slopes at η = 0 are a decrease's. The side of the rarer outcome claims less."""
+        return bool(self.totals @ self.outcome < self.totals.sum() / 2)
+
     def eta(self, beta: Array) -> Array:
         """Each row's η, were it treated."""
         return np.clip(np.dot(self.modifiers, beta), -LARGEST_ETA, LARGEST_ETA)
@@ -137,8 +143,7 @@ class Equation:
             ratio = np.exp(min(abs(beta[0]), LARGEST_ETA))
             return self.outcome - np.sign(beta[0]) * (ratio - 1) * moved, -ratio * moved
         eta = self.eta(beta)
-        # On the kink, the side of the rarer outcome claims less.
-        falls = np.where(eta == 0, self.totals @ self.outcome < self.totals.sum() / 2, eta < 0)
+        falls = np.where(eta == 0, self.falls_on_kink, eta < 0)
         scaled = np.where(falls, self.outcome, 1 - self.outcome) * np.exp(
             np.abs(eta) * self.treated
         )
@@ -217,6 +222,21 @@ class Equation:
         df = sandwich.df(slopes_of(influence) * self._binomial_spread[:, None])
         return design_effect(over_clusters, over_people, least), df
 
+    def covariance(self, beta: Array, influence: Array) -> tuple[Array, Array]:
+        """The covariance of some statistics, and each one's degrees of freedom.
+
+        Over clusters, each variance gets the small-sample correction of `design_effects`.
+        """
+        independent = self.units.covariance(influence)
+        inflation, df = self.design_effects(beta, influence)
+        if self.clusters is None:
+            return independent, df
+        clustered = self.clusters.units.covariance(influence)
+        spreads, wanted = np.sqrt(np.diag(clustered)), np.sqrt(inflation * np.diag(independent))
+        correlation = divide(clustered, np.outer(spreads, spreads))
+        np.fill_diagonal(correlation, 1)
+        return correlation * np.outer(wanted, wanted), df
+
     @cached_property
     def _binomial_spread(self) -> Array:
         """That of an outcome in each row's arm. An arm without events counts half of one."""
@@ -226,14 +246,23 @@ class Equation:
         )
         return np.split(np.sqrt(risk * (1 - risk))[self.assigned], 2)[0]
 
+    def score_for(self, beta: Array, free: Array, tested: Array) -> tuple[Array, Array]:
+        """Solve for the `free` directions alone, and give the equations of the `tested` ones.
+
+        Returns the restricted root, and the combinations of the equations that do not move with
+        the free directions. Directions are in columns, and `beta` is a start among the free ones.
+        """
+        if free.shape[1]:
+            beta = self._root(beta, free)[0]
+            slope = free.T @ self.jacobian(beta)
+            tested = tested - free @ np.linalg.lstsq(slope @ free, slope @ tested, rcond=None)[0]
+        return beta, tested
+
     def z(self, restriction: Restriction, near: Array) -> float:
         """The score statistic of a value of one contrast, on the normal scale."""
         beta, along = near + restriction.move_from(near), restriction.contrast
         if len(beta) > 1 and np.count_nonzero(along) + (not self.saturated) > 1:
-            basis = free_directions(len(beta), restriction)
-            beta = self._root(beta, basis)[0]
-            slope = basis.T @ self.jacobian(beta)
-            along = along - basis @ np.linalg.lstsq(slope @ basis, slope @ along, rcond=None)[0]
+            beta, along = self.score_for(beta, free_directions(len(beta), restriction), along)
         total = self.value(beta) @ along
         if abs(total) < _RESIDUE:
             return 0.0

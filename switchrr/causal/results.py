@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,24 @@ from switchrr.bootstrap.small_samples import warn_if_few_clusters
 from switchrr.causal.arm_estimate import Solution
 from switchrr.causal.augmented_weighting import arm_chances, augmented_marginal
 from switchrr.causal.estimating_equation import Equation
+from switchrr.causal.joint_tests import joint_tests
+from switchrr.causal.transport import Transport
 from switchrr.core.delta import Estimate
 from switchrr.core.inversion import has_run_off
 from switchrr.core.progress import with_progress
+from switchrr.data.target import Target
 from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
 from switchrr.inference.effect_grid import reported_effects
 from switchrr.inference.problem import Problem
-from switchrr.marginal.effect import MarginalEffect
+from switchrr.marginal.collapsibility import Strata
+from switchrr.marginal.effect import OWN_POPULATION, MarginalEffect
+from switchrr.marginal.intervals import Inference
+from switchrr.marginal.levels import Levels
 from switchrr.numerics.arrays import Array, divide
-from switchrr.results.effects import describe_rows, effects_table
+from switchrr.results.effects import arm_labels, describe_rows, effects_table
+from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
+from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.newton import Restriction
 
 _POOR_OVERLAP, _NO_CHANCE = 0.02, 1e-6
@@ -98,6 +107,10 @@ class DoublyRobustResults(ThetaResult):
     def _instrument(self) -> Hashable:
         return self._problem.sample.request.instrument
 
+    @property
+    def _among_treated(self) -> bool:
+        return self._instrument is not None
+
     def _warnings_about(self, arm: Solution) -> Iterator[str]:
         equation = arm.equation
         if not arm.converged:
@@ -169,15 +182,26 @@ class DoublyRobustResults(ThetaResult):
         ]
         return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
 
-    def marginalize(self, *, ci: str = "delta", alpha: float = 0.05) -> MarginalEffect:
-        """Estimate the effect in the whole study, by augmented inverse-probability weighting.
+    def marginalize(
+        self, target: Any = None, *, by: Any = None, ci: str = "delta", alpha: float = 0.05
+    ) -> MarginalEffect:
+        """Estimate the effect in the whole study, or carry it to another population.
 
-        With an instrument it is the effect among those who took the treatment.
+        In the study this is augmented inverse-probability weighting. With an instrument it gives
+        the effect among those who took the treatment.
 
         Parameters
         ----------
+        target : DataFrame, optional
+            As in `SwitchGLMResults.marginalize`. With a column ``baseline`` it needs the modifiers
+            alone, and none of the confounders. Without one, the formula's model gives its baseline
+            risks, after being refitted with inverse-probability weights.
+        by : str or list of str, optional
+            Give the effect in each level of these variables, standardised over the others. In the
+            study they must be in one of the three formulas; in a target, any column will do.
         ci : {"delta", "score"}
-            "score" is the interval that `trial` gives two risks.
+            "score" is the interval that `trial` gives two risks. In a target the two are the same,
+            and are built from each θ's own limits.
         alpha : float
 
         Returns
@@ -187,29 +211,102 @@ class DoublyRobustResults(ThetaResult):
         Examples
         --------
         >>> trial = srr.datasets.load("indomethacin")
-        >>> fit = srr.doubly_robust("pancreatitis ~ 1", trial, treatment="indomethacin").fit()
-        >>> round(fit.marginalize().theta, 4)
-        -0.4596
+        >>> fit = srr.doubly_robust("pancreatitis ~ sex", trial, treatment="indomethacin").fit()
+        >>> fit.marginalize(by="sex").theta.round(3).to_dict()
+        {'female': -0.498, 'male': -0.293}
         """
         check_alpha(alpha)
         ci = in_any_case("ci", ci, ["delta", "score"])
-        warnings, among_treated = list(self.warnings), self._instrument is not None
+        problem, warnings, notes = self._problem, list(self.warnings), []
+        designs = problem.sample.designs.values()
+        if target is None:
+            is_counted = problem.arm > 0 if self._among_treated else True
+            people = problem.likelihood.people * is_counted
+            levels = Levels.in_study(by, designs, problem.member, problem.likelihood.people)
+            population = "the treated" if self._among_treated else OWN_POPULATION
+            found = self._marginals_in_study(levels, ci, alpha, warnings)
+            levels = replace(levels, share=np.bincount(levels.code + 1, people)[1:] / people.sum())
+        else:
+            table = Target(target, problem.sample, needs_both=False)
+            levels, population = Levels.in_target(by, designs, table), table.describe()
+            if table.baseline is None:
+                self._refuse_patients_without_chance()
+            carry = Transport(problem, self._arms, alpha).by_arm
+            found = levels.map(lambda i: carry(table.within(levels.code == i)), warnings)
+        if target is not None or self._among_treated:  # elsewhere the weights show each level's own
+            notes = levels.notes_on_unmodelled(problem.modifiers)
+        facts = self._facts() | {"Population": population}
+        return MarginalEffect(found, levels, self._subject, facts, alpha, warnings, notes)
+
+    def _marginals_in_study(
+        self, levels: Levels, ci: str, alpha: float, record: list[str]
+    ) -> list[list[tuple[Strata, Inference]]]:
+        self._refuse_patients_without_chance()
+        self._warn_if_overfitted(record)
+
+        def by_arm(level: int) -> list[tuple[Strata, Inference]]:
+            return [
+                augmented_marginal(
+                    self._arms,
+                    arm,
+                    labels=self._labels,
+                    stratum=self._stratum,
+                    member=np.tile(levels.code == level, 2),
+                    among_treated=self._among_treated,
+                    ci=ci,
+                    alpha=alpha,
+                )
+                for arm in range(1, len(self._arms) + 1)
+            ]
+
+        return levels.map(by_arm, record)
+
+    def _refuse_patients_without_chance(self) -> None:
         # The default propensity may set apart a small level, which the warning of overlap covers.
         chances = arm_chances([arm.equation for arm in self._arms])
-        if self._is_propensity_given and not among_treated and chances.min() < _NO_CHANCE:
+        if self._is_propensity_given and not self._among_treated and chances.min() < _NO_CHANCE:
             raise InputError(
                 "Some patients have no chance of one arm, so the study says nothing of their "
                 "effect. Leave them out, or simplify propensity=."
             )
-        self._warn_if_overfitted(warnings)
-        found = [
-            augmented_marginal(
-                self._arms, arm, self._labels, self._stratum, among_treated, ci, alpha, warnings
-            )
-            for arm in range(1, len(self._arms) + 1)
-        ]
-        facts = self._facts() | {"Population": "the treated" if among_treated else "the study's"}
-        return MarginalEffect(found, self._subject, facts, alpha, warnings)
+
+    def lr_tests(self) -> pd.DataFrame:
+        """Test for no effect, and for no modification, by the doubly robust score.
+
+        Both tests hold if either the baseline or the propensity model is right. There is no
+        likelihood: the name is that of the regression's tests, whose robust fit does the same.
+
+        Returns
+        -------
+        DataFrame
+            The row "no effect"; and "no modification" if the modifiers extend one θ for each arm.
+
+        Examples
+        --------
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> model = srr.doubly_robust(
+        ...     "pancreatitis ~ risk + sex", trial, treatment="indomethacin", modifiers="sex"
+        ... )
+        >>> model.fit().lr_tests().p_value.round(2).to_dict()
+        {'no effect': 0.01, 'no modification': 0.54}
+        """
+        return joint_tests(self._problem, self._arms)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Tests": self.lr_tests()}
+
+    @property
+    def _has_own_risks(self) -> bool:
+        return self._problem.likelihood.saturated
+
+    def _patients(self) -> pd.DataFrame:
+        # The exposure may itself have been imputed.
+        return self._problem.sample.patients()[["event"]]
+
+    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+        labels, rows = reported_effects(self._problem, at, self.warnings)
+        each = [self._arm_of(row).two_risks(row, self._among_treated) for row in rows]
+        return labels, RiskComparison.combined(each, np.array)
 
     def _warn_if_overfitted(self, record: list[str]) -> None:
         """The marginal risks' covariance comes from residuals, which many coefficients shrink."""
@@ -224,10 +321,12 @@ class DoublyRobustResults(ThetaResult):
                 record,
             )
 
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        return rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+
     def _control_risks(self, at: Any = None) -> Array:
         rows = reported_effects(self._problem, at, self.warnings)[1]
-        among_treated = self._instrument is not None
-        return np.array([self._arm_of(row).control_risk(row, among_treated) for row in rows])
+        return np.array([self._arm_of(row).control_risk(row, self._among_treated) for row in rows])
 
     def _facts(self) -> dict[str, str]:
         sample = self._problem.sample

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,8 +11,8 @@ import pandas as pd
 
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
-from switchrr.frames.columns import as_frame, column, has_column, numbers_in, refuse_rows
-from switchrr.numerics.arrays import Array, check_range, check_risk
+from switchrr.frames.columns import as_frame, column, has_column, numbers_in, refuse_rows, risks_in
+from switchrr.numerics.arrays import Array, check_range
 
 
 def normalised(share: Array) -> Array:
@@ -58,8 +59,18 @@ class Target:
         self.frame, self.share = frame[share > 0], share[share > 0]
         self.baseline = None
         if needs_both or ("baseline" in frame and "baseline" not in taken):
-            self.baseline = _complete(self.frame, "baseline")
-            check_risk("The target's baseline", self.baseline)
+            _complete(self.frame, "baseline")
+            mend = "Give risks there" + (
+                "." if needs_both else ", or rename it to use the model's."
+            )
+            self.baseline = risks_in(column(self.frame, "baseline"), self.frame.index, mend)
+
+    def within(self, rows: Array) -> Target:
+        """Take some of the rows as a population of their own."""
+        part = copy.copy(self)
+        part.frame, part.share = self.frame[rows], normalised(self.share[rows])
+        part.baseline = None if self.baseline is None else self.baseline[rows]
+        return part
 
     def describe(self) -> str:
         """Say how the table was read."""

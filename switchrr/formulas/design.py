@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.errors import InputError
+from switchrr.errors import InputError, show, warn
 from switchrr.formulas.expressions import Columns, Expression
 from switchrr.formulas.factors import (
     MOST_DISCRETE_VALUES,
@@ -29,6 +29,10 @@ from switchrr.frames.columns import column, refuse_infinite, whole_if_possible
 from switchrr.numerics.arrays import Array
 
 Factors = dict[Variable, Factor]
+
+# A new value is far outside the fitted range if it is beyond it by this share of its width.
+_FAR_OUTSIDE = 0.5
+_ENOUGH_FOR_A_MEDIAN = 10
 
 
 class Design:
@@ -80,6 +84,9 @@ class Design:
             )
             refuse_infinite(variable.name, factor.values, frame.index)
             factors[variable] = factor
+        measured = [name for each in factors if not each.is_levels for name in each.columns]
+        for name in dict.fromkeys(measured):
+            _warn_if_far_outside(self.columns[name], columns[name])
         return factors
 
     def is_discrete(self, variable: Variable, most: int = MOST_DISCRETE_VALUES) -> bool:
@@ -216,6 +223,21 @@ class WidenedDesign(Design):
         check_size(n_rows, n_columns, "The baseline model, with the modifiers,", len(self.names))
         own, other = (each.matrix(factors, n_rows, without).T for each in (self.own, self.other))
         return np.vstack([own, np.ones(n_rows), other]).T
+
+
+def _warn_if_far_outside(fitted: pd.Series, new: pd.Series) -> None:
+    """Warn of new values that look like other units, or like other patients altogether."""
+    if fitted.dtype.kind not in "if" or new.dtype.kind not in "if" or new.isna().all():
+        return
+    low, high, least, most = fitted.min(), fitted.max(), new.min(), new.max()
+    is_far = max(low - least, most - high) > _FAR_OUTSIDE * (high - low)
+    if is_far or (new.count() >= _ENOUGH_FOR_A_MEDIAN and not low <= new.median() <= high):
+        span = f"is {least:g}" if least == most else f"runs from {least:g} to {most:g}"
+        warn(
+            f"{show(fitted.name)} {span} in the new rows, far outside the fitted range of {low:g} "
+            f"to {high:g}. Check its units; if they are right, the result there rests on the form "
+            "of the model alone."
+        )
 
 
 def _stand_in(factor: Factor) -> Any:

@@ -55,8 +55,12 @@ class Variable:
     @property
     def label(self) -> Any:
         """Its column's name if it is just that column, as levels or not; and else its own."""
-        is_column = self.code is None or self.code.startswith(("C(_0)", "C(_0,"))
-        return self.columns[0] if is_column else self.name
+        return self.columns[0] if self.code is None or self.is_levels else self.name
+
+    @property
+    def is_levels(self) -> bool:
+        """Whether it is a column that the formula takes as categorical, as in C(site)."""
+        return self.code is not None and self.code.startswith(("C(_0)", "C(_0,"))
 
 
 @dataclass(frozen=True)

@@ -223,7 +223,9 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
     if len(levels) > MOST_ARMS:
         raise InputError(
             f"{name} has {len(levels):,} levels, and the limit is {MOST_ARMS} arms. "
-            "Name the column of arms, or cut a dose into groups with pd.cut."
+            "Name the column of arms. If it is a dose, make a column of groups that keeps the "
+            'controls apart, as in pd.cut(dose, [-1, 0, 10, np.inf], labels=["control", "low", '
+            '"high"]).'
         )
     if control is None:
         recognised = [pair[0]] if pair else [key for key in levels if key in _CONTROL_NAMES]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from switchrr.errors import InputError, listing, show, suggestion
-from switchrr.numerics.arrays import Array, any_in_row
+from switchrr.numerics.arrays import Array, any_in_row, check_risk
 
 NA_INTEGER = -(2**31)
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -217,6 +218,19 @@ def numbers_in(values: pd.Series, rows: Any) -> Array:
     return array
 
 
+def risks_in(values: pd.Series, rows: Any, mend: str = "Name a column of risks.") -> Array:
+    """Read a column of baseline risks. One of nothing but 0 and 1 is some other variable."""
+    risks = numbers_in(values, rows)
+    check_risk(f"Column {show(values.name)}", risks)
+    known = risks[~np.isnan(risks)]
+    if len(known) and np.isin(known, [0, 1]).all():
+        raise InputError(
+            f"Column {show(values.name)} holds nothing but 0 and 1, so it marks a condition and "
+            f"gives no risks without treatment. {mend}"
+        )
+    return risks
+
+
 def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
     """Read a column that must hold whole numbers from zero up."""
     if values.dtype == np.int64 and (whole := values.to_numpy()).min(initial=0) >= 0:
@@ -234,13 +248,11 @@ def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
 
 
 def refuse_infinite(name: Hashable, array: Array, rows: Any) -> None:
-    """Refuse infinite values, by column."""
-    refuse_rows(
-        any_in_row(np.isinf(array)),
-        rows,
-        f"{show(name)} has an infinite value",
-        mend="Correct it, or set it to missing.",
-    )
+    """Refuse infinite values in a column, or in a term of a formula."""
+    mend = "Correct it, or set it to missing."
+    if re.search(r"\blog(2|10)?\(", str(name)):
+        mend = "That is the log of 0. If 0 is a real value, as a control's dose is, use np.log1p."
+    refuse_rows(any_in_row(np.isinf(array)), rows, f"{show(name)} has an infinite value", mend=mend)
 
 
 def refuse_rows(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -85,6 +85,9 @@ class AdverseEvents(TwoRisksResult):
         """Something of each row of `effects`, with the active arms along a first axis."""
         values = np.asarray(values)
         return values.reshape(-1, len(self._tally.lines), *values.shape[1:])
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return []
 
     def _facts(self) -> dict[str, str]:
         return dict(self._known_facts)

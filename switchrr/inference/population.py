@@ -14,7 +14,7 @@ from switchrr.errors import InputError, listing
 from switchrr.formulas.design import Factors
 from switchrr.inference.prediction import Patients
 from switchrr.inference.problem import Problem
-from switchrr.numerics.arrays import Array, group_rows
+from switchrr.numerics.arrays import Array, divide, group_rows
 from switchrr.results.effects import describe_rows
 from switchrr.solvers.likelihood import Likelihood
 
@@ -32,7 +32,9 @@ class StandardPopulation:
     known : array or None
         Baseline risks that replace the model's.
     share : array or None
-        None for the study's own rows, whose shares are in the likelihood.
+        A target's. It is None for the study's own rows, whose people are in the likelihood.
+    member : array or True
+        Which of the study's rows are in the population. The others count as its first stratum.
     """
 
     labels: pd.DataFrame
@@ -42,29 +44,32 @@ class StandardPopulation:
     offset: Any
     known: Array | None = None
     share: Array | None = None
-    name: str = "the study's"
+    member: Any = True
 
     @classmethod
-    def of(cls, problem: Problem, target: Any) -> StandardPopulation:
-        """The study's rows, or a target."""
-        likelihood = problem.likelihood
-        if target is None:
-            grouped = stratify(problem, problem.modifiers.take(problem.member), likelihood.n_rows)
-            return cls(*grouped, likelihood.base.T, likelihood.offset)
-        table = Target(target, problem.sample, needs_both=False)
-        n_rows, factors = len(table.share), problem.modifiers.new(table.frame)
-        for factor in factors.values():
-            table.refuse_missing(factor.missing())
-        grouped, base, offset = (
-            stratify(problem, factors, n_rows),
-            np.zeros((n_rows, likelihood.n_base)),
-            None,
+    def of_study(cls, problem: Problem, member: Array) -> StandardPopulation:
+        """The rows of the study's likelihood that `member` marks."""
+        rows = np.arange(problem.sample.n_rows)[problem.member][member]
+        labels, of_members, effect_rows = stratify(problem, problem.modifiers.take(rows), len(rows))
+        stratum, likelihood = np.zeros(len(member), dtype=np.intp), problem.likelihood
+        stratum[member] = of_members
+        return cls(
+            labels, stratum, effect_rows, likelihood.base.T, likelihood.offset, member=member
         )
-        if table.baseline is None:
-            patients = Patients(problem, table.frame)
+
+    @classmethod
+    def of_target(cls, problem: Problem, target: Target) -> StandardPopulation:
+        """The rows of a target, coded as the study's were."""
+        n_rows, factors = len(target.share), problem.modifiers.new(target.frame)
+        for factor in factors.values():
+            target.refuse_missing(factor.missing())
+        grouped, likelihood = stratify(problem, factors, n_rows), problem.likelihood
+        base, offset = np.zeros((n_rows, likelihood.n_base)), None
+        if target.baseline is None:
+            patients = Patients(problem, target.frame)
             base, offset = patients.base, patients.linear_base(np.zeros(likelihood.n_params))
-            table.refuse_missing(np.isnan(offset))
-        return cls(*grouped, base, offset, table.baseline, table.share, table.describe())
+            target.refuse_missing(np.isnan(offset))
+        return cls(*grouped, base, offset, target.baseline, target.share)
 
     def linear(self, x: Array) -> Array:
         """The baseline's linear predictor."""
@@ -72,8 +77,8 @@ class StandardPopulation:
 
     def shares(self, likelihood: Likelihood) -> Array:
         """Each row's part of the population."""
-        people = likelihood.people if self.share is None else self.share
-        return people / people.sum()
+        people = likelihood.people * self.member if self.share is None else self.share
+        return divide(people, people.sum(), np.nan)
 
     def model(self, likelihood: Likelihood) -> Likelihood:
         """What gives the risks. A robust fit's overshoot cancels in the study's own mix alone."""

@@ -97,13 +97,17 @@ class Problem:
         """The same problem, with an intercept and the modifiers' main effects in the baseline."""
         if {(), *self.modifiers.formula.terms} <= set(self.baseline.formula.terms):
             return self
+        self.refuse_doses("the robust fit")
+        return Problem(self.sample, widen=True)
+
+    def refuse_doses(self, method: str) -> None:
+        """Refuse modifiers that describe the treatment, and not the patient."""
         if doses := self.varying_in_treated_only():
             raise InputError(
                 f"The modifier {listing(doses)} varies among the treated but not among the "
-                "controls, as a dose does, and the robust fit compares like with like. Make each "
+                f"controls, as a dose does, and {method} compares like with like. Make each "
                 "dose an arm of the treatment."
             )
-        return Problem(self.sample, widen=True)
 
     def varying_in_treated_only(self) -> list[Hashable]:
         """The modifiers' columns that describe the treatment, not the patient."""

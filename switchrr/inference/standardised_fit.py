@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from switchrr.bootstrap.resampling import Resampling
 from switchrr.core.delta import Estimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible, theta_of
-from switchrr.errors import InputError, warn
+from switchrr.data.target import Target
+from switchrr.errors import InputError, listing, show, warn
+from switchrr.frames.columns import column
 from switchrr.inference import contrasts
 from switchrr.inference.bootstrap import Refits, smallest_cells
 from switchrr.inference.covariance import Covariance
@@ -15,16 +21,87 @@ from switchrr.inference.population import StandardPopulation
 from switchrr.inference.problem import Problem
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
+from switchrr.marginal.effect import OWN_POPULATION, MarginalEffect
 from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
-from switchrr.marginal.standardiser import Standardiser
-from switchrr.numerics.arrays import Array, divide
+from switchrr.marginal.levels import Levels
+from switchrr.marginal.standardiser import Standardiser, standardised_effects
+from switchrr.numerics.arrays import Array
 from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.risks.comparison import RiskComparison
 from switchrr.solvers.fit import Fit
+from switchrr.solvers.likelihood import Likelihood
+
+
+def marginal_of_fit(
+    problem: Problem,
+    fit: Fit,
+    covariance: Covariance,
+    *,
+    target: Any,
+    by: Any,
+    ci: str,
+    alpha: float,
+    resampling: Resampling | None,
+    facts: dict[str, str],
+    record: list[str],
+) -> MarginalEffect:
+    """Average a fit over the study's patients or over a target, within each level of `by`."""
+    designs, doses = [problem.baseline, problem.modifiers], problem.varying_in_treated_only()
+    if target is None:
+        people, name = fit.likelihood.people, OWN_POPULATION
+        if doses:
+            people, name = (
+                _treated_people(problem, doses),
+                f"the treated, at their {listing(doses)}",
+            )
+        levels = Levels.in_study(by, designs, problem.member, people)
+        populations = levels.map(
+            lambda i: StandardPopulation.of_study(problem, levels.code == i), record
+        )
+    else:
+        table = Target(target, problem.sample, needs_both=False)
+        levels, name = Levels.in_target(by, designs, table), table.describe()
+        populations = levels.map(
+            lambda i: StandardPopulation.of_target(problem, table.within(levels.code == i)), record
+        )
+        _warn_of_controls_dose(problem, doses, table, record)
+    unmodelled = levels.unmodelled(problem.modifiers)
+    parts = levels.map(
+        lambda i: StandardisedFit(problem, fit, covariance, populations[i], alpha, not unmodelled),
+        record,
+    )
+    found = standardised_effects(parts, levels, ci, resampling, record)
+    notes = levels.notes_on_unmodelled(problem.modifiers)
+    facts = facts | {"Population": name}
+    return MarginalEffect(found, levels, problem.sample.subject, facts, alpha, record, notes)
+
+
+def _treated_people(problem: Problem, doses: list[Hashable]) -> Array:
+    """The people of each row who have a dose. The controls' value of it is no treatment."""
+    if len(problem.sample.arms.active) > 1:
+        raise InputError(
+            f"{listing(doses)} varies among the treated alone, as a dose does, and each arm has "
+            "its own. Give a target with the doses that the population would get."
+        )
+    return problem.likelihood.people * (problem.arm > 0)
+
+
+def _warn_of_controls_dose(
+    problem: Problem, doses: list[Hashable], target: Target, record: list[str]
+) -> None:
+    for name in doses:
+        values, is_control = problem.sample.columns[name], problem.sample.arm == 0
+        none = values[is_control].iloc[0]
+        if (column(target.frame, name) == none).any() and not (values[~is_control] == none).any():
+            warn(
+                f"Some of the target have {name} = {show(none)}, which only the controls had, and "
+                "are counted as treated at that dose. Give each row the dose that it would get.",
+                record,
+            )
 
 
 class StandardisedFit(Standardiser):
-    """A fit, averaged over a population."""
+    """A fit, averaged over a population, which `has_own_theta` if the modifiers set it apart."""
 
     def __init__(
         self,
@@ -33,14 +110,15 @@ class StandardisedFit(Standardiser):
         covariance: Covariance,
         population: StandardPopulation,
         alpha: float,
-        record: list[str],
+        has_own_theta: bool,
     ) -> None:
-        super().__init__(problem.sample, population.share is not None, alpha, record)
+        super().__init__(len(problem.sample.arms.levels), population.share is not None, alpha)
         self.problem, self.fit, self.covariance = problem, fit, covariance
-        self.population = population
+        self.population, self.has_own_theta = population, has_own_theta
         self.share = self.population.shares(fit.likelihood)
         self.risks = self.population.risks(fit.likelihood, fit.x)
-        if impossible(self.population.risks(fit.likelihood.for_patients, fit.x).round(9)).any():
+        predicted = self.population.risks(fit.likelihood.for_patients, fit.x)
+        if impossible(predicted[:, self.share > 0].round(9)).any():
             raise InputError(
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
                 'Refit with baseline_link="logit".'
@@ -57,21 +135,34 @@ class StandardisedFit(Standardiser):
                 "The target holds patients whom one θ does not fit, and whose baseline risk is "
                 "predicted as 0 or 1. Do not rely on its risks, RR or RD. Add a modifier that sets "
                 "those patients apart, or give the target a column of baseline risks.",
-                self.record,
             )
 
-    def replicates(self, resampling: Resampling) -> Array:
-        units = self.covariance.units(self.problem, self.problem.sample.arm)
-        refits = Refits.of(self.fit, units, self.population.marginal_risks, len(self.risks))
-        return refits.run(resampling, self.record)
+    @staticmethod
+    def replicates(
+        parts: Sequence[StandardisedFit], resampling: Resampling, record: list[str]
+    ) -> Array:
+        first, statistic = parts[0], partial(_marginal_risks, [each.population for each in parts])
+        units = first.covariance.units(first.problem, first.problem.sample.arm)
+        refits = Refits.of(first.fit, units, statistic, len(parts) * first.n_arms)
+        return refits.run(resampling, record)
 
     def has_zero_cell(self, arm: int) -> bool:
         rows = self.fit.padded(self.population.effect_rows[arm - 1])
         return bool(self.fit.uninformed(rows).any())
 
     def smallest_cells(self, arm: int) -> Array:
-        rows = self.population.effect_rows[arm - 1]
-        return smallest_cells(self.fit, rows if self.transported else 0 * rows[:1])
+        rows, likelihood = self.population.effect_rows[arm - 1], self.fit.likelihood
+        if self.transported or not self.has_own_theta or np.all(self.population.member):
+            return smallest_cells(self.fit, rows if self.transported else 0 * rows[:1])
+        cells = [self._in_arms(each, arm) for each in (likelihood.events, likelihood.nonevents)]
+        return np.ravel(cells)
+
+    def _in_arms(self, counts: Array, arm: int) -> Array:
+        """Sum some counts over the rows that inform this θ: in an arm, and in the control."""
+        among = self.population.member if self.has_own_theta else True
+        sums = np.bincount(self.problem.arm, counts * among, self.n_arms)
+        # The treated of one dose are compared with all the controls.
+        return np.array([sums[arm], sums[0] or counts[self.problem.arm == 0].sum()])
 
     def df(self, strata: Strata, arm: int) -> Array:
         return self.fit.df(self.fit.padded(self.population.effect_rows[arm - 1][:1]))
@@ -107,7 +198,7 @@ class StandardisedFit(Standardiser):
 
     def _own_risks(self, strata: Strata, arm: int) -> Marginal:
         fit, people, risks = self.fit, self.fit.likelihood.people, strata.risks()
-        sizes = np.maximum(np.bincount(self.problem.arm, people)[[arm, 0]], 1)
+        sizes, member = np.maximum(self._in_arms(people, arm), 1), self.population.member
         if fit.on_boundary or (fit.is_flat and not fit.likelihood.has_kink):
             # The curvature says nothing of the variance there.
             return Marginal(RiskComparison(TwoRisks(*risks, 0.0, 0.0), *sizes))
@@ -115,15 +206,18 @@ class StandardisedFit(Standardiser):
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
         if not self.transported:
-            by_person = (self.risks[[arm, 0]].T - strata.risks()) / people.sum()
-            by_person[people == 0] = 0
+            by_person = (self.risks[[arm, 0]].T - strata.risks()) / people[member].sum()
+            by_person[self.share == 0] = 0
         if fit.units is None:
             spread = gradient @ fit.root
             matrix = spread @ spread.T + (by_person.T * people) @ by_person
             return Marginal(RiskComparison(TwoRisks.of(risks, matrix), *sizes))
         # What the modifiers take out of the residuals comes back through `by_person`, so the
-        # correction is that of one θ for each arm.
-        sandwich = fit.sandwich_for(self.problem.arm_design().T)
+        # correction is that of one θ for each arm, and another if this level has its own.
+        effect = self.problem.arm_design().T
+        if self.has_own_theta and not np.all(member):
+            effect = np.vstack([effect * member, effect * ~member])
+        sandwich = fit.sandwich_for(effect[effect.any(axis=1)])
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
         return intervals.by_sandwich(sandwich, risks, sizes, influence, fit.slopes(gradient))
 
@@ -131,7 +225,7 @@ class StandardisedFit(Standardiser):
         """With covariates, delta limits are all built on θ's own interval."""
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         marginal = self._own_risks(strata, arm)
-        found = intervals.inference_in_study(marginal, ci, self.alpha, self.record)
+        found = intervals.inference_in_study(marginal, ci, self.alpha, [])
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
         adjusted = not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
@@ -148,7 +242,6 @@ class StandardisedFit(Standardiser):
                 f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood fit's "
                 f"{ci} interval that crosses the null can be a little too narrow. Refit with "
                 'method="robust".',
-                self.record,
             )
         if adjusted and ci == "delta":
             return intervals.adjusted_inference(found, marginal.comparison)
@@ -159,13 +252,10 @@ class StandardisedFit(Standardiser):
             return self.in_study(strata, arm, ci)  # the covariance holds where there is no kink
         errors = self.transport_errors(arm)
         found = intervals.transport_inference(strata, errors, self.alpha)
-        if len(strata.theta) == 1:
-            return found._replace(theta=found.theta._replace(p_value=errors.thetas.p_value[0]))
-        if self.smallest_cells(arm).min() < 10:
+        if len(strata.theta) > 1 and self.smallest_cells(arm).min() < 10:
             warn(
                 "Some θ rests on fewer than 10 events, or non-events, so the interval in the "
                 "target can be a little too narrow. Merge levels of the modifiers.",
-                self.record,
             )
         return found
 
@@ -173,17 +263,13 @@ class StandardisedFit(Standardiser):
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
         thetas = contrasts.estimates(fit, rows, fit.interval if few else "delta", self.alpha)[0]
-        base1, base0 = (
-            critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.root
-        )
-        spread = fit.padded(rows) @ fit.root
-        directions = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))
-        # An unbounded θ has no covariance with the rest, so it is taken as independent of them.
-        alone = fit.uninformed(fit.padded(rows))
-
-        def squared_margin(distances: Array, ratio: float) -> float:
-            joint = base1 - ratio * base0 + distances[~alone] @ directions[~alone]
-            return joint @ joint + distances[alone] @ distances[alone]
-
+        base = critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.root
         study_baseline = fit.likelihood.mean_baselines(rows, fit.x)[0].clip(0, 1)
-        return TransportErrors(thetas, study_baseline, squared_margin, float(np.linalg.norm(base0)))
+        spread, unbounded = fit.padded(rows) @ fit.root, fit.uninformed(fit.padded(rows))
+        return TransportErrors.of_model(thetas, study_baseline, spread, unbounded, base)
+
+
+def _marginal_risks(
+    populations: Sequence[StandardPopulation], likelihood: Likelihood, x: Array
+) -> Array:
+    return np.concatenate([each.marginal_risks(likelihood, x) for each in populations])

@@ -3,39 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from switchrr.core.delta import Estimate
-from switchrr.data.target import normalised
 from switchrr.errors import InputError, warn
-from switchrr.frames.coding import Arms, Subject
-from switchrr.frames.columns import refuse_rows
+from switchrr.frames.coding import Subject
 from switchrr.marginal.collapsibility import Strata, collapse
-from switchrr.marginal.intervals import Inference, no_inference, quantities
-from switchrr.numerics.arrays import Array, broadcast, check_range, check_risk
+from switchrr.marginal.intervals import Inference, quantities
+from switchrr.marginal.levels import Levels
+from switchrr.numerics.arrays import Array
 from switchrr.numerics.tolerances import NEGLIGIBLE
-from switchrr.results.effects import arm_labels, effects_table, with_labels
+from switchrr.results.effects import arm_labels, effects_table, labels_of, with_labels
 from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.summary import Summary
 from switchrr.risks.comparison import RiskComparison
 
+OWN_POPULATION = "the study's"
 _QUANTITIES = ["risk1", "risk0", "rr", "rd"]
+_COLUMNS = ["share", "baseline", "theta", "weight", "quantity", "estimate"]
 
 
 class MarginalEffect(TwoRisksResult):
-    """θ in a whole population, with the weights that make it a mean of the strata's.
+    """θ in a population, or in each level of ``by=``, with the weights that make it a mean.
 
     Attributes
     ----------
     theta : float
-        With several active arms, a Series.
+        With several active arms or with ``by=``, a Series.
     weights : array
-        The collapsibility weights, in the order of `strata`.
+        The collapsibility weights, in the order of `strata`. They sum to 1 for each row of
+        ``effects()``.
     strata : DataFrame
-        Each stratum's ``share``, ``baseline``, ``theta`` and ``weight``.
+        Each stratum's ``share``, ``baseline``, ``theta`` and ``weight``, within its level.
+    levels : DataFrame
+        The same four columns for the levels of ``by=``. Their weights make the levels' θ into that
+        of the whole population.
     risks : DataFrame
         The ``estimate`` and limits of ``risk1``, ``risk0``, ``rr`` and ``rd``, named in the
         column ``quantity``.
@@ -54,42 +60,42 @@ class MarginalEffect(TwoRisksResult):
 
     def __init__(
         self,
-        by_arm: Sequence[tuple[Strata, Inference]],
+        by_level: Sequence[Sequence[tuple[Strata, Inference]]],
+        levels: Levels,
         subject: Subject,
         facts: dict[str, str],
         alpha: float,
         warnings: list[str],
+        notes: Sequence[str] = (),
     ) -> None:
+        """`by_level` holds, for each level, each active arm's strata and intervals."""
         self._about, self.alpha, self.warnings = facts, alpha, warnings
-        self._subject, arms = subject, subject.arms
+        self._subject, self._given_notes = subject, list(notes)
+        self._is_divided = len(levels.labels.columns) > 0
+        rows = [each for of_arm in zip(*by_level, strict=True) for each in of_arm]
         strata_tables, risk_tables, estimates = [], [], []
-        for strata, inference in by_arm:
-            theta, weights = collapse(strata.theta, strata.baseline, strata.share)
-            if abs(weights @ strata.theta - theta) > NEGLIGIBLE:
-                warn(
-                    "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
-                    "nothing. The marginal θ is 0, which no weights reproduce.",
-                    warnings,
-                )
-            columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}
-            strata_tables.append(with_labels(strata.labels, columns | {"weight": weights}))
+        for strata, inference in rows:
+            theta, table = _collapsed(strata, warnings)
+            strata_tables.append(table)
             values, (low, high) = quantities(*strata.risks())[:4], inference.limits[:4].T
             limits = {"conf_low": np.minimum(low, values), "conf_high": np.maximum(high, values)}
             risk_tables.append(pd.DataFrame({"quantity": _QUANTITIES, "estimate": values} | limits))
             estimates.append(inference.theta.around(theta))
-        self._risks = np.transpose([strata.risks() for strata, _ in by_arm])
-        self._limits = np.stack([each.limits for _, each in by_arm], axis=-1)
-        self._comparison = RiskComparison.combined(
-            [each.comparison for _, each in by_arm], np.array
-        )
-        methods = [inference.method for _, inference in by_arm]
-        self._effects = effects_table(arm_labels(arms), Estimate(*np.array(estimates).T), methods)
-        self.strata, self.risks = _stacked(strata_tables, arms), _stacked(risk_tables, arms)
+        self._risks = np.transpose([strata.risks() for strata, _ in rows])
+        self._limits = np.stack([each.limits for _, each in rows], axis=-1)
+        self._comparison = RiskComparison.combined([each.comparison for _, each in rows], np.array)
+        labels, methods = arm_labels(subject.arms, levels.labels), [each.method for _, each in rows]
+        self._effects = effects_table(labels, Estimate(*np.array(estimates).T), methods)
+        self.strata, self.risks = _stacked(strata_tables, labels), _stacked(risk_tables, labels)
         self.weights = self.strata["weight"].to_numpy()
+
         thetas = self._effects["theta"]
-        self.theta = (
-            thetas.item() if len(thetas) == 1 else thetas.set_axis(self._effects.iloc[:, 0])
-        )
+        by_arm = np.reshape([thetas, self._risks[1]], (2, -1, len(by_level))).swapaxes(0, 1)
+        of_levels = [Strata(levels.labels, theta, risk0, levels.share) for theta, risk0 in by_arm]
+        tables = [_collapsed(each, warnings)[1] for each in of_levels]
+        self.levels = _stacked(tables, arm_labels(subject.arms))
+        names = list(labels_of(self._effects))
+        self.theta = self._effects.set_index(names)["theta"] if names else thetas.item()
 
     def _two_risks(self) -> Array:
         return self._risks
@@ -109,51 +115,38 @@ class MarginalEffect(TwoRisksResult):
         return self._about
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Risks": self.risks, "Strata": self.strata}
+        levels = {"Levels": self.levels} if self._is_divided else {}
+        return {"Risks": self.risks} | levels | {"Strata": self.strata}
 
     def _notes(self) -> list[str]:
-        if set(self._effects["method"]) == {"none"}:
-            return ["There are no limits, since the figures came without their sampling error."]
-        return []
+        return self._given_notes
+
+    def _brief(self) -> Summary:
+        """Even the shortest output says whose effect it is, if not the study's."""
+        brief, population = super()._brief(), self._about.get("Population", OWN_POPULATION)
+        facts = {} if population == OWN_POPULATION else {"Population": population}
+        return replace(brief, facts=facts | brief.facts, notes=self._given_notes)
 
 
-def _stacked(tables: list[pd.DataFrame], arms: Arms | None) -> pd.DataFrame:
-    if len(tables) == 1:
+def _collapsed(strata: Strata, record: list[str]) -> tuple[float, pd.DataFrame]:
+    """The marginal θ, and a table of the strata with their collapsibility weights."""
+    theta, weights = collapse(strata.theta, strata.baseline, strata.share)
+    if abs(weights @ strata.theta - theta) > NEGLIGIBLE:
+        warn(
+            "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
+            "nothing. The marginal θ is 0, which no weights reproduce.",
+            record,
+        )
+    columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}
+    return theta, with_labels(strata.labels, columns | {"weight": weights})
+
+
+def _stacked(tables: list[pd.DataFrame], labels: pd.DataFrame) -> pd.DataFrame:
+    """Put tables under each other, each behind its row of labels."""
+    if not len(labels.columns):
         return tables[0]
-    labels = arm_labels(arms, pd.DataFrame(index=tables[0].index))
-    return with_labels(labels, dict(pd.concat(tables, ignore_index=True).items()))
-
-
-def marginalize(theta: ArrayLike, baseline: ArrayLike, share: ArrayLike) -> MarginalEffect:
-    """Combine the θ of strata into that of their population.
-
-    Parameters
-    ----------
-    theta, baseline : array or Series
-        Each stratum's θ, and its risk without treatment.
-    share : array or Series
-        Each stratum's part of the population, as a proportion or a head count.
-
-    Returns
-    -------
-    MarginalEffect
-        With ``theta`` and ``weights``. It has no interval; for one, call ``marginalize()`` on
-        the result of `stratified` or `glm`.
-
-    Examples
-    --------
-    >>> whole = srr.marginalize([-0.5, 0, 0.2], baseline=[0.4, 0.2, 0.1], share=[0.5, 0.3, 0.2])
-    >>> round(whole.theta, 4), whole.weights.round(4).tolist()
-    (-0.2286, [0.5366, 0.2648, 0.1986])
-    """
-    arrays, index = broadcast(theta=theta, baseline=baseline, share=share)
-    if arrays[0].ndim > 1:
-        raise InputError("theta, baseline and share each take one value for each stratum.")
-    thetas, baselines, shares = map(np.atleast_1d, arrays)
-    labels = pd.DataFrame(index=range(len(thetas)) if index is None else index)
-    missing = np.isnan(thetas + baselines + shares)
-    refuse_rows(missing, labels.index, "A value is missing", mend="Drop that stratum.")
-    check_range("theta", thetas, -1, 1)
-    check_risk("baseline", baselines)
-    strata = Strata(labels, thetas, baselines, normalised(shares))
-    return MarginalEffect([(strata, no_inference())], Subject(), {}, 0.05, [])
+    stacked = pd.concat(tables, ignore_index=True)
+    front = labels.iloc[np.repeat(np.arange(len(tables)), list(map(len, tables)))]
+    # A variable of by= can label the strata too.
+    repeated = [name for name in labels if name in stacked and name not in _COLUMNS]
+    return with_labels(front.reset_index(drop=True), dict(stacked.drop(columns=repeated).items()))

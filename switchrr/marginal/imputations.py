@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,9 @@ _MUST_AGREE = (
     "Allocation",
     "Dropout",
     "Covariance",
+    "Propensity",
+    "Instrument",
+    "Pooled by",
 )
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
@@ -50,8 +53,8 @@ def pool_imputations(
     Parameters
     ----------
     results : list
-        Trial reports or their subgroups, robust fits or their marginal effects, or tables from
-        `two_by_two`, `paired` or `stratified`.
+        Trial reports or their subgroups; robust or doubly robust fits, or their marginal effects;
+        tables from `two_by_two`, `paired` or `stratified`; or strata that were ``pooled()``.
     at : dict or DataFrame, optional
         For fits, the values of the modifiers, as in ``effects``.
     alpha : float, optional
@@ -124,7 +127,7 @@ class PooledImputations(TwoRisksResult):
         self._warn_of_imputations(imputed)
         # The results themselves hold the patients' data, so only their words are kept.
         self._about, self._unpooled = first._facts(), first._not_pooled()
-        self._has_two_risks = first._has_own_risks
+        self._has_two_risks, self._modifiers = first._has_own_risks, first._modifiers_in(labels[0])
         self._row_names = [first._names(self._effects, row) for row in range(len(self._effects))]
 
     def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
@@ -153,6 +156,9 @@ class PooledImputations(TwoRisksResult):
 
     def _measures(self) -> pd.DataFrame | None:
         return self.measures() if self._has_two_risks else None
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return self._modifiers
 
     def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
         return self._row_names[row]

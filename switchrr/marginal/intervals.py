@@ -160,6 +160,31 @@ class TransportErrors(NamedTuple):
     squared_margin: Callable[[Array, float], float]
     baseline_margin: float = 0.0
 
+    @classmethod
+    def of_model(
+        cls, thetas: Estimate, study_baseline: Array, spread: Array, unbounded: Array, base: Array
+    ) -> TransportErrors:
+        """Gather the errors of a model whose parameters the strata share.
+
+        Parameters
+        ----------
+        thetas, study_baseline
+            As in the attributes.
+        spread : array (strata, sources)
+            How each stratum's effect moves with independent sources of error.
+        unbounded : array of bool
+            The effects that have no covariance, and are taken as independent of the rest.
+        base : array (2, sources)
+            The margins of error that the baseline model gives risk1 and risk0, by source.
+        """
+        directions = divide(spread, np.linalg.norm(spread, axis=1, keepdims=True))[~unbounded]
+
+        def squared_margin(distances: Array, ratio: float) -> float:
+            joint = base[0] - ratio * base[1] + distances[~unbounded] @ directions
+            return joint @ joint + distances[unbounded] @ distances[unbounded]
+
+        return cls(thetas, study_baseline, squared_margin, float(np.linalg.norm(base[1])))
+
 
 def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -> Inference:
     """Intervals in another population, built from the limits of each θ (Zou and Donner 2008).
@@ -184,6 +209,8 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
     low, high = theta_of(treated_limits, risk0)
     towards_null = abs(treated_limits[int(risk1 < risk0)] - risk1)
     p_value = two_sided_p(divide(risk1 - risk0, towards_null / quantile))
+    if len(strata.theta) == 1:  # one θ for everyone has its own test
+        p_value = errors.thetas.p_value[0]
     std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
     slope_at_fixed_or = risk1 * (1 - risk1) / max(risk0 * (1 - risk0), EDGE)
     limits = np.array(

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from switchrr.bootstrap.resampling import Resampling
 from switchrr.bootstrap.small_samples import check_bootstrap, warn_of_zero_cell
-from switchrr.data.sample import Sample
 from switchrr.errors import in_any_case, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata
-from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.intervals import Inference, TransportErrors
+from switchrr.marginal.levels import Levels
 from switchrr.numerics.arrays import Array
 
 
@@ -26,32 +26,45 @@ def checked_interval(
     return ("delta", Resampling(n_resamples, rng, n_jobs)) if ci == "bootstrap" else (ci, None)
 
 
+def standardised_effects(
+    parts: Sequence[Standardiser],
+    levels: Levels,
+    ci: str,
+    resampling: Resampling | None,
+    record: list[str],
+) -> list[list[tuple[Strata, Inference]]]:
+    """Each level's marginal effect of each active arm: by the bootstrap if `resampling` is given.
+
+    `parts` holds the analysis as it is averaged over each level. They share their resamples.
+    """
+    replicates: Sequence[Array | None] = [None] * len(parts)
+    if resampling is not None:
+        replicates = np.split(parts[0].replicates(parts, resampling, record), len(parts), axis=1)
+    return levels.map(lambda level: parts[level].by_arm(ci, replicates[level]), record)
+
+
 class Standardiser(ABC):
     """An analysis, averaged over the study's population or transported to a target.
 
-    Arms are numbered from 1; the control is 0. Warnings go to `record`.
+    Arms are numbered from 1; the control is 0. Its warnings are recorded by `Levels.map`.
     """
 
-    def __init__(self, sample: Sample, transported: bool, alpha: float, record: list[str]) -> None:
-        self.arms, self.subject = sample.arms, sample.subject
-        self.transported, self.alpha, self.record = transported, alpha, record
+    def __init__(self, n_arms: int, transported: bool, alpha: float) -> None:
+        self.n_arms, self.transported, self.alpha = n_arms, transported, alpha
 
-    def effect(
-        self, facts: dict[str, str], ci: str, resampling: Resampling | None
-    ) -> MarginalEffect:
-        """Each active arm's marginal effect: by the bootstrap if `resampling` is given."""
-        replicates = None if resampling is None else self.replicates(resampling)
+    def by_arm(self, ci: str, replicates: Array | None) -> list[tuple[Strata, Inference]]:
+        """Each active arm's strata and intervals: from any replicates of the marginal risks."""
         by_arm = []
-        for arm in range(1, len(self.arms.levels)):
+        for arm in range(1, self.n_arms):
             strata = self.strata(arm)
             if replicates is not None and self._can_resample(strata, arm):
                 by_arm.append((strata, self._bootstrap(strata, arm, replicates)))
                 continue
             if replicates is not None:
-                warn_of_zero_cell(self.record)
+                warn_of_zero_cell([])
             analytic = self.in_target if self.transported else self.in_study
             by_arm.append((strata, analytic(strata, arm, ci)))
-        return MarginalEffect(by_arm, self.subject, facts, self.alpha, self.record)
+        return by_arm
 
     def _can_resample(self, strata: Strata, arm: int) -> bool:
         # In a target each θ must stand by itself, so one zero cell is too many.
@@ -59,7 +72,7 @@ class Standardiser(ABC):
         return not (lacking or intervals.at_edge(*strata.risks()))
 
     def _bootstrap(self, strata: Strata, arm: int, replicates: Array) -> Inference:
-        check_bootstrap(self.smallest_cells(arm), self.df(strata, arm), self.record, "delta")
+        check_bootstrap(self.smallest_cells(arm), self.df(strata, arm), [], "delta")
         if self.transported:
             # A bootstrap repeats the bias that `transport_inference` allows for.
             thetas = self.transport_errors(arm).thetas
@@ -67,7 +80,6 @@ class Standardiser(ABC):
                 warn(
                     "Several strata may have no effect. Carried to other baselines, the bootstrap "
                     'interval then misses too often. Use ci="delta".',
-                    self.record,
                 )
         return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)
 
@@ -87,9 +99,10 @@ class Standardiser(ABC):
     def transport_errors(self, arm: int) -> TransportErrors:
         """The sampling error of the strata's θ."""
 
+    @staticmethod
     @abstractmethod
-    def replicates(self, resampling: Resampling) -> Array:
-        """The marginal risks in each resample: a column for each arm."""
+    def replicates(parts: Sequence[Any], resampling: Resampling, record: list[str]) -> Array:
+        """The marginal risks in each resample: a column for each arm of each part in turn."""
 
     @abstractmethod
     def has_zero_cell(self, arm: int) -> bool:

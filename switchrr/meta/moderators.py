@@ -25,10 +25,11 @@ from switchrr.pooling.checks import NARROWED
 from switchrr.pooling.common_effect import Homogeneity
 from switchrr.pooling.inverse_variance import InverseVarianceFit
 from switchrr.pooling.pool import Pool
-from switchrr.results.effects import chosen_row, effects_table
+from switchrr.results.effects import arm_labels, chosen_row, effects_table
 from switchrr.results.forest_rows import footnotes
-from switchrr.results.individual_risks import pair_with_baselines, risks_table
+from switchrr.results.individual_risks import risks_table
 from switchrr.results.measure_comparison import Curves
+from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
 from switchrr.studies.control_risk import control_risk_among
 from switchrr.studies.studies import Studies
@@ -200,9 +201,14 @@ class MetaRegression(ThetaResult):
         >>> fit.individualize(0.2, at={"latitude": [13]}).risk_high.round(3).item()
         0.246
         """
-        row, risk0, labels = pair_with_baselines(self.effects(**options), baseline, paired)
-        etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3]]
-        return risks_table(labels, risk0, theta_from_scale(etas[:, row], self._side, risk0))
+        pairs = self._pairing(baseline, paired, options)
+        etas = pairs.take(np.array(self._on_scale(pairs.at)[1])[[0, 2, 3]].T).T
+        return risks_table(
+            pairs.labels, pairs.risk0, theta_from_scale(etas, self._side, pairs.risk0)
+        )
+
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        return rows_of_regression(arm_labels(None), self._design, patients)
 
     def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
         etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3], chosen_row(effects, row)]

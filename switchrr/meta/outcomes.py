@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -142,6 +142,9 @@ class MetaOutcomes(ReviewResult):
             )
         with warnings_held():
             return [review._chapters([], measure)[0] for review in self.reviews.values()]
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return []
 
     def _facts(self) -> dict[str, str]:
         facts = {"Method": self._options.describe(), "Outcomes": f"{len(self.reviews):,}"}

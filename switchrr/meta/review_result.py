@@ -111,8 +111,8 @@ class ReviewResult(ResultOfPools):
             baseline = self._control_risks()
         elif paired:
             baseline = self._baselines_by_name(baseline)
-        risks, warnings = self._individual_risks(baseline, paired, measure)
-        rows = pair_with_baselines(self._effects, baseline, paired)[0]
+        pairs = pair_with_baselines(self._effects, baseline, paired)
+        (risks, warnings), rows = self._individual_risks(pairs, measure), pairs.row
         pools, parts = ([each[row] for row in rows] for each in (self._pools, self._parts))
         labels = row_labels(self._effects).iloc[rows]
         return Findings(labels, pools, parts, measure, risks, is_assumed, warnings), rows

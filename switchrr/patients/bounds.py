@@ -77,8 +77,9 @@ def bounds(trial: ThetaResult, baseline: ArrayLike, cap: float = 1.0) -> pd.Data
     trial = as_result(trial)
     check_risk("cap", np.array(cap))
     effects, tables = trial.effects(), trial._tables_of_counts()
-    row, risks, labels = pair_with_baselines(effects, baseline)
-    theta, low, high = effects[["theta", "conf_low", "conf_high"]].to_numpy()[row].T
+    pairs = pair_with_baselines(effects, baseline)
+    row, risks, labels = pairs.row, pairs.risk0, pairs.labels
+    theta, low, high = pairs.thetas()
     risk0 = trial._control_risks()[row]
     risk1 = switch(risk0, theta)
     region: tuple[Array, Array]
@@ -150,7 +151,8 @@ def identify(trials: ThetaResult, baseline: ArrayLike) -> pd.DataFrame:
             "chance, or the effect differs between them. Pool them with srr.meta_analysis, or use "
             "srr.bounds on each."
         )
-    _, risks, labels = pair_with_baselines(trials.effects()[:1], baseline)
+    pairs = pair_with_baselines(trials.effects()[:1], baseline)
+    risks, labels = pairs.risk0, pairs.labels
     risk = causes + slope * risks
     low, high = _fieller(tables, risks, critical_value(trials.alpha))
     columns = {

@@ -8,8 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.delta import Estimate
-from switchrr.core.measures import MEASURES, Measure, impossible, measure_named, theta_of
+from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.measures import (
+    MEASURES,
+    Measure,
+    impossible,
+    link_from_theta,
+    measure_named,
+    theta_from_link,
+    theta_of,
+)
 from switchrr.documents.numbers import number, percent, ratio_text
 from switchrr.errors import InputError, check_alpha, warn
 from switchrr.numerics.arrays import Array, as_floats, check_range
@@ -112,6 +120,32 @@ class PublishedEffect(ThetaResult):
             )
         return theta_of(risk1.clip(0, 1), risk0)
 
+    @property
+    def _has_limits(self) -> bool:
+        return not np.isnan(self._given[1])
+
+    def _draws(self, normal: Array, baseline: float) -> Array:
+        """Turn standard normal values into values of θ, with the error that the limits imply.
+
+        Each side of the estimate has its own spread, so both limits are reproduced. `baseline`
+        converts a draw to θ if the study's control risk is not known.
+        """
+        scale, z = self._scale, normal / critical_value(self.alpha)
+        is_theta = scale is MEASURES["theta"]
+        with np.errstate(divide="ignore"):
+            given = link_from_theta(self._given) if is_theta else self._given
+            given = np.log(given) if scale.is_ratio else given
+        if not np.isfinite(given).all():  # a zero cell, which no normal curve describes there
+            theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
+            return np.clip(theta + z * np.where(z < 0, theta - low, high - theta), -1, 1)
+        value, low, high = given
+        drawn = value + z * np.where(z < 0, value - low, high - value)
+        if is_theta:
+            return theta_from_link(_bent_at_null(drawn, z, given))
+        risk0 = np.array(baseline if self._control_risk is None else self._control_risk)
+        risk1 = scale.apply(risk0, np.exp(drawn) if scale.is_ratio else drawn)
+        return theta_of(risk1.clip(0, 1), risk0)
+
     def _control_risks(self) -> Array:
         if self._control_risk is None:
             raise InputError(
@@ -133,6 +167,39 @@ class PublishedEffect(ThetaResult):
     def _notes(self) -> list[str]:
         lacking = "limits, standard error" if np.isnan(self._given[1]) else "standard error"
         return [f"The figures came with no {lacking} or p-value."]
+
+
+def _bent_at_null(drawn: Array, z: Array, given: Array) -> Array:
+    """Redraw η towards a limit past the null, where η changes from one scale to the other.
+
+    The spread of the limit on the estimate's own side holds as far as the null, and the far limit
+    sets the spread beyond it. `z` is 1 or −1 at the limits.
+    """
+    value, low, high = given
+    side = np.sign(value)
+    near, far = (low, high) if side < 0 else (high, low)
+    if side * far >= 0 or abs(near - value) <= abs(value):
+        return drawn
+    towards, at_null = -side * z, abs(value / (near - value))
+    beyond = far * (towards - at_null) / (1 - at_null)
+    return np.where(towards <= at_null, value - towards * (near - value), beyond)
+
+
+def as_published(effect: Any) -> PublishedEffect:
+    """Take a θ, or a result that has one θ, as a published effect with the same limits."""
+    result = as_result(effect)
+    if isinstance(result, PublishedEffect):
+        return result
+    effects = result.effects()
+    if len(effects) != 1 or effects["theta"].isna().any():
+        raise InputError(
+            f"Each stratum needs a result with one θ, and one has {effects['theta'].count()}. For "
+            "the strata of one analysis, call its own marginalize(target)."
+        )
+    given = effects[["theta", "conf_low", "conf_high"]].to_numpy()[0]
+    found = PublishedEffect(given, MEASURES["theta"], None, result.alpha)
+    found.warnings = result.warnings + result._against_theta(0)
+    return found
 
 
 def as_result(effect: Any) -> ThetaResult:

@@ -19,7 +19,7 @@ from switchrr.numerics.arrays import Array
 from switchrr.pooling.pool import Pool
 from switchrr.pooling.stability import CLEAR, Evidence
 from switchrr.results.effects import describe_rows, effects_table, labels_of
-from switchrr.results.individual_risks import pair_with_baselines, risks_table
+from switchrr.results.individual_risks import Pairing, risks_table
 from switchrr.results.meaning import estimable, named
 from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
@@ -105,19 +105,18 @@ class ResultOfPools(ThetaResult):
         >>> srr.meta_analysis(srr.datasets.load("bcg")).individualize(0.1).risk.round(3).item()
         0.049
         """
-        self.effects(**options)  # refuses options, as other results do
-        table, warnings = self._individual_risks(baseline, paired)
+        table, warnings = self._individual_risks(self._pairing(baseline, paired, options))
         for message in warnings:
             warn(message)
         return table
 
     def _individual_risks(
-        self, baseline: ArrayLike, paired: bool, measure: str = "theta"
+        self, pairs: Pairing, measure: str = "theta"
     ) -> tuple[pd.DataFrame, list[str]]:
         """The risks that a measure predicts, beside those of any that fits clearly better."""
-        rows, risk0, labels = pair_with_baselines(self._effects, baseline, paired)
-        values = np.array([estimable(pool.pooled(measure)) for pool in self._pools])[rows].T
-        table = risks_table(labels, risk0, values, measure)
+        rows, risk0 = pairs.row, pairs.risk0
+        values = pairs.take([estimable(pool.pooled(measure)) for pool in self._pools]).T
+        table = risks_table(pairs.labels, risk0, values, measure)
         own, warnings = table["risk"].to_numpy(), []
         for first in np.flatnonzero(impossible(own))[:1]:
             warnings.append(

@@ -25,10 +25,9 @@ from switchrr.inference.covariance import Covariance
 from switchrr.inference.effect_grid import effect_grid, reported_effects
 from switchrr.inference.fit_warnings import warnings_about
 from switchrr.inference.hypotheses import joint_tests, margin_tests
-from switchrr.inference.population import StandardPopulation
 from switchrr.inference.prediction import Patients, predict_risk, predict_theta
 from switchrr.inference.problem import Problem
-from switchrr.inference.standardised_fit import StandardisedFit
+from switchrr.inference.standardised_fit import marginal_of_fit
 from switchrr.marginal.effect import MarginalEffect
 from switchrr.marginal.standardiser import checked_interval
 from switchrr.numerics.arrays import Array, group_rows
@@ -36,8 +35,9 @@ from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.not_offered import refuse, refuses
 from switchrr.regression.prediction_results import Predictions
-from switchrr.results.effects import chosen_row, effects_table, with_labels
+from switchrr.results.effects import arm_labels, chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin
+from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.summary import TABLE_SUFFIXES, Summary
 from switchrr.results.theta_result import ThetaResult
 from switchrr.solvers.fit import Fit
@@ -186,6 +186,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def _default_effects(self) -> pd.DataFrame:
         return self._analytic_effects(None, self._fit.interval, self.alpha)
 
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        return rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+
     def _control_risks(self, at: Any = None) -> Array:
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])
         return self._fit.likelihood.mean_baselines(rows, self._fit.x)[0]
@@ -275,6 +278,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         self,
         target: Any = None,
         *,
+        by: Any = None,
         ci: str = "delta",
         alpha: float = 0.05,
         n_resamples: int = 2000,
@@ -290,7 +294,12 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             own risks without treatment, and then the modifiers are enough. A column ``share``
             weights the rows, so that they can stand for strata; without it, any columns of counts
             and weights that the fit used do so. If the model reads a column called ``baseline``
-            or ``share``, it keeps the meaning that it has there.
+            or ``share``, it keeps the meaning that it has there. If a modifier is a dose, which
+            the controls lack, the default population is the treated at their own doses.
+        by : str or list of str, optional
+            Give the effect in each level of these variables, standardised over the other
+            covariates and modifiers. In the study they must be in the model; in a target, any of
+            its columns will do.
         ci : {"delta", "score", "bootstrap"}
             "score" is the interval that `trial` gives two risks. In a target it is the same as
             "delta", which is there built from each θ's own limits.
@@ -310,12 +319,18 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         """
         ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
-        warnings = self._marginal_warnings(alpha)
-        population = StandardPopulation.of(self._problem, target)
-        fit = StandardisedFit(
-            self._problem, self._fit, self._covariance, population, alpha, warnings
+        return marginal_of_fit(
+            self._problem,
+            self._fit,
+            self._covariance,
+            target=target,
+            by=by,
+            ci=ci,
+            alpha=alpha,
+            resampling=resampling,
+            record=self._marginal_warnings(alpha),
+            facts=self._facts(),
         )
-        return fit.effect(self._facts() | {"Population": population.name}, ci, resampling)
 
     @abstractmethod
     def _marginal_warnings(self, alpha: float) -> list[str]:

@@ -2,22 +2,54 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.documents.numbers import number
 from switchrr.errors import InputError, listing
+from switchrr.frames.columns import raw_column
 from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
 from switchrr.results.effects import labels_of, row_labels, with_labels
+from switchrr.results.patient_rows import PatientRows
 
 
-def pair_with_baselines(
-    effects: pd.DataFrame, baseline: Any, paired: bool = False
-) -> tuple[Array, Array, pd.DataFrame]:
-    """Every effect with every baseline risk, or with its own: its row, the risk, and labels."""
+class Pairing(NamedTuple):
+    """Baseline risks, each beside the effect that applies to it.
+
+    Attributes
+    ----------
+    effects : DataFrame
+    row : array
+        Each pair's row of `effects`; −1 for a patient who lacks a modifier.
+    risk0 : array
+    labels : DataFrame
+        The columns that identify each pair.
+    at : dict, DataFrame or None
+        The values of a regression's modifiers that gave `effects`.
+    """
+
+    effects: pd.DataFrame
+    row: Array
+    risk0: Array
+    labels: pd.DataFrame
+    at: Any = None
+
+    def take(self, values: ArrayLike) -> Array:
+        """Spread values over the pairs, given one value or one row of them for each effect."""
+        values = np.asarray(values, dtype=float)
+        return np.concatenate([values, np.full_like(values[:1], np.nan)])[self.row]
+
+    def thetas(self) -> Array:
+        """Each pair's θ, its lower limit and its upper limit, in three rows."""
+        return self.take(self.effects[["theta", "conf_low", "conf_high"]]).T
+
+
+def pair_with_baselines(effects: pd.DataFrame, baseline: Any, paired: bool = False) -> Pairing:
+    """Pair every effect with every baseline risk, or with its own if `paired`."""
     if paired:
         baseline = _in_rows_of(effects, baseline)
     risks = np.atleast_1d(as_floats("baseline", baseline))
@@ -25,12 +57,28 @@ def pair_with_baselines(
         raise InputError("baseline takes one risk, or a list of risks.")
     check_risk("baseline", risks)
     if paired:
-        return np.arange(len(effects)), risks, row_labels(effects)
+        return Pairing(effects, np.arange(len(effects)), risks, row_labels(effects))
     row = np.repeat(np.arange(len(effects)), len(risks))
     labels = row_labels(effects).iloc[row].reset_index(drop=True)
     if isinstance(baseline, pd.Series):
         labels.index = baseline.index[np.tile(np.arange(len(risks)), len(effects))]
-    return row, np.tile(risks, len(effects)), labels
+    return Pairing(effects, row, np.tile(risks, len(effects)), labels)
+
+
+def names_a_column(baseline: Any) -> bool:
+    """Whether a baseline is given as the name of a column. A number typed as text is a risk."""
+    return isinstance(baseline, str) and bool(np.isnan(pd.to_numeric(baseline, errors="coerce")))
+
+
+def pair_with_patients(
+    effects: pd.DataFrame, matched: PatientRows, patients: pd.DataFrame, risks: Array
+) -> Pairing:
+    """Pair each patient's baseline risk with their own effect, in each comparison."""
+    comparison, patient = np.indices(matched.rows.shape).reshape(2, -1)
+    columns = {name: values.array[comparison] for name, values in matched.comparisons.items()}
+    columns |= {name: raw_column(patients, name, "θ").array[patient] for name in matched.modifiers}
+    labels = pd.DataFrame(columns, index=patients.index[patient])
+    return Pairing(effects, matched.rows.ravel(), risks[patient], labels, matched.at)
 
 
 def _in_rows_of(effects: pd.DataFrame, baseline: Any) -> Any:
@@ -65,13 +113,6 @@ def number_needed(change: Array, low: Array, high: Array) -> tuple[Array, Array,
     sizes = np.abs(change), np.abs(most), np.maximum(least, 0) + 0.0, np.maximum(-least, 0) + 0.0
     nnt, nnt_low, nnt_high, opposite = divide(1, np.array(sizes))
     return nnt, nnt_low, nnt_high, opposite
-
-
-def individualize(effects: pd.DataFrame, baseline: Any, paired: bool = False) -> pd.DataFrame:
-    """Apply each θ and its limits to baseline risks."""
-    row, risk0, labels = pair_with_baselines(effects, baseline, paired)
-    thetas = effects[["theta", "conf_low", "conf_high"]].to_numpy()[row].T
-    return risks_table(labels, risk0, thetas)
 
 
 def risks_table(

@@ -12,7 +12,7 @@ from switchrr.core.measures import MEASURES, impossible, switch
 from switchrr.documents.numbers import number, percent, ratio_text
 from switchrr.numerics.arrays import Array
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
-from switchrr.results.individual_risks import pair_with_baselines
+from switchrr.results.individual_risks import Pairing
 
 # Two predictions disagree if their changes in risk are `factor` times each other and at least
 # `least` apart, or are `always` apart whatever their sizes.
@@ -27,12 +27,10 @@ def equivalent_values(theta: Any, control_risk: Any) -> dict[str, Any]:
     }
 
 
-def compare_measures(
-    effects: pd.DataFrame, control_risks: Array, baseline: Any, paired: bool = False
-) -> pd.DataFrame:
-    """Each measure's prediction, for each effect and baseline."""
-    row, risk0, labels = pair_with_baselines(effects, baseline, paired)
-    values = equivalent_values(effects["theta"].to_numpy()[row], control_risks[row])
+def compare_measures(pairs: Pairing, control_risks: Array) -> pd.DataFrame:
+    """Each measure's prediction for each pair, given the control risk behind each effect."""
+    risk0, labels = pairs.risk0, pairs.labels
+    values = equivalent_values(pairs.thetas()[0], pairs.take(control_risks))
     risks = {name: MEASURES[name].apply(risk0, value) for name, value in values.items()}
     flags = np.column_stack([impossible(risk) for risk in risks.values()])
     names = np.array(list(risks))

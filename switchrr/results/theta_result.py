@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,12 +15,20 @@ from switchrr.documents.numbers import level
 from switchrr.errors import InputError, check_choice
 from switchrr.files.writing import write_atomically
 from switchrr.frames.coding import Subject
+from switchrr.frames.columns import as_frame, column, risks_in
 from switchrr.numerics.arrays import Array
 from switchrr.results import paper_tables as paper
-from switchrr.results.effects import chosen_row
-from switchrr.results.individual_risks import individualize
+from switchrr.results.effects import chosen_row, labels_of, row_labels
+from switchrr.results.individual_risks import (
+    Pairing,
+    names_a_column,
+    pair_with_baselines,
+    pair_with_patients,
+    risks_table,
+)
 from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
+from switchrr.results.patient_rows import PatientRows, rows_by_label
 from switchrr.results.summary import Shown, Summary
 from switchrr.risks.comparison import RiskComparison
 
@@ -188,17 +196,21 @@ class ThetaResult(Shown):
     def individualize(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Apply each θ to one or many baseline risks.
+        """Apply each θ to one or many baseline risks, or each patient's θ to their own risk.
 
         Parameters
         ----------
-        baseline : float, array or Series
-            Risks without treatment, taken as known.
+        baseline : float, array, Series or str
+            Risks without treatment, taken as known. Or the name of a column of such risks in the
+            table of patients that ``at=`` gives. Each patient then gets the θ of their own
+            modifiers, stratum or subgroup, in a row that has their index. A patient who lacks a
+            value gets NaN.
         paired : bool
             By default every θ is applied to every baseline. If True, each θ gets its own: from a
             Series or dict by its label, or from a list by position.
         **options
-            Passed to ``effects``, such as ``at=`` for a regression.
+            Passed to ``effects``, such as ``at=`` for a regression. If a continuous modifier gives
+            each of many patients their own θ, ``ci="delta"`` is much faster than the default.
 
         Returns
         -------
@@ -214,8 +226,48 @@ class ThetaResult(Shown):
         >>> table = srr.two_by_two(27, 295, 52, 307).individualize(0.05)
         >>> table.risk.round(3).item(), table.reading.item()
         (0.027, '1 fewer per 43.5 treated (1 fewer per 30.7 to 1 fewer per 119)')
+
+        >>> trial = srr.datasets.load("indomethacin")
+        >>> strata = srr.stratified("pancreatitis ~ sex", trial, treatment="indomethacin")
+        >>> patients = {"sex": ["male", "female"], "score": [0.30, 0.05]}
+        >>> strata.individualize("score", at=patients)[["sex", "baseline", "risk"]].round(3)
+              sex  baseline   risk
+        0    male      0.30  0.212
+        1  female      0.05  0.025
         """
-        return individualize(self.effects(**options), baseline, paired)
+        pairs = self._pairing(baseline, paired, options)
+        return risks_table(pairs.labels, pairs.risk0, pairs.thetas())
+
+    def _pairing(self, baseline: Any, paired: bool, options: dict[str, Any]) -> Pairing:
+        """Put each baseline risk that `individualize` is given beside the effect for it."""
+        if not names_a_column(baseline):
+            pairs = pair_with_baselines(self.effects(**options), baseline, paired)
+            return pairs._replace(at=options.get("at"))
+        if options.get("at") is None:
+            raise InputError(
+                f"baseline={baseline!r} names a column, so give the table of patients that has "
+                "it, as at=patients. Or give the risks as numbers, such as 0.05."
+            )
+        if paired:
+            raise InputError("Each patient of at= gets their own θ already. Leave paired= out.")
+        patients = as_frame(options["at"], "at")
+        if not len(patients):
+            raise InputError("The table in at= has no patients.")
+        risks = risks_in(column(patients, baseline, "baseline="), patients.index)
+        matched = self._rows_for(patients)
+        options = {name: value for name, value in options.items() if name != "at"}
+        effects = self.effects(**options, **({} if matched.at is None else {"at": matched.at}))
+        return pair_with_patients(effects, matched, patients, risks)
+
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        """Find the effects that apply to each patient of a table."""
+        effects = self.effects()
+        return rows_by_label(row_labels(effects), self._modifiers_in(labels_of(effects)), patients)
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        """The identifying columns that describe the patients, and not the arm or the outcome."""
+        arms = self._subject.arms
+        return list(labels.columns[1:] if arms and len(arms.active) > 1 else labels.columns)
 
     def compare_measures(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any
@@ -241,12 +293,11 @@ class ThetaResult(Shown):
         {'risk_theta': 0.608, 'risk_rr': 1.2, 'risk_sr': 0.608, 'risk_rd': 0.62, 'risk_or': 0.754,
          'impossible': 'rr'}
         """
-        return compare_measures(
-            self.effects(**options), self._known_control_risks(options), baseline, paired
-        )
+        pairs = self._pairing(baseline, paired, options)
+        return compare_measures(pairs, self._known_control_risks(pairs.at))
 
-    def _known_control_risks(self, options: dict[str, Any]) -> Array:
-        return self._control_risks(*([options["at"]] if "at" in options else []))
+    def _known_control_risks(self, at: Any) -> Array:
+        return self._control_risks(*([] if at is None else [at]))
 
     @property
     def _has_own_risks(self) -> bool:
@@ -256,8 +307,8 @@ class ThetaResult(Shown):
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
         raise InputError(
-            "These results cannot be pooled over imputations. Give trial reports, tables, or fits "
-            'with method="robust".'
+            "These results cannot be pooled over imputations. Give trial reports, tables, pooled "
+            'strata, doubly robust fits, or fits with method="robust".'
         )
 
     def _patients(self) -> pd.DataFrame | None:
@@ -322,7 +373,7 @@ class ThetaResult(Shown):
         return []
 
     def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
-        control_risks = self._known_control_risks(options)
+        control_risks = self._known_control_risks(options.get("at"))
         return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
 
     def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,25 +17,55 @@ from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
 from switchrr.marginal import intervals
 from switchrr.marginal.collapsibility import Strata, marginal_risks
+from switchrr.marginal.effect import OWN_POPULATION, MarginalEffect
 from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
-from switchrr.marginal.standardiser import Standardiser
-from switchrr.numerics.arrays import Array, divide, group_rows
+from switchrr.marginal.levels import Levels
+from switchrr.marginal.standardiser import Standardiser, standardised_effects
+from switchrr.numerics.arrays import Array, divide
 from switchrr.results.effects import describe_rows
+from switchrr.results.patient_rows import stratum_of
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
 
 
-class StandardisedStrata(Standardiser):
-    """The strata of a study, weighted to a population."""
+def marginal_of_strata(
+    counts: StratumCounts,
+    target: Any,
+    by: Any,
+    ci: str,
+    alpha: float,
+    resampling: Resampling | None,
+    record: list[str],
+) -> MarginalEffect:
+    """Weight a study's strata to its own population or to a target, within each level of `by`."""
+    if target is None:
+        people, population = counts.totals.sum(axis=(0, 2)), OWN_POPULATION
+        levels = Levels.in_study(by, [counts.design], counts.member, people)
+        parts = levels.map(
+            lambda i: StandardisedStrata(counts, people * (levels.code == i), None, alpha), record
+        )
+    else:
+        table = Target(target, counts.sample, needs_both=True)
+        levels, population = Levels.in_target(by, [counts.design], table), table.describe()
+        parts = levels.map(
+            lambda i: StandardisedStrata(
+                counts, *_read_target(counts, table.within(levels.code == i)), alpha
+            ),
+            record,
+        )
+    found = standardised_effects(parts, levels, ci, resampling, record)
+    facts = counts.facts() | {"Population": population}
+    return MarginalEffect(found, levels, counts.sample.subject, facts, alpha, record)
 
-    def __init__(self, counts: StratumCounts, target: Any, alpha: float, record: list[str]) -> None:
-        super().__init__(counts.sample, target is not None, alpha, record)
-        self.counts = counts
-        self.baseline: Array | None = None
-        self.share = counts.totals.sum(axis=(0, 2)) / counts.totals.sum()
-        if target is not None:
-            table = Target(target, counts.sample, needs_both=True)
-            self.share, self.baseline = _read_target(counts, table)
+
+class StandardisedStrata(Standardiser):
+    """The strata of a study, weighted to a population: a target, if its `baseline` is given."""
+
+    def __init__(
+        self, counts: StratumCounts, people: Array, baseline: Array | None, alpha: float
+    ) -> None:
+        super().__init__(counts.n_arms, baseline is not None, alpha)
+        self.counts, self.share, self.baseline = counts, people / people.sum(), baseline
         self.used = self.share > 0
         lacking = self.used & ~counts.estimable.reshape(-1, counts.n_strata).all(axis=0)
         if lacking.any():
@@ -56,7 +88,6 @@ class StandardisedStrata(Standardiser):
             warn(
                 "Much of the population is in strata with fewer than 10 patients in an arm, so "
                 "the interval is too narrow. Merge strata, or use srr.glm.",
-                self.record,
             )
         tables = counts.tables(counts.totals).take(self._tables_of(arm))
         baseline = tables.risks().risk0 if self.baseline is None else self.baseline[self.used]
@@ -78,18 +109,20 @@ class StandardisedStrata(Standardiser):
     def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
         found = self._own_risks(strata, arm)
         if self.counts.units.clustered:
-            warn_if_few_clusters(found.comparison.df, len(self.counts.units.count), self.record)
-        return intervals.inference_in_study(found, ci, self.alpha, self.record)
+            warn_if_few_clusters(found.comparison.df, len(self.counts.units.count), [])
+        return intervals.inference_in_study(found, ci, self.alpha, [])
 
     def _own_risks(self, strata: Strata, arm: int) -> Marginal:
-        totals, risks = self.counts.totals, strata.risks()
-        slopes = np.zeros((2, *totals.shape))
-        for slope, column, overall in zip(slopes, (arm, 0), risks, strict=True):
+        totals, risks = self.counts.totals[:, self.used], strata.risks()
+        within = np.zeros((2, *totals.shape))
+        for slope, column, overall in zip(within, (arm, 0), risks, strict=True):
             n = totals[:, :, column].sum(axis=0)
             risk = totals[0, :, column] / n
             slope += ((risk - overall) / totals.sum())[:, None]  # through the shares
-            slope[:, :, column] += self.share / n * np.array([1 - risk, -risk])
-        influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm)
+            slope[:, :, column] += self.share[self.used] / n * np.array([1 - risk, -risk])
+        slopes = np.zeros((2, *self.counts.totals.shape))
+        slopes[:, :, self.used] = within
+        influence, sandwich = slopes.reshape(2, -1).T, self.counts.sandwich(arm, used=self.used)
         sizes = totals.sum(axis=(0, 1))[[arm, 0]]
         return intervals.by_sandwich(sandwich, risks, sizes, influence, slopes_of(influence))
 
@@ -106,23 +139,36 @@ class StandardisedStrata(Standardiser):
 
         return TransportErrors(comparison.theta(self.alpha), comparison.risks.risk0, squared_margin)
 
-    def replicates(self, resampling: Resampling) -> Array:
-        batch = BATCH_ENTRIES // sum(self.counts.units.contribution.shape)
-        return resampling.run(self._replicate, self.counts.n_arms, batch, self.record)
+    @staticmethod
+    def replicates(
+        parts: Sequence[StandardisedStrata], resampling: Resampling, record: list[str]
+    ) -> Array:
+        counts = parts[0].counts
+        batch = BATCH_ENTRIES // sum(counts.units.contribution.shape)
+        return resampling.run(partial(_replicate, parts), len(parts) * counts.n_arms, batch, record)
 
-    def _replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
-        counts = self.counts
-        shape = n_resamples, *counts.totals.shape
-        totals = counts.units.resample(rng, n_resamples).reshape(shape)[:, :, self.used]
-        risk = divide(totals[:, 0], totals.sum(axis=1), np.nan).transpose(0, 2, 1)
-        if self.baseline is not None:
-            theta = theta_of(risk, risk[:, :1])
-            return marginal_risks(theta, self.baseline[self.used], self.share[self.used])[0]
-        if not counts.units.clustered:
-            # Drawing the shares apart keeps a small stratum from losing an arm.
-            totals = counts.units_within_arms.resample(rng, n_resamples).reshape(shape)
-        size = totals.sum(axis=(1, 3))[:, None]
-        return np.where(size > 0, size * risk, 0).sum(axis=2) / size.sum(axis=2)
+
+def _replicate(
+    parts: Sequence[StandardisedStrata], rng: np.random.Generator, n_resamples: int
+) -> Array:
+    """Resample the study, and give the marginal risk under each arm in each part."""
+    counts = parts[0].counts
+    shape = n_resamples, *counts.totals.shape
+    totals = counts.units.resample(rng, n_resamples).reshape(shape)
+    risks = divide(totals[:, 0], totals.sum(axis=1), np.nan).transpose(0, 2, 1)
+    if not parts[0].transported and not counts.units.clustered:
+        # Drawing the shares apart keeps a small stratum from losing an arm.
+        totals = counts.units_within_arms.resample(rng, n_resamples).reshape(shape)
+    sizes, columns = totals.sum(axis=(1, 3))[:, None], []
+    for part in parts:
+        risk, size = risks[:, :, part.used], sizes[:, :, part.used]
+        if part.baseline is None:
+            events = np.where(size > 0, size * risk, 0).sum(axis=2)
+            columns.append(divide(events, size.sum(axis=2), np.nan))
+        else:
+            theta, baseline = theta_of(risk, risk[:, :1]), part.baseline[part.used]
+            columns.append(marginal_risks(theta, baseline, part.share[part.used])[0])
+    return np.hstack(columns)
 
 
 def _named(counts: StratumCounts, which: Array) -> str:
@@ -131,22 +177,7 @@ def _named(counts: StratumCounts, which: Array) -> str:
 
 def _read_target(counts: StratumCounts, target: Target) -> tuple[Array, Array]:
     """The target's share and baseline in each of the study's strata."""
-    design, n = counts.design, counts.n_strata
-    factors, own = design.new(target.frame), design.take(counts.member)
-    for factor in factors.values():
-        target.refuse_missing(factor.missing())
-    keys = [np.append(own[variable].values, factors[variable].values) for variable in own]
-    group = group_rows(keys, n + len(target.share))[0]
-    stratum = np.full(group.max() + 1, -1)
-    stratum[group[:n]] = np.arange(n)
-    stratum = stratum[group[n:]]
-    if (stratum < 0).any():
-        absent = design.describe(
-            {v: f.take(stratum < 0) for v, f in factors.items()}
-        ).drop_duplicates()
-        raise InputError(
-            f"The study has no patients where {listing(describe_rows(absent), quote=False)}, so it "
-            "has no θ to carry there. Merge strata, or leave those out of the target."
-        )
+    stratum, n = stratum_of(counts.design, target.frame), counts.n_strata
+    target.refuse_missing(stratum < 0)
     share = np.bincount(stratum, target.share, n)
     return share, divide(np.bincount(stratum, target.share * target.baseline, n), share)

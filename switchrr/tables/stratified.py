@@ -23,9 +23,10 @@ from switchrr.marginal.standardiser import checked_interval
 from switchrr.numerics.arrays import Array, divide
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.patient_rows import PatientRows, stratum_of
 from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult, stability_of_strata
-from switchrr.tables.standardised_strata import StandardisedStrata
+from switchrr.tables.standardised_strata import marginal_of_strata
 from switchrr.tables.stratum_counts import StratumCounts
 
 
@@ -204,6 +205,7 @@ class StratifiedResult(TwoRisksResult):
         self,
         target: Any = None,
         *,
+        by: Any = None,
         ci: str = "delta",
         n_resamples: int = 2000,
         rng: Any = None,
@@ -216,6 +218,9 @@ class StratifiedResult(TwoRisksResult):
         target : DataFrame, optional
             The other population's strata: the formula's columns, ``share`` (a proportion or a
             head count) and ``baseline`` (the risk without treatment). Both are taken as known.
+        by : str or list of str, optional
+            Give the effect in each level of these variables, standardised over the formula's
+            others. In a target, any of its columns will do.
         ci : {"delta", "score", "bootstrap"}
             "score" is the interval that `trial` gives two risks. In a target it is the same as
             "delta", which is there built from each stratum's score limits.
@@ -235,9 +240,13 @@ class StratifiedResult(TwoRisksResult):
         -0.39
         """
         ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
-        strata = StandardisedStrata(self._strata, target, self.alpha, list(self._data_warnings))
-        facts = self._facts() | {"Population": "the study's" if target is None else "the target"}
-        return strata.effect(facts, ci, resampling)
+        warnings = list(self._data_warnings)
+        return marginal_of_strata(self._strata, target, by, ci, self.alpha, resampling, warnings)
+
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        design, arms = self._strata.design, arm_labels(self._subject.arms)
+        stratum = stratum_of(design, patients)
+        return PatientRows.in_levels(arms, stratum, self._strata.n_strata, design.formula.columns)
 
     def _arm_counts(self) -> pd.DataFrame:
         return self.counts

@@ -108,8 +108,8 @@ class StratumCounts:
         shrunk = np.array(tables) * divide(tables.risks().std_error(*slopes) ** 2, variance, 1)
         return Counts(*np.where(is_measured, shrunk, kish)), found.df
 
-    def sandwich(self, arm: int, ratio: float = 1.0) -> Sandwich:
-        """The sandwich for comparing an arm with the control, over all strata.
+    def sandwich(self, arm: int, ratio: float = 1.0, used: Any = slice(None)) -> Sandwich:
+        """The sandwich for comparing an arm with the control, over the `used` strata.
 
         Over clusters it is corrected for having fitted each stratum's baseline and one effect,
         which multiplies the arm's weight in that fit by `ratio`.
@@ -117,7 +117,7 @@ class StratumCounts:
         if self.sample.cluster is None:
             return Sandwich(self.units)
         weight = np.zeros((self.n_strata, self.n_arms))
-        weight[:, 0], weight[:, arm] = 1, max(ratio, HALF_THE_DIGITS)
+        weight[used, 0], weight[used, arm] = 1, max(ratio, HALF_THE_DIGITS)
         mass = weight * self.totals.sum(axis=0)
         size = np.maximum(mass.sum(axis=1, keepdims=True), SQUARABLE)
         centred_assignment = np.eye(self.n_arms)[arm] - mass[:, [arm]] / size

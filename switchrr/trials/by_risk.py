@@ -250,5 +250,8 @@ class _AcrossGroups(ResultOfPools):
         self._pools, self.alpha = [arm.pool for arm in arms], arms[0].pool.options.alpha
         self._effects = pools_table(self.labels, self._pools)
 
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return []
+
     def _comparison_of(self, row: int) -> Evidence:
         return self._arms[row].evidence

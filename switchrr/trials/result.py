@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -94,6 +94,9 @@ class TrialResult(TwoRisksResult):
         arm = arms.active[position // analysis.cohort.n_levels]
         return outcome, arms.name(arm), arms.name(arms.levels[0])
 
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return []
+
     def _facts(self) -> dict[str, str]:
         return self._outcomes.facts()
 
@@ -161,6 +164,9 @@ class LevelsResult(TrialResult):
     @cached_property
     def _further_p_values(self) -> dict[str, Array]:
         return {"p_interaction": self._p_interaction(self._protocol.measure)}
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return [labels.columns[-1]]
 
     def _p_interaction(self, measure: str) -> Array:
         return np.concatenate([each.p_interaction(measure) for each in self._analyses])

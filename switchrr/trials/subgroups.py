@@ -20,6 +20,7 @@ from switchrr.formulas.slips import in_a_formula
 from switchrr.frames.columns import name_meant
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES, named
+from switchrr.results.patient_rows import PatientRows, stratum_of
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
 from switchrr.trials.stack import Stack
@@ -86,6 +87,20 @@ class TrialSubgroups(LevelsResult):
         levels = [split.levels * len(split.analysis.sample.arms.active) for _, split in pairs]
         labels["level"] = pd.Series([level for each in levels for level in each], dtype=object)
         super().__init__(labels, [split.analysis for _, split in pairs], record)
+
+    def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
+        """Each variable gives a patient one θ for each outcome and active arm."""
+        rows, firsts, columns, start = [], [], [], 0
+        for analysis in self._analyses:
+            design = analysis.sample.designs["modifiers"]
+            level = stratum_of(design, patients)
+            for first in range(start, start + len(analysis), analysis.cohort.n_levels):
+                rows.append(np.where(level < 0, -1, first + level))
+                firsts.append(first)
+            start += len(analysis)
+            columns += design.formula.columns
+        comparisons = self._labels.iloc[firsts, :-1]
+        return PatientRows(comparisons, np.array(rows), list(dict.fromkeys(columns)))
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"Counts": self.counts}

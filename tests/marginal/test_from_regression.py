@@ -146,3 +146,73 @@ def test_a_marginal_risk_of_zero_gives_every_measure_the_score_limits_of_its_tab
         for each in (marginal, srr.two_by_two(13, 288, 0, 312))
     )
     assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def dosed():
+    data = simulate(2, n=3000, slope=0.5)
+    data["dose"] = data.a * (1 + data.v)
+    spared = np.random.default_rng(0).random(len(data)) < 0.2 * data.dose
+    return data.assign(y=data.y * ~spared)
+
+
+@model_checks_aside
+@pytest.mark.parametrize("modifiers", ["dose", "C(dose)"])
+def test_a_dose_is_averaged_over_the_treated(dosed, modifiers):
+    with quietly():
+        fit = srr.glm("y ~ x", dosed, treatment="a", modifiers=modifiers).fit()
+        found, by_dose = fit.marginalize(), fit.marginalize(by="dose")
+        expected = fit.effects({"dose": [1, 2, 3]}, ci="delta")
+    treated = dosed[dosed.a == 1]
+    risks = [fit.predict(treated, arm=arm).mean() for arm in (1, 0)]
+    assert found.theta == pytest.approx(srr.effect(*risks))
+    assert found.theta == pytest.approx(-0.4, abs=0.06)
+    assert "the treated, at their 'dose'" in repr(found)
+    columns = ["dose", "theta", "conf_low", "conf_high"]
+    np.testing.assert_allclose(by_dose.effects()[columns], expected[columns])
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood fit could not be checked")
+@model_checks_aside
+def test_a_target_at_the_controls_dose_is_warned_of(dosed):
+    fit = srr.glm("y ~ x", dosed, treatment="a", modifiers="dose").fit()
+    with pytest.warns(srr.SwitchWarning, match="dose = 0, which only the controls had"):
+        fit.marginalize(dosed)
+    assert "only the controls" not in str(fit.marginalize(dosed.assign(dose=2)).warnings)
+    arms = dosed.assign(a=dosed.a * (1 + dosed.index % 2))
+    with quietly(), pytest.raises(srr.InputError, match="Give a target with the doses"):
+        srr.glm("y ~ x", arms, treatment="a", control=0, modifiers="dose").fit().marginalize()
+
+
+def test_the_advice_for_a_dose_works(dosed):
+    with pytest.raises(srr.InputError, match=r"use np\.log1p"):
+        srr.glm("y ~ x", dosed, treatment="a", modifiers="np.log(dose)")
+    assert srr.glm("y ~ x", dosed, treatment="a", modifiers="np.log1p(dose)").fit().converged
+    dose = dosed.a * dosed.z.abs() * 10
+    with pytest.raises(srr.InputError, match=r"pd\.cut") as refusal:
+        srr.glm("y ~ x", dosed.assign(dose=dose), treatment="dose")
+    advice = str(refusal.value).split("as in ")[1].removesuffix(".")
+    groups = eval(advice, {"pd": pd, "np": np, "dose": dose})
+    fit = srr.glm("y ~ x", dosed.assign(group=groups), treatment="group").fit(method="robust")
+    assert fit.effects().group.tolist() == ["low", "high"]
+
+
+@pytest.mark.parametrize("call", [srr.glm, srr.doubly_robust])
+def test_an_indicator_called_baseline_is_no_column_of_risks(trial, call):
+    fit = call("pancreatitis ~ age", trial, treatment="indomethacin").fit()
+    with pytest.raises(srr.InputError, match=r"nothing but 0 and 1.*rename it"):
+        fit.marginalize(trial.assign(baseline=(trial.age > 60).astype(int)))
+    assert "at the risks in 'baseline'" in repr(fit.marginalize(trial.assign(baseline=0.1)))
+
+
+@pytest.mark.parametrize("call", [srr.glm, srr.doubly_robust])
+@pytest.mark.parametrize("unit", [12, 0.1])
+def test_a_target_in_other_units_is_warned_of(trial, call, unit):
+    fit = call("pancreatitis ~ age", trial, treatment="indomethacin", modifiers="age").fit()
+    with pytest.warns(srr.SwitchWarning) as caught:
+        found = fit.marginalize(trial.assign(age=trial.age * unit))
+    assert "far outside the fitted range of 19 to 90" in str(caught[0].message)
+    assert str(caught[0].message) in found.warnings
+    with pytest.warns(srr.SwitchWarning, match="'age' is 600 in the new rows"):
+        fit.effects({"age": 600})
+    assert not fit.marginalize(trial.assign(age=trial.age + 10)).warnings

@@ -10,7 +10,7 @@ from statsmodels.imputation import mice
 
 import switchrr as srr
 from switchrr.risks.rubin import barnard_rubin
-from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, slow_z
+from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate, slow_z
 
 ARM = {"treatment": "indomethacin"}
 EVENTS = np.array([[30, 28, 35, 31, 27, 33], [31, 35, 30, 29, 34, 30]])
@@ -181,3 +181,17 @@ def test_a_trials_margin_is_not_passed_over():
         summary = srr.pool_imputations(reports).summary()
     assert "10 points, compare it with the limits of the risk difference" in summary.notes[-1]
     assert "rd" in summary.tables["Each measure"].measure.tolist()
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "site"}])
+@pytest.mark.parametrize("theta", [-0.3, 0.0, 0.15])
+def test_copies_of_pooled_strata_keep_the_stratified_score_limits(theta, options):
+    data = simulate(1, n=2000, theta=theta, slope=2)
+    data = data.assign(w=1 + data.index % 3, site=data.index % 80)
+    pooled = srr.stratified("y ~ pd.qcut(x, 5)", data, treatment="a", **options).pooled(ci="score")
+    with pytest.warns(srr.SwitchWarning, match="Every imputation gives the same"):
+        found = srr.pool_imputations([pooled] * 2)
+    assert found.effects().theta.item() == pytest.approx(pooled.effects().theta.item())
+    limits = ["conf_low", "conf_high"]
+    np.testing.assert_allclose(found.effects()[limits], pooled.effects()[limits], atol=0.008)
+    assert "not the common odds ratio" in found.summary().notes[-1]

@@ -81,7 +81,7 @@ def test_redundant_columns_are_dropped_and_named(trial):
     assert fit.llf == pytest.approx(fit_trial(trial).llf)
     assert fit.predict(data).notna().all()
     with pytest.warns(srr.SwitchWarning, match="dropped"):
-        assert fit.predict(data.assign(months=1)).isna().all()
+        assert fit.predict(data.assign(months=data.months + 1)).isna().all()
 
 
 @pytest.mark.parametrize(("level", "absent_arm"), [("UK", 1), ("UK", 0), ("IU", 1), ("IU", 0)])
