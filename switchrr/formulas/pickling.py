@@ -1,12 +1,54 @@
-"""Pickling what a formula can mention: lambdas, modules, and patsy's contrasts."""
+"""Pickling what a formula can mention: lambdas, modules, patsy's contrasts and our own functions."""
 
 from __future__ import annotations
 
+import importlib
 import io
+import pickle
+import pkgutil
 from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+
+_PUBLIC_MODULES = ("switchrr", "switchrr.mechanisms", "switchrr.datasets")
+
+
+def _public_path(module: Any, name: Any) -> str | None:
+    """Where users find one of the package's functions or classes. No release moves that."""
+    if isinstance(module, str) and module.partition(".")[0] == "switchrr":
+        for public in _PUBLIC_MODULES:
+            if name in importlib.import_module(public).__all__:
+                return f"{public}:{name}"
+    return None
+
+
+def _import_unless_moved(name: str) -> Any:
+    """cloudpickle also imports any of our modules whose name a saved function happens to use."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        if not name.startswith("switchrr."):
+            raise
+        return None
+
+
+class _Unpickler(pickle.Unpickler):
+    """Finds the package's public names, wherever the release that saved them defined them."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("cloudpickle") and name == "subimport":
+            return _import_unless_moved
+        owner, dot, member = name.partition(".")
+        path = _public_path(module, owner)
+        return (
+            pkgutil.resolve_name(path + dot + member) if path else super().find_class(module, name)
+        )
+
+
+def loads(content: bytes) -> Any:
+    """Unpickle what `dumps` wrote, in this release or an earlier one."""
+    return _Unpickler(io.BytesIO(content)).load()
 
 
 def dumps(value: Any, inspect: Callable[[Any], None] | None = None) -> bytes:

@@ -198,7 +198,7 @@ def _unpack(name: str, packed: dict[str, Any]) -> Any:
     try:
         if "module" in packed:
             return importlib.import_module(packed["module"])
-        return pickle.loads(packed["pickle"])
+        return pickling.loads(packed["pickle"])
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"The formula uses {name!r}, which is not here ({error}). {mend}"

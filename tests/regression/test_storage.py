@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import switchrr as srr
 from switchrr.data.intake import Intake
 from switchrr.files.builtin_types import to_plain
+from switchrr.formulas import pickling
 from switchrr.regression import storage
 from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
 
@@ -298,3 +299,22 @@ def test_a_fit_that_is_saved_under_a_documents_name_warns_of_its_patients(trial,
     with pytest.warns(srr.SwitchWarning, match="patients' data"):
         fit.save(tmp_path / "fit.html")
     assert srr.load(tmp_path / "fit.html").params.equals(fit.params)
+
+
+def test_a_formula_that_called_our_functions_opens_after_they_have_moved():
+    def halved(age):
+        return srr.effect(age / 200, 0.5) * 0.05
+
+    # The file's own copy of that function is compiled code, which only Python 3.11 can run.
+    names = {} if sys.version_info[:2] == (3, 11) else {"halved": halved}
+    fit = srr.load(REFERENCE / "fit_format_3_own_functions.pickle", names)
+    assert fit.params["indomethacin"] == pytest.approx(-0.6721290590290758)
+    assert_allclose(fit.predict(dataset("indomethacin")[:200]), fit.predict())
+
+
+@pytest.mark.parametrize("module", [srr, srr.mechanisms, srr.datasets], ids=lambda m: m.__name__)
+def test_every_public_name_is_found_wherever_it_was_saved_from(module):
+    for name in module.__all__:
+        if callable(public := getattr(module, name)):
+            saved = pickle.dumps(public, 0).replace(public.__module__.encode(), b"switchrr.gone")
+            assert pickling.loads(saved) is public
