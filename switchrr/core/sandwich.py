@@ -25,6 +25,7 @@ from switchrr.numerics.tolerances import NEGLIGIBLE
 _LEAST_KEPT = 0.01
 # A variance cannot be estimated if more than this share of it comes from such units.
 _MOST_UNSEEN = 0.05
+_MOST_LEVERAGE = 0.9
 
 
 def slopes_of(influence: Any) -> Any:
@@ -36,6 +37,13 @@ def slopes_of(influence: Any) -> Any:
 def influence_of(slopes: Array, risk: Array) -> Array:
     """The influence of the sums Σ slope · (Y − risk)."""
     return np.vstack([slopes * (1 - risk)[:, None], slopes * -risk[:, None]])
+
+
+def restoring_factor(leverage: Array, crude_leverage: Array) -> Array:
+    """What gives a residual back the size that fitting the covariates took from it."""
+    return (1 - np.minimum(crude_leverage, _MOST_LEVERAGE)) / (
+        1 - np.minimum(leverage, _MOST_LEVERAGE)
+    )
 
 
 def bell_mccaffrey(

@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.bootstrap.small_samples import warn_if_few_clusters
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import least_design_effect
-from switchrr.core.sandwich import BiasReduced
+from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.units import Units
 from switchrr.data.sample import cluster_codes
 from switchrr.errors import InputError, check_alpha, warn
@@ -30,7 +30,6 @@ from switchrr.results.summary import Summary
 from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.crude import crude_risks
 from switchrr.risks.records import Records
-from switchrr.risks.standardisation import restoring_factor
 
 # Estimates solve their equations if one more step would move them by less than this many errors.
 _SOLVED = 0.01

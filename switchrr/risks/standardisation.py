@@ -19,7 +19,7 @@ from scipy import sparse, special
 
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import least_design_effect
-from switchrr.core.sandwich import BiasReduced
+from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.units import Units
 from switchrr.numerics.arrays import Array, blocks, divide
 from switchrr.numerics.elimination import diagonal_size
@@ -28,7 +28,6 @@ from switchrr.risks.comparison import EDGE, RiskComparison
 from switchrr.risks.logistic import fit_logistic
 from switchrr.risks.records import Estimated, Records
 
-_MOST_LEVERAGE = 0.9
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.
 _SEPARATED = 1e-4
 # They stand in for the arm if its log odds ratio, or what they multiply its variance by, is larger.
@@ -59,13 +58,6 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
     found = unknown.replaced(can_compare, own)
     is_sound = can_compare & (found.df > 0)
     return Estimated(found, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
-
-
-def restoring_factor(leverage: Array, crude_leverage: Array) -> Array:
-    """What gives a residual back the size that fitting the covariates took from it."""
-    return (1 - np.minimum(crude_leverage, _MOST_LEVERAGE)) / (
-        1 - np.minimum(leverage, _MOST_LEVERAGE)
-    )
 
 
 class _WorkingModel:
