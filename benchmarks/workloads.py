@@ -192,7 +192,7 @@ def plotting():
     matplotlib.use("Agg")
     import matplotlib.pyplot as plt
 
-    from switchrr.plots.curves import plot_along
+    from switchrr.results.plots.curves import plot_along
 
     def drawn(ax):
         ax.figure.canvas.draw()

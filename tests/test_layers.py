@@ -12,22 +12,15 @@ import switchrr as srr
 PACKAGE = Path(srr.__file__).parent
 LAYERS = [
     {"errors"},
-    {"numerics"},
-    {"documents"},
     {"core"},
-    {"frames", "datasets", "solvers"},
-    {"formulas", "files", "sheets", "robust"},
+    {"formatting", "datasets"},
     {"data"},
-    {"risks", "bootstrap"},
     {"results"},
-    {"patients"},
-    {"marginal", "mechanisms", "pooling", "planning"},
-    {"cohorts", "studies"},
-    {"review_layout"},
-    {"inference", "tables", "meta", "trials", "harms"},
-    {"regression", "causal"},
-    {"plots"},
-    {"cli", "__main__", "__init__"},
+    {"transport", "mechanisms", "files"},
+    {"tables", "imputations"},
+    {"regression", "trials", "meta"},
+    {"cli"},
+    {"__main__", "__init__"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
 
@@ -42,10 +35,13 @@ def test_imports_point_down(path):
         parts = node.module.split(".")
         if parts[0] == "statsmodels":
             assert not any(name.startswith("_") for name in parts + [a.name for a in node.names])
-        if parts[0] != "switchrr" or len(parts) == 1 or parts[1] == own:
-            continue
-        drawn_on_call = parts[1] == "plots" and node.col_offset > 0
-        assert HEIGHT[parts[1]] < HEIGHT[own] or drawn_on_call or own == "__main__", node.module
+        if parts[0] == "switchrr":
+            used = parts[1:2] or [each.name for each in node.names if each.name in HEIGHT]
+            assert all(each == own or HEIGHT[each] < HEIGHT[own] for each in used), node.module
+
+
+def test_there_are_few_top_folders():
+    assert len(list(PACKAGE.glob("*/__init__.py"))) <= 12
 
 
 def modules_imported_by(path):

@@ -15,8 +15,8 @@ from switchrr.cli.plans import plan
 from switchrr.cli.shown import Harms, Output, Report, ReviewReport
 from switchrr.data.repeated_rows import unstacked
 from switchrr.errors import InputError, warn
+from switchrr.meta.studies.cochrane import outcomes_in
 from switchrr.results.measure_comparison import disagreements
-from switchrr.sheets.cochrane import outcomes_in
 
 
 def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:

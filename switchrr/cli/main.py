@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> tuple[str, list[str]]:
     """The text to print, and the warnings that it holds."""
     from switchrr.cli import commands, output
-    from switchrr.documents.spreadsheet import as_csv
+    from switchrr.results.documents.spreadsheet import as_csv
 
     output.check_paths(arguments)
     report = commands.run(arguments)

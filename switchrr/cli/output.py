@@ -13,8 +13,8 @@ import pandas as pd
 from switchrr.cli import forest_options
 from switchrr.cli.shown import Output, Report
 from switchrr.errors import InputError
-from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
+from switchrr.results.writing import suffix_of, write_atomically
 
 _INPUTS = {"file": "the data", "event_file": "the events", "patient_file": "the patients"}
 _SUFFIXES = {
@@ -79,7 +79,7 @@ def _save_pictures(output: Output, arguments: Namespace) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    from switchrr.plots.images import as_image
+    from switchrr.results.plots.images import as_image
 
     if isinstance(output, Report) and getattr(arguments, "report", None) is not None:
         output.save(arguments.report, forest_options.of_report(arguments))

@@ -9,7 +9,7 @@ from scipy import special
 
 from switchrr.core.delta import TwoRisks
 from switchrr.core.measures import switch, theta_of
-from switchrr.numerics.arrays import Array, divide
+from switchrr.core.numerics.arrays import Array, divide
 
 
 def binomial_deviance(events: Any, n: Any, risk: Any) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from switchrr.core.measures import theta_of
-from switchrr.numerics.arrays import Array, divide
+from switchrr.core.numerics.arrays import Array, divide
 
 
 class Estimate(NamedTuple):

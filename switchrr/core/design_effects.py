@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.numerics.arrays import Array, divide
+from switchrr.core.numerics.arrays import Array, divide
 
 # Clusters that show less than this share of the patients' variance show none.
 LEAST_SHOWN = 1e-9

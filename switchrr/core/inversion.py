@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 
 from switchrr.core.measures import MEASURES
-from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 
 # Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
 LARGEST_ETA = 18.0

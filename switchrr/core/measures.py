@@ -8,9 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from switchrr.core.numerics.arrays import (
+    Array,
+    broadcast,
+    check_range,
+    check_risk,
+    divide,
+    like_input,
+)
+from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.errors import in_any_case, warn
-from switchrr.numerics.arrays import Array, broadcast, check_range, check_risk, divide, like_input
-from switchrr.numerics.tolerances import ROUNDING
 
 
 def theta_of(risk1: Any, risk0: Any) -> Array:

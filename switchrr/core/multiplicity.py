@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
 
 MULTIPLICITY = {
     "holm": "Holm's method",

@@ -6,7 +6,7 @@ import numpy as np
 
 from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES
-from switchrr.numerics.arrays import Array, divide
+from switchrr.core.numerics.arrays import Array, divide
 
 
 def given_log_rr(tables: Counts, log_ratio: Array) -> tuple[Array, Array]:

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from switchrr.core.delta import joint_p
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.basis import whitening
+from switchrr.core.numerics.elimination import diagonal_size
+from switchrr.core.numerics.split_design import gram, squared_lengths
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
-from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.basis import whitening
-from switchrr.numerics.elimination import diagonal_size
-from switchrr.numerics.split_design import gram, squared_lengths
-from switchrr.numerics.tolerances import NEGLIGIBLE
 
 # A unit whose residual keeps less than this share of its variance says nothing about it.
 _LEAST_KEPT = 0.01

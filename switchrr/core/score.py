@@ -8,8 +8,8 @@ import numpy as np
 
 from switchrr.core.counts import Counts
 from switchrr.core.measures import switch
+from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.restricted_risks import given_log_or, given_log_rr, given_rd
-from switchrr.numerics.arrays import Array, divide
 
 # Risks that differ by less are equal but for rounding.
 _NO_GAP = 1e-15

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.numerics.arrays import Array, divide, group_rows
+from switchrr.core.numerics.arrays import Array, divide, group_rows
 
 
 @dataclass(frozen=True)

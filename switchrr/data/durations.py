@@ -9,12 +9,12 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import is_categorical, levels_of, refuse_rows, whole_if_possible
+from switchrr.data.dates import date_readings
+from switchrr.data.formulas.expressions import Columns
+from switchrr.data.formulas.formula import Variable
 from switchrr.errors import InputError, listing, show
-from switchrr.formulas.expressions import Columns
-from switchrr.formulas.formula import Variable
-from switchrr.frames.columns import is_categorical, levels_of, refuse_rows, whole_if_possible
-from switchrr.frames.dates import date_readings
-from switchrr.numerics.arrays import Array
 
 # A term with any other word in it, such as pd.to_datetime, deals with its columns itself.
 _ARITHMETIC = {"I", "np", "minimum", "maximum", "fmin", "fmax", "fillna", "abs"}

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.data.coding import code_outcome, event_name, level_key, merged_levels, no_and_yes
+from switchrr.data.columns import numbers_in, refuse_rows
 from switchrr.data.incidence import CENSORED, COMPETING, EVENT, LifeTable, ranked
 from switchrr.errors import InputError, listing, show
-from switchrr.frames.coding import code_outcome, event_name, level_key, merged_levels, no_and_yes
-from switchrr.frames.columns import numbers_in, refuse_rows
-from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import ROUNDING
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 _NO_EVENT = re.compile(r"lost|ltfu|withdr|drop|unknown|missing|ongoing|complet|end of|censor|alive")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 # Times that differ by less are tied, as in R's survival: the difference is rounding.

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.data.coding import level_key, merged_levels, no_and_yes
+from switchrr.data.columns import clean, levels_of
 from switchrr.data.durations import as_dates
+from switchrr.data.flags import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.follow_up import may_mark_censoring
+from switchrr.data.formulas.expressions import Columns
+from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.data.request import Request
 from switchrr.errors import InputError, listing, show
-from switchrr.formulas.expressions import Columns
-from switchrr.formulas.formula import Formula, Variable
-from switchrr.frames.coding import level_key, merged_levels, no_and_yes
-from switchrr.frames.columns import clean, levels_of
-from switchrr.frames.flags import about_flags, blanks_as_no, is_flag_with_blanks
 
 # The digits that single precision holds, and the values that are enough to show it.
 _SINGLE_DIGITS, _ENOUGH_TO_TELL = 7, 1000

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import pandas as pd
 
+from switchrr.data.formulas.expressions import Columns
+from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.errors import InputError, show
-from switchrr.formulas.expressions import Columns
-from switchrr.formulas.formula import Formula, Variable
 
 
 def columns_to_fill(formula: Formula, columns: Columns) -> list[Hashable]:

@@ -8,9 +8,9 @@ from collections.abc import Collection, Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import by_plain_name, raw_column
 from switchrr.errors import InputError, listing, show
-from switchrr.frames.columns import by_plain_name, raw_column
-from switchrr.numerics.arrays import Array
 
 # As R's mice, SPSS, SAS and Stata name them.
 _IMPUTATION = {".imp", "imputation_", "_imputation_", "_mi_m", "_mj"}

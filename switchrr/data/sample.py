@@ -10,27 +10,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.design_effects import least_design_effect
+from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.core.units import Units
-from switchrr.data.durations import for_arithmetic, in_days
-from switchrr.data.follow_up import AtHorizon, FollowUp
-from switchrr.data.incidence import EVENT
-from switchrr.data.intake import as_meant
-from switchrr.data.missing_indicators import columns_to_fill, with_indicators
-from switchrr.data.request import COLUMN_ROLES, Request
-from switchrr.data.table import Table
-from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
-from switchrr.errors import InputError, check_choice, show
-from switchrr.formulas.design import Design
-from switchrr.formulas.expressions import Columns, Expression
-from switchrr.formulas.formula import Formula, Variable
-from switchrr.formulas.parsing import parse
-from switchrr.formulas.slips import (
-    composite_advice,
-    refuse_misplaced_columns,
-    refuse_words_as_counts,
-)
-from switchrr.frames.coding import Subject, code_arms, code_outcome, event_name, lookalikes
-from switchrr.frames.columns import (
+from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
+from switchrr.data.columns import (
     counts_in,
     levels_of,
     name_meant,
@@ -38,7 +21,24 @@ from switchrr.frames.columns import (
     refuse_infinite,
     refuse_rows,
 )
-from switchrr.numerics.arrays import Array, group_rows
+from switchrr.data.durations import for_arithmetic, in_days
+from switchrr.data.follow_up import AtHorizon, FollowUp
+from switchrr.data.formulas.design import Design
+from switchrr.data.formulas.expressions import Columns, Expression
+from switchrr.data.formulas.formula import Formula, Variable
+from switchrr.data.formulas.parsing import parse
+from switchrr.data.formulas.slips import (
+    composite_advice,
+    refuse_misplaced_columns,
+    refuse_words_as_counts,
+)
+from switchrr.data.incidence import EVENT
+from switchrr.data.intake import as_meant
+from switchrr.data.missing_indicators import columns_to_fill, with_indicators
+from switchrr.data.request import COLUMN_ROLES, Request
+from switchrr.data.table import Table
+from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
+from switchrr.errors import InputError, check_choice, show
 
 _MANY_IN_ONE_CLUSTER = 5
 _MOST_PASSES = 50

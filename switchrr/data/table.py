@@ -6,8 +6,8 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from switchrr.data.columns import clean, is_categorical, raw_column, refuse_infinite, snapshot
 from switchrr.data.repeated_rows import RepeatedRows
-from switchrr.frames.columns import clean, is_categorical, raw_column, refuse_infinite, snapshot
 
 
 class Table:

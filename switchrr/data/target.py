@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array, check_range
+from switchrr.data.columns import as_frame, column, has_column, numbers_in, refuse_rows, risks_in
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
-from switchrr.frames.columns import as_frame, column, has_column, numbers_in, refuse_rows, risks_in
-from switchrr.numerics.arrays import Array, check_range
 
 
 def normalised(share: Array) -> Array:

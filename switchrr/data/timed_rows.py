@@ -7,12 +7,12 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.coding import Arms
+from switchrr.data.formulas.design import Design
+from switchrr.data.formulas.expressions import Columns
+from switchrr.data.formulas.formula import Variable
 from switchrr.errors import show
-from switchrr.formulas.design import Design
-from switchrr.formulas.expressions import Columns
-from switchrr.formulas.formula import Variable
-from switchrr.frames.coding import Arms
-from switchrr.numerics.arrays import Array
 
 _SINGLE_PRECISION = 1e-7
 

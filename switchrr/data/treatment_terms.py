@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import pandas as pd
 
+from switchrr.data.columns import name_meant
+from switchrr.data.formulas.formula import Variable
+from switchrr.data.formulas.parsing import parse, right_side
+from switchrr.data.formulas.slips import written
 from switchrr.data.request import Request
 from switchrr.errors import InputError, show
-from switchrr.formulas.formula import Variable
-from switchrr.formulas.parsing import parse, right_side
-from switchrr.formulas.slips import written
-from switchrr.frames.columns import name_meant
 
 
 def without_treatment(request: Request, frame: pd.DataFrame) -> tuple[Request, str]:

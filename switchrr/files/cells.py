@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import whole_if_possible
 from switchrr.errors import InputError, listing, show, warn
-from switchrr.frames.columns import whole_if_possible
-from switchrr.numerics.arrays import Array
 
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
 # The others are labels in a column of labels, such as + and −.

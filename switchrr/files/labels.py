@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.data.columns import is_categorical, whole_if_possible
+from switchrr.data.flags import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.errors import listing, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import Stored
-from switchrr.frames.columns import is_categorical, whole_if_possible
-from switchrr.frames.flags import about_flags, blanks_as_no, is_flag_with_blanks
 
 # In a short code or a genotype, such as Aa or AAbb, case has a meaning.
 _WORD = re.compile(r"[^\W\d_]{3}")

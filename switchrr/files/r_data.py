@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.data.columns import NA_INTEGER
 from switchrr.errors import InputError, listing, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.r_format import RObject, RReader
 from switchrr.files.stored_tables import Stored, warn_of_encoding
-from switchrr.frames.columns import NA_INTEGER
 
 
 def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:

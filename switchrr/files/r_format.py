@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.frames.columns import NA_INTEGER
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import NA_INTEGER
 
 _SYMBOL, _ENVIRONMENT, _CHARACTERS, _STRINGS, _BYTECODE = 1, 4, 9, 16, 21
 _POINTER, _WEAK_REFERENCE, _S4, _ALTERNATIVE, _REFERENCE = 22, 23, 25, 238, 255

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from switchrr.data.columns import by_plain_name
 from switchrr.errors import InputError, check_choice, listing
 from switchrr.files import archives, revman, stored_tables
 from switchrr.files.archives import Members, Source
@@ -22,7 +23,6 @@ from switchrr.files.layout import find_table
 from switchrr.files.parquet import read_parquet
 from switchrr.files.r_data import read_r
 from switchrr.files.workbooks import read_sheet
-from switchrr.frames.columns import by_plain_name
 
 _BY_FIRST_BYTES = {
     rb"PK\x03\x04": ".zip",

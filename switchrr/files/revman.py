@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from switchrr.data.columns import by_plain_name
 from switchrr.errors import InputError, listing, require
 from switchrr.files.archives import Members, Source
-from switchrr.frames.columns import by_plain_name
 
 MOST_XML_BYTES = 100_000_000
 _COUNTS = {

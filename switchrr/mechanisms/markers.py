@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.counts import Pairs
-from switchrr.documents.numbers import number
+from switchrr.core.numerics.arrays import Array, broadcast, check_range
+from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.errors import InputError
-from switchrr.numerics.arrays import Array, broadcast, check_range
-from switchrr.numerics.tolerances import ROUNDING
+from switchrr.formatting import number
 from switchrr.results.summary import Shown, Summary
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.measures import MEASURES
+from switchrr.core.numerics.arrays import Array, broadcast, check_range, check_risk
 from switchrr.errors import InputError, check_choice, listing
-from switchrr.numerics.arrays import Array, broadcast, check_range, check_risk
 from switchrr.results.summary import Shown, Summary
 
 _STABLE = {"B": "sr", "C": "sr", "D": "rr", "E": "rr"}

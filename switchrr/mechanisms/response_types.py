@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import MEASURES
+from switchrr.core.numerics.arrays import Array, as_floats, check_risk, divide
 from switchrr.errors import InputError, warn
-from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
 
 _SHAPE = (4, 16, 16)
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
+from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, check_alpha, in_any_case, warn
-from switchrr.frames.columns import as_frame
 from switchrr.meta.results import MetaResult
-from switchrr.pooling.options import METHODS, Options
-from switchrr.sheets.cochrane import ExportedOutcome, one_outcome
-from switchrr.studies.reading import SheetLayout, read_studies
-from switchrr.studies.trial_reports import holds_reports, studies_of
+from switchrr.meta.studies.cochrane import ExportedOutcome, one_outcome
+from switchrr.meta.studies.reading import SheetLayout, read_studies
+from switchrr.meta.studies.trial_reports import holds_reports, studies_of
+from switchrr.tables.pooling.options import METHODS, Options
 
 
 def meta_analysis(

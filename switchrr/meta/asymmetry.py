@@ -13,12 +13,12 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
+from switchrr.core.scales import OR, Scale
 from switchrr.errors import InputError, listing, warn
-from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import NEGLIGIBLE
-from switchrr.pooling.inverse_variance import InverseVariance, InverseVarianceFit
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.scales import OR, Scale
+from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
+from switchrr.tables.pooling.pool import Pool
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +78,7 @@ class Funnel(NamedTuple):
 
     def plot(self, pool: Pool, ax: Axes | None) -> Axes:
         """The funnel plot, with the pool's own estimate on this scale."""
-        from switchrr.plots.funnel import plot_funnel
+        from switchrr.meta.layout.funnel import plot_funnel
 
         scale, observed = self.scale, self.observed
         ratios, errors = scale.as_measure(observed.estimates), np.sqrt(observed.variances)

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from switchrr.frames.columns import refuse_rows
-from switchrr.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
-from switchrr.pooling.options import Options
-from switchrr.pooling.pool import Pool
-from switchrr.studies.studies import Studies
+from switchrr.data.columns import refuse_rows
+from switchrr.meta.studies.studies import Studies
+from switchrr.tables.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.pool import Pool
 
 
 def check_method(studies: Studies, options: Options) -> None:

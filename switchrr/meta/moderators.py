@@ -13,26 +13,26 @@ from scipy import linalg
 
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
 from switchrr.core.measures import theta_from_scale
-from switchrr.documents.numbers import number, percent
+from switchrr.core.numerics.arrays import Array, check_risk, divide
+from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
+from switchrr.data.columns import column, refuse_infinite
+from switchrr.data.formulas.design import Design
+from switchrr.data.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
+from switchrr.data.formulas.parsing import parse
 from switchrr.errors import InputError, listing, warn
-from switchrr.formulas.design import Design
-from switchrr.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
-from switchrr.formulas.parsing import parse
-from switchrr.frames.columns import column, refuse_infinite
-from switchrr.numerics.arrays import Array, check_risk, divide
-from switchrr.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
-from switchrr.pooling.checks import NARROWED
-from switchrr.pooling.common_effect import Homogeneity
-from switchrr.pooling.inverse_variance import InverseVarianceFit
-from switchrr.pooling.pool import Pool
+from switchrr.formatting import number, percent
+from switchrr.meta.studies.control_risk import control_risk_among
+from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import arm_labels, chosen_row, effects_table
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import risks_table
 from switchrr.results.measure_comparison import Curves
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
-from switchrr.studies.control_risk import control_risk_among
-from switchrr.studies.studies import Studies
+from switchrr.tables.pooling.checks import NARROWED
+from switchrr.tables.pooling.common_effect import Homogeneity
+from switchrr.tables.pooling.inverse_variance import InverseVarianceFit
+from switchrr.tables.pooling.pool import Pool
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -246,7 +246,7 @@ class MetaRegression(ThetaResult):
         return along | super()._plot_kinds()
 
     def _plot_modifier(self, ax: Axes | None, along: Any = None, **options: Any) -> Axes:
-        from switchrr.plots.curves import plot_along
+        from switchrr.results.plots.curves import plot_along
 
         along, at = sweep(self._design, along, options.pop("at", None), n_points=200)
         weights = self._fit.weighted.weights

@@ -8,17 +8,17 @@ from typing import Any
 import pandas as pd
 
 from switchrr.core.progress import with_progress
+from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, listing, warn, warnings_held
-from switchrr.frames.columns import as_frame
 from switchrr.meta.analysis import pooling_options, review_of
 from switchrr.meta.report import Chapter
 from switchrr.meta.results import MetaResult
 from switchrr.meta.review_result import ReviewResult
+from switchrr.meta.studies.cochrane import ExportedOutcome, outcomes_in
+from switchrr.meta.studies.reading import SheetLayout
 from switchrr.meta.subgroups import SubgroupResult
-from switchrr.pooling.options import Options
-from switchrr.pooling.result import with_heterogeneity
-from switchrr.sheets.cochrane import ExportedOutcome, outcomes_in
-from switchrr.studies.reading import SheetLayout
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.result import with_heterogeneity
 
 
 def meta_outcomes(

@@ -11,23 +11,23 @@ import pandas as pd
 
 from switchrr.core.measures import MEASURES, TRIAL_MEASURES
 from switchrr.core.progress import with_progress
-from switchrr.documents.blocks import Block, Heading, one_line
-from switchrr.documents.numbers import interval_name, p_text
 from switchrr.errors import listing, warnings_held
+from switchrr.formatting import interval_name, p_text
 from switchrr.meta.asymmetry import FEWEST_TO_TEST, Funnel
+from switchrr.meta.layout.facts import facts_of
+from switchrr.meta.layout.findings import TITLE, p_and_i2
+from switchrr.meta.layout.forest import study_table
+from switchrr.meta.layout.methods_text import Done, methods_text
 from switchrr.meta.sensitivity import without_each
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.stability import CLEAR
+from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import cell
 from switchrr.results.display import laid_out
+from switchrr.results.documents.blocks import Block, Heading, one_line
 from switchrr.results.meaning import FULL_NAMES, is_estimable, named, rounded
 from switchrr.results.paper_tables import line_name
 from switchrr.results.summary import Summary, facts_block, paragraphs, save_document
-from switchrr.review_layout.facts import facts_of
-from switchrr.review_layout.findings import TITLE, p_and_i2
-from switchrr.review_layout.forest import study_table
-from switchrr.review_layout.methods_text import Done, methods_text
-from switchrr.studies.studies import Studies
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.stability import CLEAR
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -212,6 +212,6 @@ def _verdict(pool: Pool, measure: str) -> int:
 
 
 def _picture(ax: Axes, description: str) -> Block:
-    from switchrr.plots.images import as_picture
+    from switchrr.results.plots.images import as_picture
 
     return as_picture(ax, description)

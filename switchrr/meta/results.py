@@ -10,33 +10,33 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import CONTRASTS, MEASURES
+from switchrr.core.numerics.arrays import check_risk
+from switchrr.core.scales import RR, SR
+from switchrr.data.columns import by_plain_name, whole_if_possible
+from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError, in_any_case, listing, warn
-from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import by_plain_name, whole_if_possible
 from switchrr.meta.asymmetry import Funnel
 from switchrr.meta.diagnostics import check_method, notes_about, warnings_about
+from switchrr.meta.layout.facts import facts_of
+from switchrr.meta.layout.findings import disagreement
+from switchrr.meta.layout.forest import Group, plot_review
 from switchrr.meta.moderators import MetaRegression
+from switchrr.meta.prediction import Prediction, new_study
 from switchrr.meta.report import Chapter
 from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.sensitivity import in_turn, without_each
+from switchrr.meta.studies.cochrane import ExportedOutcome
+from switchrr.meta.studies.reading import SheetLayout, read_studies
+from switchrr.meta.studies.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
-from switchrr.numerics.arrays import check_risk
-from switchrr.pooling.options import Options
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.prediction import Prediction, new_study
-from switchrr.pooling.result import pools_table
-from switchrr.pooling.scales import RR, SR
-from switchrr.pooling.stability import stability_table
 from switchrr.results.effects import effects_table
 from switchrr.results.meaning import meaning
 from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
-from switchrr.review_layout.facts import facts_of
-from switchrr.review_layout.findings import disagreement
-from switchrr.review_layout.forest import Group, plot_review
-from switchrr.sheets.cochrane import ExportedOutcome
-from switchrr.studies.reading import SheetLayout, read_studies
-from switchrr.studies.studies import Studies
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import pools_table
+from switchrr.tables.pooling.stability import stability_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -400,7 +400,7 @@ class MetaResult(ReviewResult):
         return without_each(self._studies, self._pool).plot(self._footnotes(), ax, **options)
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:
-        from switchrr.plots.risks import plot_labbe
+        from switchrr.results.plots.risks import plot_labbe
 
         tables = self._studies.tables.take(self._studies.effects.has_table)
         return plot_labbe(

@@ -11,22 +11,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES, switch
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, in_any_case, listing, warn
-from switchrr.files.writing import suffix_of
+from switchrr.meta.layout.findings import Findings, disagreement, leading_measure
+from switchrr.meta.layout.forest import plot_pools
+from switchrr.meta.layout.grade import for_each_row, grade_table
 from switchrr.meta.report import Chapter, write_report
-from switchrr.numerics.arrays import Array
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.result import ResultOfPools
+from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import number_needed, pair_with_baselines
 from switchrr.results.measures_table import measures_in_rows
 from switchrr.results.paper_tables import ALL, measure_names
 from switchrr.results.summary import REPORT_SUFFIXES, Summary
-from switchrr.review_layout.findings import Findings, disagreement, leading_measure
-from switchrr.review_layout.forest import plot_pools
-from switchrr.review_layout.grade import for_each_row, grade_table
-from switchrr.studies.studies import Studies
+from switchrr.results.writing import suffix_of
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import ResultOfPools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

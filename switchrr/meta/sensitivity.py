@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.data.columns import refuse_rows
 from switchrr.errors import InputError, show, warn
-from switchrr.frames.columns import refuse_rows
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.result import with_heterogeneity
-from switchrr.review_layout.forest import plot_pools
-from switchrr.studies.ordering import ranks_by
-from switchrr.studies.studies import Studies
+from switchrr.meta.layout.forest import plot_pools
+from switchrr.meta.studies.ordering import ranks_by
+from switchrr.meta.studies.studies import Studies
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import with_heterogeneity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,24 +14,24 @@ from scipy import special
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
+from switchrr.core.numerics.tolerances import TINY
+from switchrr.core.scales import SCALES
+from switchrr.data.coding import lookalikes
+from switchrr.data.columns import column, levels_of
 from switchrr.errors import InputError, listing, show, warn
-from switchrr.frames.coding import lookalikes
-from switchrr.frames.columns import column, levels_of
+from switchrr.meta.layout.forest import Group, measure_drawn, plot_review
 from switchrr.meta.report import Chapter, Grouping
 from switchrr.meta.review_result import ReviewResult
-from switchrr.numerics.tolerances import TINY
-from switchrr.pooling.checks import doubts_about
-from switchrr.pooling.common_effect import Homogeneity, likely_thetas
-from switchrr.pooling.inverse_variance import InverseVariance
-from switchrr.pooling.options import Options
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.result import pools_table, with_heterogeneity
-from switchrr.pooling.scale_fits import CommonLikelihoodFit, ScaleFit
-from switchrr.pooling.scales import SCALES
-from switchrr.pooling.study_effects import StudyEffects
-from switchrr.review_layout.forest import Group, measure_drawn, plot_review
-from switchrr.studies.control_risk import control_risk_among
-from switchrr.studies.studies import Studies
+from switchrr.meta.studies.control_risk import control_risk_among
+from switchrr.meta.studies.studies import Studies
+from switchrr.tables.pooling.checks import doubts_about
+from switchrr.tables.pooling.common_effect import Homogeneity, likely_thetas
+from switchrr.tables.pooling.inverse_variance import InverseVariance
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import pools_table, with_heterogeneity
+from switchrr.tables.pooling.scale_fits import CommonLikelihoodFit, ScaleFit
+from switchrr.tables.pooling.study_effects import StudyEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,9 +15,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, joint_p, two_sided_p
+from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
 from switchrr.errors import InputError, check_alpha, warn
-from switchrr.inference.hypotheses import (
+from switchrr.regression.inference.hypotheses import (
     ProfiledContrasts,
     check_nested,
     crosses_kink,
@@ -26,11 +27,10 @@ from switchrr.inference.hypotheses import (
     levels_are_small,
     signed_z,
 )
-from switchrr.inference.problem import Problem
-from switchrr.numerics.arrays import Array, divide
+from switchrr.regression.inference.problem import Problem
 from switchrr.regression.not_offered import refused_method
-from switchrr.solvers.fit import Fit
-from switchrr.solvers.likelihood_fit import LikelihoodFit
+from switchrr.regression.solvers.fit import Fit
+from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 
 
 class CoefficientResults(LikelihoodModelResults):

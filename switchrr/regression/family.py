@@ -14,14 +14,14 @@ from scipy import special
 from statsmodels.genmod.families import Binomial
 
 from switchrr.core.measures import impossible, switch, theta_of
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.tolerances import HALF_THE_DIGITS
 from switchrr.errors import InputError, show, warn
-from switchrr.numerics.arrays import Array
-from switchrr.numerics.tolerances import HALF_THE_DIGITS
-from switchrr.regression import statsmodels_internals as internals
+from switchrr.regression.in_statsmodels import internals
+from switchrr.regression.in_statsmodels.internals import ModelView
+from switchrr.regression.in_statsmodels.quasi_likelihood import TwoArmModel
 from switchrr.regression.links import RegimeLink, SwitchLink, UnchosenLink
 from switchrr.regression.not_offered import refuse_within_mice
-from switchrr.regression.quasi_likelihood import TwoArmModel
-from switchrr.regression.statsmodels_internals import ModelView
 
 FIRST_COLUMN_IS_THE_EVENT = (
     "statsmodels takes the first of two outcome columns as the event: False for a boolean "

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.documents.numbers import with_signs
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.errors import listing, warn
-from switchrr.inference.contrasts import sampled_risks
-from switchrr.inference.effect_grid import reported_effects
-from switchrr.inference.hypotheses import common_effects, joint_tests, levels_are_small
-from switchrr.inference.model_checks import ModelCheck
-from switchrr.numerics.tolerances import NEGLIGIBLE
+from switchrr.formatting import with_signs
+from switchrr.regression.inference.contrasts import sampled_risks
+from switchrr.regression.inference.effect_grid import reported_effects
+from switchrr.regression.inference.hypotheses import common_effects, joint_tests, levels_are_small
+from switchrr.regression.inference.model_checks import ModelCheck
 from switchrr.regression.results import SwitchGLMResults
-from switchrr.risks.comparison import RiskComparison
-from switchrr.solvers.likelihood_fit import LikelihoodFit
+from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 
 _COEFFICIENTS = "Effect coefficients are log RR below zero and −log SR above, with {} limits."
 

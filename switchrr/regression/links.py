@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
+from switchrr.core.numerics.arrays import Array, as_floats
 from switchrr.errors import InputError, check_choice
-from switchrr.numerics.arrays import Array, as_floats
 
 _TINY = np.finfo(float).eps
 

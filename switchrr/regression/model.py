@@ -12,24 +12,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
-from switchrr.data.from_arrays import arrays_as_table
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, check_choice, in_any_case, listing
-from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import as_frame, subset_of
-from switchrr.inference.covariance import METHODS, Covariance
-from switchrr.inference.model_checks import fit_robustly, score_as_covariate
-from switchrr.inference.problem import Problem
-from switchrr.numerics.arrays import Array
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
+from switchrr.regression.from_arrays import arrays_as_table
+from switchrr.regression.inference.covariance import METHODS, Covariance
+from switchrr.regression.inference.model_checks import fit_robustly, score_as_covariate
+from switchrr.regression.inference.problem import Problem
 from switchrr.regression.not_offered import refuse_within_mice, refused_method, refuses
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.saved_state import as_call, model_state
-from switchrr.solvers.likelihood import Likelihood
-from switchrr.solvers.likelihood_fit import LikelihoodFit, maximise
-from switchrr.solvers.regime_search import Search
+from switchrr.regression.solvers.likelihood import Likelihood
+from switchrr.regression.solvers.likelihood_fit import LikelihoodFit, maximise
+from switchrr.regression.solvers.regime_search import Search
 
 _MODEL_OPTIONS = "offset", "exposure", "family", "var_weights", "drop_cols"
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
 from switchrr.errors import InputError, instead_of
-from switchrr.regression.statsmodels_internals import is_within_mice
+from switchrr.regression.in_statsmodels.internals import is_within_mice
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import check_alpha
-from switchrr.inference.prediction import Patients, predict_risk, risk_errors
-from switchrr.numerics.arrays import Array
-from switchrr.solvers.fit import Fit
+from switchrr.regression.inference.prediction import Patients, predict_risk, risk_errors
+from switchrr.regression.solvers.fit import Fit
 
 
 class Predictions:

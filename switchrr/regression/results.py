@@ -15,32 +15,32 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from switchrr.bootstrap.resampling import Resampling
+from switchrr.core.bootstrap import Resampling
+from switchrr.core.numerics.arrays import Array, group_rows
+from switchrr.data.formulas.modifier_grid import continuous_columns, sweep
 from switchrr.errors import InputError, check_alpha, check_choice, warn
-from switchrr.files.writing import write_atomically
-from switchrr.formulas.modifier_grid import continuous_columns, sweep
-from switchrr.inference import contrasts
-from switchrr.inference.bootstrap import bootstrap_estimates
-from switchrr.inference.covariance import Covariance
-from switchrr.inference.effect_grid import effect_grid, reported_effects
-from switchrr.inference.fit_warnings import warnings_about
-from switchrr.inference.hypotheses import joint_tests, margin_tests
-from switchrr.inference.prediction import Patients, predict_risk, predict_theta
-from switchrr.inference.problem import Problem
-from switchrr.inference.standardised_fit import marginal_of_fit
-from switchrr.marginal.effect import MarginalEffect
-from switchrr.marginal.standardiser import checked_interval
-from switchrr.numerics.arrays import Array, group_rows
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
+from switchrr.regression.inference import contrasts
+from switchrr.regression.inference.bootstrap import bootstrap_estimates
+from switchrr.regression.inference.covariance import Covariance
+from switchrr.regression.inference.effect_grid import effect_grid, reported_effects
+from switchrr.regression.inference.fit_warnings import warnings_about
+from switchrr.regression.inference.hypotheses import joint_tests, margin_tests
+from switchrr.regression.inference.prediction import Patients, predict_risk, predict_theta
+from switchrr.regression.inference.problem import Problem
+from switchrr.regression.inference.standardised_fit import marginal_of_fit
 from switchrr.regression.not_offered import refuse, refuses
 from switchrr.regression.prediction_results import Predictions
+from switchrr.regression.solvers.fit import Fit
 from switchrr.results.effects import arm_labels, chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.summary import TABLE_SUFFIXES, Summary
 from switchrr.results.theta_result import ThetaResult
-from switchrr.solvers.fit import Fit
+from switchrr.results.writing import write_atomically
+from switchrr.transport.marginal_effect import MarginalEffect
+from switchrr.transport.standardiser import checked_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -480,7 +480,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         return along | super()._plot_kinds() | {"profile": self._plot_profile}
 
     def _plot_modifier(self, ax: Axes | None, along: Any = None, **options: Any) -> Axes:
-        from switchrr.plots.curves import plot_along
+        from switchrr.results.plots.curves import plot_along
 
         along, at = sweep(self._problem.modifiers, along, options.pop("at", None), n_points=13)
         alpha = options.get("alpha", self.alpha)
@@ -493,7 +493,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         return plot_along(effects_table(labels, *found), along, alpha, ax)
 
     def _plot_profile(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
-        from switchrr.plots.curves import plot_profile
+        from switchrr.results.plots.curves import plot_profile
 
         effects, alpha = self.effects(**options), options.get("alpha", self.alpha)
         row = chosen_row(effects, row)

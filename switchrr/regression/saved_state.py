@@ -22,14 +22,14 @@ from typing import Any
 
 import pandas as pd
 
+from switchrr.data.formulas import pickling
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing
-from switchrr.files.builtin_types import from_plain, to_plain
-from switchrr.formulas import pickling
-from switchrr.inference.covariance import Covariance
-from switchrr.solvers.fit import Fit
-from switchrr.solvers.likelihood_fit import LikelihoodFit
+from switchrr.regression.builtin_types import from_plain, to_plain
+from switchrr.regression.inference.covariance import Covariance
+from switchrr.regression.solvers.fit import Fit
+from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 
 FORMAT_VERSION = 3
 # Every saved file names this function, so its path is part of the format.

@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, warn
-from switchrr.files.builtin_types import from_plain
-from switchrr.inference.covariance import Covariance
-from switchrr.inference.fit_warnings import cluster_warnings
-from switchrr.inference.model_checks import fit_robustly
-from switchrr.numerics.tolerances import NEGLIGIBLE
 from switchrr.regression import saved_state
+from switchrr.regression.builtin_types import from_plain
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
+from switchrr.regression.inference.covariance import Covariance
+from switchrr.regression.inference.fit_warnings import cluster_warnings
+from switchrr.regression.inference.model_checks import fit_robustly
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
-from switchrr.robust.root import Root
-from switchrr.solvers.likelihood import KINK
-from switchrr.solvers.likelihood_fit import LikelihoodFit
-from switchrr.solvers.matched_link import MatchedLikelihood
-from switchrr.solvers.newton import Maximum
-from switchrr.solvers.regime_search import Search
+from switchrr.regression.robust.root import Root
+from switchrr.regression.solvers.likelihood import KINK
+from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
+from switchrr.regression.solvers.matched_link import MatchedLikelihood
+from switchrr.regression.solvers.newton import Maximum
+from switchrr.regression.solvers.regime_search import Search
 
 _READ_BY_POSITION = (
     "This fit is as it was saved, but its formula may have been misread then: outside values "

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from switchrr.documents.numbers import fixed, two_digits
+from switchrr.formatting import fixed, two_digits
 from switchrr.results.meaning import is_estimable, rounded
 
 NOT_ESTIMABLE = "not estimable"

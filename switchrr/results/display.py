@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import MEASURES
-from switchrr.documents.blocks import Column, Table, one_line
-from switchrr.documents.numbers import beside, number, ratio_text, with_signs
+from switchrr.formatting import beside, number, ratio_text, with_signs
 from switchrr.results.cells import NOT_ESTIMABLE
+from switchrr.results.documents.blocks import Column, Table, one_line
 
 SURVIVAL_RATIO = (
     "SR is the survival ratio: the chance of avoiding the event with treatment, over that without. "

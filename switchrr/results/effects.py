@@ -10,8 +10,8 @@ import pandas as pd
 
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import regime_of
+from switchrr.data.coding import Arms
 from switchrr.errors import InputError, listing, show
-from switchrr.frames.coding import Arms
 
 EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
 

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.measures import MEASURES, impossible
-from switchrr.documents.numbers import number
+from switchrr.core.numerics.arrays import Array, as_floats, check_risk, divide
+from switchrr.data.columns import raw_column
 from switchrr.errors import InputError, listing
-from switchrr.frames.columns import raw_column
-from switchrr.numerics.arrays import Array, as_floats, check_risk, divide
+from switchrr.formatting import number
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.patient_rows import PatientRows
 

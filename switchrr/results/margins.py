@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.measures import MEASURES
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError
-from switchrr.numerics.arrays import Array
 
 _MENDS = {
     "theta": 'For a margin on another scale, give srr.trial that scale, as in measure="rr".',

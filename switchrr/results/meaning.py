@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from switchrr.core.measures import MEASURES
-from switchrr.documents.numbers import beside, interval_name, number, two_digits
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
+from switchrr.formatting import beside, interval_name, number, two_digits
 
 GENERAL_MEANING = (
     "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import MEASURES, impossible, switch
-from switchrr.documents.numbers import number, percent, ratio_text
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
+from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
 from switchrr.results.individual_risks import Pairing
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate
 from switchrr.core.measures import contrasts_of
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError
-from switchrr.numerics.arrays import Array
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed
 from switchrr.results.paper_tables import ALL
 from switchrr.results.theta_result import ThetaResult
-from switchrr.risks.comparison import RiskComparison
 
 
 def estimate_in(effects: pd.DataFrame) -> Estimate:

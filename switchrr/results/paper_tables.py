@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import CONTRASTS
-from switchrr.documents.numbers import fixed, interval_name, p_text
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import in_any_case
-from switchrr.numerics.arrays import Array
+from switchrr.formatting import fixed, interval_name, p_text
 from switchrr.results.cells import cell, named_ratio, needed_to_treat
 from switchrr.results.effects import row_labels
 from switchrr.results.meaning import GENERAL_MEANING, estimable

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.numerics.arrays import Array, group_rows
+from switchrr.data.coding import level_key
+from switchrr.data.columns import column, has_column, levels_of, raw_column
+from switchrr.data.formulas.design import Design, Factors
 from switchrr.errors import InputError, listing, show
-from switchrr.formulas.design import Design, Factors
-from switchrr.frames.coding import level_key
-from switchrr.frames.columns import column, has_column, levels_of, raw_column
-from switchrr.numerics.arrays import Array, group_rows
 from switchrr.results.effects import describe_rows
 
 

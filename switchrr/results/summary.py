@@ -11,15 +11,15 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.documents.blocks import Block, Facts, Heading, Paragraph, one_line
-from switchrr.documents.latex import as_latex
-from switchrr.documents.markdown import as_markdown
-from switchrr.documents.spreadsheet import as_csv
-from switchrr.documents.text import as_text
-from switchrr.documents.web import as_html, as_page
-from switchrr.documents.word import as_word
-from switchrr.files.writing import suffix_of, write_atomically
 from switchrr.results.display import SURVIVAL_RATIO, laid_out, shows_survival_ratio, with_headings
+from switchrr.results.documents.blocks import Block, Facts, Heading, Paragraph, one_line
+from switchrr.results.documents.latex import as_latex
+from switchrr.results.documents.markdown import as_markdown
+from switchrr.results.documents.spreadsheet import as_csv
+from switchrr.results.documents.text import as_text
+from switchrr.results.documents.web import as_html, as_page
+from switchrr.results.documents.word import as_word
+from switchrr.results.writing import suffix_of, write_atomically
 
 REPORT_SUFFIXES = [".html", ".htm", ".docx"]
 TABLE_SUFFIXES = [*REPORT_SUFFIXES, ".tex", ".md", ".csv", ".txt"]

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.documents.numbers import level
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.coding import Subject
+from switchrr.data.columns import as_frame, column, risks_in
 from switchrr.errors import InputError, check_choice
-from switchrr.files.writing import write_atomically
-from switchrr.frames.coding import Subject
-from switchrr.frames.columns import as_frame, column, risks_in
-from switchrr.numerics.arrays import Array
+from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row, labels_of, row_labels
 from switchrr.results.individual_risks import (
@@ -30,7 +30,7 @@ from switchrr.results.meaning import GENERAL_MEANING, meaning
 from switchrr.results.measure_comparison import Curves, compare_measures
 from switchrr.results.patient_rows import PatientRows, rows_by_label
 from switchrr.results.summary import Shown, Summary
-from switchrr.risks.comparison import RiskComparison
+from switchrr.results.writing import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -363,7 +363,7 @@ class ThetaResult(Shown):
         return {"effects": self._plot_effects, "measures": self._plot_measures}
 
     def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
-        from switchrr.plots.forest import plot_effects
+        from switchrr.results.plots.forest import plot_effects
 
         alpha = options.get("alpha", self.alpha)
         return plot_effects(self.effects(**options), alpha, self._footnotes(), ax)
@@ -377,7 +377,7 @@ class ThetaResult(Shown):
         return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
 
     def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
-        from switchrr.plots.risks import plot_measures
+        from switchrr.results.plots.risks import plot_measures
 
         return plot_measures(self._curves(self.effects(**options), row, options), ax)
 
@@ -412,7 +412,7 @@ class ThetaResult(Shown):
         --------
         >>> srr.two_by_two(27, 295, 52, 307).write_page("risk.html", baseline=0.05)
         """
-        from switchrr.plots.page import render_page
+        from switchrr.results.plots.page import render_page
 
         effects = self.effects(**options)
         curves = self._curves(effects, row, options)

@@ -7,10 +7,10 @@ import numpy as np
 from switchrr.core.counts import Counts
 from switchrr.core.delta import joint_p
 from switchrr.core.design_effects import LEAST_SHOWN
-from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.tolerances import LEAST_VARIANCE_SHARE
-from switchrr.pooling import common_effect
-from switchrr.risks.crude import kish_tables
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.tolerances import LEAST_VARIANCE_SHARE
+from switchrr.tables.crude import kish_tables
+from switchrr.tables.pooling import common_effect
 from switchrr.tables.stratum_counts import StratumCounts
 
 

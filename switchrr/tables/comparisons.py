@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from switchrr.bootstrap.percentiles import bootstrap_estimate
-from switchrr.bootstrap.resampling import Resampling
-from switchrr.bootstrap.small_samples import check_bootstrap, warn_of_zero_cell
+from switchrr.core.bootstrap import Resampling
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
+from switchrr.core.delta_limits import table_delta
 from switchrr.core.measures import theta_of
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.percentiles import bootstrap_estimate
+from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case
-from switchrr.numerics.arrays import Array, divide
-from switchrr.risks.delta_limits import table_delta
 
 BOOTSTRAPS = ("bootstrap", "bca")
 # Totals that one batch of resamples holds.

@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.bootstrap.small_samples import warn_if_few_clusters
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.measures import CONTRASTS
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.sandwich import influence_of
+from switchrr.core.scales import SCALES
+from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.errors import InputError, in_any_case, show, warn
-from switchrr.numerics.arrays import Array, divide
-from switchrr.numerics.tolerances import NEGLIGIBLE
-from switchrr.pooling import common_effect
-from switchrr.pooling.checks import against_mantel_haenszel
-from switchrr.pooling.options import Options
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.result import ResultOfPools, pools_table
-from switchrr.pooling.scales import SCALES
-from switchrr.pooling.stability import stability_table
-from switchrr.pooling.study_effects import StudyEffects
 from switchrr.results.effects import arm_labels, labels_of, with_labels
 from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
-from switchrr.risks.comparison import RiskComparison
-from switchrr.risks.crude import kish_tables
-from switchrr.risks.stratified import StratifiedComparison
 from switchrr.tables.clusters import homogeneity_over_clusters
+from switchrr.tables.crude import kish_tables
+from switchrr.tables.pooling import common_effect
+from switchrr.tables.pooling.checks import against_mantel_haenszel
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import ResultOfPools, pools_table
+from switchrr.tables.pooling.stability import stability_table
+from switchrr.tables.pooling.study_effects import StudyEffects
+from switchrr.tables.stratified_score import StratifiedComparison
 from switchrr.tables.stratum_counts import StratumCounts
 
 _METHODS = {"mh": "Mantel–Haenszel", "ml": "maximum likelihood"}

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.bootstrap.resampling import Resampling
-from switchrr.bootstrap.small_samples import warn_if_few_clusters
+from switchrr.core.bootstrap import Resampling
 from switchrr.core.counts import Counts
 from switchrr.core.measures import theta_of
+from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.sandwich import slopes_of
+from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
-from switchrr.marginal import intervals
-from switchrr.marginal.collapsibility import Strata, marginal_risks
-from switchrr.marginal.effect import OWN_POPULATION, MarginalEffect
-from switchrr.marginal.intervals import Inference, Marginal, TransportErrors
-from switchrr.marginal.levels import Levels
-from switchrr.marginal.standardiser import Standardiser, standardised_effects
-from switchrr.numerics.arrays import Array, divide
 from switchrr.results.effects import describe_rows
 from switchrr.results.patient_rows import stratum_of
 from switchrr.tables.comparisons import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
+from switchrr.transport import marginal_intervals as intervals
+from switchrr.transport.collapsibility import Strata, marginal_risks
+from switchrr.transport.levels import Levels
+from switchrr.transport.marginal_effect import OWN_POPULATION, MarginalEffect
+from switchrr.transport.marginal_intervals import Inference, Marginal, TransportErrors
+from switchrr.transport.standardiser import Standardiser, standardised_effects
 
 
 def marginal_of_strata(

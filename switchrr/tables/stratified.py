@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.bootstrap.resampling import Resampling
+from switchrr.core.bootstrap import Resampling
 from switchrr.core.delta import Estimate
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import listing, warn
-from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import as_frame, subset_of
-from switchrr.marginal.effect import MarginalEffect
-from switchrr.marginal.standardiser import checked_interval
-from switchrr.numerics.arrays import Array, divide
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.patient_rows import PatientRows, stratum_of
@@ -28,6 +26,8 @@ from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult, stability_of_strata
 from switchrr.tables.standardised_strata import marginal_of_strata
 from switchrr.tables.stratum_counts import StratumCounts
+from switchrr.transport.marginal_effect import MarginalEffect
+from switchrr.transport.standardiser import checked_interval
 
 
 def stratified(

@@ -10,16 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from switchrr.core.counts import Counts
+from switchrr.core.numerics.arrays import Array, divide, group_rows
+from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, SQUARABLE
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
+from switchrr.data.formulas.design import Design
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
-from switchrr.formulas.design import Design
-from switchrr.numerics.arrays import Array, divide, group_rows
-from switchrr.numerics.tolerances import HALF_THE_DIGITS, SQUARABLE
-from switchrr.risks.crude import crude_risks, kish_tables
-from switchrr.risks.records import Estimated, Records
 from switchrr.tables.comparisons import Comparisons
+from switchrr.tables.crude import crude_risks, kish_tables
+from switchrr.tables.records import Estimated, Records
 
 MOST_STRATA = 200_000
 

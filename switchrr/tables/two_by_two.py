@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.bootstrap.resampling import Resampling
+from switchrr.core.bootstrap import Resampling
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate, critical_value, two_sided_p
+from switchrr.core.delta_limits import limits_from_theta, table_delta
 from switchrr.core.inversion import accepted_values
+from switchrr.core.numerics.arrays import Array
 from switchrr.core.units import Units
-from switchrr.frames.columns import refuse_rows
-from switchrr.frames.table_counts import check_tables, read_counts
-from switchrr.numerics.arrays import Array
+from switchrr.data.columns import refuse_rows
+from switchrr.data.table_counts import check_tables, read_counts
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult, estimate_in
-from switchrr.risks.comparison import RiskComparison
-from switchrr.risks.delta_limits import limits_from_theta, table_delta
 from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
 
 

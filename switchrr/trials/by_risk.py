@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.cohorts.protocol import leading
-from switchrr.cohorts.risk_score import N_FOLDS, N_SPLITS
 from switchrr.core.measures import MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.errors import InputError, about
-from switchrr.pooling.result import ResultOfPools, pools_table
-from switchrr.pooling.stability import CLEAR, Evidence
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import named
 from switchrr.results.summary import Summary
+from switchrr.tables.pooling.result import ResultOfPools, pools_table
+from switchrr.tables.pooling.stability import CLEAR, Evidence
+from switchrr.trials.analysis.protocol import leading
+from switchrr.trials.analysis.risk_score import N_FOLDS, N_SPLITS
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
 from switchrr.trials.risk_groups import Constancy, grouped_by_risk
@@ -225,7 +225,7 @@ class RiskGroups(LevelsResult):
         return {"groups": self._plot_groups} | super()._plot_kinds()
 
     def _plot_groups(self, ax: Axes | None, row: int | None = None) -> Axes:
-        from switchrr.plots.risk_groups import plot_risk_groups
+        from switchrr.trials.plots.risk_groups import plot_risk_groups
 
         arm = chosen_row(self._pooled.effects(), row)
         table, pool = self.measures(), self._arms[arm].pool

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from switchrr.cohorts.outcome import Outcome
-from switchrr.cohorts.plan import as_right_side, planned
-from switchrr.cohorts.protocol import Protocol
 from switchrr.core.progress import with_progress
+from switchrr.data.columns import as_frame, snapshot, subset_of
+from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.table import Table
 from switchrr.errors import InputError, about, check_choice, instead_of
-from switchrr.formulas.formula import caller_names
-from switchrr.frames.columns import as_frame, snapshot, subset_of
+from switchrr.trials.analysis.outcome import Outcome
+from switchrr.trials.analysis.plan import as_right_side, planned
+from switchrr.trials.analysis.protocol import Protocol
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report import TrialReport
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.cautions import codes_read_as_numbers
-from switchrr.cohorts.protocol import Protocol, leading
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.multiplicity import MULTIPLICITY
-from switchrr.documents.numbers import p_text
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import listing
-from switchrr.numerics.arrays import Array
+from switchrr.formatting import p_text
 from switchrr.results import paper_tables as paper
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_text
 from switchrr.results.summary import Summary
+from switchrr.trials.analysis.cautions import codes_read_as_numbers
+from switchrr.trials.analysis.protocol import Protocol, leading
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.stack import Stack
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from switchrr import __version__
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.data.follow_up import time_text
-from switchrr.documents.numbers import level
 from switchrr.errors import listing
+from switchrr.formatting import level
 from switchrr.results.meaning import FULL_NAMES, measured_by, value_text
 from switchrr.trials.outcomes import Outcomes
 

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.analysis import Analysis, analyse
-from switchrr.cohorts.outcome import Outcome
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
+from switchrr.core.numerics.arrays import divide
 from switchrr.errors import InputError, about
-from switchrr.numerics.arrays import divide
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import FULL_NAMES, value_text
 from switchrr.results.summary import Summary
-from switchrr.risks.comparison import RiskComparison
+from switchrr.trials.analysis.comparisons import Analysis, analyse
+from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import TrialResult
 
@@ -193,7 +193,7 @@ class MissingOutcomes(TrialResult):
         return {"tipping": self._plot_tipping} | super()._plot_kinds()
 
     def _plot_tipping(self, ax: Axes | None, row: int | None = None) -> Axes:
-        from switchrr.plots.tipping import plot_tipping
+        from switchrr.trials.plots.tipping import plot_tipping
 
         row = chosen_row(self._as_analysed, row)
         outcome, arm = self._comparisons[row]

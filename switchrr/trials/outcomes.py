@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.analysis import Analysis
-from switchrr.cohorts.outcome import Outcome
-from switchrr.cohorts.patient_flow import arm_column
 from switchrr.data.follow_up import time_text
 from switchrr.errors import listing, show
 from switchrr.results.effects import with_labels
 from switchrr.results.paper_tables import UNWEIGHTED
+from switchrr.trials.analysis.comparisons import Analysis
+from switchrr.trials.analysis.outcome import Outcome
+from switchrr.trials.analysis.patient_flow import arm_column
 
 _CENSORED = (
     "A risk that allows for censoring is not the events over the patients. Those who were censored "

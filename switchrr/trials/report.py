@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from switchrr.cohorts.time_course import TimeCourse
 from switchrr.core.multiplicity import corrected
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError
-from switchrr.formulas.formula import caller_names
-from switchrr.numerics.arrays import Array
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
 from switchrr.results.summary import Summary
+from switchrr.trials.analysis.time_course import TimeCourse
 from switchrr.trials.by_risk import RiskGroups
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
@@ -309,7 +309,7 @@ class TrialReport(TrialResult):
         ]
 
     def _pictures(self) -> Iterator[tuple[Axes, str]]:
-        from switchrr.plots.time_course import plot_time_course
+        from switchrr.trials.plots.time_course import plot_time_course
 
         yield from super()._pictures()
         for course in self._time_courses():
@@ -324,7 +324,7 @@ class TrialReport(TrialResult):
     def _plot_time(
         self, ax: Axes | None, row: int | None = None, measure: str | None = None
     ) -> Axes:
-        from switchrr.plots.time_course import plot_time_course
+        from switchrr.trials.plots.time_course import plot_time_course
 
         courses = self._time_courses(measure)
         if row is None and len(courses) == 1:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
-from switchrr.documents.blocks import Block, Heading, one_line
-from switchrr.files.writing import suffix_of
+from switchrr.results.documents.blocks import Block, Heading, one_line
 from switchrr.results.summary import REPORT_SUFFIXES, Summary, paragraphs, save_document
+from switchrr.results.writing import suffix_of
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.result import LevelsResult, TrialResult
 
@@ -26,6 +26,6 @@ def write_report(
 
 
 def _pictures(result: TrialResult) -> list[Block]:
-    from switchrr.plots.images import as_picture
+    from switchrr.results.plots.images import as_picture
 
     return [as_picture(*each) for each in result._pictures()]

@@ -11,12 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.analysis import Analysis
-from switchrr.cohorts.protocol import Protocol, leading
 from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.numerics.arrays import Array
 from switchrr.data.follow_up import time_text
-from switchrr.documents.numbers import p_text
-from switchrr.numerics.arrays import Array
+from switchrr.formatting import p_text
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES, value_text
@@ -29,6 +27,8 @@ from switchrr.results.paper_tables import (
     measure_names,
 )
 from switchrr.results.summary import Summary
+from switchrr.trials.analysis.comparisons import Analysis
+from switchrr.trials.analysis.protocol import Protocol, leading
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.stack import Stack
 
@@ -132,7 +132,7 @@ class TrialResult(TwoRisksResult):
         return [self._outcomes.caption()]
 
     def _plot_effects(self, ax: Axes | None, measure: str | None = None, **options: Any) -> Axes:
-        from switchrr.plots.forest import draw_forest
+        from switchrr.results.plots.forest import draw_forest
 
         self.effects(**options)  # refuses options, as other results do
         measure = self._protocol.measure_or(measure)
@@ -148,7 +148,7 @@ class TrialResult(TwoRisksResult):
 
     def _pictures(self) -> Iterator[tuple[Axes, str]]:
         """The plots for a report, each with its description."""
-        from switchrr.plots.forest import MOST_ROWS
+        from switchrr.results.plots.forest import MOST_ROWS
 
         if len(self._forest_rows("theta")) <= MOST_ROWS:
             yield self.plot("effects"), "Forest plot of the estimates above"

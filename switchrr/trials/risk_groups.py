@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts import risk_score
-from switchrr.cohorts.analysis import Analysis, analyse
-from switchrr.cohorts.outcome import Outcome
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.scales import SCALES, scale_of
+from switchrr.data.columns import name_meant
 from switchrr.data.table import Table
-from switchrr.documents.numbers import fixed, p_clause
 from switchrr.errors import InputError, show
-from switchrr.frames.columns import name_meant
-from switchrr.numerics.arrays import Array, divide
-from switchrr.pooling.options import Options
-from switchrr.pooling.pool import Pool
-from switchrr.pooling.scales import SCALES, scale_of
-from switchrr.pooling.stability import Comparison, MedianEvidence
-from switchrr.pooling.study_effects import StudyEffects
+from switchrr.formatting import fixed, p_clause
 from switchrr.results.meaning import named
+from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.stability import Comparison, MedianEvidence
+from switchrr.tables.pooling.study_effects import StudyEffects
+from switchrr.trials.analysis import risk_score
+from switchrr.trials.analysis.comparisons import Analysis, analyse
+from switchrr.trials.analysis.outcome import Outcome
 
 _GROUP = "group of baseline risk"
 # Below either of these, the measures predict much the same for every group.

@@ -10,14 +10,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.analysis import Analysis
+from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array
 from switchrr.results.effects import effects_table
 from switchrr.results.forest_rows import Row
 from switchrr.results.measures_table import measures_table
 from switchrr.results.paper_tables import Estimates, beside, counts_across
-from switchrr.risks.comparison import RiskComparison
+from switchrr.trials.analysis.comparisons import Analysis
 
 
 @dataclass(frozen=True)

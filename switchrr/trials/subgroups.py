@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.cohorts.analysis import Analysis, analyse
-from switchrr.cohorts.outcome import Outcome
 from switchrr.core.progress import with_progress
+from switchrr.data.columns import name_meant
+from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.sample import Sample
 from switchrr.data.table import Table
-from switchrr.documents.numbers import p_text
 from switchrr.errors import InputError, about, listing, show, suggestion
-from switchrr.formulas.slips import in_a_formula
-from switchrr.frames.columns import name_meant
+from switchrr.formatting import p_text
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import FULL_NAMES, named
 from switchrr.results.patient_rows import PatientRows, stratum_of
+from switchrr.trials.analysis.comparisons import Analysis, analyse
+from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
 from switchrr.trials.stack import Stack

@@ -8,8 +8,8 @@ import pytest
 
 import switchrr as srr
 from switchrr.cli.main import main
-from switchrr.documents.blocks import Picture
 from switchrr.meta import report
+from switchrr.results.documents.blocks import Picture
 from tests.exports import web_export
 from tests.helpers import dataset
 from tests.meta.test_designs import ARMS, as_reported

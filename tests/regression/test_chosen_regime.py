@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.gam.api import BSplines, GLMGam
 
 import switchrr as srr
-from switchrr.regression import statsmodels_internals
+from switchrr.regression.in_statsmodels import internals as statsmodels_internals
 from tests.helpers import INTERVAL, dataset, quietly, simulate, slow_z
 
 pytestmark = pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -10,8 +10,8 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import switchrr as srr
-from switchrr.robust import root as robust_root
-from switchrr.robust import score_test
+from switchrr.regression.robust import root as robust_root
+from switchrr.regression.robust import score_test
 from tests.helpers import (
     ADJUSTED,
     INTERVAL,

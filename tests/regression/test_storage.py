@@ -14,10 +14,10 @@ from dateutil import tz
 from numpy.testing import assert_allclose
 
 import switchrr as srr
+from switchrr.data.formulas import pickling
 from switchrr.data.intake import Intake
-from switchrr.files.builtin_types import to_plain
-from switchrr.formulas import pickling
 from switchrr.regression import storage
+from switchrr.regression.builtin_types import to_plain
 from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
 
 

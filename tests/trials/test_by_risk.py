@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import switchrr as srr
 from switchrr.cli.main import main
-from switchrr.cohorts import risk_score
+from switchrr.trials.analysis import risk_score
 from tests.helpers import INTERVAL, dataset, quietly, simulate
 
 DATA = simulate(3, 1200, -0.4)

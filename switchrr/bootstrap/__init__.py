@@ -1,1 +1,0 @@
-"""How resamples are drawn and read, and when they cannot be trusted."""

@@ -1,0 +1,83 @@
+"""Running a bootstrap: seeds, workers, progress, and resamples that fail."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import joblib
+import numpy as np
+
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.progress import progress_bar
+from switchrr.errors import InputError, warn
+
+MOST_RESAMPLES = 1_000_000
+MOST_REPLICATES = 200_000_000
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """How many resamples, from which seed, on how many workers."""
+
+    n_resamples: int
+    rng: Any = None
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        size = self.n_resamples
+        if not isinstance(size, numbers.Real) or size % 1 or not 2 <= size <= MOST_RESAMPLES:
+            raise InputError(
+                f"n_resamples={size!r} must be a whole number from 2 to {MOST_RESAMPLES:,}. "
+                "2,000 is enough for a 95% interval."
+            )
+        object.__setattr__(self, "n_resamples", int(size))
+
+    def run(
+        self,
+        task: Callable[[np.random.Generator, int], Array],
+        n_statistics: int,
+        batch: int,
+        record: list[str],
+    ) -> Array:
+        """Gather ``task(rng, size)``, which gives a row for each resample and NaN on failure.
+
+        Each batch has its own seed, so the answer does not depend on the workers.
+        """
+        if self.n_resamples * n_statistics > MOST_REPLICATES:
+            raise InputError(
+                f"{self.n_resamples:,} resamples of {n_statistics:,} estimates pass the limit of "
+                f"{MOST_REPLICATES:,} values. Lower n_resamples, or use another interval."
+            )
+        batch = max(batch, 1)
+        sizes = np.diff([*range(0, self.n_resamples, batch), self.n_resamples])
+        entropy = np.random.default_rng(self.rng).integers(2**62, size=2).tolist()
+        seeds = np.random.SeedSequence(entropy).spawn(len(sizes))
+        calls = [
+            joblib.delayed(task)(np.random.default_rng(seed), int(size))
+            for seed, size in zip(seeds, sizes, strict=True)
+        ]
+        parts: list[Array] = []
+        progress = progress_bar("Resampling", self.n_resamples)
+        with progress, joblib.Parallel(self.n_jobs) as parallel:
+            workers = joblib.effective_n_jobs(self.n_jobs)
+            wave = 1 if workers == 1 else 4 * workers
+            for start in range(0, len(calls), wave):
+                parts += parallel(calls[start : start + wave])
+                progress.update(int(sizes[start : start + wave].sum()))
+        replicates = np.vstack(parts)
+        self._report_failures(np.isnan(replicates).any(axis=1).sum(), record)
+        return replicates
+
+    def _report_failures(self, n_failed: int, record: list[str]) -> None:
+        if n_failed:
+            warn(
+                f"{n_failed:,} of {self.n_resamples:,} resamples failed and were left out: they "
+                "lacked an arm in some stratum, or did not converge. If that is more than a few, "
+                "merge small strata or use another interval.",
+                record,
+            )
+        if self.n_resamples < 200:
+            warn(f"{self.n_resamples} resamples give rough limits. Use 2,000 to report.", record)

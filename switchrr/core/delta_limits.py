@@ -1,0 +1,82 @@
+"""Limits that come from standard errors, or from an interval that θ has by itself.
+
+Those of the RR, RD and OR have the measures along the first axis, then the lower and upper limit,
+then any number of comparisons.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from switchrr.core.counts import Counts, Pairs
+from switchrr.core.delta import Estimate, TwoRisks, delta_estimate
+from switchrr.core.measures import contrasts_of, switch
+from switchrr.core.numerics.arrays import Array, divide
+
+
+def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
+    """θ's delta intervals. A zero cell is corrected for the limits alone."""
+    corrected, theta = delta_estimate(tables.corrected().risks(), alpha, df), tables.theta()
+    # In unequal arms the correction makes an effect of its own, which is no evidence of one.
+    p_value = np.where(corrected.theta * theta > 0, corrected.p_value, 1.0)
+    return corrected._replace(p_value=np.where(np.isnan(theta), np.nan, p_value)).around(theta)
+
+
+def wald_limits(risks: TwoRisks, quantile: Any) -> Array:
+    """Wald limits, on the log scale for the ratios."""
+    signs = np.reshape([-1, 1], (2,) + (1,) * np.ndim(risks.risk1)) * quantile
+    pair, (_, rd, odds_ratio) = np.array(risks[:2]), contrasts_of(*risks[:2])
+    log_rr, slopes = risks.log_ratio(), divide(1, pair * (1 - pair))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(
+            [
+                np.exp(log_rr.value + signs * log_rr.std_error),
+                np.clip(rd + signs * risks.std_error(1, -1), -1, 1),
+                odds_ratio * np.exp(signs * risks.std_error(slopes[0], -slopes[1])),
+            ]
+        )
+
+
+def _at(theta: Any, baselines: Array) -> Array:
+    """The measures that one θ gives at each of several baselines, which go along the first axis."""
+    return np.swapaxes(contrasts_of(switch(baselines, theta), baselines), 0, 1)
+
+
+def _ratios_logged(contrasts: Array) -> Array:
+    """The scales on which errors add. On its own, a ratio over few events is far too skewed."""
+    with np.errstate(divide="ignore"):
+        return np.array([np.log(contrasts[0]), contrasts[1], np.log(contrasts[2])])
+
+
+def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) -> Array:
+    """Combine the limits of θ with those of the baseline risk (Zou and Donner 2008).
+
+    This is for a θ with a test of its own: a regression's, or that of paired data. These limits
+    cross the null exactly when θ's do.
+    """
+    ratio = 1 - np.abs(theta.theta)
+    spreads = risks.std_error(1, -ratio) * risks.std_error(0, 1)
+    correlation = np.clip(divide(risks.cov - ratio * risks.var0, spreads), -1, 1)
+    centre, limits = _ratios_logged(contrasts_of(*risks[:2])), []
+    for direction, limit in [(-1, theta.conf_low), (1, theta.conf_high)]:
+        at_baselines = _at(limit, np.array([risks.risk0, *baseline_limits]))
+        at_limit, low, high = map(_ratios_logged, at_baselines)
+        with np.errstate(invalid="ignore"):
+            furthest = np.where(direction * low > direction * high, low, high)
+            by_theta, by_baseline = np.abs(at_limit - centre), np.abs(furthest - at_limit)
+            together = 2 * correlation * np.sign(high - low) * by_theta * by_baseline
+            moved = centre + direction * np.sqrt(
+                np.maximum(by_theta**2 + by_baseline**2 + together, 0)
+            )
+        moved = np.where(np.isnan(moved), furthest, moved)
+        limits.append(np.clip(moved, np.minimum(low, high), np.maximum(low, high)))
+    rr, rd, odds_ratio = np.stack(limits, axis=1)
+    return np.array([np.exp(rr), rd, np.exp(odds_ratio)])
+
+
+def reach_of_theta(theta: Estimate, baseline_limits: Array) -> tuple[Array, Array]:
+    """The least and the most that each limit of θ makes of a measure, over the baseline's."""
+    ends = np.stack([_at(each, baseline_limits) for each in theta[2:4]], axis=2)
+    return ends.min(axis=0), ends.max(axis=0)

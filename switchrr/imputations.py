@@ -1,0 +1,215 @@
+"""One result from the same analysis of several imputed data sets."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.delta import Estimate
+from switchrr.core.numerics.arrays import Array
+from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
+from switchrr.formatting import whole_percent
+from switchrr.results.effects import effects_table
+from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.theta_result import ThetaResult
+from switchrr.transport import rubin
+from switchrr.transport.marginal_intervals import Marginal, inference_in_study, no_inference
+from switchrr.transport.same_patients import refuse_other_patients
+
+_MUST_AGREE = (
+    "Formula",
+    "Modifiers",
+    "Event",
+    "Treatment",
+    "Adjusted for",
+    "Population",
+    "Horizon",
+    "Competing events",
+    "Sampling weights",
+    "Clusters",
+    "Allocation",
+    "Dropout",
+    "Covariance",
+    "Propensity",
+    "Instrument",
+    "Pooled by",
+)
+# With fewer imputations than this share of 100 times the missing information, they add noise.
+_FEW = 0.5
+
+
+def pool_imputations(
+    results: Iterable[ThetaResult], *, at: Any = None, alpha: float | None = None, ci: str = "score"
+) -> PooledImputations:
+    """Pool the same analysis of several imputed data sets.
+
+    Rubin's rules are applied to the two risks, and θ is taken from those. Averaging θ or the
+    coefficients themselves would be wrong near no effect.
+
+    Parameters
+    ----------
+    results : list
+        Trial reports or their subgroups; robust or doubly robust fits, or their marginal effects;
+        tables from `two_by_two`, `paired` or `stratified`; or strata that were ``pooled()``.
+    at : dict or DataFrame, optional
+        For fits, the values of the modifiers, as in ``effects``.
+    alpha : float, optional
+        By default that of the results.
+    ci : {"score", "delta"}
+        The kind of interval for the pooled risks. The results' own intervals play no part.
+
+    Returns
+    -------
+    PooledImputations
+
+    Examples
+    --------
+    >>> tables = [srr.two_by_two(e1, 300, e0, 300) for e1, e0 in [(27, 52), (28, 51), (28, 53)]]
+    >>> srr.pool_imputations(tables).effects()[["theta", "conf_low", "conf_high"]].round(2)
+       theta  conf_low  conf_high
+    0  -0.47     -0.66      -0.18
+    """
+    given: list[ThetaResult] = [results] if isinstance(results, ThetaResult) else list(results)
+    if len(given) < 2 or not all(isinstance(each, ThetaResult) for each in given):
+        raise InputError(
+            "Give a list of two or more results, such as [srr.trial(...) for data in imputed]. "
+            "For a regression, give its fits."
+        )
+    alpha = given[0].alpha if alpha is None else alpha
+    check_alpha(alpha)
+    return PooledImputations(given, at, alpha, in_any_case("ci", ci, ["score", "delta"]))
+
+
+class PooledImputations(TwoRisksResult):
+    """θ over several imputations.
+
+    ``effects()`` adds ``df``, by Barnard and Rubin, and ``missing_information``: the share of the
+    information about θ that the missing values cost.
+
+    Examples
+    --------
+    >>> tables = [srr.two_by_two(e1, 300, e0, 300) for e1, e0 in [(27, 52), (28, 51), (28, 53)]]
+    >>> srr.pool_imputations(tables).effects().missing_information.round(2).item()
+    0.02
+    """
+
+    _title = "Switch relative risk over multiple imputations"
+
+    def __init__(self, results: list[ThetaResult], at: Any, alpha: float, ci: str) -> None:
+        self.alpha, first = alpha, results[0]
+        self.warnings = list(dict.fromkeys(text for each in results for text in each.warnings))
+        self._subject, self._n_imputations = first._subject, len(results)
+        labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
+        _refuse_different(results, labels)
+        subsets = {each._facts().get("Subset") for each in results}
+        patients = [rows for each in results if (rows := each._patients()) is not None]
+        refuse_other_patients(patients, are_subsets=subsets != {None})
+        if len(subsets) > 1:
+            warn(
+                "The results are of different subsets. Check that one rule picked them.",
+                self.warnings,
+            )
+        combined = rubin.combine(list(imputed))
+        self._comparison, self._delta_limits = combined.comparison, None
+        if ci == "score":
+            theta = self._comparison.theta(alpha)
+            self._effects = effects_table(
+                labels[0], theta, np.where(np.isnan(theta[0]), "none", ci)
+            )
+        else:
+            self._effects, self._delta_limits = _by_delta(labels[0], combined, alpha)
+        self._effects["df"] = self._comparison.df
+        self._effects["missing_information"] = combined.missing_information
+        self._warn_of_imputations(imputed)
+        # The results themselves hold the patients' data, so only their words are kept.
+        self._about, self._unpooled = first._facts(), first._not_pooled()
+        self._has_two_risks, self._modifiers = first._has_own_risks, first._modifiers_in(labels[0])
+        self._row_names = [first._names(self._effects, row) for row in range(len(self._effects))]
+
+    def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
+        most = self._effects["missing_information"].max()
+        if not np.nansum(np.ptp([each.risks[:2] for each in imputed], axis=0)):
+            warn(
+                "Every imputation gives the same result. Check that the analysis uses an imputed "
+                "column, and that each data set is a copy of its own.",
+                self.warnings,
+            )
+        elif self._n_imputations < _FEW * 100 * most - 1:
+            warn(
+                f"Up to {whole_percent(most)} of the information is missing, so with "
+                f"{self._n_imputations} imputations another seed could give another answer. Use "
+                f"{np.ceil(10 * most) * 10:.0f} or more.",
+                self.warnings,
+            )
+
+    def _all_limits(self) -> Array:
+        if not self._has_two_risks:
+            raise InputError(
+                "A value of a continuous or additive modifier has no two risks of its own. For "
+                "those of all patients, pool the fits' marginalize()."
+            )
+        return super()._all_limits() if self._delta_limits is None else self._delta_limits
+
+    def _measures(self) -> pd.DataFrame | None:
+        return self.measures() if self._has_two_risks else None
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return self._modifiers
+
+    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+        return self._row_names[row]
+
+    def _facts(self) -> dict[str, str]:
+        facts = self._about.items()
+        shared = {
+            name: text for name, text in facts if name in (*_MUST_AGREE, "Subset", "Rows dropped")
+        }
+        return shared | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Each measure": self.measures()} if self._has_two_risks else {}
+
+    def _notes(self) -> list[str]:
+        return [
+            "The missing information is the share of what complete data would say about θ that is "
+            "lost. The result is only as sound as the model that imputed the values.",
+            *self._unpooled,
+        ]
+
+
+def _by_delta(
+    labels: pd.DataFrame, combined: rubin.Combined, alpha: float
+) -> tuple[pd.DataFrame, Array]:
+    """The effects, and the other measures' limits."""
+    found = []
+    for row, dfs in enumerate(combined.dfs_of_risks.T):
+        marginal = Marginal(combined.comparison.take(row), dfs)
+        is_known = not np.isnan(marginal.comparison.risks.risk1)
+        found.append(
+            inference_in_study(marginal, "delta", alpha, []) if is_known else no_inference()
+        )
+    estimate = Estimate(*np.transpose([each.theta for each in found]))
+    effects = effects_table(labels, estimate, [each.method for each in found])
+    return effects, np.stack([each.limits for each in found], axis=-1)
+
+
+def _refuse_different(results: list[ThetaResult], labels: tuple[pd.DataFrame, ...]) -> None:
+    kinds = dict.fromkeys(type(each).__name__ for each in results)
+    if len(kinds) > 1:
+        raise InputError(f"These results are of different kinds: {listing(kinds)}. Give one kind.")
+    facts = [each._facts() for each in results]
+    for name in _MUST_AGREE:
+        if len(texts := dict.fromkeys(each.get(name) for each in facts)) > 1:
+            raise InputError(
+                f"The results differ in {show(name)}: {listing(texts, 2)}. Analyse every imputed "
+                "data set in the same way."
+            )
+    if not all(each.astype(object).equals(labels[0].astype(object)) for each in labels):
+        raise InputError(
+            "The results do not have the same rows in effects(). Give every data set the same "
+            "levels and cut points; for a continuous modifier, name its values with at=."
+        )

@@ -1,1 +1,0 @@
-"""From the effects in strata to the effect in a whole population."""

@@ -1,0 +1,200 @@
+"""A review's summary of findings. Its absolute effects all follow from one measure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
+from switchrr.core.numerics.arrays import Array
+from switchrr.formatting import interval_name, p_text, whole_percent
+from switchrr.meta.studies.studies import Studies
+from switchrr.results.cells import change_per_1000, risks_per_1000
+from switchrr.results.effects import with_labels
+from switchrr.results.meaning import named
+from switchrr.results.paper_tables import Estimates, explanations
+from switchrr.results.summary import Summary
+from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.result import BETTER_RISKS
+
+TITLE = "Summary of findings"
+_RISK, _CHANGE = ["risk", "risk_low", "risk_high"], ["change", "change_low", "change_high"]
+_NNT = ["nnt", "nnt_low", "nnt_high"]
+_PER_1000 = {
+    "baseline": "without_per_1000",
+    "risk": "with_per_1000",
+    "risk_low": "with_low",
+    "risk_high": "with_high",
+    "change": "change_per_1000",
+    "change_low": "change_low",
+    "change_high": "change_high",
+}
+_BETTER_PER_1000 = ["better_with_per_1000", "better_with_low", "better_with_high"]
+_UNDER_A_TABLE = (
+    "Outcome",
+    "Treatment",
+    "Method",
+    "Assumed risk",
+    "Design effects",
+    "Several arms",
+    "Difference",
+    "Not binary",
+)
+
+
+def leading_measure(names: Sequence[str]) -> str:
+    """The first measure of effect among a table's columns; θ if it has none."""
+    effects = ("theta" if name == "ratio" else name for name in names)
+    return next((name for name in effects if name in TRIAL_MEASURES), "theta")
+
+
+def disagreement(pools: Sequence[Pool]) -> list[str]:
+    """A note, if the measures do not all find an effect or all find none."""
+    verdicts = [
+        {pool.p_value(name) < pool.options.alpha for name in TRIAL_MEASURES if pool.gives(name)}
+        for pool in pools
+    ]
+    if all(len(each) <= 1 for each in verdicts):
+        return []
+    return [
+        "The measures disagree on whether there is an effect, because each scale weighs the "
+        "studies differently. Go by the one that was chosen in advance, and report the others."
+    ]
+
+
+def p_and_i2(pool: Pool, measure: str) -> tuple[str, str]:
+    """The p-value and I² that go with a measure, as text."""
+    if not pool.gives(measure):
+        return "–", "–"
+    p_value, i2 = pool.p_value(measure), pool.fit_for(measure).i2
+    return (
+        "–" if np.isnan(p_value) else p_text(p_value, pool.options.alpha),
+        "–" if np.isnan(i2) or len(pool.studies) < 2 else whole_percent(i2),
+    )
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A row for each pool at each of its baseline risks.
+
+    Attributes
+    ----------
+    risks : DataFrame
+        As from ``individualize``, by `measure`.
+    is_assumed : bool
+        Whether the baseline risks were given, and are not the control patients'.
+    warnings : list of str
+        Those about the risks.
+    """
+
+    labels: pd.DataFrame
+    pools: Sequence[Pool]
+    parts: Sequence[Studies]
+    measure: str
+    risks: pd.DataFrame
+    is_assumed: bool
+    warnings: list[str]
+
+    @property
+    def alpha(self) -> float:
+        return self.pools[0].options.alpha
+
+    def _pooled(self, measure: str) -> Array:
+        return np.array([pool.pooled(measure) for pool in self.pools])
+
+    @property
+    def sizes(self) -> dict[str, Array]:
+        """The studies and participants of each row."""
+        return {
+            "studies": np.array([part.n_trials for part in self.parts]),
+            "participants": np.array([part.participants for part in self.parts]),
+        }
+
+    def numbers(self) -> pd.DataFrame:
+        """What ``findings()`` returns."""
+        risks = self.risks
+        columns = {new: 1000 * risks[old].to_numpy() for old, new in _PER_1000.items()} | self.sizes
+        for name in dict.fromkeys(["theta", "rr", self.measure]):
+            names = [name, f"{name}_low", f"{name}_high"]
+            columns |= dict(zip(names, self._pooled(name).T, strict=True))
+        if "better_measure" in risks:
+            columns["better_measure"] = risks["better_measure"].to_numpy()
+            better = 1000 * risks[BETTER_RISKS].to_numpy().T
+            columns |= dict(zip(_BETTER_PER_1000, better, strict=True))
+        columns |= {name: risks[name].to_numpy() for name in _NNT}
+        return with_labels(self.labels.set_axis(risks.index), columns)
+
+    def columns(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """A column for each measure. The risks and the NNT are those at the row's baseline."""
+        columns: dict[str, list[str]] = {}
+        for name in names:
+            if name in ("risk1", "risk0", "nnt"):
+                without = self.risks[["baseline"]].assign(low=np.nan, high=np.nan)
+                parts = {"risk0": without, "risk1": self.risks[_RISK], "nnt": self.risks[_NNT]}
+                values = {name: parts[name].to_numpy(), "rd": self.risks[_CHANGE].to_numpy()}
+            else:
+                values = {name: self._pooled(name if name in CONTRASTS else "theta")}
+            columns |= Estimates(self.labels, values, {}, self.alpha).columns([name])
+        return columns
+
+    def per_1000(self) -> tuple[list[str], list[str], list[str]]:
+        """The risk without treatment, that with it, and their difference, as text."""
+        treated = self.risks[["baseline", *_RISK]].to_numpy().tolist()
+        without, with_treatment = zip(*(risks_per_1000(*row) for row in treated), strict=True)
+        changes = [change_per_1000(*row) for row in self.risks[_CHANGE].to_numpy().tolist()]
+        return list(without), list(with_treatment), changes
+
+    def by_better_measure(self) -> dict[str, list[str]]:
+        """A column of risks, if some row's studies fit another measure clearly better."""
+        if "better_measure" not in self.risks:
+            return {}
+        rows = self.risks[["baseline", *BETTER_RISKS]].to_numpy().tolist()
+        cells = [
+            f"{risks_per_1000(*row)[1]} by {MEASURES[name].label}" if name else ""
+            for name, row in zip(self.risks["better_measure"], rows, strict=True)
+        ]
+        return {f"with treatment by the better measure, {self.in_1000}": cells}
+
+    @property
+    def in_1000(self) -> str:
+        """The end of an absolute effect's heading."""
+        return f"per 1,000 ({interval_name(self.alpha)})"
+
+    def table(self, names: Sequence[str], facts: dict[str, str], warnings: list[str]) -> Summary:
+        """The usual layout, with a column for each of `names`."""
+        label = MEASURES[self.measure].label
+        tests = zip(*(p_and_i2(pool, self.measure) for pool in self.pools), strict=True)
+        by = f" by {label}" if set(names) & set(TRIAL_MEASURES) - {self.measure} else ""
+        absolute = [f"{what}{by}, {self.in_1000}" for what in ("with treatment", "difference")]
+        columns = {name: [f"{n:,}" for n in sizes] for name, sizes in self.sizes.items()}
+        columns |= self.columns(names[:1])
+        columns |= dict(zip([f"p for {label}", f"I² for {label}"], map(list, tests), strict=True))
+        columns |= self.columns(names[1:])
+        columns |= dict(zip(["without, per 1,000", *absolute], self.per_1000(), strict=True))
+        return self.summary(columns | self.by_better_measure(), names, facts, warnings)
+
+    def summary(
+        self,
+        columns: dict[str, list[str]],
+        names: Sequence[str],
+        facts: dict[str, str],
+        warnings: list[str],
+    ) -> Summary:
+        """Any layout's columns, behind the labels and over the notes. `names` are its measures."""
+        without = "assumed" if self.is_assumed else "that of all control patients"
+        if not self.is_assumed and any(part.is_reported.any() for part in self.parts):
+            without = "the mean of the control risks, whether counted or given"
+        follow = "The risks with treatment" + (" and the NNT" if "nnt" in names else "")
+        notes = [
+            *explanations(names),
+            f"{follow} follow from {named(self.measure)}. The risk without it is {without}.",
+            *disagreement(self.pools),
+        ]
+        if any(np.isnan(part.counts.n1 + part.counts.n0).any() for part in self.parts):
+            notes.append("Studies that do not give their size add no participants.")
+        table = pd.concat([self.labels.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
+        shown = {name: text for name, text in facts.items() if name in _UNDER_A_TABLE}
+        return Summary(TITLE, shown, {"": table}, notes, warnings + self.warnings)

@@ -1,0 +1,227 @@
+"""What a review's forest plot shows, line by line."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.scales import SCALES, scale_of
+from switchrr.errors import InputError, in_any_case
+from switchrr.formatting import count, number, percent, whole_percent
+from switchrr.meta.layout.findings import p_and_i2
+from switchrr.meta.layout.study_columns import StudyColumns
+from switchrr.meta.prediction import Prediction, new_study_on
+from switchrr.meta.studies.studies import Studies
+from switchrr.results.cells import cell
+from switchrr.results.forest_rows import Row
+from switchrr.results.meaning import estimable, rounded
+from switchrr.results.paper_tables import beside, heading
+from switchrr.tables.pooling.pool import Pool
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Group(NamedTuple):
+    """Studies under one heading, and their subtotal if they have one.
+
+    `members` picks them from the whole review. Without it their weights are those in the subtotal.
+    """
+
+    heading: str
+    studies: Studies
+    pool: Pool | None
+    members: Any = None
+
+
+def plot_review(
+    whole: Group | None,
+    groups: Sequence[Group],
+    notes: list[str],
+    ax: Axes | None,
+    axis: str | None = None,
+    favours: Sequence[str] | None = None,
+    measure: str | None = None,
+    sort: Hashable = None,
+    columns: Any = None,
+    risk_of_bias: Any = None,
+) -> Axes:
+    """The groups' studies, and under them the whole review's result, if it has one."""
+    from switchrr.results.plots.forest import draw_forest
+
+    measure = measure_drawn(measure, axis, [group.studies for group in groups])
+    forest = _Forest(whole, groups, measure, StudyColumns.of(sort, columns, risk_of_bias))
+    rows = [row for group in groups for row in forest.rows_of(group)] + list(forest.overall())
+    return draw_forest(forest.header(), rows, forest.notes() + notes, ax, measure, favours)
+
+
+def plot_pools(
+    labels: pd.DataFrame,
+    pools: Sequence[Pool],
+    overall: Pool | None,
+    notes: list[str],
+    ax: Axes | None,
+    axis: str | None = None,
+    favours: Sequence[str] | None = None,
+    measure: str | None = None,
+) -> Axes:
+    """A pooled effect in each row. Any `overall` one goes under them, and has a line."""
+    from switchrr.results.plots.forest import draw_forest
+
+    measure, options = measure_drawn(measure, axis), pools[0].options
+
+    def row(texts: Sequence[Any], pool: Pool, mark: str) -> Row:
+        values = pool.pooled(measure)
+        figures = [cell(values.tolist(), measure), *p_and_i2(pool, measure)]
+        return Row(list(map(str, texts)), figures, mark, *estimable(values))
+
+    rows = [
+        row(texts, pool, "square") for texts, pool in zip(labels.to_numpy(), pools, strict=True)
+    ]
+    notes, line = [f"Pooled by {options.describe()}.", *notes], None
+    if overall is not None:
+        rows += [Row(), row(["All studies"], overall, "diamond")]
+        line = rows[-1].estimate if np.isfinite(rows[-1].estimate) else None
+    header = Row(list(map(str, labels)), [heading(measure, options.alpha), "p", "I²"])
+    return draw_forest(header, rows, notes, ax, measure, favours, line)
+
+
+def study_table(studies: Studies, measure: str, alpha: float) -> pd.DataFrame:
+    """The studies of a forest plot, as text that can be searched and copied."""
+    arms = np.array(studies.counts).T.reshape(-1, 2, 2)
+    columns = {"study": list(map(str, studies.labels))}
+    columns |= {"treated": [*map(_of, arms[:, 0])], "control": [*map(_of, arms[:, 1])]}
+    for name in (measure, beside(measure)):
+        intervals = studies.own_intervals(name, alpha).T.tolist()
+        columns[heading(name, alpha)] = [cell(each, name) for each in intervals]
+    return pd.DataFrame(columns)
+
+
+def _of(arm: Array) -> str:
+    """An arm's events, of its patients."""
+    return "–" if np.isnan(arm[1]) else f"{count(arm[0])}/{count(arm[1])}"
+
+
+def measure_drawn(measure: str | None, axis: str | None, parts: Sequence[Studies] = ()) -> str:
+    """``axis=`` is another name for ``measure=``. By default θ, if every study has one."""
+    lacks_theta = any(np.isnan(part.reported[:, part.is_reported]).any() for part in parts)
+    given = {"measure": measure, "axis": axis}
+    chosen = {in_any_case(k, v, TRIAL_MEASURES) for k, v in given.items() if v is not None}
+    if len(chosen) > 1:
+        raise InputError(f"measure={measure!r} and axis={axis!r} mean the same thing. Give one.")
+    return next(iter(chosen), "rr" if lacks_theta else "theta")
+
+
+class _Forest:
+    def __init__(
+        self, whole: Group | None, groups: Sequence[Group], measure: str, own: StudyColumns
+    ) -> None:
+        self.whole, self.groups, self.measure, self.own = whole, groups, measure, own
+        self.pools = [g.pool for g in [whole, *groups] if g is not None and g.pool is not None]
+        self.alpha, self.shown = self.pools[0].options.alpha, [measure, beside(measure)]
+        sides = sorted({side for pool in self.pools for side in pool.sides})
+        self.scales = list(map(scale_of, sides)) if measure == "theta" else [SCALES[measure]]
+        self.heaviest = max(self._weights(group).max() for group in groups)
+
+    def _weights(self, group: Group) -> Array:
+        """A row for each scale that some diamond rests on."""
+        pool, members = group.pool, slice(None)
+        if group.members is not None and self.whole is not None:
+            pool, members = self.whole.pool, group.members
+        if pool is None:
+            return np.zeros((len(self.scales), len(group.studies)))
+        return np.array([pool.on(scale).shares[members] for scale in self.scales])
+
+    def header(self) -> Row:
+        weights = [f"Weight in {scale.measure.upper()}" for scale in self.scales]
+        effects = [heading(name, self.alpha) for name in self.shown]
+        return Row(
+            ["Study", *self.own.texts, "Treated", "Control"],
+            [*(weights if weights[1:] else ["Weight"]), *effects],
+            judgements=self.own.letters,
+        )
+
+    def _row(self, texts: list[str], counts: Array, weights: Array, shown: Array, mark: str) -> Row:
+        """`shown` has the estimate and limits of the measure that is drawn, and of that beside."""
+        arms = map(_of, counts.reshape(2, 2))
+        shares = [f"{weight:.1%}" for weight in weights]
+        figures = list(map(cell, shown.tolist(), self.shown))
+        (estimate, low, high), size = estimable(shown[0]), weights.mean() / self.heaviest
+        return Row([*texts, *arms], [*shares, *figures], mark, estimate, low, high, size)
+
+    def _diamond(self, label: str, group: Group, pool: Pool) -> Row:
+        texts, counts = [label, *[""] * len(self.own.texts)], np.sum(group.studies.counts, axis=1)
+        shown = np.array([pool.pooled(name) for name in self.shown])
+        return self._row(texts, counts, self._weights(group).sum(axis=1), shown, "diamond")
+
+    def rows_of(self, group: Group) -> Iterator[Row]:
+        studies, weights = group.studies, self._weights(group)
+        if group.heading:
+            yield Row([group.heading])
+        shown = np.array([studies.own_intervals(name, self.alpha) for name in self.shown])
+        counts, marks = np.array(studies.counts), self._marks(studies)
+        cells, judgements = self.own.cells(studies), self.own.judgements(studies)
+        for i in self.own.order(studies, shown[0, 0], weights.mean(axis=0)):
+            name = " ".join([str(studies.labels[i]), *(m for m, has in marks.items() if has[i])])
+            row = self._row([name, *cells[i]], counts[:, i], weights[:, i], shown[..., i], "square")
+            yield row._replace(judgements=judgements[i])
+        if group.pool is not None:
+            spread = f" (I² = {whole_percent(group.pool.fit_for(self.measure).i2)})"
+            yield self._diamond("Subtotal" + spread * (len(studies) > 1), group, group.pool)
+        yield Row()
+
+    def _marks(self, studies: Studies) -> dict[str, Array]:
+        return {
+            "*": studies.tables.has_zero_cell() & self.pools[0].two_stage,
+            "‡": studies.design_effects > 1,
+            "§": studies.is_reported,
+            "¶": np.asarray(studies.is_shared.any(axis=0)),
+        }
+
+    def overall(self) -> Iterator[Row]:
+        if self.whole is not None and self.whole.pool is not None:
+            yield self._diamond("Overall", self.whole, self.whole.pool)
+        if (new := self._new_study) is not None:
+            text = " to ".join(rounded(limit, self.measure) for limit in new[:2])
+            label = "Prediction interval" + (" †" if new.converted else "")
+            yield Row([label], [*[""] * len(self.scales), f" ({text})"], "bar", np.nan, *new[:2])
+
+    @property
+    def _new_study(self) -> Prediction | None:
+        if self.whole is None or (pool := self.whole.pool) is None or not pool.can_predict:
+            return None
+        return new_study_on(pool, self.measure, self.whole.studies.control_risk)
+
+    def notes(self) -> list[str]:
+        options = self.pools[0].options
+        notes = [f"Pooled by {options.describe()}."]
+        if self.whole is not None and (pool := self.whole.pool) and len(pool.studies) > 1:
+            fit = pool.fit_for(self.measure)
+            spread = f"τ² = {number(fit.tau2, 3)}, " if options.random else ""
+            notes.append(
+                f"Heterogeneity on {fit.scale.label}: {spread}I² = {percent(fit.i2)}, Q = {fit.q}."
+            )
+        if len(self.scales) > 1:
+            notes.append(
+                "What a diamond has below 0 comes from pooling risk ratios (RR), and what it has "
+                "above 0 from pooling survival ratios (SR). The two weigh the studies differently."
+            )
+        meanings = {
+            "*": "Corrected for a zero cell in the pooling; its own effect and interval are not.",
+            "‡": "A cluster trial, whose counts were divided by its design effect.",
+            "§": "Pooled from its reported effect and limits.",
+            "¶": "An arm that a trial's rows share is divided among those pooled together.",
+        }
+        for mark, meaning in meanings.items():
+            if any(self._marks(group.studies)[mark].any() for group in self.groups):
+                notes.append(f"{mark} {meaning}")
+        if (new := self._new_study) is not None and new.converted:
+            notes.append(f"† Past the null, at a baseline risk of {percent(new.baseline)}.")
+        if self.groups[0].studies.of_reports is not None:
+            notes.append("Effects are those of each trial's own report. The counts are crude.")
+        return notes + self.own.key([group.studies for group in self.groups])

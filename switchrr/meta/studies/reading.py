@@ -1,0 +1,125 @@
+"""From a user's table to the studies of a review."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.counts import Counts
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.columns import raw_column
+from switchrr.data.table_counts import check_tables
+from switchrr.errors import InputError, check_choice, listing, warn
+from switchrr.formatting import percent
+from switchrr.meta.studies import count_columns, designs, reported
+from switchrr.meta.studies.studies import Studies
+from switchrr.tables.pooling.study_effects import StudyEffects
+
+_ROLES = {
+    f"{role}{code}": f"{arm} {what}"
+    for code, arm in [(1, "treated"), (0, "control")]
+    for role, what in [("events", "events"), ("n", "patients"), ("nonevents", "non-events")]
+}
+
+
+@dataclass(frozen=True)
+class SheetLayout:
+    """How to read the table. `named` holds the arguments that name a column or give a number."""
+
+    named: Mapping[str, Any] = field(default_factory=dict)
+    control: Any = None
+    multi_arm: str | None = None
+    missing: str = "drop"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ["drop", "raise"])
+        if self.multi_arm is not None:
+            check_choice("multi_arm", self.multi_arm, designs.MULTI_ARM)
+
+    def given(self, arguments: Collection[str]) -> dict[str, Any]:
+        """Those of some arguments that were given."""
+        return {name: self.named[name] for name in arguments if self.named.get(name) is not None}
+
+
+def read_studies(
+    frame: pd.DataFrame,
+    layout: SheetLayout,
+    facts: dict[str, str],
+    record: list[str],
+    within: Hashable = None,
+) -> Studies:
+    """Find each study's counts or reported effect, and allow for its design.
+
+    Rows in different levels of the column `within` are never pooled, so they may share patients.
+    """
+    studies = _read_rows(frame, layout, record, dict(facts))
+    studies = designs.allow_for_clusters(studies, layout.given(designs.ARGUMENTS), record)
+    return designs.allow_for_arms(studies, layout.multi_arm, within, record)
+
+
+def _read_rows(
+    frame: pd.DataFrame, layout: SheetLayout, record: list[str], facts: dict[str, str]
+) -> Studies:
+    label = layout.given(["study"]).get("study", count_columns.label_column(frame))
+    named = layout.given(count_columns.ARGUMENTS)
+    if named.keys() & set(count_columns.BY_ARM):
+        frame, named, facts["Treatment"] = count_columns.one_row_a_comparison(
+            frame, label, named, layout.control, bool(layout.multi_arm)
+        )
+    if layout.multi_arm and label is None:
+        raise InputError("multi_arm= finds a trial's rows by their label. Name it with study=.")
+    labels = frame.index if label is None else raw_column(frame, label, "study=")
+    labels = np.array(labels.tolist(), dtype=object)
+    effect_columns = reported.reported_columns(frame, layout.given(reported.ARGUMENTS))
+    cells, used = count_columns.read_cells(frame, named, labels, may_lack=bool(effect_columns))
+    if any(role != str(name) for role, name in used.items()) and "Treatment" not in facts:
+        facts["Columns"] = ", ".join(f"{_ROLES[role]} = {name}" for role, name in used.items())
+    is_study = ~count_columns.rows_of_sums(cells, labels, label is not None, record)
+    frame, labels, cells = frame[is_study], labels[is_study], cells[:, is_study]
+    # RevMan writes an arm that reported nothing as 0 of 0.
+    is_empty = (cells.reshape(2, 2, -1) == 0).all(axis=1)
+    cells[is_empty.repeat(2, axis=0)] = np.nan
+    found = reported.Reported.none(len(frame))
+    if effect_columns:
+        found = reported.read_reported(frame, effect_columns, labels, cells, record)
+        if found.is_reported.any() and isinstance(risk := effect_columns["control_risk"], Real):
+            facts["Assumed risk"] = f"{percent(float(risk))} in the control arms that give none"
+    absent = np.isnan(cells).any(axis=0) & ~found.is_reported
+    _report_absent(absent, is_empty.any(axis=0), labels, layout.missing, record)
+    check_tables(Counts(*cells[:, ~absent]), labels[~absent])
+    tables = Counts(*np.where(found.is_reported, found.cells, cells))
+    return Studies(
+        StudyEffects(tables, labels, found.ratios, found.is_reported),
+        Counts(*cells),
+        np.arange(len(frame)),
+        found.thetas,
+        np.ones(len(frame)),
+        frame.copy(),
+        np.arange(len(frame)),
+        absent,
+        label is not None,
+        facts,
+        np.zeros(cells.shape, dtype=bool),
+    ).take(~absent)
+
+
+def _report_absent(
+    absent: Array, is_empty: Array, labels: Array, missing: str, record: list[str]
+) -> None:
+    if absent.all():
+        raise InputError("No study has all four counts. Check the columns and any filter.")
+    for which, reason in [
+        (absent & ~is_empty, "missing counts"),
+        (absent & is_empty, "an empty arm"),
+    ]:
+        if which.any() and missing == "raise":
+            raise InputError(
+                f'Cannot pool {listing(labels[which])}, for {reason}. Pass missing="drop" to go on.'
+            )
+        if which.any():
+            warn(f"Left out for {reason}: {listing(labels[which])}.", record)

@@ -1,0 +1,232 @@
+"""Studies that report an effect with its limits, and no counts."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.counts import Counts
+from switchrr.core.delta import critical_value
+from switchrr.core.measures import MEASURES, link_from_theta, theta_from_link, theta_of
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.scales import SCALES, Scale, scale_of
+from switchrr.data.coding import level_key
+from switchrr.data.columns import (
+    by_plain_name,
+    column,
+    has_column,
+    numbers_in,
+    raw_column,
+    refuse_rows,
+)
+from switchrr.errors import InputError, listing, show, warn
+
+ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")
+_MEASURE_NAMES = {name: name for name in MEASURES} | {
+    "θ": "theta",
+    "risk ratio": "rr",
+    "relative risk": "rr",
+    "survival ratio": "sr",
+    "odds ratio": "or",
+    "risk difference": "rd",
+}
+# Half the last digit of a figure printed with two decimals.
+_ROUNDING = 0.005
+
+
+class Reported(NamedTuple):
+    """Arrays with a column for each row of the data, NaN where it has no reported effect.
+
+    `cells` is the table that has the reported effect, standard error and control risk. `ratios`
+    is as in `StudyEffects`, and `thetas` holds the estimate and limits as θ.
+    """
+
+    is_reported: Array
+    cells: Array
+    ratios: dict[str, Array]
+    thetas: Array
+
+    @classmethod
+    def none(cls, n_rows: int) -> Reported:
+        """With no row filled in."""
+        cells, rr, sr, thetas = (np.full((size, n_rows), np.nan) for size in (4, 2, 2, 3))
+        return cls(np.zeros(n_rows, dtype=bool), cells, {"rr": rr, "sr": sr}, thetas)
+
+
+def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array) -> Array:
+    """A number for each row, from a column's name or from one number for all."""
+    if given is None or isinstance(given, numbers.Real):
+        return np.full(len(frame), np.nan if given is None else float(given))
+    return numbers_in(column(frame, given, f"{argument}="), labels)
+
+
+def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str, Any]:
+    """What was named, completed with columns of the arguments' own names. Empty if not in use."""
+    columns = by_plain_name(frame)
+    found = {name: columns.get(name.replace("_", "")) for name in ARGUMENTS} | dict(named)
+    if found["estimate"] is None and "measure" in named:
+        found["estimate"] = columns.get(level_key(named["measure"]))
+    if found["measure"] is None and level_key(found["estimate"]) in _MEASURE_NAMES:
+        found["measure"] = found["estimate"]
+    lacking = [f"{name}=" for name in ARGUMENTS[:4] if found[name] is None]
+    if lacking and named:
+        raise InputError(
+            f"Reported effects also need {listing(lacking, quote=False)}. Name the columns of the "
+            'estimate and its two limits, and give the measure, as in measure="or".'
+        )
+    return {} if lacking else found
+
+
+def read_reported(
+    frame: pd.DataFrame, given: Mapping[str, Any], labels: Array, cells: Array, record: list[str]
+) -> Reported:
+    """Read the rows whose `cells` lack a count. Any counts that they do have are used."""
+    values = np.array(
+        [numbers_given(frame, given[name], name, labels) for name in ARGUMENTS if name != "measure"]
+    )
+    figures, (levels, risks) = values[:3], values[3:]
+    is_reported = np.isnan(cells).any(axis=0) & ~np.isnan(figures[0])
+    measures = _measures(frame, given["measure"])
+    _refuse_other_measures(frame, given["measure"], is_reported, labels)
+    own = cells[2] / np.maximum(cells[3], 1)
+    is_assumed = isinstance(given["control_risk"], numbers.Real)  # it fills the gaps only
+    risks = np.where(np.isnan(risks) | (is_assumed & ~np.isnan(own)), own, risks)
+    levels = np.nan_to_num(levels, nan=0.95)
+    _check(figures, levels, risks, measures, is_reported, labels)
+    shares = np.nan_to_num(cells[1] / np.maximum(cells[1] + cells[3], 1), nan=0.5)
+    found, lopsided = Reported.none(len(frame))._replace(is_reported=is_reported), []
+    for row in np.flatnonzero(is_reported):
+        scale, effects = _on_own_scale(figures[:, row], measures[row])
+        half_width = np.nanmean(np.abs(effects[1:] - effects[0]))
+        variance = (half_width / critical_value(1 - levels[row])) ** 2
+        if _is_lopsided(figures[:, row], effects, measures[row]):
+            lopsided.append(labels[row])
+        if np.isnan(risks[row]):
+            found.ratios[scale.measure][:, row] = effects[0], variance
+        else:
+            table = _table_behind(scale, effects[0], variance, risks[row], shares[row], labels[row])
+            found.cells[:, row] = table
+        found.thetas[:, row] = _as_theta(figures[:, row], measures[row], risks[row])
+    if lopsided:
+        warn(
+            f"The reported estimate is far from the middle of its limits for {listing(lopsided)}, "
+            "so the standard error taken from them is rough. Check the figures and the measure.",
+            record,
+        )
+    return found
+
+
+def _measures(frame: pd.DataFrame, given: Any) -> Array:
+    """Each row's measure; empty where it is none of ours."""
+    if level_key(given) in _MEASURE_NAMES:
+        return np.full(len(frame), _MEASURE_NAMES[level_key(given)])
+    if not has_column(frame, given):
+        raise InputError(
+            f"measure={show(given)} is neither a column nor one of {listing(MEASURES)}. A hazard "
+            "ratio is no ratio of risks, and cannot be used."
+        )
+    return _column_of_measures(frame, given)
+
+
+def _refuse_other_measures(frame: pd.DataFrame, given: Any, rows: Array, labels: Array) -> None:
+    """One measure for all the rows must not overrule a column that says otherwise."""
+    own = by_plain_name(frame).get("measure")
+    if own is not None and level_key(given) in _MEASURE_NAMES:
+        differs = (_measures(frame, given) != _column_of_measures(frame, own)) & rows
+        refuse_rows(
+            differs & frame[own].notna().to_numpy(),
+            labels,
+            f"measure={show(given)} contradicts the column {show(own)}",
+            mend="Leave measure= out to go by the column, or correct it.",
+        )
+
+
+def _column_of_measures(frame: pd.DataFrame, name: Any) -> Array:
+    names = raw_column(frame, name, "measure=")
+    return np.array([_MEASURE_NAMES.get(level_key(each), "") for each in names])
+
+
+def _check(
+    figures: Array, levels: Array, risks: Array, measures: Array, rows: Array, labels: Array
+) -> None:
+    estimate, low, high = figures
+    is_ratio = np.isin(measures, ["rr", "sr", "or"])
+    for bad, problem, mend in [
+        (measures == "", "The measure is not known", "Write RR, OR, RD, SR or theta."),
+        (np.isnan(low + high), "An estimate lacks a limit", "Fill it in, or drop the estimate."),
+        (
+            (low > estimate) | (high < estimate) | (low == high),
+            "The limits do not lie on either side of the estimate",
+            "Check their order.",
+        ),
+        (
+            is_ratio & (low <= 0),
+            "A ratio or its limit is not above 0",
+            "Give the ratio and not its log. A limit printed as 0.00 needs more digits.",
+        ),
+        (
+            ~is_ratio & ((low <= -1) | (high >= 1)),
+            "A difference or θ, or its limit, is not between -1 and 1",
+            "Write 5 percentage points as 0.05.",
+        ),
+        ((levels < 0.5) | (levels >= 1), "The limits' level is out of range", "Write 95% as 0.95."),
+        (
+            (risks <= 0) | (risks >= 1),
+            "The control risk is not between 0 and 1",
+            "Write 5% as 0.05.",
+        ),
+        (
+            np.isnan(risks) & np.isin(measures, ["or", "rd"]),
+            "An OR or RD has no θ without the risk in the control arm, which is missing",
+            "Give control_risk= a column of those risks, or one assumed risk such as 0.1.",
+        ),
+    ]:
+        refuse_rows(bad & rows, labels, problem, mend=mend)
+
+
+def _on_own_scale(figures: Array, measure: str) -> tuple[Scale, Array]:
+    """The estimate and limits on the scale where they are symmetric."""
+    if measure != "theta":
+        return SCALES[measure], SCALES[measure].from_measure(figures)
+    side = 1 if figures[0] > 0 or figures[1] == 0 else -1
+    # A limit of θ at or past the null belongs to the other scale.
+    is_own = (side * figures > 0) | [True, False, False]
+    return scale_of(side), np.where(is_own, link_from_theta(figures), np.nan)
+
+
+def _is_lopsided(figures: Array, effects: Array, measure: str) -> bool:
+    """Whether the estimate is further from the middle of its limits than rounding explains."""
+    slopes = {"rd": np.ones(3), "theta": 1 / (1 - np.abs(figures))}.get(measure)
+    rounding = _ROUNDING * (1 / figures if slopes is None else slopes) @ [1, 0.5, 0.5]
+    return bool(abs(effects[0] - effects[1:].mean()) > np.ptp(effects[1:]) / 8 + rounding)
+
+
+def _table_behind(
+    scale: Scale, effect: float, variance: float, risk0: float, share: float, label: Any
+) -> Counts:
+    """The table with this effect, variance and control risk, and this `share` of it treated."""
+    risk1 = float(MEASURES[scale.measure].apply(np.array(risk0), scale.as_measure(effect)))
+    if not 0 < risk1 < 1:
+        raise InputError(
+            f"The effect reported for {show(label)} turns its control risk of {risk0:g} into "
+            f"{risk1:g}, which is not between 0 and 1. Check both figures."
+        )
+    one_patient = Counts(risk1 * share, share, risk0 * (1 - share), 1 - share)
+    return Counts(*(np.array(one_patient) * scale.variance(one_patient, risk1, risk0) / variance))
+
+
+def _as_theta(figures: Array, measure: str, risk0: float) -> Array:
+    """NaN for a ratio above 1 without a control risk."""
+    if measure == "theta":
+        return figures
+    if np.isnan(risk0):
+        thetas = np.where(
+            figures <= 1, theta_from_link(SCALES[measure].from_measure(figures)), np.nan
+        )
+    else:
+        thetas = theta_of(MEASURES[measure].apply(np.array(risk0), figures).clip(0, 1), risk0)
+    return thetas[[0, 2, 1]] if measure == "sr" else thetas

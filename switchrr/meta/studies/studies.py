@@ -1,0 +1,154 @@
+"""The studies of a review."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.counts import Counts
+from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.delta_limits import table_delta
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.scales import SCALES
+from switchrr.errors import InputError
+from switchrr.tables.pooling.study_effects import StudyEffects
+
+
+@dataclass(frozen=True)
+class Studies:
+    """The studies that can be pooled: the rows `rows` of `source`. Others are `absent`.
+
+    Attributes
+    ----------
+    effects : StudyEffects
+        What is pooled, after any allowance for clusters.
+    counts : Counts
+        The patients themselves; NaN where a study does not give them.
+    trials : array
+        A number for each row. The comparisons that split an arm between them share one.
+    reported : array
+        θ and its limits, along the first axis, for the studies that `is_reported` marks.
+    is_shared : array
+        Which of the four `counts` are a share of an arm that was split.
+    multi_arm : str, optional
+        What was done with the arms that some trial's rows shared, if any did.
+    of_reports : RiskComparison, optional
+        Each study's own comparison, where the studies are trial reports.
+    """
+
+    effects: StudyEffects
+    counts: Counts
+    trials: Array
+    reported: Array
+    design_effects: Array
+    source: pd.DataFrame
+    rows: Array
+    absent: Array
+    has_names: bool
+    facts: dict[str, str]
+    is_shared: Array
+    allows_for_clusters: bool = False
+    multi_arm: str | None = None
+    of_reports: RiskComparison | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def tables(self) -> Counts:
+        """The tables that are pooled."""
+        return self.effects.tables
+
+    @property
+    def is_reported(self) -> Array:
+        """Which studies gave an effect and no counts."""
+        return np.asarray(self.effects.is_reported)
+
+    @property
+    def n_trials(self) -> int:
+        """The studies, counting once a trial that has several rows."""
+        return len(np.unique(self.trials))
+
+    @property
+    def labels(self) -> Array:
+        """The studies' names."""
+        return self.effects.labels
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The studies' own rows."""
+        return self.source.iloc[self.rows]
+
+    @property
+    def participants(self) -> int:
+        """The patients of the studies that give their size."""
+        return round(np.nansum(self.counts.n1 + self.counts.n0))
+
+    @property
+    def control_risk(self) -> float:
+        """The risk among all control patients; NaN if no study gives one."""
+        known = self.effects.has_table
+        if not known.any():
+            return np.nan
+        patients = np.where(np.isnan(self.counts.n0), self.tables.n0, self.counts.n0)
+        events = self.tables.events0 * (patients / self.tables.n0)
+        return float(events[known].sum() / patients[known].sum())
+
+    def known_control_risk(self) -> float:
+        """The same, for what cannot be done without it."""
+        if np.isnan(self.control_risk):
+            raise InputError(
+                "No study gives the risk in its control arm. Pass control_risk= to meta_analysis, "
+                "or give a baseline risk where one is taken."
+            )
+        return self.control_risk
+
+    def own_effects(self, alpha: float) -> Estimate:
+        """Each study's θ, with its score interval or its reported one."""
+        estimates, counted = np.full((5, len(self)), np.nan), ~self.is_reported
+        estimates[[0, 2, 3]] = self.reported
+        # What is pooled is the table behind a reported effect, so its interval is the one to show.
+        rebuilt = self.is_reported & self.effects.has_table
+        estimates[:, rebuilt] = table_delta(self.tables.take(rebuilt), alpha)
+        estimates[:, counted] = self._counted.theta(alpha)
+        return Estimate(*estimates)
+
+    @property
+    def _counted(self) -> RiskComparison:
+        return self.of_reports or RiskComparison.of_tables(self.tables.take(~self.is_reported))
+
+    def own_intervals(self, measure: str, alpha: float) -> Array:
+        """Each study's estimate and limits on any measure. Reported effects have Wald limits."""
+        if measure == "theta":
+            return np.array(self.own_effects(alpha))[[0, 2, 3]]
+        values, scale, counted = np.full((3, len(self)), np.nan), SCALES[measure], self._counted
+        values[:, ~self.is_reported] = counted.estimate(measure), *counted.limits(measure, alpha)
+        known = self.is_reported & ~self.effects.unknown_on(scale)
+        effects = self.effects.take(known).on(scale, 0)
+        steps = np.array([[0], [-1], [1]]) * critical_value(alpha)
+        values[:, known] = scale.as_measure(effects.estimates + steps * np.sqrt(effects.variances))
+        return values
+
+    def take(self, which: Any) -> Studies:
+        """Some of the studies. An arm that was split is shared among the rows that are left."""
+        trials, is_shared = self.trials[which], self.is_shared[:, which]
+        regained = np.bincount(self.trials)[trials] / np.bincount(trials)[trials]
+
+        def whole(cells: Counts) -> Counts:
+            return Counts(*np.where(is_shared, regained, 1) * np.array(cells)[:, which])
+
+        return replace(
+            self,
+            effects=replace(self.effects.take(which), tables=whole(self.tables)),
+            counts=whole(self.counts),
+            trials=trials,
+            reported=self.reported[:, which],
+            design_effects=self.design_effects[which],
+            rows=self.rows[which],
+            is_shared=is_shared,
+            of_reports=self.of_reports and self.of_reports.take(which),
+        )

@@ -1,1 +1,0 @@
-"""What an effect means for one person."""

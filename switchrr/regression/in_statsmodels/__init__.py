@@ -1,0 +1,1 @@
+"""θ inside statsmodels' own models. The family itself is in `switchrr.regression.family`."""

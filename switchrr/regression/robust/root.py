@@ -1,0 +1,208 @@
+"""The root of the robust equations.
+
+Newton's method in all parameters at once usually finds it. Where that does not settle at once, a
+slower way always does. For given effects, the baseline's equations are the gradient of a concave
+function, and Newton's method solves them. A second Newton iteration, around that one, solves the
+effects' equations. In a randomised trial those fall steadily on both sides of the kink, so no
+regimes are searched.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from switchrr.core.measures import theta_from_link
+from switchrr.core.numerics.arrays import LARGE, Array, pilot_rows
+from switchrr.core.numerics.elimination import solve_linear
+from switchrr.core.numerics.newton import Iterate, newton
+from switchrr.core.numerics.split_design import has_indicators
+from switchrr.core.numerics.tolerances import TINY
+from switchrr.regression.robust.equations import Equations, Expansion, Linearised
+from switchrr.regression.solvers.likelihood import KINK
+from switchrr.regression.solvers.newton import (
+    MANY_ROWS,
+    tolerance_of_tests,
+)
+
+_MOST_QUICK_STEPS = 40
+_LONGEST_QUICK_STEP = 3.0
+# The equations may point back along a step by this share of how they pointed forward.
+_MOST_TURNED = 0.2
+# A search that stalls within this many tolerances has converged.
+_NEARLY = 1e4
+
+
+class Root(NamedTuple):
+    """A solution of the equations. In large data, the `last` expansion serves for one at `x`."""
+
+    x: Array
+    converged: bool
+    last: Expansion | None = None
+
+
+class _Step(NamedTuple):
+    """Parameters, the equations there, and Newton's move from there."""
+
+    x: Array
+    total: Array
+    move: Array
+
+
+def _root_of(step_at: Callable[[Array], _Step | None], x: Array, tolerance: float) -> Root:
+    """Each step is cut back if the equations have turned against it.
+
+    Asking instead that the equations shrink would stall at a kink.
+    """
+
+    def at(here: _Step) -> Iterate:
+        descent = float(here.total @ here.move)
+
+        def advanced(share: float) -> Iterate | None:
+            there = step_at(here.x + share * here.move)
+            if there is None or not there.total @ here.move > -_MOST_TURNED * descent:
+                return None
+            return at(there)
+
+        return Iterate(here.x, here.move, descent, descent < tolerance, advanced)
+
+    if (start := step_at(x)) is None:
+        return Root(x, False)
+    end = newton(at(start))
+    return Root(end.solution, end.gain < _NEARLY * tolerance)
+
+
+def _damping(total: Array, parameters: Array) -> float:
+    """On a Jacobian's diagonal, this bounds the move where risks near 0 or 1 leave it empty.
+
+    It vanishes at the root, and lets parameters that are far out double at each step.
+    """
+    longest_move = 10 + np.linalg.norm(parameters)
+    return float(np.linalg.norm(total) / longest_move + TINY)
+
+
+def solve_baseline(equations: Equations, x: Array) -> Root:
+    """Solve for γ, keeping the effects of `x`."""
+    split, etas = equations.n_base, equations.etas(x)
+    at_zero = equations.by_row(np.maximum(theta_from_link(etas), 0))
+    ratio = equations.by_row(np.exp(-np.abs(etas)), untouched=1.0)
+
+    def step_at(gamma: Array) -> _Step:
+        total, jacobian = equations.baseline_equations(gamma, at_zero, ratio)
+        jacobian[np.diag_indices(split)] += _damping(total, gamma)
+        return _Step(gamma, total, solve_linear(jacobian, total, equations.n_levels))
+
+    root = _root_of(step_at, x[:split], equations.tolerance)
+    return root._replace(x=np.append(root.x, x[split:]))
+
+
+def _expansion(equations: Equations, x: Array, free: Array) -> Expansion:
+    """A cell on the kink takes the side that its residuals point to."""
+    here = equations.expand(x, equations.sides_at(x))
+    if free.shape[1] and (on_kink := equations.on_kink(x)).any():
+        left = here.total[equations.n_base :] - here.total[: equations.n_base] @ here.slopes.loading
+        rises = on_kink & (equations.cells @ (free @ (left @ free)) > 0)
+        if rises.any():
+            return equations.expand(x, equations.sides_at(x, np.where(rises, 1.0, -1.0)))
+    return here
+
+
+def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
+    """Newton's move for the effects, along the columns of `free`, with γ solved for."""
+    split, (x, converged, _) = equations.n_base, solve_baseline(equations, x)
+    if not converged:
+        return None
+    _, total, slopes, _ = _expansion(equations, x, free)
+    response, base, effect = slopes.response @ free, slice(split), slice(split, None)
+    left = (total[effect] - total[base] @ slopes.loading) @ free
+    direct = free.T @ slopes.jacobian[effect, effect] @ free
+    damping = _damping(left, x[effect])
+    move = solve_linear(free.T @ slopes.reduced @ free + damping * np.eye(len(left)), left)
+    if left @ move <= 0:
+        # With arms that hardly overlap the equations can rise. They still point the way.
+        move = left / (np.abs(direct).max() + damping)
+    step = np.append(-response @ move, free @ move)
+    return _Step(x, np.append(np.zeros(split), free @ left), equations.move_effects(x, step) - x)
+
+
+def _all_at_once(
+    equations: Equations, x: Array, free: Array, known: Linearised | None
+) -> Root | None:
+    """Newton's method in all parameters; None unless every step is a clear gain.
+
+    A `known` Jacobian serves for as long as the steps shrink fast.
+    """
+    split = equations.n_base
+    # The baseline of a level without events runs off, by one logit a step.
+    least_fall = 2 if has_indicators(equations.base) else 4
+    enough = tolerance_of_tests(equations, equations.tolerance)
+
+    def at(x: Array, known: Linearised | None, last_size: float) -> Iterate:
+        if known is None:
+            here = _expansion(equations, x, free)
+        else:
+            here = equations.expand(x, equations.sides_at(x), known)
+        move = here.slopes.move(here.total, free)
+        size = float(np.abs(here.total[:split]) @ np.abs(move[:split]))
+        size += np.abs(here.total[split:] @ free) @ np.abs(move[split:] @ free)
+
+        def advanced(_: float) -> Iterate | None:
+            is_tame = size < last_size / least_fall and equations.step_length(x, move) >= 1
+            if not is_tame or np.abs(equations.etas(move)).max() > _LONGEST_QUICK_STEP:
+                return None
+            return at(x + move, known if size < min(last_size / 100, 10_000) else None, size)
+
+        has_arrived = size < (equations.tolerance if known else enough)
+        return Iterate(x, move, size, has_arrived, advanced, None if known else here)
+
+    end = newton(at(x, known, np.inf), most_halvings=0, most_steps=_MOST_QUICK_STEPS)
+    last = end.state if equations.n_rows >= MANY_ROWS else None
+    return Root(end.solution, True, last) if end.has_arrived else None
+
+
+def solve(
+    equations: Equations, x: Array, free: Array | None = None, known: Linearised | None = None
+) -> Root:
+    """The root, from the start `x`. The effects move only along the orthonormal columns `free`."""
+    free = np.eye(equations.cells.shape[1]) if free is None else free
+    with np.errstate(over="ignore", invalid="ignore"):  # a wild step is not taken
+        if quick := _all_at_once(equations, x, free, known):
+            return quick
+    effects = Root(x, True)
+    if free.shape[1]:
+        effects = _root_of(partial(_effect_step, equations, free), x, equations.tolerance)
+    root = solve_baseline(equations, effects.x)
+    return Root(root.x, root.converged and effects.converged)
+
+
+def is_flat(equations: Equations, x: Array) -> bool:
+    """Whether some risks are fitted as 0 or 1, as when a parameter has run off."""
+    far = equations.linear_base(x), equations.etas(x)
+    return any(max(each.max(), -each.min()) > 10 for each in far)
+
+
+def _start(equations: Equations) -> tuple[Array, None, Linearised | None]:
+    """The arguments of `solve`: in large data, the root in a subsample, and its Jacobian."""
+    if equations.n_rows >= LARGE and not has_indicators(equations.base):
+        pilot = equations.take(pilot_rows(equations.n_rows))
+        root = _all_at_once(pilot, pilot.starting_values(), np.eye(pilot.cells.shape[1]), None)
+        if root is not None and root.last is not None:
+            jacobian = root.last.slopes.jacobian * (equations.n_rows / pilot.n_rows)
+            return root.x, None, Linearised(jacobian, equations.n_base, 0)
+    return equations.starting_values(), None, None
+
+
+def estimate(equations: Equations) -> Root:
+    """The root, with an exact zero where the data show no effect."""
+    root = solve(equations, *_start(equations))
+    effects = root.x[equations.n_base :]
+    effects[np.abs(effects) <= KINK] = 0
+    if equations.saturated and (equations.n_rows < MANY_ROWS or is_flat(equations, root.x)):
+        # A cell whose risks θ cannot move reports no effect, not where the steps ended.
+        change = equations.fitted(root.x) - equations.risk(equations.linear_base(root.x), 0.0)
+        moved = np.bincount(equations.cell + 1, equations.people * np.abs(change))[1:]
+        effects[moved < 100 * equations.tolerance] = 0
+    return root

@@ -1,1 +1,0 @@
-"""Where the counts are in a reviewer's extraction sheet, or in a Cochrane export."""

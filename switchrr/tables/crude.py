@@ -1,0 +1,109 @@
+"""The risk of each arm as the weighted mean of its outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.counts import Counts
+from switchrr.core.delta import TwoRisks
+from switchrr.core.design_effects import LEAST_SHOWN, least_design_effect
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.tolerances import SQUARABLE
+from switchrr.core.sandwich import bell_mccaffrey
+from switchrr.tables.records import Estimated, Records
+
+
+def crude_risks(records: Records) -> Estimated:
+    """Every comparison; NaN where an arm is empty.
+
+    One is not sound if its clusters do not show their variance, which takes two in each arm. Each
+    cluster then counts as one patient.
+    """
+    independent = _over_patients(records)
+    if records.cluster is None:
+        return Estimated(independent, np.ones(len(independent.n1), dtype=bool))
+    return _over_clusters(records, independent)
+
+
+def kish_tables(records: Records) -> Counts:
+    """The tables at Kish's effective size, which takes each patient or cluster as one outcome."""
+    if records.cluster is None:
+        return _tables_worth(records, _squared_weights(records))
+    return _tables_worth(records, (_by_cluster(records, records.count) ** 2).sum(axis=0))
+
+
+def _squared_weights(records: Records) -> Array:
+    return records.by_cell(records.weight**2 * records.count * records.inflation)
+
+
+def _tables_worth(records: Records, squared_weights: Array) -> Counts:
+    size = divide(records.mass**2, squared_weights, np.nan)
+    treated, control = records.compared_cells
+    events = records.risk * size
+    return Counts(events[treated], size[treated], events[control], size[control])
+
+
+def _over_patients(records: Records) -> RiskComparison:
+    risk, squared = records.risk, records.weight**2
+    squares, events, count = (
+        records.by_cell(squared * each) for each in (records.squares, records.events, records.count)
+    )
+    varies = (risk > 0) & (risk < 1)
+    spread = np.maximum(squares - 2 * risk * events + risk**2 * count, 0) * varies
+    variance = divide(spread, records.mass**2, np.nan)
+    kish, cells = _tables_worth(records, _squared_weights(records)), records.compared_cells
+    n1, n0 = (
+        np.where(varies[cell], records.patients[cell], worth)
+        for cell, worth in zip(cells, (kish.n1, kish.n0), strict=True)
+    )
+    is_known = np.where(np.isnan(n1 + n0), np.nan, 1)
+    risks = TwoRisks(*(each[cell] * is_known for each in (risk, variance) for cell in cells))
+    return RiskComparison(risks, n1, n0, np.full(len(n1), np.inf))
+
+
+def _by_cluster(records: Records, values: Array) -> sparse.csc_array:
+    """Weighted sums, with a row for each cluster and a column for each cell."""
+    assert records.cluster is not None
+    shape = records.cluster.max() + 1, len(records.mass)
+    return sparse.csc_array((records.weight * values, (records.cluster, records.cell)), shape)
+
+
+def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
+    """The bias-reduced covariance (CR2), from the *pieces* that the clusters add to each table."""
+    cells, n_tables = np.array(records.compared_cells), len(independent.n1)
+    mass, events = (_by_cluster(records, each) for each in (records.count, records.events))
+    cluster, table = (mass[:, cells[0]] + mass[:, cells[1]]).nonzero()
+    sizes, seen = (
+        np.array([np.ravel(each[cluster, cell[table]]) for cell in cells])
+        for each in (mass.tocsr(), events.tocsr())
+    )
+    risks = TwoRisks(*np.nan_to_num(np.broadcast_arrays(*independent.risks)))
+    ratio = -risks.slopes_of_theta(independent.tables.has_zero_cell())[1][table]
+    risk = np.array(risks[:2])[:, table]
+    whole = np.maximum(records.mass[cells[:, table]], SQUARABLE)
+    spread = np.array([np.ones(len(table)), -ratio]) * np.sqrt(risk * (1 - risk)) / whole
+    positions = np.tile(np.arange(len(table)), 2), np.append(2 * table, 2 * table + 1)
+    absorbed = sparse.csr_array(
+        ((spread * sizes / np.sqrt(whole)).ravel(), positions), (len(table), 2 * n_tables)
+    )
+    factors, df = bell_mccaffrey(np.sum(spread**2 * sizes, axis=0), absorbed, table, n_tables)
+    moves = (seen - sizes * risk) / whole * np.sqrt(factors)
+    products = moves[0] ** 2, moves[1] ** 2, moves[0] * moves[1]
+    clustered = TwoRisks(
+        *independent.risks[:2], *(np.bincount(table, each, n_tables) for each in products)
+    )
+    terms, least = moves[0] - ratio * moves[1], least_design_effect(*(mass[:, c] for c in cells))
+    naive = risks.std_error(1, -1) ** 2
+    shows = (least > 0) | (np.bincount(table, terms**2, n_tables) > LEAST_SHOWN * naive)
+    is_sound = (df > 0) & (naive > 0) & shows
+    found = replace(independent, df=df, clustered=clustered, least_design_effect=least)
+    one_each = RiskComparison.of_tables(kish_tables(records), mass.shape[0] - 1)
+    return Estimated(
+        found.replaced(~is_sound & ~np.isnan(independent.risks.risk1), one_each),
+        is_sound,
+        sparse.csr_array((terms * is_sound[table], (cluster, table)), (mass.shape[0], n_tables)),
+    )

@@ -1,0 +1,148 @@
+"""A trial's patients as arrays, and what is estimated from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.split_design import indicators
+from switchrr.data.sample import Sample
+
+
+@dataclass(frozen=True)
+class Records:
+    """Each record stands for `count` patients, who are alike but for their outcomes.
+
+    The arms are compared within each `level`. A *cell* is one arm in one level, and the comparisons
+    run through the levels for each active arm.
+
+    Attributes
+    ----------
+    events, squares : array
+        The sums of the outcomes and of their squares, which differ for pseudo-values.
+    weight : array
+        What one patient's outcome weighs; 0 if it is not known.
+    presence : array
+        What one patient weighs in the population that the risks are about.
+    inflation : array
+        How many times censoring multiplies the binomial variance.
+    """
+
+    arm: Array
+    level: Array
+    n_arms: int
+    n_levels: int
+    count: Array
+    events: Array
+    squares: Array
+    weight: Array
+    presence: Array
+    inflation: Array
+    cluster: Array | None
+
+    @classmethod
+    def of(cls, sample: Sample, level: Array, n_levels: int) -> Records:
+        """A record for each row of a sample."""
+        ones, timed = np.ones(sample.n_rows), sample.at_horizon
+        weight = sample.weighted(ones)
+        return cls(
+            sample.arm,
+            level,
+            len(sample.arms.levels),
+            n_levels,
+            count=(sample.events + sample.nonevents).round(),
+            events=sample.events,
+            squares=sample.events if timed is None else sample.events * timed.outcome,
+            weight=weight,
+            presence=weight,
+            inflation=ones if sample.inflation is None else sample.inflation,
+            cluster=sample.cluster,
+        )
+
+    @cached_property
+    def cell(self) -> Array:
+        return self.level * self.n_arms + self.arm
+
+    @cached_property
+    def cells(self) -> Any:
+        """A design with a column for each cell."""
+        return indicators(self.cell, self.n_levels * self.n_arms)
+
+    @cached_property
+    def compared_cells(self) -> tuple[Array, Array]:
+        """The treated cell of each comparison, and its control."""
+        arm, level = np.divmod(np.arange((self.n_arms - 1) * self.n_levels), self.n_levels)
+        return level * self.n_arms + arm + 1, level * self.n_arms
+
+    def by_cell(self, values: Array) -> Array:
+        """Sum the records' values."""
+        return np.bincount(self.cell, values, self.n_levels * self.n_arms)
+
+    @cached_property
+    def mass(self) -> Array:
+        """The weight of each cell."""
+        return self.by_cell(self.weight * self.count)
+
+    @cached_property
+    def patients(self) -> Array:
+        """How many outcomes count in each cell."""
+        return self.by_cell(self.count * (self.weight > 0))
+
+    @cached_property
+    def risk(self) -> Array:
+        """Each cell's weighted mean outcome; NaN if it is empty."""
+        return divide(self.by_cell(self.weight * self.events), self.mass, np.nan).clip(0, 1)
+
+    @cached_property
+    def scatter(self) -> Array:
+        """The sum of squares of each record's outcomes around their own mean."""
+        return np.maximum(self.squares - self.events**2 / self.count, 0)
+
+    def merged(self, group: Array, member: Array) -> Records:
+        """One record for each group of records that are alike, as from `group_rows`."""
+        count, events, squares = (
+            np.bincount(group, each) for each in (self.count, self.events, self.squares)
+        )
+        return replace(
+            self,
+            arm=self.arm[member],
+            level=self.level[member],
+            count=count,
+            events=events,
+            squares=squares,
+            weight=self.weight[member],
+            presence=self.presence[member],
+            inflation=self.inflation[member],
+            cluster=None if self.cluster is None else self.cluster[member],
+        )
+
+
+class Estimated(NamedTuple):
+    """The comparisons that some records give.
+
+    Attributes
+    ----------
+    is_sound : array of bool
+        Where the method that was asked for could be used. Each says what stands elsewhere.
+    by_cluster : sparse array (clusters, comparisons), or None
+        What each cluster adds to the error of each θ, from which their correlation follows.
+    """
+
+    comparison: RiskComparison
+    is_sound: Array
+    by_cluster: Any = None
+
+    def replaced(self, where: Array, other: Estimated) -> Estimated:
+        """Take the other's comparisons where `where` holds."""
+        by_cluster = None
+        if self.by_cluster is not None:
+            kept, taken = sparse.diags(1.0 * ~where), sparse.diags(1.0 * where)
+            by_cluster = self.by_cluster @ kept + other.by_cluster @ taken
+        is_sound = np.where(where, other.is_sound, self.is_sound)
+        return Estimated(self.comparison.replaced(where, other.comparison), is_sound, by_cluster)

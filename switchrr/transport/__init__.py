@@ -1,0 +1,1 @@
+"""Carrying an effect to a population, or to a patient."""

@@ -1,0 +1,177 @@
+"""The patients whom one analysis is about, and what each of them weighs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.numerics.arrays import Array, divide, group_rows
+from switchrr.core.numerics.split_design import Indicators, SplitDesign
+from switchrr.data.formulas.design import Design
+from switchrr.data.formulas.design_basis import Basis
+from switchrr.data.sample import Sample
+from switchrr.data.timed_rows import censoring_groups
+from switchrr.errors import InputError, listing, show
+from switchrr.tables.records import Records
+from switchrr.trials.estimators.weights import (
+    CensoredAtRandom,
+    Dropout,
+    MissingAtRandom,
+    allocation_shares,
+)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A sample, whose arms are compared within each level of its modifiers.
+
+    Attributes
+    ----------
+    is_missing : array of bool or None
+        The rows that are in the sample without an outcome.
+    dropout_design : Design or None
+        What dropout is weighted for, if anything.
+    """
+
+    sample: Sample
+    is_missing: Array | None = None
+    dropout_design: Design | None = None
+
+    @cached_property
+    def _levels(self) -> tuple[Array, Array]:
+        design = self.sample.designs["modifiers"]
+        return group_rows(design.keys(), self.sample.n_rows)
+
+    @cached_property
+    def labels(self) -> pd.DataFrame:
+        """A row for each level."""
+        return self.sample.designs["modifiers"].labels(self._levels[1])
+
+    @property
+    def n_levels(self) -> int:
+        return len(self._levels[1])
+
+    @property
+    def people(self) -> Array:
+        """The patients of each row, with any sampling weights."""
+        return self.sample.weighted(self.sample.events + self.sample.nonevents)
+
+    @cached_property
+    def stratum(self) -> Array:
+        """Each row's stratum of the allocation."""
+        design = self.sample.designs.get("allocation")
+        return group_rows([] if design is None else design.keys(), self.sample.n_rows)[0]
+
+    @cached_property
+    def _shares(self) -> Array:
+        return allocation_shares(self.stratum, self.sample.arm, self.people)
+
+    @cached_property
+    def allocation_weights(self) -> Array | None:
+        """One over each row's chance of its arm; None if that was the same throughout."""
+        if "allocation" not in self.sample.designs:
+            return None
+        return 1 / self._shares[self.stratum, self.sample.arm]
+
+    def populations(self) -> Iterator[tuple[Array, Array | None]]:
+        """Active arms that were open in the same strata as the control, and those strata's rows."""
+        if self.allocation_weights is None:
+            yield np.ones(len(self.sample.arms.active), dtype=bool), None
+            return
+        both_open = ((self._shares[:, 1:] > 0) & (self._shares[:, :1] > 0)).T
+        for strata in np.unique(both_open, axis=0):
+            yield (both_open == strata).all(axis=1), strata[self.stratum]
+
+    def refuse_arms_without_controls(self) -> None:
+        """An arm needs controls who could have been given it."""
+        for arms, rows in self.populations():
+            if rows is not None and not rows.any():
+                names = listing(self.sample.designs["allocation"].formula.columns)
+                raise InputError(
+                    f"The arm {show(self.sample.arms.active[arms.argmax()])} shares no stratum of "
+                    f"{names} with the control, so it has no randomised comparison. Check "
+                    "allocation=, or leave that arm out with subset=."
+                )
+
+    @cached_property
+    def dropout(self) -> Dropout | None:
+        """The model of whose outcome is known; None if everyone's is."""
+        sample, timed = self.sample, self.sample.at_horizon
+        if sample.follow_up is not None and timed is not None and timed.is_censored.any():
+            order = sample.follow_up.ranks[1]
+            return CensoredAtRandom(sample.arm, self.people, ~timed.is_censored, order)
+        if self.is_missing is not None and self.is_missing.any():
+            return MissingAtRandom(sample.arm, self.people, ~self.is_missing)
+        return None
+
+    @cached_property
+    def chances(self) -> Array | None:
+        """Each row's chance that its outcome is known, if dropout is weighted for."""
+        if self.dropout_design is None or self.dropout is None:
+            return None
+        return self.dropout.chances(self.columns_of(self.dropout_design))
+
+    def columns_of(self, design: Design) -> Any:
+        """What dropout may depend on: a design's columns, and the strata of any allocation."""
+        columns = Basis.of(design, design.factors, self.sample.n_rows).columns
+        if self.allocation_weights is None:
+            return columns
+        scale = np.sqrt(self.sample.n_rows / np.bincount(self.stratum))
+        return SplitDesign.of(columns, Indicators(self.stratum, scale))
+
+    def by(self, horizon: float) -> Cohort:
+        """The same patients, with their outcomes by another time."""
+        return replace(self, sample=self.sample.by(horizon))
+
+    def records(self, rows: Array | None) -> Records:
+        """The weighted patients of one of the `populations`."""
+        records = Records.of(self.sample, self._levels[0], self.n_levels)
+        if rows is not None and self.allocation_weights is not None:
+            weight, presence = records.weight * self.allocation_weights, records.presence
+            records = replace(records, weight=weight * rows, presence=presence * rows)
+        if self.chances is not None and self.dropout is not None:
+            weight = divide(records.weight * self.dropout.is_known, self.chances)
+            seen, ones = self.sample.observed_events, np.ones(len(weight))
+            return replace(records, weight=weight, events=seen, squares=seen, inflation=ones)
+        if rows is not None and self.sample.inflation is not None:
+            return self._with_own_pseudo_values(records, np.flatnonzero(rows))
+        return records
+
+    def _with_own_pseudo_values(self, records: Records, rows: Array) -> Records:
+        """Censoring is allowed for among the patients who are compared, as they are weighted."""
+        sample, follow_up = self.sample, self.sample.follow_up
+        assert follow_up is not None
+        assert sample.at_horizon is not None
+        cell, describe = censoring_groups(sample.arm, sample.arms, sample.designs["modifiers"])
+        timed = replace(follow_up, times=follow_up.times[rows], status=follow_up.status[rows]).at(
+            sample.at_horizon.horizon,
+            cell[rows],
+            records.count[rows],
+            records.weight[rows],
+            lambda each: f"{describe(each)}, in the strata that are compared",
+        )
+        outcome, inflation = np.zeros(sample.n_rows), np.ones(sample.n_rows)
+        outcome[rows], inflation[rows] = (
+            timed.outcome,
+            1 if timed.inflation is None else timed.inflation,
+        )
+        events = outcome * records.count
+        return replace(records, events=events, squares=events * outcome, inflation=inflation)
+
+    def head_counts(self, records: Records) -> Array:
+        """The unweighted events and patients of each comparison, treated and then control."""
+        is_counted = records.presence > 0
+        if self.is_missing is not None:
+            is_counted &= ~self.is_missing
+        events, people = (
+            records.by_cell(each * is_counted)
+            for each in (self.sample.observed_events, records.count)
+        )
+        return np.array(
+            [each[cell] for cell in records.compared_cells for each in (events, people)]
+        )

@@ -1,0 +1,172 @@
+"""One outcome of a trial: who was analysed, and the crude and adjusted comparisons."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.coding import counts_as_event
+from switchrr.data.request import Request
+from switchrr.data.sample import Sample
+from switchrr.data.table import Table
+from switchrr.data.treatment_terms import without_treatment
+from switchrr.errors import InputError
+from switchrr.trials.analysis import cautions
+from switchrr.trials.analysis.cohort import Cohort
+from switchrr.trials.analysis.comparisons import Analysis, analyse
+from switchrr.trials.analysis.patient_flow import PatientFlow
+from switchrr.trials.analysis.protocol import Protocol
+
+
+class Outcome:
+    """The crude and the adjusted analysis are of the same patients.
+
+    Attributes
+    ----------
+    flow : PatientFlow
+        Its sample is the rows that lack nothing.
+    sample : Sample
+        The rows that are analysed: under dropout= or if_missing=, also those without an outcome.
+    missing_are_events : bool or None
+        What if_missing= says, if it is given.
+    """
+
+    def __init__(self, table: Table, request: Request, protocol: Protocol) -> None:
+        self.protocol = protocol
+        request, crossed = without_treatment(request, table.frame)
+        if crossed:
+            raise InputError(
+                f"A trial's report has one effect for each arm. Write "
+                f'"{request.formulas["formula"]}", and for the effect within levels of '
+                f"{crossed.removeprefix('0 + ')}, call subgroups() on the report."
+            )
+        self.flow = self._flow(table, request, {})
+        complete = self.flow.sample
+        self.request = replace(complete.request, missing=request.missing)
+        self.formula = complete.formulas["formula"]
+        if () not in self.formula.terms:
+            raise InputError(
+                f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
+            )
+        if complete.composite_advice:
+            raise InputError(f"{complete.composite_advice} For true counts, use trials=.")
+        self.missing_are_events = self._read_if_missing()
+        self.cohort = self._cohort(self.flow)
+        self.cohort.refuse_arms_without_controls()
+        self.sample, self.is_adjusted = self.cohort.sample, bool(self.formula.variables)
+        self.crude, self.adjusted = analyse(self.cohort, protocol.alpha)
+
+    def _keeps_missing(self, request: Request) -> bool:
+        """Whether the patients who lack only their outcome stay in the analysis."""
+        is_asked = "dropout" in request.formulas or self.protocol.if_missing is not None
+        return is_asked and request.horizon is None
+
+    def _flow(self, table: Table, request: Request, parsed: dict[str, Any]) -> PatientFlow:
+        if self._keeps_missing(request):
+            request = replace(request, missing="drop")  # `_cohort` raises for any other value
+        told = self.protocol.if_missing is not None
+        return PatientFlow(
+            Sample(table, request, may_be_constant=True, parsed=parsed, tells_blanks=told)
+        )
+
+    def _read_if_missing(self) -> bool | None:
+        sample, value = self.flow.sample, self.protocol.if_missing
+        if value is None:
+            return None
+        if sample.follow_up is not None:
+            raise InputError(
+                "if_missing= is for an outcome without times. Censoring is allowed for already; "
+                "dropout= names what it depends on, and missing() gives its extremes."
+            )
+        if sample.grouped:
+            return counts_as_event(pd.Series([0, 1], name=sample.outcome[0].name), None, value)
+        values = sample.left_side(sample.columns, sample.rows)[0]
+        return counts_as_event(values, sample.request.event, value)
+
+    def _cohort(self, flow: PatientFlow) -> Cohort:
+        sample, is_missing = flow.sample, None
+        if self._keeps_missing(sample.request) and not sample.kept.all():
+            sample = flow.filled(bool(self.missing_are_events), self.request.missing)
+            if self.missing_are_events is None:
+                is_missing = flow.is_unknown[sample.kept]
+        return Cohort(sample, is_missing, sample.designs.get("dropout"))
+
+    def modified_by(self, table: Table, term: str, names: dict[str, Any]) -> Cohort:
+        """The same patients, in the levels of a term, which may read any column of the table."""
+        parsed = {
+            name: each for name, each in self.flow.sample.formulas.items() if name != "modifiers"
+        }
+        request = replace(
+            self.request,
+            formulas=self.request.formulas | {"modifiers": term},
+            control=self.sample.arms.levels[0],
+            names=names,
+        )
+        return self._cohort(self._flow(table, request, parsed))
+
+    def filled(self, treated: bool, controls: bool) -> Cohort:
+        """The same patients, in which those whose outcome is not known have the event or not."""
+        has_event = [controls, *[treated] * len(self.sample.arms.active)]
+        return Cohort(self.flow.filled(has_event))
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What puts the result in doubt."""
+        found = [
+            *self.flow.absent_arms(),
+            *self.flow.sample.cautions(),
+            *cautions.about_comparisons(self.adjusted),
+            *self.adjusted.dropped_columns,
+            *cautions.about_allocation(self.cohort),
+            *cautions.about_dropout_weights(self.cohort),
+        ]
+        is_ignored = "dropout" not in self.request.formulas and self.missing_are_events is None
+        has_predictors = self.is_adjusted or "allocation" in self.request.formulas
+        if is_ignored and has_predictors and self.flow.is_unknown.any():
+            # The formula may not be computable for the patients who were left out.
+            with contextlib.suppress(InputError):
+                found += cautions.about_ignored_dropout(
+                    self._everyone(), (self.crude, self.adjusted)
+                )
+        return found
+
+    def further_warnings(self, analysis: Analysis) -> list[str]:
+        """Those of another analysis of these patients that have not been given yet."""
+        return [each for each in cautions.about_comparisons(analysis) if each not in self.warnings]
+
+    def _everyone(self) -> Cohort:
+        if self.horizon is not None:
+            return self.cohort
+        sample = self.flow.filled(False)
+        return Cohort(sample, self.flow.is_unknown[sample.kept])
+
+    @cached_property
+    def by_arm(self) -> dict[str, Array]:
+        """The flow's counts. Under if_missing=, those without an outcome are analysed too."""
+        if self.missing_are_events is None:
+            return self.flow.by_arm
+        counts, added = self.flow.by_arm, self.flow.unknown_by_arm()
+        events = counts["events"] + added * self.missing_are_events
+        return counts | {"events": events, "analysed": counts["analysed"] + added}
+
+    @property
+    def horizon(self) -> float | None:
+        """The time that the risks are by, if the outcome has times."""
+        return self.request.horizon
+
+    @property
+    def covariates(self) -> str:
+        """The terms that it is adjusted for."""
+        return self.formula.listed_terms
+
+    @property
+    def is_overadjusted(self) -> bool:
+        """Whether each coefficient has fewer than five patients with the rarer outcome."""
+        rarer = min(self.sample.events.sum(), self.sample.nonevents.sum())
+        n_coefficients = len(self.sample.designs["formula"].names) - 1
+        return bool(self.adjusted.is_adjusted.any() and rarer < 5 * n_coefficients)

@@ -1,0 +1,1 @@
+"""How a trial's two risks are adjusted for covariates, allocation and dropout, on arrays."""

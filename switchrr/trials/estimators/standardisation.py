@@ -1,0 +1,234 @@
+"""Each arm's risk by logistic standardisation, as in the FDA's 2023 guidance on covariates.
+
+1. Fit a logistic model of the outcome on the covariates, with an intercept for each cell.
+2. Predict every patient's risk under each arm, and average the predictions.
+3. Sum the products of the patients' influences on those means, for their covariance.
+
+Under randomisation the means are consistent whether or not the model is right.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from switchrr.core.comparison import EDGE, RiskComparison
+from switchrr.core.delta import TwoRisks
+from switchrr.core.design_effects import least_design_effect
+from switchrr.core.numerics.arrays import Array, blocks, divide
+from switchrr.core.numerics.elimination import diagonal_size
+from switchrr.core.numerics.split_design import add_products, by_row, indicators, squared_lengths
+from switchrr.core.sandwich import BiasReduced, restoring_factor
+from switchrr.core.units import Units
+from switchrr.tables.records import Estimated, Records
+from switchrr.trials.estimators.logistic import fit_logistic
+
+# The covariates separate a cell's outcomes if they leave less than this share of their variance.
+_SEPARATED = 1e-4
+# They stand in for the arm if its log odds ratio, or what they multiply its variance by, is larger.
+_ENDLESS_EFFECT, _CONFOUNDED = 10, 1e4
+
+
+def standardised_risks(records: Records, covariates: Any) -> Estimated:
+    """Every comparison. The covariates are orthonormal columns, in rows, and are shared by levels.
+
+    One that is not sound is NaN: an arm has no events or nothing else, the covariates separate the
+    outcomes or the arms, or the clusters leave no degrees of freedom.
+    """
+    cells, model = records.compared_cells, _WorkingModel(records, covariates)
+    can_compare = model.can_compare(*cells)
+    own = unknown = RiskComparison.unknown()
+    n_clusters = 0 if records.cluster is None else records.cluster.max() + 1
+    by_cluster = np.zeros((n_clusters, len(can_compare)))
+    if can_compare.any():
+        means = _Means(model)
+        risks = TwoRisks(*(means.risk[each] for each in cells), *means.covariances())
+        own = RiskComparison(risks, records.patients[cells[0]], records.patients[cells[1]])
+        if n_clusters:
+            rows = [unknown] * len(can_compare)
+            for row in np.flatnonzero(can_compare):
+                pair = [each[row] for each in cells]
+                rows[row], by_cluster[:, row] = means.over_clusters(own.take(row), pair)
+            own = RiskComparison.combined(rows, np.array)
+    found = unknown.replaced(can_compare, own)
+    is_sound = can_compare & (found.df > 0)
+    return Estimated(found, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
+
+
+class _WorkingModel:
+    """The logistic fit. A cell whose outcomes are all alike says nothing of the covariates."""
+
+    def __init__(self, records: Records, covariates: Any) -> None:
+        self.records, self.covariates, cell = records, covariates, records.cell
+        self._binomial = np.nan_to_num(records.risk * (1 - records.risk))
+        self.is_fitted = self._binomial > EDGE
+        if not self.is_fitted.any():
+            return
+        self.weight = records.weight * self.is_fitted[cell]
+        people = self.weight * records.count
+        self.fit = fit = fit_logistic(
+            covariates, records.cells, self.weight * records.events, people
+        )
+        fitted = special.expit(fit.by_covariates + fit.intercepts[cell])
+        self.residual = records.events / records.count - fitted
+        self.variance = fitted * (1 - fitted)
+        left = records.by_cell(people * self.variance)
+        # If every patient is on the right side of ½, a steeper model would always fit better.
+        is_mistaken = (np.abs(self.residual) >= 0.5) | (records.scatter > 0)
+        has_maximum = fit.converged and bool(np.any(is_mistaken & (self.weight > 0)))
+        self.is_fitted &= has_maximum & (left > _SEPARATED * records.mass * self._binomial)
+
+    def can_compare(self, treated: Array, control: Array) -> Array:
+        """Where the data tell two cells' difference apart from the covariates."""
+        are_fitted = self.is_fitted[treated] & self.is_fitted[control]
+        if not are_fitted.any():
+            return are_fitted
+        root, own = (each[len(self.covariates) :] for each in self.fit.inverse)
+        pairs = np.array([treated, control])[:, are_fitted]
+        variance = np.sum(np.subtract(*root[pairs]) ** 2, axis=1) + own[pairs].sum(axis=0)
+        crude = np.sum(1 / (self.records.mass * self._binomial)[pairs], axis=0)
+        effect = np.ptp(self.fit.intercepts[pairs], axis=0)
+        are_fitted[are_fitted] = (effect < _ENDLESS_EFFECT) & (variance < _CONFOUNDED * crude)
+        return are_fitted
+
+    @cached_property
+    def _n_diagonal(self) -> int:
+        root, own = self.fit.inverse
+        return 0 if own.any() else diagonal_size(root[: root.shape[1]])
+
+    def restored(self, rows: slice, design: Any) -> Array:
+        """Each patient's weight, raised by what the covariates' fit took out of the residual."""
+        (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.records.cell[rows]
+        lengths = squared_lengths(design, root, self._n_diagonal) + own[len(self.covariates) + cell]
+        leverage = weight * self.variance[rows] * lengths
+        return weight * restoring_factor(leverage, divide(weight, self.records.mass[cell]))
+
+    @cached_property
+    def sandwich(self) -> BiasReduced:
+        count, n_rows = self.records.count, len(self.records.count)
+        units = Units.of(
+            np.arange(n_rows), n_rows, count, 0 * count, self.weight, self.records.cluster
+        )
+        return BiasReduced(units, self.fit.design, self.variance, self.fit.inverse.whole_root())
+
+
+class _Moves(NamedTuple):
+    """How one patient of each record moves the mean of one arm, in the record's own level.
+
+    Attributes
+    ----------
+    slope : array
+        With a weighted residual, through the coefficients.
+    shared : array
+        The part of that which is by way of the covariates.
+    spread : array
+        By being in the population at all.
+    """
+
+    slope: Array
+    shared: Array
+    spread: Array
+
+
+class _Means:
+    """For each cell, the `risk` that everyone in its level would have in its arm.
+
+    A patient of another level moves it only by way of the covariates, along a few `_axes` that all
+    cells share. So the cost grows with the patients, and not with patients times levels.
+    """
+
+    def __init__(self, model: _WorkingModel) -> None:
+        self._model, records, split = model, model.records, len(model.covariates)
+        self._levels = indicators(records.level, records.n_levels)
+        sizes = self._levels @ (records.presence * records.count)
+        self._share = records.presence / np.where(sizes > 0, sizes, 1)[records.level]
+        self.risk, by_intercept = np.zeros((2, len(records.mass)))
+        by_slopes = np.zeros((len(records.mass), split))
+        for rows, arm in itertools.product(blocks(len(records.arm)), range(records.n_arms)):
+            cells, levels = slice(arm, None, records.n_arms), self._levels[:, rows]
+            predicted = self._predicted(arm, rows)
+            expected = self._share[rows] * records.count[rows] * predicted
+            by_logit = expected * (1 - predicted)
+            self.risk[cells] += levels @ expected
+            by_intercept[cells] += levels @ by_logit
+            add_products(by_slopes[cells], levels, by_logit, model.covariates[:, rows])
+        root, own = model.fit.inverse
+        whitened = by_slopes @ root[:split] + by_intercept[:, None] * root[split:]
+        directions, coordinates = np.linalg.qr(whitened.T * model.is_fitted)
+        self._axes, self._coordinates = (root @ directions).T, coordinates.T
+        self._own_slope = own[split:] * by_intercept * model.is_fitted
+
+    def _predicted(self, arm: int, rows: slice) -> Array:
+        fit, records = self._model.fit, self._model.records
+        intercepts = fit.intercepts[arm :: records.n_arms]
+        return special.expit(fit.by_covariates[rows] + intercepts[records.level[rows]])
+
+    def _moves(self, arm: int, rows: slice, along_axes: Array) -> _Moves:
+        records = self._model.records
+        cell = records.level[rows] * records.n_arms + arm
+        shared = by_row(along_axes, self._coordinates, cell)
+        slope = shared + self._own_slope[cell] * (records.arm[rows] == arm)
+        spread = self._share[rows] * (self._predicted(arm, rows) - self.risk[cell])
+        return _Moves(slope, shared, spread)
+
+    def covariances(self) -> Array:
+        """For each comparison, the variances of its two risks and their covariance."""
+        model, records = self._model, self._model.records
+        sums = np.zeros((3, records.n_arms - 1, records.n_levels))
+        meat = np.zeros((len(self._axes),) * 2)
+        for rows in blocks(len(records.arm)):
+            design, levels = model.fit.design[:, rows], self._levels[:, rows]
+            along_axes, restored = self._axes @ design, model.restored(rows, design)
+            count, residual = records.count[rows], restored * model.residual[rows]
+            squares = count * residual**2 + records.scatter[rows] * restored**2
+            add_products(meat, along_axes, squares, along_axes)
+            control = self._moves(0, rows, along_axes)
+            for arm in range(1, records.n_arms):
+                for total, (one, other) in zip(
+                    sums, _pairs(self._moves(arm, rows, along_axes), control), strict=True
+                ):
+                    # The product of the shared parts is in `meat`, with that of the other levels.
+                    by_outcome = one.slope * other.slope - one.shared * other.shared
+                    crossed = residual * (one.slope * other.spread + other.slope * one.spread)
+                    total[arm - 1] += levels @ (
+                        squares * by_outcome + count * (crossed + one.spread * other.spread)
+                    )
+        coordinates = _pairs(*(self._coordinates[each] for each in records.compared_cells))
+        shared = [np.sum(one @ meat * other, axis=1) for one, other in coordinates]
+        return sums.reshape(3, -1) + shared
+
+    def over_clusters(
+        self, found: RiskComparison, cells: list[int]
+    ) -> tuple[RiskComparison, Array]:
+        """One comparison with its covariance over clusters, and what each adds to θ's error."""
+        model, records = self._model, self._model.records
+        assert records.cluster is not None
+        is_own = records.cell == np.array(cells)[:, None]
+        slopes = (self._coordinates[cells] @ self._axes) @ model.fit.design
+        slopes += self._own_slope[cells, None] * is_own
+        predicted = np.array(
+            [self._predicted(cell % records.n_arms, slice(None)) for cell in cells]
+        )
+        share = self._share * (records.level == cells[0] // records.n_arms)
+        spreads = share * (predicted - self.risk[cells, None])
+        contrast = np.array(found.risks.slopes_of_theta())
+        factors, (df,) = model.sandwich.adjustment((contrast @ slopes)[:, None])
+        influence = (slopes * model.weight * model.residual + spreads) * records.count
+        terms = np.array([np.bincount(records.cluster, each) for each in influence])
+        terms *= np.sqrt(factors.T)
+        least = least_design_effect(
+            *(np.bincount(records.cluster, model.weight * each) for each in is_own)
+        )
+        clustered = TwoRisks.of(found.risks[:2], terms @ terms.T)
+        found = replace(found, df=df, clustered=clustered, least_design_effect=least)
+        return found, contrast @ terms
+
+
+def _pairs(treated: Any, control: Any) -> list[tuple[Any, Any]]:
+    """In the order of var1, var0 and cov."""
+    return [(treated, treated), (control, control), (treated, control)]

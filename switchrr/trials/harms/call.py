@@ -1,0 +1,152 @@
+"""`adverse_events`: from an event file and a patient file to a table of harms."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
+from switchrr.data.columns import as_frame, column, has_column, levels_of
+from switchrr.errors import InputError, about, listing, show, warn
+from switchrr.trials.analysis.protocol import Protocol
+from switchrr.trials.harms.filters import Filtered
+from switchrr.trials.harms.matching import identifiers, one_row_each, rows_of
+from switchrr.trials.harms.result import AdverseEvents
+from switchrr.trials.harms.tally import Tally, coded, warn_of_split_terms
+
+
+def adverse_events(
+    events: Any,
+    patients: Any,
+    *,
+    patient: Hashable | list[Hashable] = "USUBJID",
+    treatment: Hashable = "TRT01A",
+    control: Any = None,
+    term: Hashable = "AEDECOD",
+    system: Hashable = None,
+    event_subset: Any = None,
+    patient_subset: Any = None,
+    measure: str = "theta",
+    multiplicity: str | None = None,
+    alpha: float = 0.05,
+) -> AdverseEvents:
+    """Compare the arms' adverse events, from a file of events and a file of patients.
+
+    A patient counts once in each term, once in each system and once overall, out of all the
+    patients of the arm. The default names are those of CDISC's ADAE and ADSL.
+
+    Parameters
+    ----------
+    events : DataFrame
+        A row for each event.
+    patients : DataFrame
+        A row for each patient, with or without events.
+    patient : str, or list of two
+        The column of identifiers; or its name in the events, and its name in the patients.
+        Identifiers that differ only in type, case, spaces or leading zeros are matched, with a
+        warning.
+    treatment : str
+        The patients' column of arms. There may be any number.
+    control : optional
+        The arm that the others are compared with. 0, "no", "placebo" and "control" are recognised.
+    term : str
+        The events' column of terms. A blank one counts as "Uncoded", with a warning.
+    system : str, optional
+        The events' column of organ systems, such as "AEBODSYS".
+    event_subset, patient_subset : dict or boolean mask, optional
+        The rows to count, as in ``{"TRTEMFL": "Y", "AESEV": ["MODERATE", "SEVERE"]}``. A patient
+        who is left out takes their events along.
+    measure : {"theta", "rr", "rd", "or"}
+        That of the table and the plot.
+    multiplicity : {"holm", "bonferroni", "fdr_bh", "fdr_by"}, optional
+        Adds ``p_adjusted``. All rows of all arms are one family; "fdr_bh" controls the false
+        discovery rate.
+    alpha : float
+
+    Returns
+    -------
+    AdverseEvents
+
+    Raises
+    ------
+    InputError
+        If an event's patient is not in `patients`, or a patient has several rows there.
+
+    Examples
+    --------
+    >>> patients = {"id": [1, 2, 3, 4], "arm": ["drug", "drug", "placebo", "placebo"]}
+    >>> events = {"id": [1, 1, 2, 3], "what": ["rash", "rash", "rash", "cough"]}
+    >>> srr.adverse_events(events, patients, patient="id", treatment="arm", term="what").counts
+        term  events1  n1  events0  n0
+    0    any        2   2        1   2
+    1   rash        2   2        0   2
+    2  cough        0   2        1   2
+    """
+    protocol = Protocol.checked(measure, None, alpha, multiplicity, None)
+    in_events, in_patients = _in_each_file(patient)
+    warnings: list[str] = []
+    with about("The patients", warnings):
+        people = Filtered.of(as_frame(patients, "patients"), patient_subset, "patient_subset")
+        kept = one_row_each(people.kept, in_patients)
+        arm_of, arms = _arms(people.kept, treatment, control, kept)
+    with about("The events", warnings):
+        reported = Filtered.of(as_frame(events, "events"), event_subset, "event_subset")
+        codes, found = identifiers(reported.kept, in_events)
+        owners = rows_of(found, kept, people, in_patients)[codes]
+        is_counted = np.append(arm_of, -1)[owners] >= 0
+        counted, owners = reported.kept[is_counted], owners[is_counted]
+        columns = {"term": term} if system is None else {"system": system, "term": term}
+        labels = pd.DataFrame({role: coded(counted, name, role) for role, name in columns.items()})
+        warn_of_split_terms(labels)
+        _warn_of_other_arms(counted, arm_of[owners], arms, in_events)
+    tally = Tally.of(labels, owners, arm_of, arms)
+    facts = {
+        "Treatment": arms.describe(),
+        "Patients": _how_many(tally.patients.sum(), people),
+        "Events": _how_many(len(counted), reported),
+    }
+    return AdverseEvents(tally, protocol, facts, warnings)
+
+
+def _in_each_file(patient: Any) -> tuple[Hashable, Hashable]:
+    names = list(patient) if isinstance(patient, list | tuple) else [patient]
+    if len(names) not in (1, 2):
+        raise InputError("patient= takes one column, or two: the events', and then the patients'.")
+    return names[0], names[-1]
+
+
+def _arms(
+    patients: pd.DataFrame, treatment: Hashable, control: Any, names: list[Any]
+) -> tuple[Array, Arms]:
+    """Each patient's arm; −1 if there is none."""
+    values = column(patients, treatment, "treatment=")
+    has_arm = values.notna().to_numpy()
+    if not has_arm.any():
+        raise InputError(f"No patient with an arm is left. Check {show(treatment)} and any filter.")
+    if not has_arm.all():
+        unplaced = [name for name, has in zip(names, has_arm, strict=True) if not has]
+        warn(f"{show(treatment)} is missing for {listing(unplaced)}, who are left out.")
+    return code_arms_with_gaps(values, control)
+
+
+def _warn_of_other_arms(events: pd.DataFrame, arm_of: Array, arms: Arms, patient: Hashable) -> None:
+    """An event file often repeats the arm, which shows whether the two files belong together."""
+    if not has_column(events, arms.column):
+        return
+    codes, levels = levels_of(column(events, arms.column))
+    positions = {level_key(level): code for code, level in enumerate(arms.levels)}
+    stated = np.array([*(positions.get(level_key(level), -1) for level in levels), -1])[codes]
+    if (differs := (stated >= 0) & (stated != arm_of)).any():
+        warn(
+            f"{show(arms.column)} is not as in the patients' file for "
+            f"{listing(column(events, patient)[differs].unique(), 5)}. That file's arm is used."
+        )
+
+
+def _how_many(n_counted: int, file: Filtered) -> str:
+    out_of = f" of {len(file.whole):,}" if n_counted != len(file.whole) else ""
+    return f"{n_counted:,}{out_of}" + (f", with {file.words}" if file.words else "")

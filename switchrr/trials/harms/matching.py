@@ -1,0 +1,86 @@
+"""Whose each event is. No event is dropped for want of a patient."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.numerics.arrays import Array
+from switchrr.data.coding import level_key
+from switchrr.data.columns import column, levels_of, refuse_rows
+from switchrr.errors import InputError, listing, show, warn
+from switchrr.trials.harms.filters import Filtered
+
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+
+
+def identifiers(frame: pd.DataFrame, name: Hashable) -> tuple[Array, list[Any]]:
+    """Codes, and the distinct identifiers. Every row must have one."""
+    codes, found = levels_of(column(frame, name, "patient="))
+    refuse_rows(codes < 0, frame.index, f"{show(name)} is missing", mend="Fill it in.")
+    return codes, found
+
+
+def one_row_each(patients: pd.DataFrame, name: Hashable) -> list[Any]:
+    """Each row's identifier."""
+    codes, found = identifiers(patients, name)
+    if len(found) < len(codes):
+        repeated = [found[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
+        raise InputError(
+            f"There are several rows for {listing(repeated)}, which would swell the denominators. "
+            "Keep one row for each patient, with patient_subset= if need be; and check that the "
+            "events come first in the call, and the patients second."
+        )
+    if alike := [each for each in _by_loose_key(found).values() if len(each) > 1]:
+        pairs = listing([" and ".join(map(show, each)) for each in alike], 3, quote=False)
+        warn(f"These identifiers look alike, and count as different patients: {pairs}.")
+    return [found[code] for code in codes]
+
+
+def rows_of(owners: list[Any], kept: list[Any], patients: Filtered, name: Hashable) -> Array:
+    """Each owner's position among the `kept` patients; −1 for one whom the filter left out."""
+    everyone = levels_of(column(patients.whole, name))[1]
+    rows = dict.fromkeys(everyone, -1) | {each: row for row, each in enumerate(kept)}
+    meant = _meant([each for each in owners if each not in rows], everyone)
+    return np.array([rows[meant.get(each, each)] for each in owners], dtype=np.intp)
+
+
+def _meant(strangers: list[Any], everyone: list[Any]) -> dict[Any, Any]:
+    """The patient for each identifier that the two files write differently."""
+    if not strangers:
+        return {}
+    by_key = _by_loose_key(everyone)
+    matches = {each: by_key.get(_loose_key(each), []) for each in strangers}
+    if unknown := [each for each, found in matches.items() if not found]:
+        raise InputError(
+            f"There are events of {listing(unknown)}, who are not among the patients, whose "
+            f"identifiers run {listing(everyone, 2)}. Correct them, or leave those events out with "
+            "event_subset=. To count some of the patients, give them all, with patient_subset=."
+        )
+    for each, found in matches.items():
+        if len(found) > 1:
+            raise InputError(
+                f"An event of {show(each)} could be that of any of the patients {listing(found)}. "
+                "Write the identifiers alike in both files, as text."
+            )
+    pairs = [f"{show(each)} as {show(found[0])}" for each, found in matches.items()]
+    warn(
+        "Some events' identifiers differ from the patients' in type, case, spaces or leading "
+        f"zeros. They were read so: {listing(pairs, 3, quote=False)}."
+    )
+    return {each: found[0] for each, found in matches.items()}
+
+
+def _loose_key(identifier: Any) -> str:
+    return _LEADING_ZEROS.sub("", level_key(identifier))
+
+
+def _by_loose_key(found: list[Any]) -> dict[str, list[Any]]:
+    groups: dict[str, list[Any]] = {}
+    for each in found:
+        groups.setdefault(_loose_key(each), []).append(each)
+    return groups

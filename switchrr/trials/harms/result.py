@@ -1,0 +1,263 @@
+"""A trial's adverse events, and how they are shown."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.counts import Counts
+from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.multiplicity import MULTIPLICITY, corrected
+from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.errors import InputError, check_choice
+from switchrr.formatting import percent
+from switchrr.results import paper_tables as paper
+from switchrr.results.documents.blocks import INDENT
+from switchrr.results.effects import arm_labels, effects_table, with_labels
+from switchrr.results.forest_rows import Row, footnotes
+from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.summary import Summary
+from switchrr.trials.analysis.protocol import Protocol
+from switchrr.trials.harms.tally import Tally
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DESCRIPTIVE = (
+    "These comparisons are descriptive: among many terms, some will differ by chance. They assume "
+    "that the arms had similar follow-up."
+)
+_TERMS_DRAWN = 40
+
+
+class AdverseEvents(TwoRisksResult):
+    """The patients with each adverse event, and each arm's comparison with the control.
+
+    ``effects()`` and ``measures()`` have the columns ``system`` and ``term``, where "any" marks a
+    total, and with several active arms the treatment's column too.
+
+    ``plot()`` draws each term's risks beside its effect. It takes ``measure=``; ``sort=``, by
+    default "effect", and ``min_share=``, as `table` does; ``top=``, how many of the most frequent
+    terms to draw, by default 40; and ``arm=``, to draw one active arm alone.
+
+    Attributes
+    ----------
+    counts : DataFrame
+        The patients with the event, and all patients, in the rows of ``effects()``.
+
+    Examples
+    --------
+    >>> events, patients = map(srr.datasets.load, ["invented_events", "invented_patients"])
+    >>> harms = srr.adverse_events(events, patients, event_subset={"TRTEMFL": "Y"},
+    ...                            patient_subset={"SAFFL": "Y"}, measure="rr")
+    >>> harms.plot(arm="High dose", top=15).figure.savefig("harms.png")
+    """
+
+    _title = "Adverse events"
+
+    def __init__(
+        self, tally: Tally, protocol: Protocol, facts: dict[str, str], warnings: list[str]
+    ) -> None:
+        self._tally, self._protocol, self._known_facts = tally, protocol, facts
+        self.alpha, self.warnings = protocol.alpha, warnings
+        arms = tally.arms
+        name = f"{arms.column}_level" if arms.column in tally.lines else arms.column
+        labels = arm_labels(replace(arms, column=name), tally.lines)
+        self.counts = with_labels(labels, tally.tables._asdict())
+        self._comparison = RiskComparison.of_tables(Counts(*np.array(tally.tables, dtype=float)))
+        self._effects = effects_table(labels, self._comparison.theta(self.alpha), "score")
+        if (method := protocol.multiplicity) is not None:
+            self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
+
+    @cached_property
+    def _estimates(self) -> paper.Estimates:
+        return paper.Estimates.of(self._effects, self.measures(), self.alpha)
+
+    def _by_arm(self, values: Any) -> Array:
+        """Something of each row of `effects`, with the active arms along a first axis."""
+        values = np.asarray(values)
+        return values.reshape(-1, len(self._tally.lines), *values.shape[1:])
+
+    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+        return []
+
+    def _facts(self) -> dict[str, str]:
+        return dict(self._known_facts)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {"Counts": self.counts}
+
+    def _arm_counts(self) -> pd.DataFrame:
+        return self.counts
+
+    def _notes(self) -> list[str]:
+        note = f"A patient counts once in each row. {_DESCRIPTIVE}"
+        if (method := self._protocol.multiplicity) is not None:
+            note += (
+                f" The p-values are corrected for all {len(self._effects):,} comparisons, by "
+                f"{MULTIPLICITY[method]}. The intervals are not."
+            )
+        return [note]
+
+    def _brief(self) -> Summary:
+        return self.table()
+
+    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+        arms, (arm, line) = self._tally.arms, divmod(row, len(self._tally.lines))
+        return self._tally.names[line], arms.name(arms.active[arm]), arms.name(arms.levels[0])
+
+    def _sort_keys(self, sort: str, measure: str, active: Any = slice(None)) -> list[Array]:
+        check_choice("sort", sort, ["frequency", "effect", "name"])
+        if sort == "name":
+            return []
+        if sort == "frequency":
+            return [self._tally.frequency]
+        estimates = self._by_arm(self._estimates.values[measure][:, 0])[active]
+        return [np.fmax.reduce(estimates), self._tally.frequency]
+
+    def _is_common(self, min_share: float, arms: Any = slice(None)) -> Array:
+        """Whether a line is a term that so many had in one of some arms."""
+        if not isinstance(min_share, numbers.Real) or not 0 <= min_share <= 1:
+            raise InputError(f"min_share={min_share!r} must lie from 0 to 1. Write 5% as 0.05.")
+        greatest = self._tally.shares[:, arms].max(axis=1)
+        return self._tally.is_term & (greatest > 0) & (greatest >= min_share * (1 - ROUNDING))
+
+    def table(  # type: ignore[override]
+        self,
+        measures: str | Sequence[str] | None = None,
+        *,
+        sort: str = "frequency",
+        min_share: float = 0.0,
+    ) -> Summary:
+        """Lay out each system with its terms under it, and the patients of each arm who had them.
+
+        Parameters
+        ----------
+        measures : list of str, optional
+            As in `ThetaResult.table`. By default the one that `adverse_events` was given.
+        sort : {"frequency", "effect", "name"}
+            The order of the systems, and of the terms in each: from the most patients down; from
+            the greatest rise in any arm down, on the first measure; or by the alphabet.
+        min_share : float
+            Shows only the terms that at least this share of some arm had, and their systems. The
+            totals and the corrected p-values are still of all terms.
+
+        Returns
+        -------
+        Summary
+            Print it, or save it as text, HTML, LaTeX, Markdown, CSV or Word.
+
+        Examples
+        --------
+        >>> events, patients = map(srr.datasets.load, ["invented_events", "invented_patients"])
+        >>> harms = srr.adverse_events(events, patients, event_subset={"TRTEMFL": "Y"},
+        ...                            patient_subset={"SAFFL": "Y"}, system="AEBODSYS")
+        >>> harms.table("rd", min_share=0.05).save("harms.docx")
+        """
+        tally, own = self._tally, self._protocol.measure
+        names = paper.measure_names(own if measures is None else measures, self._estimates.values)
+        first = next((name for name in names if name in TRIAL_MEASURES), own)
+        is_shown = self._is_common(min_share)
+        is_shown[[0, *tally.system_lines[is_shown]]] = True
+        order = tally.in_order(*self._sort_keys(sort, first))
+        shown = order[is_shown[order]]
+        is_indented = tally.is_term & ("system" in tally.lines)
+        columns = [("", np.where(is_indented, INDENT + tally.names, tally.names)[shown])]
+        columns += self._count_columns(shown) + self._effect_columns(shown, names)
+        table = pd.concat([pd.Series(cells, name=name) for name, cells in columns], axis=1)
+        notes = [*paper.explanations(names), *self._notes()]
+        if min_share:
+            notes.append(
+                f"Terms are shown if at least {percent(min_share)} of the patients of some arm had "
+                "them. The totals count all terms."
+            )
+        return Summary(self._title, self._facts(), {"": table}, notes, list(self.warnings))
+
+    def _arm_name(self, arm: int) -> str:
+        return self._tally.arms.label(self._tally.arms.levels[arm])
+
+    def _count_columns(self, lines: Array) -> list[tuple[str, Any]]:
+        return [
+            (
+                f"{self._arm_name(arm)} (N = {n:,})",
+                [f"{e:,} ({paper.share_text(e, n)})" for e in self._tally.affected[lines, arm]],
+            )
+            for arm, n in enumerate(self._tally.patients)
+        ]
+
+    def _effect_columns(self, lines: Array, measures: list[str]) -> list[tuple[str, Any]]:
+        columns, n_active = [], len(self._tally.arms.active)
+        for arm in range(n_active):
+            estimates = self._estimates.take(arm * len(self._tally.lines) + lines)
+            cells = estimates.columns(measures)
+            if "p_adjusted" in estimates.p_values:
+                cells["corrected p"] = estimates.tests()["p_adjusted"]
+            whose = f"{self._arm_name(arm + 1)}: " if n_active > 1 else ""
+            columns += [(whose + name, texts) for name, texts in cells.items()]
+        return columns
+
+    def _plot_effects(  # type: ignore[override]
+        self,
+        ax: Axes | None,
+        measure: str | None = None,
+        sort: str = "effect",
+        min_share: float = 0.0,
+        top: int = _TERMS_DRAWN,
+        arm: Any = None,
+    ) -> Axes:
+        from switchrr.trials.harms.plot import plot_harms
+
+        tally, measure = self._tally, self._protocol.measure_or(measure)
+        active = np.arange(len(tally.arms.active)) if arm is None else self._position_of(arm)
+        lines, caption = self._lines_to_draw([0, *active + 1], min_share, top)
+        order = tally.ranked(*self._sort_keys(sort, measure, active))
+        lines = order[np.isin(order, lines)]
+        arms = np.tile(active + 1, len(lines))
+        rows = ((active * len(tally.lines)) + lines[:, None]).ravel()
+        estimates, counts = self._estimates.take(rows), self.counts.iloc[rows]
+        left = [
+            [
+                text
+                for name in tally.distinct_names[lines]
+                for text in [name, *[""] * (len(active) - 1)]
+            ]
+        ]
+        left += [[self._arm_name(each) for each in arms]] * (len(active) > 1)
+        left += paper.counts_across(counts, share=False).values()
+        header = Row(
+            [*[""] * (len(left) - 2), "Treated", "Control"], [paper.heading(measure, self.alpha)]
+        )
+        drawn = [
+            Row(texts, [figure], "square", *values)
+            for *texts, figure, values in zip(
+                *left, estimates.cells(measure), estimates.drawn(measure), strict=True
+            )
+        ]
+        risks = np.array(self._comparison.risks[:2])[:, rows]
+        names = {each: self._arm_name(each) for each in [0, *active + 1]}
+        notes = [f"{caption} {_DESCRIPTIVE}", *footnotes(self.warnings)]
+        return plot_harms(header, drawn, risks, arms, names, notes, measure, ax)
+
+    def _position_of(self, arm: Any) -> Array:
+        if not (code := self._tally.arms.code(arm)):
+            raise InputError(f"arm={arm!r} is the control. Name an arm to compare with it.")
+        return np.array([code - 1])
+
+    def _lines_to_draw(self, arms: list[int], min_share: float, top: int) -> tuple[Array, str]:
+        if not isinstance(top, numbers.Integral) or top < 1:
+            raise InputError(f"top={top!r} must be a whole number of terms, from 1 up.")
+        order = self._tally.ranked(self._tally.affected[:, arms].sum(axis=1))
+        lines = order[self._is_common(min_share, arms)[order]]
+        if not len(lines):
+            return np.zeros(1, dtype=np.intp), "No term is common enough to be shown."
+        which = f"The {top:,} most frequent of" if len(lines) > top else "All"
+        had = f" that at least {percent(min_share)} of an arm had" if min_share else ""
+        return lines[:top], f"{which} {len(lines):,} terms{had}."
