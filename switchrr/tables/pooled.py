@@ -80,7 +80,7 @@ class PooledResult(ResultOfPools):
         labels = arm_labels(strata.sample.arms)
         self._effects = pools_table(labels, self._pools)
         # A pool that fell back on the score test knows only the tables' effective sizes.
-        for row in np.flatnonzero((self._effects["method"] == "score") | (ci == "score")):
+        for row in np.flatnonzero((self._effects["method"] == "score") | (ci == "score")).tolist():
             summed = self._summed[row]
             tested = [
                 *summed.limits("theta", alpha),

@@ -316,5 +316,5 @@ def test_a_formula_that_called_our_functions_opens_after_they_have_moved():
 def test_every_public_name_is_found_wherever_it_was_saved_from(module):
     for name in module.__all__:
         if callable(public := getattr(module, name)):
-            saved = pickle.dumps(public, 0).replace(public.__module__.encode(), b"switchrr.gone")
+            saved = f"c{module.__name__}.gone\n{name}\n.".encode()
             assert pickling.loads(saved) is public

@@ -1,4 +1,4 @@
-"""Pickling what a formula can mention: lambdas, modules, patsy's contrasts and our own functions."""
+"""Pickling what a formula can mention: lambdas, modules, contrasts and our own functions."""
 
 from __future__ import annotations
 
@@ -11,16 +11,15 @@ from typing import Any
 
 import cloudpickle
 
-_PUBLIC_MODULES = ("switchrr", "switchrr.mechanisms", "switchrr.datasets")
 
-
-def _public_path(module: Any, name: Any) -> str | None:
+def _public_path(module: str, name: str) -> str | None:
     """Where users find one of the package's functions or classes. No release moves that."""
-    if isinstance(module, str) and module.partition(".")[0] == "switchrr":
-        for public in _PUBLIC_MODULES:
-            if name in importlib.import_module(public).__all__:
-                return f"{public}:{name}"
-    return None
+    package, _, inner = module.partition(".")
+    if package != "switchrr":
+        return None
+    inner = inner.partition(".")[0]
+    public = f"switchrr.{inner}" if inner in ("mechanisms", "datasets") else package
+    return f"{public}:{name}" if name in importlib.import_module(public).__all__ else None
 
 
 def _import_unless_moved(name: str) -> Any:
