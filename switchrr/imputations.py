@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate
-from switchrr.core.numerics.arrays import Array
+from switchrr.core.delta import Estimate, TwoRisks
+from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
 from switchrr.formatting import whole_percent
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.theta_result import ThetaResult
-from switchrr.transport import rubin
 from switchrr.transport.marginal_intervals import Marginal, inference_in_study, no_inference
-from switchrr.transport.same_patients import refuse_other_patients
 
 _MUST_AGREE = (
     "Formula",
@@ -40,6 +40,8 @@ _MUST_AGREE = (
 )
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
+# Outcomes that agree no better than this (Cohen's κ) would have had to be nearly all imputed.
+_LEAST_AGREEMENT, _FEWEST_EVENTS = 0.2, 10
 
 
 def pool_imputations(
@@ -107,13 +109,13 @@ class PooledImputations(TwoRisksResult):
         _refuse_different(results, labels)
         subsets = {each._facts().get("Subset") for each in results}
         patients = [rows for each in results if (rows := each._patients()) is not None]
-        refuse_other_patients(patients, are_subsets=subsets != {None})
+        _refuse_other_patients(patients, are_subsets=subsets != {None})
         if len(subsets) > 1:
             warn(
                 "The results are of different subsets. Check that one rule picked them.",
                 self.warnings,
             )
-        combined = rubin.combine(list(imputed))
+        combined = combine(list(imputed))
         self._comparison, self._delta_limits = combined.comparison, None
         if ci == "score":
             theta = self._comparison.theta(alpha)
@@ -181,9 +183,7 @@ class PooledImputations(TwoRisksResult):
         ]
 
 
-def _by_delta(
-    labels: pd.DataFrame, combined: rubin.Combined, alpha: float
-) -> tuple[pd.DataFrame, Array]:
+def _by_delta(labels: pd.DataFrame, combined: Combined, alpha: float) -> tuple[pd.DataFrame, Array]:
     """The effects, and the other measures' limits."""
     found = []
     for row, dfs in enumerate(combined.dfs_of_risks.T):
@@ -213,3 +213,84 @@ def _refuse_different(results: list[ThetaResult], labels: tuple[pd.DataFrame, ..
             "The results do not have the same rows in effects(). Give every data set the same "
             "levels and cut points; for a continuous modifier, name its values with at=."
         )
+
+
+class Combined(NamedTuple):
+    """The pooled comparisons, the df of each risk by itself, and what the gaps cost θ."""
+
+    comparison: RiskComparison
+    dfs_of_risks: Array
+    missing_information: Array
+
+
+def combine(imputed: list[RiskComparison]) -> Combined:
+    """Pool the same comparisons in several imputed data sets."""
+    m, mean = len(imputed), RiskComparison.combined(imputed, lambda each: np.mean(each, axis=0))
+    risks = np.array([each.risks[:2] for each in imputed])
+    risks -= risks[0]  # so that equal imputations differ by exactly nothing
+    apart1, apart0 = np.swapaxes(risks - risks.mean(axis=0), 0, 1)
+    spread = np.sum([apart1**2, apart0**2, apart1 * apart0], axis=1) / (m - 1) * (1 + 1 / m)
+    between = TwoRisks(*mean.risks[:2], *spread)
+
+    def widened(within: TwoRisks) -> TwoRisks:
+        return TwoRisks(*within[:2], *(spread + within[2:]))
+
+    total = replace(
+        mean, risks=widened(mean.risks), clustered=mean.clustered and widened(mean.clustered)
+    )
+    share = np.array(
+        [
+            divide(between.std_error(*each), total.for_delta.std_error(*each)) ** 2
+            for each in [mean.risks.slopes_of_theta(), (1, 0), (0, 1)]
+        ]
+    )
+    df = barnard_rubin(share, m, np.maximum(np.minimum(mean.df, mean.n1 + mean.n0 - 2), 1))
+    # Where the imputations agree nothing was imputed, and the complete data's test stands.
+    df = np.where(spread[:2].any(axis=0), df, np.maximum(mean.df, 1))
+    # Rubin's own df go with his fraction: it is then 0 where nothing is missing, in any sample.
+    missing = share + (1 - share) * 2 * share**2 / (m - 1 + 3 * share**2)
+    return Combined(replace(total, df=df[0]), df[1:], missing[0])
+
+
+def barnard_rubin(share: Array, m: int, complete_df: Array) -> Array:
+    """The degrees of freedom, if this share of the variance lies between `m` imputations."""
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    return np.maximum(1 / (share**2 / (m - 1) + 1 / np.maximum(observed, NEGLIGIBLE)), 1)
+
+
+def _refuse_other_patients(patients: Sequence[pd.DataFrame], are_subsets: bool) -> None:
+    """Each frame has its rows' ``event``, and their ``arm`` if that cannot have been imputed.
+
+    Subsets may differ in size, since an imputed column may have picked them.
+    """
+    for number, other in enumerate(patients[1:], 2):
+        if problem := _difference(patients[0], other, are_subsets):
+            raise InputError(
+                f"Results 1 and {number} are not of the same patients: {problem}. Imputations fill "
+                "in one data set, whose rows keep their order or their index. To pool different "
+                "trials, use srr.meta_analysis."
+            )
+
+
+def _difference(first: pd.DataFrame, other: pd.DataFrame, are_subsets: bool) -> str:
+    shared = first.index.intersection(other.index)
+    if first.index.is_unique and other.index.is_unique and 2 * len(shared) > len(first):
+        is_renumbered = all(each.index.equals(pd.RangeIndex(len(each))) for each in (first, other))
+        if is_renumbered and len(first) != len(other) and not are_subsets:
+            return f"they have {len(first):,} and {len(other):,} rows"
+        first, other = first.loc[shared], other.loc[shared]
+    elif are_subsets and (len(first) != len(other) or not _have_same_arms(first, other)):
+        return ""
+    elif len(first) != len(other):
+        return f"they have {len(first):,} and {len(other):,} rows"
+    if not _have_same_arms(first, other):
+        return "their arms differ"
+    ours, theirs = (each["event"].to_numpy() for each in (first, other))
+    by_chance = ours.mean() * (1 - theirs.mean()) + theirs.mean() * (1 - ours.mean())
+    is_telling = min(ours.sum(), theirs.sum(), (~ours).sum(), (~theirs).sum()) >= _FEWEST_EVENTS
+    is_unrelated = is_telling and np.mean(ours != theirs) > (1 - _LEAST_AGREEMENT) * by_chance
+    return "their outcomes agree no better than chance" if is_unrelated else ""
+
+
+def _have_same_arms(first: pd.DataFrame, other: pd.DataFrame) -> bool:
+    return "arm" not in first or np.array_equal(first["arm"], other["arm"])

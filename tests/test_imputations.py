@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.imputation import mice
 
 import switchrr as srr
-from switchrr.transport.rubin import barnard_rubin
+from switchrr.imputations import barnard_rubin
 from tests.helpers import ADJUSTED, INTERVAL, dataset, fit_trial, quietly, simulate, slow_z
 
 ARM = {"treatment": "indomethacin"}

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.cli import forest_options
+from switchrr.cli import shown as forest_options
 from switchrr.cli.shown import Output, Report
 from switchrr.errors import InputError
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES

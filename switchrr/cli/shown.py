@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from argparse import Namespace
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 import switchrr as srr
-from switchrr.cli import forest_options
 from switchrr.errors import InputError
 from switchrr.results.paper_tables import beside
 
@@ -20,6 +20,13 @@ if TYPE_CHECKING:
     from switchrr.meta.review_result import ReviewResult
 
 _PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups"]
+_OF_STUDIES = ["favours", "sort", "columns", "risk_of_bias"]
+_OF_PLOTS = {
+    "forest": ["plot_axis", *_OF_STUDIES],
+    "effects": ["plot_axis", "favours"],
+    "leave_one_out": ["plot_axis", "favours"],
+    "cumulative": ["plot_axis", "favours", "by"],
+}
 
 
 def _with_measure(effects: pd.DataFrame, result: srr.ThetaResult, name: str | None) -> pd.DataFrame:
@@ -102,7 +109,7 @@ class Report(Output):
     def plot(self, arguments: Namespace) -> Axes:
         kind = arguments.plot_kind or next(iter(self.shown._plot_kinds()))
         row = {"row": arguments.row} if kind in _PLOTS_OF_ONE_ROW else {}
-        forest = forest_options.of_plot(arguments, kind)
+        forest = _of_plot(arguments, kind)
         return self.shown.plot(arguments.plot_kind, **self.options, **row, **forest)
 
     def dropped_rows(self) -> dict[str, str]:
@@ -190,3 +197,27 @@ class Harms(Output):
 
     def plot(self, arguments: Namespace) -> Axes:
         return self.result.plot(**self.plot_layout)
+
+
+def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of some options of a review's plots that were given."""
+    given = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _of_plot(arguments: Namespace, kind: str) -> dict[str, Any]:
+    """What --plot passes on. An option that neither it nor the report can use is refused."""
+    if arguments.command != "meta":
+        return {}
+    taken = [] if arguments.modifiers else _OF_PLOTS.get(kind, [])
+    in_report = _OF_STUDIES if arguments.report else []
+    for name in _given(arguments, {"plot_axis", "by", *_OF_STUDIES} - {*taken, *in_report}):
+        raise InputError(f"--{name.replace('_', '-')} does not apply to the plot {kind!r} here.")
+    options = _given(arguments, taken)
+    axis = options.pop("plot_axis", arguments.report_on)
+    return options | ({"measure": axis} if taken else {})
+
+
+def of_report(arguments: Namespace) -> dict[str, Any]:
+    """What --report passes on."""
+    return _given(arguments, _OF_STUDIES)

@@ -247,3 +247,22 @@ def code_arms_with_gaps(values: pd.Series, control: Any) -> tuple[Array, Arms]:
     has_arm, arm = values.notna().to_numpy(), np.full(len(values), -1, dtype=np.intp)
     arm[has_arm], arms = code_arms(values[has_arm], control)
     return arm, arms
+
+
+def is_flag_with_blanks(values: pd.Series) -> bool:
+    """For a column in which a blank is already missing."""
+    is_named_so = str(values.name).upper().endswith("FL")
+    return is_named_so and values.hasnans and list(values.dropna().unique()) == ["Y"]
+
+
+def blanks_as_no(values: pd.Series) -> pd.Series:
+    """The flag as Y and N."""
+    return values.astype(object).fillna("N").infer_objects()
+
+
+def about_flags(names: list[Hashable]) -> str:
+    """The warning that goes with that."""
+    return (
+        f"Blanks were read as N in {listing(names)}, since CDISC writes a flag as Y or blank. If a "
+        "blank there means 'not known', rename the column so that it does not end in FL."
+    )

@@ -12,10 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.data.coding import level_key, merged_levels, no_and_yes
+from switchrr.data.coding import (
+    about_flags,
+    blanks_as_no,
+    is_flag_with_blanks,
+    level_key,
+    merged_levels,
+    no_and_yes,
+)
 from switchrr.data.columns import clean, levels_of
 from switchrr.data.durations import as_dates
-from switchrr.data.flags import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.follow_up import may_mark_censoring
 from switchrr.data.formulas.expressions import Columns
 from switchrr.data.formulas.formula import Formula, Variable

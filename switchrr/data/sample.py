@@ -22,7 +22,7 @@ from switchrr.data.columns import (
     refuse_rows,
 )
 from switchrr.data.durations import for_arithmetic, in_days
-from switchrr.data.follow_up import AtHorizon, FollowUp
+from switchrr.data.follow_up import AtHorizon, FollowUp, censoring_groups, late_statuses_filled
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.expressions import Columns, Expression
 from switchrr.data.formulas.formula import Formula, Variable
@@ -34,10 +34,8 @@ from switchrr.data.formulas.slips import (
 )
 from switchrr.data.incidence import EVENT
 from switchrr.data.intake import as_meant
-from switchrr.data.missing_indicators import columns_to_fill, with_indicators
 from switchrr.data.request import COLUMN_ROLES, Request
 from switchrr.data.table import Table
-from switchrr.data.timed_rows import censoring_groups, late_statuses_filled
 from switchrr.errors import InputError, check_choice, show
 
 _MANY_IN_ONE_CLUSTER = 5
@@ -186,7 +184,9 @@ class Sample:
         """The columns whose gaps have a missing indicator."""
         formulas = (each for argument, each in self.formulas.items() if self._fills(argument))
         return list(
-            dict.fromkeys(name for each in formulas for name in columns_to_fill(each, self.columns))
+            dict.fromkeys(
+                name for each in formulas for name in _columns_to_fill(each, self.columns)
+            )
         )
 
     def _fills(self, argument: str) -> bool:
@@ -374,7 +374,7 @@ class Sample:
     def _design(self, argument: str) -> Design:
         formula, columns = self.formulas[argument], self.columns
         if self._fills(argument):
-            formula, columns = with_indicators(formula, columns)
+            formula, columns = _with_indicators(formula, columns)
         return Design(formula, columns, self.rows, self.request.by_position)
 
     def _count_by(self, horizon: float) -> None:
@@ -462,3 +462,25 @@ def cluster_codes(values: pd.Series) -> Array:
 
 def _counts_by_column(counts: Mapping[Hashable, int]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+
+
+def _columns_to_fill(formula: Formula, columns: Columns) -> list[Hashable]:
+    """Those with gaps that the formula does not deal with itself."""
+    return [name for name in formula.columns_without_gaps if columns[name].hasnans]
+
+
+def _with_indicators(formula: Formula, columns: Columns) -> tuple[Formula, Columns]:
+    """Each gap takes a value that occurs, so that any term can be computed, and gets a mark."""
+    filled, terms, marks = dict(columns), list(formula.terms), list[pd.Series]()
+    for name in _columns_to_fill(formula, columns):
+        values, is_missing = columns[name], columns[name].isna()
+        if is_missing.all():
+            raise InputError(f"No patient has a value of {show(name)}. Take it out of the formula.")
+        is_number = values.dtype.kind == "f"
+        usual = values.quantile(0.5, interpolation="lower") if is_number else values.mode()[0]
+        filled[name] = values.fillna(usual)
+        if not any(map(is_missing.equals, marks)):
+            marks.append(is_missing)
+            filled["missing", name] = is_missing.astype(int)
+            terms.append((Variable(f"{name} is missing", (("missing", name),)),))
+    return replace(formula, terms=terms), filled

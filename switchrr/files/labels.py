@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.columns import is_categorical, whole_if_possible
-from switchrr.data.flags import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.errors import listing, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import Stored

@@ -20,8 +20,8 @@ from switchrr.files.cells import CellReader, MissingRule
 from switchrr.files.delimited import read_delimited
 from switchrr.files.labels import tidy_text, with_labels
 from switchrr.files.layout import find_table
-from switchrr.files.parquet import read_parquet
 from switchrr.files.r_data import read_r
+from switchrr.files.stored_tables import read_parquet
 from switchrr.files.workbooks import read_sheet
 
 _BY_FIRST_BYTES = {

@@ -14,10 +14,9 @@ from switchrr.core.progress import with_progress
 from switchrr.errors import listing, warnings_held
 from switchrr.formatting import interval_name, p_text
 from switchrr.meta.asymmetry import FEWEST_TO_TEST, Funnel
-from switchrr.meta.layout.facts import facts_of
 from switchrr.meta.layout.findings import TITLE, p_and_i2
 from switchrr.meta.layout.forest import study_table
-from switchrr.meta.layout.methods_text import Done, methods_text
+from switchrr.meta.layout.methods_text import Done, facts_of, methods_text
 from switchrr.meta.sensitivity import without_each
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import cell

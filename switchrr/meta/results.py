@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,13 @@ import pandas as pd
 from switchrr.core.measures import CONTRASTS, MEASURES
 from switchrr.core.numerics.arrays import check_risk
 from switchrr.core.scales import RR, SR
-from switchrr.data.columns import by_plain_name, whole_if_possible
+from switchrr.data.columns import by_plain_name, refuse_rows, whole_if_possible
 from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError, in_any_case, listing, warn
 from switchrr.meta.asymmetry import Funnel
-from switchrr.meta.diagnostics import check_method, notes_about, warnings_about
-from switchrr.meta.layout.facts import facts_of
 from switchrr.meta.layout.findings import disagreement
 from switchrr.meta.layout.forest import Group, plot_review
+from switchrr.meta.layout.methods_text import facts_of
 from switchrr.meta.moderators import MetaRegression
 from switchrr.meta.prediction import Prediction, new_study
 from switchrr.meta.report import Chapter
@@ -33,6 +32,7 @@ from switchrr.results.effects import effects_table
 from switchrr.results.meaning import meaning
 from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
+from switchrr.tables.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
 from switchrr.tables.pooling.options import Options
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import pools_table
@@ -78,7 +78,7 @@ class MetaResult(ReviewResult):
         warnings: list[str],
         export: tuple[ExportedOutcome, SheetLayout] | None = None,
     ) -> None:
-        check_method(studies, options)
+        _check_method(studies, options)
         self._studies, self._options, self._pool = studies, options, Pool(studies.effects, options)
         self._parts, self._pools, self._export = [studies], [self._pool], export
         self.alpha, self.warnings = options.alpha, warnings
@@ -351,7 +351,7 @@ class MetaResult(ReviewResult):
             "survival ratios (SR). The two weigh the studies differently."
         )
         has_two = len(self._pool.sides) > 1 and len(self._studies) > 1
-        return [*([two_scales] if has_two else []), *notes_about(self._pool), *super()._notes()]
+        return [*([two_scales] if has_two else []), *_notes_about(self._pool), *super()._notes()]
 
     def _brief(self) -> Summary:
         measures = self.measures()
@@ -375,7 +375,7 @@ class MetaResult(ReviewResult):
         if not subgroups and self._export and own is not None and studies.frame[own].nunique() > 1:
             subgroups = [own]
         groupings = [self.subgroups(by)._grouping(measure) for by in subgroups]
-        title, notes = studies.facts.get("Outcome", ""), list(notes_about(self._pool))
+        title, notes = studies.facts.get("Outcome", ""), list(_notes_about(self._pool))
         plot, warnings = self._plot_forest, self.warnings
         return [Chapter(title, studies, self._pool, plot, groupings, notes, warnings)]
 
@@ -409,3 +409,43 @@ class MetaResult(ReviewResult):
 
     def _plot_funnel(self, ax: Axes | None) -> Axes:
         return Funnel.of(self._pool).plot(self._pool, ax)
+
+
+def _check_method(studies: Studies, options: Options) -> None:
+    """Refuse studies that the method cannot pool."""
+    if not options.two_stage:
+        problem = f"method={options.method!r} needs counts, but there is only a reported effect"
+        mend = 'Use method="reml", "dl", "pm" or "common", or leave those studies out.'
+        refuse_rows(studies.is_reported, studies.labels, problem, mend=mend)
+    elif not options.correction:
+        problem = "With correction=0 no ratio can be formed from the zero cell"
+        mend = 'To pool without a correction, use method="exact", "mh" or "ml".'
+        refuse_rows(studies.tables.has_zero_cell(), studies.labels, problem, mend=mend)
+
+
+def warnings_about(pool: Pool, control_risk: float) -> Iterator[str]:
+    """Warnings about a whole review."""
+    options, n_studies = pool.options, len(pool.studies)
+    yield from doubts_about(pool, control_risk)
+    if pool.eventless:
+        return
+    if options.random and n_studies == 1:
+        yield "With one study there is no heterogeneity to estimate: this is that study's result."
+    elif options.random and options.two_stage and n_studies < FEW_STUDIES:
+        mend = "" if options.knapp_hartung else ' knapp_hartung="truncated" allows for that.'
+        yield f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
+    if options.knapp_hartung and n_studies > 1 and np.isinf(pool.fit.df):
+        yield "The studies agree exactly, so Knapp–Hartung has no spread to use and is left out."
+
+
+def _notes_about(pool: Pool) -> Iterator[str]:
+    """Advice, where the result itself is not in doubt."""
+    if is_sparse(pool):
+        yield (
+            "The data are sparse, and pooling by inverse variance can then shrink an effect toward "
+            'none. method="exact" and method="mh" need no correction for zero cells.'
+        )
+    if pool.two_stage and pool.fit.tau2 > 0 and not pool.options.knapp_hartung:
+        yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
+    if pool.exact and len(pool.studies) < FEW_STUDIES:
+        yield "With so few studies τ² is very uncertain. The interval allows for that, and is wide."

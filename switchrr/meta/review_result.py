@@ -13,9 +13,14 @@ from numpy.typing import ArrayLike
 from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES, switch
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, in_any_case, listing, warn
-from switchrr.meta.layout.findings import Findings, disagreement, leading_measure
+from switchrr.meta.layout.findings import (
+    Findings,
+    disagreement,
+    for_each_row,
+    grade_table,
+    leading_measure,
+)
 from switchrr.meta.layout.forest import plot_pools
-from switchrr.meta.layout.grade import for_each_row, grade_table
 from switchrr.meta.report import Chapter, write_report
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import labels_of, row_labels, with_labels

@@ -27,11 +27,15 @@ from switchrr.regression.inference.covariance import Covariance
 from switchrr.regression.inference.effect_grid import effect_grid, reported_effects
 from switchrr.regression.inference.fit_warnings import warnings_about
 from switchrr.regression.inference.hypotheses import joint_tests, margin_tests
-from switchrr.regression.inference.prediction import Patients, predict_risk, predict_theta
+from switchrr.regression.inference.prediction import (
+    Patients,
+    Predictions,
+    predict_risk,
+    predict_theta,
+)
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.inference.standardised_fit import marginal_of_fit
 from switchrr.regression.not_offered import refuse, refuses
-from switchrr.regression.prediction_results import Predictions
 from switchrr.regression.solvers.fit import Fit
 from switchrr.results.effects import arm_labels, chosen_row, effects_table, with_labels
 from switchrr.results.margins import check_margin

@@ -14,7 +14,6 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, warn
 from switchrr.regression import saved_state
-from switchrr.regression.builtin_types import from_plain
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.inference.covariance import Covariance
 from switchrr.regression.inference.fit_warnings import cluster_warnings
@@ -22,6 +21,7 @@ from switchrr.regression.inference.model_checks import fit_robustly
 from switchrr.regression.model import SwitchGLM
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.robust.root import Root
+from switchrr.regression.saved_state import from_plain
 from switchrr.regression.solvers.likelihood import KINK
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 from switchrr.regression.solvers.matched_link import MatchedLikelihood

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from switchrr.core.bootstrap import bootstrap_estimate
 from switchrr.core.comparison import EDGE, RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.delta_limits import limits_from_theta, reach_of_theta, wald_limits
 from switchrr.core.measures import MEASURES, contrasts_of, switch, theta_of
 from switchrr.core.numerics.arrays import Array, divide
-from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.sandwich import Sandwich
 from switchrr.errors import warn
 from switchrr.transport.collapsibility import Strata

@@ -14,17 +14,18 @@ from switchrr.core.multiplicity import corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError
+from switchrr.results.documents.blocks import Block, Heading, one_line
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_columns
-from switchrr.results.summary import Summary
+from switchrr.results.summary import REPORT_SUFFIXES, Summary, paragraphs, save_document
+from switchrr.results.writing import suffix_of
 from switchrr.trials.analysis.time_course import TimeCourse
 from switchrr.trials.by_risk import RiskGroups
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcomes import Outcomes
-from switchrr.trials.report_document import write_report
 from switchrr.trials.result import LevelsResult, TrialResult
 from switchrr.trials.stack import Stack
 from switchrr.trials.subgroups import TrialSubgroups
@@ -334,3 +335,22 @@ class TrialReport(TrialResult):
         if cohort.sample.follow_up is None:
             raise InputError(f"The outcome of row {row} has no times. Pick another.")
         return plot_time_course(replace(courses[0], cohort=cohort), ax)
+
+
+def write_report(
+    path: str | os.PathLike[str], summary: Summary, main: TrialResult, parts: Sequence[LevelsResult]
+) -> None:
+    """The main result and each further part have their tables and notes, and then their plots."""
+    suffix_of(path, REPORT_SUFFIXES)
+    blocks = [*summary._blocks(), *_pictures(main)]
+    for part in parts:
+        table = part._in_a_report()
+        blocks += [Heading(one_line(table.title)), *table._body(), *_pictures(part)]
+    methods = methods_text(main._outcomes, [part._methods() for part in parts])
+    save_document(path, [*blocks, Heading("Methods"), *paragraphs([methods])])
+
+
+def _pictures(result: TrialResult) -> list[Block]:
+    from switchrr.results.plots.images import as_picture
+
+    return [as_picture(*each) for each in result._pictures()]

@@ -17,7 +17,7 @@ import switchrr as srr
 from switchrr.data.formulas import pickling
 from switchrr.data.intake import Intake
 from switchrr.regression import storage
-from switchrr.regression.builtin_types import to_plain
+from switchrr.regression.saved_state import to_plain
 from tests.helpers import INTERVAL, REFERENCE, dataset, fit_trial, model_checks_aside, quietly
 
 

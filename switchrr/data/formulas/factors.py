@@ -17,8 +17,7 @@ from switchrr.data.coding import level_key
 from switchrr.data.columns import clean, is_categorical, levels_of, numbers_in
 from switchrr.data.formulas import pickling
 from switchrr.data.formulas.expressions import Columns, Expression, unheard_of
-from switchrr.data.formulas.formula import Categories, Variable
-from switchrr.data.formulas.splines import PastTheKnotsError
+from switchrr.data.formulas.formula import Categories, PastTheKnotsError, Variable
 from switchrr.errors import InputError, listing, show, warn
 
 # A number column with more distinct values than this is taken to be continuous.

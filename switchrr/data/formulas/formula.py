@@ -13,9 +13,31 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.splines import BS
 
+from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas import pickling
-from switchrr.data.formulas.splines import bs
+
+
+class PastTheKnotsError(ValueError):
+    """`rows` marks the values that a spline does not reach."""
+
+    def __init__(self, rows: Array, low: float, high: float) -> None:
+        super().__init__(
+            f"a value lies outside {low:g} to {high:g}, the range that the spline was fitted on"
+        )
+        self.rows = rows
+
+
+class _Spline(BS):
+    def transform(self, x: Any, *arguments: Any, **options: Any) -> Any:
+        values, low, high = np.ravel(x), self._all_knots[0], self._all_knots[-1]
+        if (outside := (values < low) | (values > high)).any():
+            raise PastTheKnotsError(outside, low, high)
+        return super().transform(x, *arguments, **options)
+
+
+bs = patsy.stateful_transform(_Spline)
 
 
 class Categories(NamedTuple):

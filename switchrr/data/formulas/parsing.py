@@ -5,18 +5,22 @@ from __future__ import annotations
 import ast
 import builtins
 import contextlib
+import copy
+import datetime
 import functools
+import numbers
 import re
 import sys
 import threading
+import types
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from switchrr.data.columns import is_categorical, name_meant
-from switchrr.data.formulas import constants
 from switchrr.data.formulas.formula import STANDARD_NAMES, Formula, Variable, identifier
 from switchrr.data.formulas.slips import lost_powers
 from switchrr.errors import InputError, show, suggestion
@@ -39,6 +43,10 @@ _R_FUNCTIONS = {
     "poly": "Write x + I(x**2).",
     "offset": "Give known baseline risks with baseline=.",
 }
+NOT_A_CONSTANT: Any = object()
+_SCALARS = (numbers.Number, np.generic, str, bytes, datetime.date, datetime.timedelta)
+_CONTAINERS = (list, tuple, dict, set, np.ndarray, pd.Series, pd.Index, pd.DataFrame)
+_COMPUTED = (ast.Attribute, ast.Subscript, ast.Call, ast.BinOp, ast.Compare, ast.ListComp)
 
 
 def is_timed(text: str) -> bool:
@@ -225,8 +233,8 @@ class _Resolver(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         if not isinstance(node, ast.Name) and not self._varies(node):
-            value = constants.computed(node, self.names)
-            if value is not constants.NOT_A_CONSTANT:
+            value = computed(node, self.names)
+            if value is not NOT_A_CONSTANT:
                 return self._own(ast.unparse(node), value)
         return super().visit(node)
 
@@ -242,8 +250,8 @@ class _Resolver(ast.NodeTransformer):
 
     def _own(self, text: str, value: Any) -> ast.Name:
         if text not in self.own_names:
-            self.own_names[text] = constants.snapshot(value)
-        self.may_use_index |= constants.may_use_index(value)
+            self.own_names[text] = snapshot(value)
+        self.may_use_index |= may_use_index(value)
         return ast.Name(identifier(text), ast.Load())
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -309,3 +317,39 @@ def _is_plain(name: str) -> bool:
     except (SyntaxError, ValueError):
         return False
     return isinstance(tree, ast.Constant) or (isinstance(tree, ast.Name) and tree.id == name)
+
+
+def snapshot(value: Any) -> Any:
+    """A copy that later edits do not reach. Functions and other objects stay as they are."""
+    if isinstance(value, pd.DataFrame) or not isinstance(value, _CONTAINERS):
+        return value
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, NotImplementedError):  # it holds a module, or a contrast
+        return copy.copy(value)
+
+
+def computed(node: ast.AST, names: Mapping[str, Any]) -> Any:
+    """The value of an expression in the user's names, if it is data or a function of theirs."""
+    if not isinstance(node, _COMPUTED):
+        return NOT_A_CONSTANT
+    text = ast.unparse(node)
+    if text in names:  # a saved fit has the value, and not what it came from
+        return names[text]
+    used = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+    own = {name: names[name] for name in used if name in names}
+    if not own:
+        return NOT_A_CONSTANT
+    try:
+        value = eval(text, STANDARD_NAMES | own)  # a formula is code, here as in patsy
+    except Exception:  # the whole term will fail too, and is reported then
+        return NOT_A_CONSTANT
+    is_from_library = all(isinstance(each, types.ModuleType) for each in own.values())
+    if isinstance(value, _SCALARS + _CONTAINERS) or (callable(value) and not is_from_library):
+        return value
+    return NOT_A_CONSTANT
+
+
+def may_use_index(value: Any) -> bool:
+    """Whether a constant or function could match rows by their labels."""
+    return not isinstance(value, (*_SCALARS, list, tuple, dict, set, np.ndarray, types.ModuleType))

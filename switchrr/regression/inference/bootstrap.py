@@ -9,18 +9,17 @@ from functools import partial
 
 import numpy as np
 
-from switchrr.core.bootstrap import Resampling
+from switchrr.core.bootstrap import Resampling, bootstrap_estimate
 from switchrr.core.delta import Estimate
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.core.percentiles import bootstrap_estimate
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.core.units import Units
 from switchrr.errors import warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.robust import root as robust_root
-from switchrr.regression.robust.batch_roots import can_solve_many, solve_many
 from switchrr.regression.robust.equations import Equations
+from switchrr.regression.robust.root import can_solve_many, solve_many
 from switchrr.regression.solvers.batch_refits import can_batch, refit_many
 from switchrr.regression.solvers.fit import Fit
 from switchrr.regression.solvers.likelihood import Likelihood

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from switchrr.core.delta import critical_value
@@ -14,7 +15,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.data.columns import as_frame, column, has_column
 from switchrr.data.formulas.design import Design, Factors
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import InputError, check_alpha, listing, show, warn
 from switchrr.regression.inference.contrasts import estimates, sides_of, thetas
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.solvers.fit import Fit
@@ -125,7 +126,7 @@ def predict_risk(
     return {"risk": risk, "conf_low": np.minimum(low, risk), "conf_high": np.maximum(high, risk)}
 
 
-def risk_errors(fit: Fit, patients: Patients, arm: Array) -> Array:
+def _risk_errors(fit: Fit, patients: Patients, arm: Array) -> Array:
     """The delta method's standard error of each row's risk."""
     effect = patients.effect(arm)
     eta = fit.etas(effect)
@@ -178,3 +179,34 @@ def _risk_limits(
         corner = switch(special.expit(base_limit), theta_limit)
         limits.append(np.where(np.isnan(theta.std_error) | fit.uninformed(base), corner, limit))
     return limits[0], limits[1]
+
+
+class Predictions:
+    """What ``get_prediction`` returns."""
+
+    def __init__(self, fit: Fit, patients: Patients, arm: Array, ci: str) -> None:
+        self._fit, self._patients, self._arm, self._ci = fit, patients, arm, ci
+        self.predicted_mean = predict_risk(fit, patients, arm, None, 0.05)["risk"]
+        self.predicted, self.row_labels = self.predicted_mean, patients.index
+
+    @cached_property
+    def se_mean(self) -> Array:
+        return _risk_errors(self._fit, self._patients, self._arm)
+
+    @property
+    def se(self) -> Array:
+        return self.se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the limits of each risk, in two columns."""
+        check_alpha(alpha)
+        found = predict_risk(self._fit, self._patients, self._arm, self._ci, alpha)
+        return pd.DataFrame(found)[["conf_low", "conf_high"]].to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each risk with its standard error and limits."""
+        low, high = self.conf_int(alpha).T
+        columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        return pd.DataFrame(
+            columns | {"mean_ci_lower": low, "mean_ci_upper": high}, self.row_labels
+        )

@@ -2,7 +2,7 @@
 
 It takes the same rows as the likelihood fit of `solvers`, and needs no search over regimes.
 
-1. `root` solves the `equations` by Newton's method. `batch_roots` does so for many resamples.
+1. `root` solves the `equations` by Newton's method.
 2. `fit` adds the sandwich covariance.
-3. `score_test`, which `steady_statistic` keeps from dipping, is inverted for intervals.
+3. `score_test` is inverted for intervals.
 """

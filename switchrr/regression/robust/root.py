@@ -1,11 +1,4 @@
-"""The root of the robust equations.
-
-Newton's method in all parameters at once usually finds it. Where that does not settle at once, a
-slower way always does. For given effects, the baseline's equations are the gradient of a concave
-function, and Newton's method solves them. A second Newton iteration, around that one, solves the
-effects' equations. In a randomised trial those fall steadily on both sides of the kink, so no
-regimes are searched.
-"""
+"""The root of the robust equations: of one data set, or of many resamples at once."""
 
 from __future__ import annotations
 
@@ -15,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.measures import theta_from_link
+from switchrr.core.measures import switch, theta_from_link
 from switchrr.core.numerics.arrays import LARGE, Array, pilot_rows
 from switchrr.core.numerics.elimination import solve_linear
 from switchrr.core.numerics.newton import Iterate, newton
 from switchrr.core.numerics.split_design import has_indicators
 from switchrr.core.numerics.tolerances import TINY
-from switchrr.regression.robust.equations import Equations, Expansion, Linearised
+from switchrr.regression.robust.equations import NO_OVERSHOOT, Equations, Expansion, Linearised
 from switchrr.regression.solvers.likelihood import KINK
 from switchrr.regression.solvers.newton import (
     MANY_ROWS,
@@ -34,6 +27,9 @@ _LONGEST_QUICK_STEP = 3.0
 _MOST_TURNED = 0.2
 # A search that stalls within this many tolerances has converged.
 _NEARLY = 1e4
+_MOST_STEPS = 12
+# Beyond this the table of products of columns costs more than it saves.
+_MOST_PRODUCTS = 2_000_000
 
 
 class Root(NamedTuple):
@@ -84,7 +80,7 @@ def _damping(total: Array, parameters: Array) -> float:
     return float(np.linalg.norm(total) / longest_move + TINY)
 
 
-def solve_baseline(equations: Equations, x: Array) -> Root:
+def _solve_baseline(equations: Equations, x: Array) -> Root:
     """Solve for γ, keeping the effects of `x`."""
     split, etas = equations.n_base, equations.etas(x)
     at_zero = equations.by_row(np.maximum(theta_from_link(etas), 0))
@@ -112,7 +108,7 @@ def _expansion(equations: Equations, x: Array, free: Array) -> Expansion:
 
 def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
     """Newton's move for the effects, along the columns of `free`, with γ solved for."""
-    split, (x, converged, _) = equations.n_base, solve_baseline(equations, x)
+    split, (x, converged, _) = equations.n_base, _solve_baseline(equations, x)
     if not converged:
         return None
     _, total, slopes, _ = _expansion(equations, x, free)
@@ -174,7 +170,7 @@ def solve(
     effects = Root(x, True)
     if free.shape[1]:
         effects = _root_of(partial(_effect_step, equations, free), x, equations.tolerance)
-    root = solve_baseline(equations, effects.x)
+    root = _solve_baseline(equations, effects.x)
     return Root(root.x, root.converged and effects.converged)
 
 
@@ -206,3 +202,43 @@ def estimate(equations: Equations) -> Root:
         moved = np.bincount(equations.cell + 1, equations.people * np.abs(change))[1:]
         effects[moved < 100 * equations.tolerance] = 0
     return root
+
+
+def can_solve_many(equations: Equations) -> bool:
+    """Whether `solve_many` is worth its while."""
+    return equations.n_rows * equations.n_params**2 <= _MOST_PRODUCTS
+
+
+def solve_many(equations: Equations, x: Array, totals: Array) -> Array:
+    """The root for each row of totals, by Newton's method from `x`; NaN where it did not settle."""
+    split, n_params, design = equations.n_base, len(x), np.asarray(equations.design)
+    by_base, by_effect = (
+        np.einsum("in,jn->nij", design, part).reshape(equations.n_rows, -1)
+        for part in np.split(design, [split])
+    )
+    events, nonevents = np.split(totals, 2, axis=1)
+    people, roots = events + nonevents, np.full((len(totals), n_params), np.nan)
+    active, here = np.arange(len(totals)), np.tile(x, (len(totals), 1))
+    for _ in range(_MOST_STEPS):
+        linear, eta = here[:, :split] @ design[:split], here[:, split:] @ design[split:]
+        # What runs off is left to the solver for one sample, which has the care for it.
+        is_tame = np.maximum(np.abs(linear), np.abs(eta)).max(axis=1, initial=0) < NO_OVERSHOOT
+        active, here, linear, eta = (each[is_tame] for each in (active, here, linear, eta))
+        if not len(active):
+            break
+        baseline, ratio = 1 / (1 + np.exp(-linear)), np.exp(-np.abs(eta))
+        risk = switch(baseline, theta_from_link(eta))
+        total, ratio = (events[active] - people[active] * risk) @ design.T, ratio * people[active]
+        slopes = (
+            (ratio * baseline * (1 - baseline)) @ by_base,
+            (ratio * np.where(eta > 0, 1 - baseline, baseline)) @ by_effect,
+        )
+        jacobian = np.concatenate([each.reshape(len(active), n_params, -1) for each in slopes], 2)
+        is_regular = np.linalg.slogdet(jacobian)[0] > 0
+        active, here, total = active[is_regular], here[is_regular], total[is_regular]
+        move = np.linalg.solve(jacobian[is_regular], total[:, :, None])[:, :, 0]
+        arrived = np.abs(total * move).sum(axis=1) < equations.tolerance
+        here = here + move / np.maximum(np.abs(move).max(axis=1, keepdims=True, initial=0), 1)
+        roots[active[arrived]] = here[arrived]
+        active, here = active[~arrived], here[~arrived]
+    return roots

@@ -6,8 +6,7 @@ import numpy as np
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, SINGULAR, TINY
-from switchrr.regression.solvers.derivatives import switch_rows
-from switchrr.regression.solvers.likelihood import Likelihood
+from switchrr.regression.solvers.likelihood import Likelihood, switch_rows
 from switchrr.regression.solvers.newton import TOLERANCE
 from switchrr.regression.solvers.regime_search import TIE, Search
 

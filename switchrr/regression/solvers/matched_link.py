@@ -11,8 +11,12 @@ import numpy as np
 from switchrr.core.measures import theta_from_scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, SQUARABLE
-from switchrr.regression.solvers.derivatives import RowTerms, hits_and_misses, on_log_scale
-from switchrr.regression.solvers.likelihood import Likelihood
+from switchrr.regression.solvers.likelihood import (
+    Likelihood,
+    RowTerms,
+    hits_and_misses,
+    on_log_scale,
+)
 
 _NEAR_THE_BOUND = 1e-3  # in log risk
 

@@ -6,16 +6,15 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchrr.core.numerics.arrays import LARGE, PILOT_ROWS, Array, pilot_rows
 from switchrr.core.numerics.elimination import least_curvature, solve_linear
 from switchrr.core.numerics.split_design import by_row, has_indicators
-from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
+from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, ROUNDING, SQUARABLE, TINY
 from switchrr.core.progress import with_progress
-from switchrr.regression.solvers.joint_flips import covariance_of, gains_of, unrelated_groups
 from switchrr.regression.solvers.likelihood import KINK, Likelihood
 from switchrr.regression.solvers.newton import (
     Maximum,
@@ -24,6 +23,7 @@ from switchrr.regression.solvers.newton import (
     can_move,
     free_directions,
     inverse,
+    inverse_root,
     newton_raphson,
     solve_pattern,
 )
@@ -31,7 +31,7 @@ from switchrr.regression.solvers.newton import (
 # Two maxima closer than this in log-likelihood are equally good.
 TIE = 1e-8
 MOST_EXHAUSTIVE_CELLS = 6
-# From this many, what the cells share is known so well that `joint_flips` can tell their gains.
+# From this many, what the cells share is known so well that one joint fit can tell their gains.
 MANY_CELLS = 100
 # Rows times starts that one search may spend.
 _SEARCH_BUDGET = 100_000
@@ -39,6 +39,13 @@ _SEARCH_BUDGET = 100_000
 _FLAT_A_ROW = 1e-7
 # A cell that promises less has no events, or the same θ in both regimes.
 _WORTH_A_FIT = 1e-5
+# For each standard error that a cell's η moves, its gain is out by less than this, plus a multiple
+# of how far the other cells push it.
+_OWN_ERROR, _TIMES_THE_PUSH = 0.02, 2.0
+# Over a longer move of the baseline's logit, the likelihood is not near enough to a quadratic.
+_LONGEST_SHIFT = 1.0
+# The most that the others of its group may explain of a cell's variance, about.
+_MOST_SHARED = 0.02
 
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
@@ -385,14 +392,14 @@ class Search:
             return list(np.flatnonzero(promising))
         # Those on the kink were tried when the active set was released.
         cells = np.flatnonzero(promising & ~likelihood.on_kink(maximum.x))
-        covariance = covariance_of(likelihood, maximum, cells)
-        groups, flips = list(unrelated_groups(covariance)), []
+        covariance = _covariance_of(likelihood, maximum, cells)
+        groups, flips = list(_unrelated_groups(covariance)), []
         for group in groups:
             own = cells[group]
             if len(own) < 3 or (together := self._flipped(maximum, own, restriction)) is None:
                 flips += list(own)
                 continue
-            gain, error = gains_of(likelihood, maximum, together, own, covariance[group][:, group])
+            gain, error = _gains_of(likelihood, maximum, together, own, covariance[group][:, group])
             winners = own[(gain > _WORTH_A_FIT) & np.isfinite(error)]
             if len(winners) > 1 and len(groups) == 1:
                 flips.append(winners)
@@ -422,3 +429,71 @@ class Search:
             np.bincount(cell, values, n_cells) for values in (terms.score_effect, terms.info_effect)
         )
         return sides * score / np.sqrt(information + ROUNDING)
+
+
+def _unrelated_groups(covariance: Array) -> Iterator[list[int]]:
+    """Positions, in groups that are nearly uncorrelated. Two arms of one level share none."""
+    shared, left = _correlation(covariance) ** 2, list(range(len(covariance)))
+    while left:
+        group, explained = [], np.zeros(len(shared))
+        for each in left:
+            if explained[each] < _MOST_SHARED:
+                group.append(each)
+                explained += shared[each]
+        left = sorted(set(left) - set(group))
+        yield group
+
+
+def _std_errors(covariance: Array) -> Array:
+    return np.sqrt(np.maximum(np.diagonal(covariance), SQUARABLE))
+
+
+def _correlation(covariance: Array) -> Array:
+    """With 0 on the diagonal."""
+    std_errors = _std_errors(covariance)
+    return covariance / np.outer(std_errors, std_errors) * (1 - np.eye(len(covariance)))
+
+
+class Gains(NamedTuple):
+    """The rise in log-likelihood if one cell alone changed, and how far that may be out."""
+
+    estimate: Array
+    error: Array
+
+
+def _covariance_of(likelihood: Likelihood, maximum: Maximum, cells: Array) -> Array:
+    """That of some cells' η."""
+    root = inverse_root(maximum.information)[likelihood.n_base + cells]
+    return root @ root.T
+
+
+def _gains_of(
+    likelihood: Likelihood, before: Maximum, after: Maximum, cells: Array, covariance: Array
+) -> Gains:
+    """`after` has `cells` in their other regime. `covariance` is theirs, `before`."""
+    linear = [likelihood.linear_base(each.x) for each in (before, after)]
+    old, new = (
+        likelihood.row_terms(
+            base,
+            likelihood.by_row(likelihood.etas(each.x)),
+            likelihood.by_row(each.sides, -1.0),
+            likelihood.events,
+            likelihood.nonevents,
+            False,
+        )
+        for base, each in zip(linear, (before, after), strict=True)
+    )
+    shift = linear[1] - linear[0]
+    # At a maximum the other rows' score cancels the cell's own, so the trapezoid rule gives what
+    # they lose by the baseline's shift.
+    gain = new.llf - old.llf - shift * (old.score_base + new.score_base) / 2
+    estimate, shifts, n_rows = (
+        (likelihood.effect @ each)[cells] for each in (gain, np.abs(shift), np.ones(len(shift)))
+    )
+    # One regime can know a cell's η far better than the other, and tie it far more to the rest.
+    ends = [(before.x, covariance), (after.x, _covariance_of(likelihood, after, cells))]
+    moves = sum(np.abs(likelihood.etas(x))[cells] / _std_errors(each) for x, each in ends)
+    correlation = np.max([np.abs(_correlation(each)) for _, each in ends], axis=0)
+    push = np.linalg.norm(correlation * moves, axis=1)
+    error = moves * (_OWN_ERROR + _TIMES_THE_PUSH * push)
+    return Gains(estimate, np.where(shifts < _LONGEST_SHIFT * n_rows, error, np.inf))

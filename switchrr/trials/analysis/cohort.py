@@ -12,10 +12,10 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array, divide, group_rows
 from switchrr.core.numerics.split_design import Indicators, SplitDesign
+from switchrr.data.follow_up import censoring_groups
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.design_basis import Basis
 from switchrr.data.sample import Sample
-from switchrr.data.timed_rows import censoring_groups
 from switchrr.errors import InputError, listing, show
 from switchrr.tables.records import Records
 from switchrr.trials.estimators.weights import (

@@ -18,7 +18,7 @@ from switchrr.data.formulas.design_basis import Basis
 from switchrr.errors import InputError, show
 from switchrr.tables.records import Records
 from switchrr.trials.analysis.cohort import Cohort
-from switchrr.trials.estimators.logistic import fit_logistic
+from switchrr.trials.estimators.working_models import fit_logistic
 
 N_FOLDS, N_SPLITS = 5, 9
 # Patients with the rarer outcome, for each group and for each coefficient of the score.

@@ -26,7 +26,7 @@ from switchrr.core.numerics.split_design import add_products, by_row, indicators
 from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.units import Units
 from switchrr.tables.records import Estimated, Records
-from switchrr.trials.estimators.logistic import fit_logistic
+from switchrr.trials.estimators.working_models import fit_logistic
 
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.
 _SEPARATED = 1e-4

@@ -18,8 +18,7 @@ from switchrr.core.delta import joint_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.basis import informative
 from switchrr.core.numerics.split_design import gram
-from switchrr.trials.estimators.cox import Cox
-from switchrr.trials.estimators.logistic import fit_logistic
+from switchrr.trials.estimators.working_models import Cox, fit_logistic
 
 # A direction with less information than this is no covariate: it repeats others, or is constant.
 _NO_INFORMATION = 1e-7

@@ -1,9 +1,4 @@
-"""How a logistic or Cox model is fitted that serves only for its predictions.
-
-Nobody reads their coefficients, so a ridge that is far too slight to move a prediction keeps them
-finite. A level without events, or a column that repeats another, then needs no care of its own.
-Designs have their columns in rows, each of mean square 1.
-"""
+"""Logistic and Cox models that serve only for their predictions: of outcomes, and of dropout."""
 
 from __future__ import annotations
 
@@ -11,15 +6,27 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.arrays import LARGE, Array, divide, pilot_rows
 from switchrr.core.numerics.basis import whitening
+from switchrr.core.numerics.elimination import diagonal_size
 from switchrr.core.numerics.newton import Iterate, has_risen, newton, rounding_of
+from switchrr.core.numerics.split_design import (
+    Indicators,
+    SplitDesign,
+    add_products,
+    gram,
+    row_blocks,
+)
+from switchrr.core.numerics.tolerances import TINY
 
 # As a share of the information that the outcomes hold.
 RIDGE = 1e-9
 # Converged when a full step promises less than this in log-likelihood.
 _TOLERANCE = 1e-9
+# A subsample with a logit beyond this may be separated, and is then a bad start.
+_LARGEST_PILOT_LOGIT = 10
 
 
 class Objective(NamedTuple):
@@ -80,3 +87,141 @@ def maximise(
 
     end = newton(at(x, expand(x)), most_halvings=50, most_steps=100)
     return Optimum(end.solution, end.state, end.has_arrived)
+
+
+class Cox:
+    """Proportional hazards, with Breslow's handling of ties.
+
+    A row is at risk at the first `n_at_risk` of the times at which anybody leaves. If `leaves`,
+    it leaves at the last of those.
+    """
+
+    def __init__(self, covariates: Any, n_at_risk: Array, leaves: Array, people: Array) -> None:
+        self.covariates, self.n_at_risk, self.people = covariates, n_at_risk, people
+        self.leaving = people * leaves
+        self._last_time = SplitDesign.of(Indicators(n_at_risk - 1, np.ones(n_at_risk.max())))
+        self._by_time = self._last_time @ self.leaving
+        self._ridge = np.full(len(covariates), RIDGE * self.leaving.sum())
+
+    def _at_risk(self, linear: Array) -> tuple[Array, Array]:
+        """Each row's relative hazard, and the sum of those at risk at each time."""
+        relative = np.exp(np.maximum(linear - linear.max(), -300))
+        return relative, np.cumsum((self._last_time @ (self.people * relative))[::-1])[::-1]
+
+    def _expand(self, x: Array) -> Objective:
+        linear = x @ self.covariates
+        relative, at_risk = self._at_risk(linear)
+
+        def derivatives() -> tuple[Array, Array]:
+            hazard = np.append(0, np.cumsum(self._by_time / at_risk))
+            expected = self.people * relative * hazard[self.n_at_risk]
+            sums = np.zeros((len(at_risk), len(x)))
+            add_products(sums, self._last_time, self.people * relative, self.covariates)
+            means = np.cumsum(sums[::-1], axis=0)[::-1] / at_risk[:, None]
+            information = gram(self.covariates, expected) - (means.T * self._by_time) @ means
+            return self.covariates @ (self.leaving - expected), information
+
+        return Objective(
+            self.leaving @ np.log(relative) - self._by_time @ np.log(at_risk), derivatives
+        )
+
+    def score_at_zero(self) -> tuple[Array, Array]:
+        """The score and information where no covariate matters."""
+        return self._expand(np.zeros(len(self.covariates))).derivatives()
+
+    def chance_of_staying(self, n_times: Array) -> Array:
+        """Each row's fitted chance of outlasting its first `n_times` times.
+
+        The baseline is Kalbfleisch and Prentice's, so without covariates this is Kaplan–Meier.
+        """
+        x = maximise(self._expand, np.zeros(len(self.covariates)), self._ridge, Inverse.of).x
+        relative, at_risk = self._at_risk(x @ self.covariates)
+        left = self._last_time @ (self.leaving * relative)
+        steps = -np.log(np.maximum(1 - left / at_risk, TINY)) * self._by_time / left
+        return np.exp(-np.append(0, np.cumsum(steps))[n_times] * relative)
+
+
+class Logistic(NamedTuple):
+    """logit risk = `by_covariates` + the intercept of the row's cell.
+
+    The covariates come before the cells, in `design` and in `inverse`.
+    """
+
+    design: SplitDesign
+    slopes: Array
+    by_covariates: Array
+    intercepts: Array
+    inverse: Inverse
+    converged: bool
+
+
+class _Information(NamedTuple):
+    """In blocks. That of the cells is diagonal."""
+
+    covariates: Array
+    crossed: Array
+    cells: Array
+
+    def inverse(self, ridge: Array) -> Inverse:
+        """The larger diagonal block is eliminated: the cells', or that of a factor."""
+        covariates, crossed, cells = self
+        if diagonal_size(covariates) > len(cells):
+            return Inverse.of(np.block([[covariates, crossed.T], [crossed, np.diag(cells)]]), ridge)
+        split = len(covariates)
+        own = 1 / np.maximum(cells + ridge[split:], TINY)
+        means = crossed * own[:, None]
+        root = whitening(covariates + np.diag(ridge[:split]) - crossed.T @ means)
+        return Inverse(np.vstack([root, -means @ root]), np.append(np.zeros(split), own))
+
+
+def fit_logistic(covariates: Any, cells: Any, events: Array, people: Array) -> Logistic:
+    """Each cell's fitted events equal its own. One that has people needs both outcomes.
+
+    `cells` are `indicators`, and `events` may be sums of pseudo-values.
+    """
+    design, split, totals = SplitDesign.of(covariates, cells), len(covariates), cells @ people
+    risk = _risks(cells, events, people)
+
+    def expand(x: Array) -> Objective:
+        value, score = 0.0, np.zeros(len(x))
+        information = _Information(
+            np.zeros((split, split)), np.zeros((len(cells), split)), np.zeros(len(cells))
+        )
+        for rows in row_blocks(design):
+            block, own = covariates[:, rows], cells[:, rows]
+            linear = x[:split] @ block + x[split:] @ own
+            tail = np.log1p(np.exp(-np.abs(linear)))
+            softplus, fitted = np.maximum(linear, 0) + tail, np.exp(np.minimum(linear, 0) - tail)
+            expected = people[rows] * fitted
+            residual, weight = events[rows] - expected, expected * (1 - fitted)
+            value += events[rows] @ linear - people[rows] @ softplus
+            score[:split] += block @ residual
+            score[split:] += own @ residual
+            add_products(information.covariates, block, weight, block)
+            add_products(information.crossed, own, weight, block)
+            information.cells[:] += own @ weight
+        return Objective(value, lambda: (score, information))
+
+    start = np.append(np.zeros(split), special.logit(risk))
+    if len(people) >= LARGE and not design.has_indicators:
+        start = _pilot_start(covariates, cells, events, people, start)
+    ridge = np.append(np.full(split, RIDGE * (totals @ (risk * (1 - risk)))), totals == 0)
+    x, inverse, converged = maximise(expand, start, ridge, _Information.inverse)
+    return Logistic(design, x[:split], x[:split] @ covariates, x[split:], inverse, converged)
+
+
+def _risks(cells: Any, events: Array, people: Array) -> Array:
+    return divide(cells @ events, cells @ people, 0.5)
+
+
+def _pilot_start(
+    covariates: Array, cells: Array, events: Array, people: Array, plain: Array
+) -> Array:
+    """The fit to a subsample, if that has a finite one; and else the `plain` start."""
+    rows = pilot_rows(len(people))
+    cells, events, people = cells[:, rows], events[rows], people[rows]
+    if not people.any() or np.any(np.abs(_risks(cells, events, people) - 0.5) >= 0.5):
+        return plain
+    pilot = fit_logistic(covariates[:, rows], cells, events, people)
+    x = np.append(pilot.slopes, pilot.intercepts)
+    return x if np.abs(x @ pilot.design).max() < _LARGEST_PILOT_LOGIT else plain

@@ -13,8 +13,7 @@ from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.data.columns import as_frame, column, has_column, levels_of
 from switchrr.errors import InputError, about, listing, show, warn
 from switchrr.trials.analysis.protocol import Protocol
-from switchrr.trials.harms.filters import Filtered
-from switchrr.trials.harms.matching import identifiers, one_row_each, rows_of
+from switchrr.trials.harms.matching import Filtered, identifiers, one_row_each, rows_of
 from switchrr.trials.harms.result import AdverseEvents
 from switchrr.trials.harms.tally import Tally, coded, warn_of_split_terms
 

@@ -14,8 +14,13 @@ from switchrr.core.measures import MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array, as_floats, broadcast, check_risk
 from switchrr.errors import InputError, in_any_case
 from switchrr.trials.planning.design import Design
-from switchrr.trials.planning.rejection import is_exact, power_of
-from switchrr.trials.planning.sizes import FEWEST_CLUSTERS, MOST_PATIENTS, smallest_arms
+from switchrr.trials.planning.rejection import (
+    FEWEST_CLUSTERS,
+    MOST_PATIENTS,
+    is_exact,
+    power_of,
+    smallest_arms,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,10 +18,11 @@ from switchrr.regression.inference import bootstrap
 from switchrr.regression.robust import fit as robust_fit
 from switchrr.regression.robust import root as robust_root
 from switchrr.regression.robust import score_test
-from switchrr.regression.solvers import profile, regime_search
+from switchrr.regression.solvers import likelihood_fit as profile
+from switchrr.regression.solvers import regime_search
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 from switchrr.tables.pooling import stability
-from switchrr.trials.estimators import logistic
+from switchrr.trials.estimators import working_models as logistic
 from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
 
 NUMBERS = [*INTERVAL, "std_error", "p_value"]
