@@ -55,8 +55,9 @@ def pool_imputations(
     Parameters
     ----------
     results : list
-        Trial reports or their subgroups; robust or doubly robust fits, or their marginal effects;
-        tables from `two_by_two`, `paired` or `stratified`; or strata that were ``pooled()``.
+        Trial reports or their subgroups; robust or doubly robust fits, or their marginal effects
+        in the study's population; tables from `two_by_two`, `paired` or `stratified`;
+        or strata that were ``pooled()``.
     at : dict or DataFrame, optional
         For fits, the values of the modifiers, as in ``effects``.
     alpha : float, optional

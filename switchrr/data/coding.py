@@ -182,7 +182,7 @@ class Arms:
         """Name an arm for a patient. A control that is no treatment has no name."""
         if level_key(level) in {*dict(_NO_AND_YES), *_CONTROL_NAMES} and level == self.levels[0]:
             return ""
-        is_yes_or_no = len(self.levels) == 2 and _says_yes(level)
+        is_yes_or_no = len(self.levels) == 2 and _says_yes(level) and level != self.levels[0]
         if is_yes_or_no and not self.name(self.levels[0]):
             return str(self.column)
         return self.label(level)

@@ -341,7 +341,15 @@ def _fit_with_family(model: Any, method: str, /, *arguments: Any, **options: Any
         model.family = family._copy_for(view, view.outcome, [])
     if family.treatment is not None:
         return _fit_in_chosen_regime(model, fit)
-    results = fit()
+    try:
+        results = fit()
+    except ValueError as error:
+        if not internals.is_from_impossible_weights(error):
+            raise
+        raise InputError(
+            "statsmodels' solver broke down, because the fitted risks left [0, 1]. Use "
+            'SwitchBinomial(treatment="column"), which has no such fault, or srr.glm.'
+        ) from error
     # statsmodels itself asks for a fit of no steps, to wrap estimates that it already has.
     if method == "fit" and results is not None and options.get("maxiter") != 0:
         for message in _doubts_about(family, results):

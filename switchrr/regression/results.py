@@ -191,7 +191,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         return self._analytic_effects(None, self._fit.interval, self.alpha)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
-        return rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+        rows = rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+        self._problem.warn_of_controls_dose(patients)
+        return rows
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = np.nan_to_num(reported_effects(self._problem, at, self.warnings)[1])

@@ -107,7 +107,7 @@ def rows_by_label(
         both = [np.append(key[own], key[len(labels) :]) for key in keys]
         rows[i] = np.append(own, -1)[_position_among_first(both, len(own), len(patients))]
     if (is_absent := (rows < 0).any(axis=0) & given.notna().all(axis=1).to_numpy()).any():
-        _refuse_levels(given[is_absent])
+        _refuse_levels(given[is_absent], "This result has no row")
     return PatientRows(others.iloc[comparison[1]], rows, columns)
 
 
@@ -141,9 +141,9 @@ def _require_columns(frame: pd.DataFrame, columns: Sequence[Hashable]) -> None:
             )
 
 
-def _refuse_levels(absent: pd.DataFrame) -> None:
+def _refuse_levels(absent: pd.DataFrame, cause: str = "The study has no patients") -> None:
     where = listing(describe_rows(absent.drop_duplicates()), quote=False)
     raise InputError(
-        f"The study has no patients where {where}, so it has no θ to carry there. Recode those "
+        f"{cause} where {where}, so it has no θ to carry there. Recode those "
         "rows, merge levels, or leave those rows out."
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.coding import Subject
+from switchrr.data.coding import Subject, level_key
 from switchrr.data.columns import as_frame, column, risks_in
-from switchrr.errors import InputError, check_choice
+from switchrr.errors import InputError, check_choice, listing
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row, labels_of, row_labels
@@ -443,3 +443,26 @@ class ThetaResult(Shown):
             for name, text in self._facts().items()
             if name == "Rows dropped" and text != "0"
         }
+
+
+def contradictions(results: Sequence[ThetaResult]) -> Iterator[str]:
+    """Warnings that results with one θ each, which are to be combined, ask different questions."""
+    names = [each._names(each.effects(), 0) for each in results]
+    outcomes, treatments, controls = (
+        dict.fromkeys(filter(None, each)) for each in zip(*names, strict=True)
+    )
+    both = [arm for arm in treatments if level_key(arm) in map(level_key, controls)]
+    coded = [each._subject.arms for each in results if each._subject.arms]
+    are_controls = {(arms.column, level_key(arms.levels[0])) for arms in coded}
+    both += [
+        arms.label(arms.active[0])
+        for arms in coded
+        if (arms.column, level_key(arms.active[0])) in are_controls
+    ]
+    if both:
+        yield (
+            f"{listing(dict.fromkeys(both))} is the treatment in one report and the control in "
+            "another."
+        )
+    if len(set(map(level_key, outcomes))) > 1:
+        yield f"The reports name different events: {listing(outcomes)}. Check that they are alike."

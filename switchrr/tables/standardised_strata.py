@@ -40,13 +40,13 @@ def marginal_of_strata(
     """Weight a study's strata to its own population or to a target, within each level of `by`."""
     if target is None:
         people, population = counts.totals.sum(axis=(0, 2)), OWN_POPULATION
-        levels = Levels.in_study(by, [counts.design], counts.member, people)
+        levels = Levels.in_study(by, counts.sample, counts.member, people)
         parts = levels.map(
             lambda i: StandardisedStrata(counts, people * (levels.code == i), None, alpha), record
         )
     else:
         table = Target(target, counts.sample, needs_both=True)
-        levels, population = Levels.in_target(by, [counts.design], table), table.describe()
+        levels, population = Levels.in_target(by, counts.sample, table), table.describe()
         parts = levels.map(
             lambda i: StandardisedStrata(
                 counts, *_read_target(counts, table.within(levels.code == i)), alpha

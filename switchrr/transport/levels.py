@@ -14,6 +14,7 @@ from switchrr.data.columns import column, has_column, levels_of, name_meant, who
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.factors import MOST_DISCRETE_VALUES, Factor
 from switchrr.data.formulas.formula import Variable
+from switchrr.data.sample import Sample
 from switchrr.data.target import Target
 from switchrr.errors import InputError, about, listing, show
 from switchrr.results.effects import describe_rows
@@ -55,10 +56,10 @@ class Levels:
         return cls(labels, code, np.bincount(code[rows], people[rows]) / people.sum())
 
     @classmethod
-    def in_study(cls, by: Any, designs: Iterable[Design], rows: Any, people: Array) -> Levels:
+    def in_study(cls, by: Any, sample: Sample, rows: Any, people: Array) -> Levels:
         """Divide some `rows` of a study, which stand for `people`, by variables of its formulas."""
-        variables, factors = _variables(designs), {}
-        for name in _names(by):
+        variables, factors = _variables(sample.designs.values()), {}
+        for name in _names(by, sample.request.treatment):
             if (key := name_meant(name, variables)) not in variables:
                 raise InputError(
                     f"by={show(name)} must be a variable of the analysis, which has "
@@ -71,10 +72,10 @@ class Levels:
         return cls.of(factors, people)
 
     @classmethod
-    def in_target(cls, by: Any, designs: Iterable[Design], target: Target) -> Levels:
+    def in_target(cls, by: Any, sample: Sample, target: Target) -> Levels:
         """Divide a target by any of its columns, or by variables of the study's formulas."""
-        variables, factors = _variables(designs), {}
-        for name in _names(by):
+        variables, factors = _variables(sample.designs.values()), {}
+        for name in _names(by, sample.request.treatment):
             if name in variables and not has_column(target.frame, name):
                 design, variable = variables[name]
                 factor = design.new(target.frame)[variable]
@@ -113,10 +114,15 @@ class Levels:
         return [note] if names else []
 
 
-def _names(by: Any) -> list[Hashable]:
+def _names(by: Any, treatment: Hashable) -> list[Hashable]:
     names = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
     if not all(isinstance(name, Hashable) for name in names):
         raise InputError('by= takes the name of a column, or a list of names, such as by="sex".')
+    if any(name_meant(name, [treatment]) == treatment for name in names):
+        raise InputError(
+            f"by={show(treatment)} is the treatment, and each arm has its own row already. Name "
+            "something that describes the patients, such as their sex."
+        )
     return names
 
 

@@ -106,8 +106,8 @@ class MarginalEffect(TwoRisksResult):
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         if np.isnan(self._comparison.risks.var1).any():
             raise InputError(
-                "These results have no covariance to pool. A marginal effect needs the study's own "
-                'patients, and ci="delta" or "score".'
+                'An effect in a target, or one with ci="bootstrap", has no covariance to pool. '
+                "Pool the effects in the study's own population, or the fits themselves."
             )
         return super()._sampled_risks(at)
 

@@ -14,8 +14,8 @@ from switchrr.core.numerics.arrays import broadcast, check_range, check_risk
 from switchrr.data.coding import Subject
 from switchrr.data.columns import refuse_rows
 from switchrr.data.target import normalised
-from switchrr.errors import InputError, check_alpha, listing, show
-from switchrr.results.theta_result import ThetaResult
+from switchrr.errors import InputError, check_alpha, listing, warn
+from switchrr.results.theta_result import ThetaResult, contradictions
 from switchrr.transport.collapsibility import Strata, marginal_risks
 from switchrr.transport.levels import Levels
 from switchrr.transport.marginal_effect import MarginalEffect
@@ -48,8 +48,11 @@ def marginalize(
 
     Notes
     -----
-    The effects must come from separate patients, as those of one variable's subgroups do. The
-    baselines and shares are taken as known. Each effect is drawn on the scale on which it was
+    Different effects must come from separate patients, as those of one variable's subgroups do.
+    One result may be given for several strata, which then share its error. The baselines and shares
+    are taken as known.
+
+    Each effect is drawn on the scale on which it was
     published, with the error that its limits imply, and converted at its own control risk. The
     limits are percentiles of the marginal effects of those draws. The draws are a fixed
     quasi-random sequence, so the answer is the same each time.
@@ -71,11 +74,13 @@ def marginalize(
     theta, baseline, share = (
         pd.Series(each) if isinstance(each, Mapping) else each for each in (theta, baseline, share)
     )
-    theta, effects = _read_effects(theta)
+    warnings: list[str] = []
+    theta, effects = _read_effects(theta, warnings)
     arrays, index = broadcast(theta=theta, baseline=baseline, share=share)
-    if arrays[0].ndim > 1 or (effects and len(effects) != arrays[0].size):
+    if arrays[0].ndim > 1:
         raise InputError("theta, baseline and share each take one value for each stratum.")
     thetas, baselines, shares = map(np.atleast_1d, arrays)
+    effects = effects * (len(thetas) // max(len(effects), 1))  # one effect may serve them all
     labels = pd.DataFrame(index=range(len(thetas)) if index is None else index)
     missing = np.isnan(thetas + baselines + shares)
     refuse_rows(missing, labels.index, "A value is missing", mend="Drop that stratum.")
@@ -90,19 +95,23 @@ def marginalize(
     elif len(lacking) < len(effects):
         note = f"the effect of stratum {listing(labels.index[lacking])} has none"
     notes = [f"There are no limits, since {note}."] if inference.method == "none" else []
-    warnings = list(dict.fromkeys(text for each in effects for text in each.warnings))
+    warnings += dict.fromkeys(text for each in effects for text in each.warnings)
     whole = Levels.of({}, strata.share)
     return MarginalEffect([[(strata, inference)]], whole, Subject(), {}, alpha, warnings, notes)
 
 
-def _read_effects(given: Any) -> tuple[Any, list[PublishedEffect]]:
+def _read_effects(given: Any, record: list[str]) -> tuple[Any, list[PublishedEffect]]:
     """The values of θ; and the effects behind them, if any is a result."""
     if isinstance(given, ThetaResult):
         given = [given]
     is_list = isinstance(given, list | tuple | pd.Series | np.ndarray) and np.ndim(given) == 1
     if not is_list or not any(isinstance(each, ThetaResult) for each in given):
         return given, []
-    effects = list(map(as_published, given))
+    items = list(given)
+    distinct = {id(each): as_published(each) for each in items}
+    effects = [distinct[id(each)] for each in items]
+    for message in contradictions([each for each in given if isinstance(each, ThetaResult)]):
+        warn(message, record)
     thetas = [each.effects()["theta"].item() for each in effects]
     return pd.Series(thetas, given.index) if isinstance(given, pd.Series) else thetas, effects
 
@@ -114,14 +123,18 @@ def _inference_from_draws(
 
     # The order in which the strata were listed must not change the answer.
     order = [i for i in np.lexsort(strata[1:]) if strata.share[i]]
+    # Strata that are given the same result share its error.
+    source = {
+        key: column for column, key in enumerate(dict.fromkeys(id(effects[i]) for i in order))
+    }
     if len(order) > _MOST_WITH_LIMITS:
         raise InputError(
-            f"Limits are given for at most {_MOST_WITH_LIMITS} strata, not {show(len(order))}. "
+            f"Limits are given for at most {_MOST_WITH_LIMITS} strata, not {len(order):,}. "
             "Merge strata, or give plain values of θ."
         )
-    points = qmc.Sobol(len(order), scramble=False).random_base2(_DRAWS_AS_POWER_OF_2)
+    points = qmc.Sobol(len(source), scramble=False).random_base2(_DRAWS_AS_POWER_OF_2)
     normal = special.ndtri(points + 0.5 / len(points)).T
-    draws = [effects[i]._draws(z, strata.baseline[i]) for i, z in zip(order, normal, strict=True)]
+    draws = [effects[i]._draws(normal[source[id(effects[i])]], strata.baseline[i]) for i in order]
     risk1, risk0 = marginal_risks(np.transpose(draws), strata.baseline[order], strata.share[order])
     replicates = np.column_stack([risk1, np.full(len(risk1), risk0)])
     return bootstrap_inference(*strata.risks(), replicates, alpha)._replace(method="published")

@@ -21,6 +21,7 @@ from switchrr.errors import InputError, about, show
 from switchrr.formatting import fixed, p_clause
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
+from switchrr.results.individual_risks import names_a_column
 from switchrr.results.meaning import named
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.options import Options
@@ -320,6 +321,18 @@ class RiskGroups(LevelsResult):
         0.05
         """
         return self._pooled.individualize(baseline, paired=paired, **options)
+
+    def compare_measures(
+        self, baseline: ArrayLike, *, paired: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        """Predict the risk if treated under each measure, as in `ThetaResult.compare_measures`.
+
+        Given risks get the effect of each group. A table of patients, who belong to no group, gets
+        the θ that the groups share, as it does from `individualize`.
+        """
+        if names_a_column(baseline):
+            return self._pooled.compare_measures(baseline, paired=paired, **options)
+        return super().compare_measures(baseline, paired=paired, **options)
 
     def _against_theta(self, row: int) -> list[str]:
         return self._pooled._against_theta(self._arm_of_row[row])

@@ -44,7 +44,7 @@ class TrialResult(TwoRisksResult):
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         self._labels, self._analyses, self._stack = labels, analyses, Stack(labels, analyses)
         self.alpha, self.warnings = self._stack.alpha, warnings
-        self._comparison = self._stack.comparison
+        self._comparison, self._subject = self._stack.comparison, analyses[0].sample.subject
 
     @cached_property
     def _effects(self) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -179,7 +180,7 @@ def test_clusters_cost_what_they_cost_a_trial():
         ([-1, 1], "a", None),
         ([2, 1], "a", 2),
         (["placebo", "drug"], "a", None),
-        (["A", "B"], "C(a)", None),
+        (["A", "B"], "C(a)", "A"),
         (["usual", "new"], "C(a, Treatment('usual'))", None),
         (["usual", "new"], "C(a, Sum)", "usual"),
         (["no", "yes"], "0 + a", None),
@@ -361,3 +362,28 @@ def test_a_change_in_statsmodels_fails_loudly(monkeypatch):
     monkeypatch.setattr(statsmodels_internals, "route_fits", lambda *_: None)
     with pytest.raises(srr.InputError, match="no regime yet"):
         glm(trial_with(0.3))
+
+
+def test_a_control_that_only_comes_first_in_the_alphabet_is_warned_of(trial):
+    data = trial.assign(arm=trial.indomethacin.map({1: "drug", 0: "usual care"}))
+
+    def theta(**options):
+        family = srr.SwitchBinomial(treatment="arm", **options)
+        fit = smf.glm("pancreatitis ~ arm", data, family=family).fit()
+        return srr.from_statsmodels(fit).effects().theta.item()
+
+    with pytest.warns(srr.SwitchWarning, match="taken to be 'drug'"):
+        assert theta() > 0
+    assert theta(control="usual care") == pytest.approx(srr.effect(27 / 295, 52 / 307))
+
+
+def test_a_named_regime_that_breaks_down_names_the_mend():
+    data = dataset("rotterdam")
+    data["a"] = np.random.default_rng(6).integers(0, 2, len(data))
+    model = smf.glm("death ~ a + age + nodes", data, family=srr.SwitchBinomial(regime="decrease"))
+    # Whether the steps overflow or only wander depends on the last digits.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", srr.SwitchWarning)
+        with pytest.raises((srr.InputError, srr.SwitchWarning), match="treatment="):
+            model.fit()

@@ -143,3 +143,18 @@ def test_what_has_no_levels_is_refused(data, call, target, by, message):
     fit = call("y ~ x + C(v)", data, treatment="a").fit()
     with pytest.raises(srr.InputError, match=message):
         fit.marginalize(data.assign(gap=data.v.mask(data.high)) if target else None, by=by)
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_a_level_without_events_in_an_arm_has_the_limits_of_its_table(data, arm):
+    data = data.assign(y=data.y * ((data.v != 1) | (data.a != arm)))
+    with quietly():
+        found = srr.doubly_robust("y ~ x + C(v)", data, treatment="a").fit().marginalize(by="v")
+    expected = srr.stratified("y ~ v", data, treatment="a").effects()
+    np.testing.assert_allclose(found.effects()[INTERVAL][1:2], expected[INTERVAL][1:2], atol=0.02)
+    assert any("Where v = 1: Risks of 0 or 1" in each for each in found.warnings)
+
+
+def test_the_treatment_has_no_levels(data):
+    with pytest.raises(srr.InputError, match="is the treatment"):
+        fitted("robust", data).marginalize(data, by="a")

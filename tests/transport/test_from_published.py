@@ -78,5 +78,25 @@ def test_an_effect_without_limits_leaves_none_and_says_which():
 def test_bad_effects_are_refused():
     with pytest.raises(srr.InputError, match="a result with one θ"):
         srr.marginalize([srr.two_by_two([5, 6], 50, [9, 9], 50)], 0.1, 1)
-    with pytest.raises(srr.InputError, match="one value for each stratum"):
-        srr.marginalize([effect(0.5, "rr", 0.3, 0.83)], [0.1, 0.2], [1, 1])
+    with pytest.raises(srr.InputError, match="must have one length"):
+        srr.marginalize([effect(0.5, "rr", 0.3, 0.83)] * 3, [0.1, 0.2], [1, 1])
+
+
+def test_one_effect_for_several_strata_is_no_more_precise_for_that():
+    one = effect(0.5, "rr", 0.3, 0.83)
+    for given in (one, [one] * 4):
+        found = srr.marginalize(given, [0.1, 0.2, 0.3, 0.4], [1, 2, 3, 4]).effects()
+        np.testing.assert_allclose(found[INTERVAL], one.effects()[INTERVAL], atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"event": 0}, "different events"), ({"control": 1}, "the control in another")],
+)
+def test_results_that_ask_different_questions_are_warned_of(trial, options, message):
+    women, men = (
+        srr.trial("pancreatitis ~ 1", trial[trial.sex == sex], treatment="indomethacin", **own)
+        for sex, own in [("female", {}), ("male", options)]
+    )
+    with pytest.warns(srr.SwitchWarning, match=message):
+        srr.marginalize([women, men], 0.1, 1)

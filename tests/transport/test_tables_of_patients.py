@@ -157,3 +157,27 @@ def test_a_bad_column_of_risks_is_refused(baseline, options, message):
 
 def test_a_risk_typed_as_text_is_still_a_risk():
     assert srr.published(-0.5).individualize("0.2").risk.item() == pytest.approx(0.1)
+
+
+def test_risk_groups_give_patients_one_theta_under_both_methods(data, patients):
+    groups = srr.trial("y ~ x", data, treatment="a").by_risk(score="p")
+    with quietly():
+        compared = groups.compare_measures("score", at=patients)
+        np.testing.assert_allclose(
+            compared.risk_theta, groups.individualize("score", at=patients).risk
+        )
+
+
+def test_a_patient_at_the_controls_dose_is_warned_of(data, patients):
+    with quietly():
+        fit = srr.glm("y ~ x", data, treatment="a", modifiers="arm3").fit()
+        fit.effects()
+    with pytest.warns(srr.SwitchWarning, match="arm3 = 0, which only the controls had"):
+        fit.individualize("score", at=patients.assign(arm3=0))
+
+
+@pytest.mark.parametrize("control", [1, 2])
+def test_arms_coded_one_and_two_have_names(data, control, tmp_path):
+    report = srr.trial("y ~ 1", data.assign(a=data.a + 1), treatment="a", control=control)
+    report.write_page(tmp_path / "page.html")
+    assert f'"control": "a = {control}"' in (tmp_path / "page.html").read_text(encoding="utf-8")

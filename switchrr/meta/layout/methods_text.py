@@ -105,8 +105,9 @@ def _about_pooling(pools: Sequence[Pool], measure: str) -> Iterator[str]:
         )
         kind = f"the method of Knapp and Hartung{truncated}"
     yield f"The {level(options.alpha)} intervals came from {kind}."
-    lacks_error = options.method == "mh" and any(np.isnan(p.estimate.std_error) for p in pools)
-    if lacks_error or (options.two_stage and any(pool.eventless for pool in pools)):
+    if any(pool.interval == "score" for pool in pools):
+        yield "Where events were too few for that, they came from the stratified score test."
+    if options.two_stage and any(pool.eventless for pool in pools):
         yield "Where events were too few for that, they came from the binomial likelihood."
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,11 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.scales import SCALES, Scale
-from switchrr.data.coding import level_key
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import describe_rows
 from switchrr.results.measures_table import TwoRisksResult
-from switchrr.results.theta_result import ThetaResult
+from switchrr.results.theta_result import ThetaResult, contradictions
 from switchrr.tables.pooling.study_effects import StudyEffects
 
 _EXAMPLE = 'as in {"Ash 2001": srr.trial(...), "Birch 2004": srr.trial(...)}'
@@ -39,7 +38,7 @@ def studies_of(reports: Any, record: list[str]) -> Studies:
     own, counts = RiskComparison.combined(comparisons, np.concatenate), Counts(*np.hstack(heads))
     for name, report in reports.items():
         record += [f"In {show(name)}: {message}" for message in report.warnings]
-    for message in _contradictions(reports):
+    for message in contradictions(list(reports.values())):
         warn(message, record)
     worth = own.tables_for_pooling
     is_plain = np.isclose(worth, counts, rtol=NEGLIGIBLE, atol=0).all(axis=0)
@@ -97,15 +96,3 @@ def _on(scale: Scale, own: RiskComparison, is_in_table: Array) -> Array:
     slope1, slope0 = np.sqrt(scale.patient_variance(risks) / (risks * (1 - risks)))
     variance = scale.variance(own.tables, *risks) * own.inflation(slope1, -slope0)
     return np.array([scale.link(risks[0]) - scale.link(risks[1]), variance])
-
-
-def _contradictions(reports: Mapping[Any, ThetaResult]) -> Iterator[str]:
-    """Signs that the trials do not ask one question."""
-    names = [report._names(report.effects(), 0) for report in reports.values()]
-    outcomes, treatments, controls = (
-        dict.fromkeys(filter(None, each)) for each in zip(*names, strict=True)
-    )
-    if both := [arm for arm in treatments if level_key(arm) in map(level_key, controls)]:
-        yield f"{listing(both)} is the treatment in one report and the control in another."
-    if len(set(map(level_key, outcomes))) > 1:
-        yield f"The reports name different events: {listing(outcomes)}. Check that they are alike."

@@ -55,6 +55,11 @@ def augmented_marginal(
         values, propagated = _among_treated(equation, solution.beta, share)
     else:
         values, propagated = _augmented([each.equation for each in arms], arm, solution.beta, share)
+    for column, in_arm in enumerate([equation.treated, equation.compared - equation.treated]):
+        seen = equation.outcome[equation.totals * member * in_arm > 0]
+        if np.ptp(seen) == 0 and not among_treated:
+            # The models would move such a risk off 0 or 1 by a hair, which is no variance to trust.
+            values[:, column], propagated[:, column] = seen[0], 0
     means = share @ values
     influence = counted[:, None] * (values - means) / (totals @ counted) + propagated
     found = solution.compared_risks(means.clip(0, 1), influence, sizes)

@@ -218,17 +218,16 @@ class DoublyRobustResults(ThetaResult):
         check_alpha(alpha)
         ci = in_any_case("ci", ci, ["delta", "score"])
         problem, warnings, notes = self._problem, list(self.warnings), []
-        designs = problem.sample.designs.values()
         if target is None:
             is_counted = problem.arm > 0 if self._among_treated else True
             people = problem.likelihood.people * is_counted
-            levels = Levels.in_study(by, designs, problem.member, problem.likelihood.people)
+            levels = Levels.in_study(by, problem.sample, problem.member, problem.likelihood.people)
             population = "the treated" if self._among_treated else OWN_POPULATION
             found = self._marginals_in_study(levels, ci, alpha, warnings)
             levels = replace(levels, share=np.bincount(levels.code + 1, people)[1:] / people.sum())
         else:
             table = Target(target, problem.sample, needs_both=False)
-            levels, population = Levels.in_target(by, designs, table), table.describe()
+            levels, population = Levels.in_target(by, problem.sample, table), table.describe()
             if table.baseline is None:
                 self._refuse_patients_without_chance()
             carry = Transport(problem, self._arms, alpha).by_arm

@@ -263,3 +263,8 @@ def has_converged(results: Any) -> bool:
         return bool(results.converged)
     # With full_output=False an optimiser's verdict is not kept.
     return bool((getattr(results, "mle_retvals", None) or {}).get("converged", True))
+
+
+def is_from_impossible_weights(error: ValueError) -> bool:
+    """Whether statsmodels' IRLS gave up on its weights. It has no class of error for that."""
+    return "detected in weights" in str(error)

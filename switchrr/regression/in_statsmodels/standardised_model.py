@@ -18,10 +18,10 @@ from switchrr.core.numerics.tolerances import SINGULAR
 from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.core.units import Units
-from switchrr.data.coding import Subject
+from switchrr.data.coding import Arms, Subject
 from switchrr.data.columns import clean
 from switchrr.data.sample import cluster_codes
-from switchrr.errors import InputError, check_alpha, warn
+from switchrr.errors import InputError, check_alpha, show, warn
 from switchrr.regression.family import FIRST_COLUMN_IS_THE_EVENT, SwitchBinomial
 from switchrr.regression.in_statsmodels.internals import ModelView
 from switchrr.regression.in_statsmodels.quasi_likelihood import TwoArmModel
@@ -104,6 +104,13 @@ class StandardisedModel(TwoRisksResult):
         self.alpha, self.warnings = alpha, []
         for message in data.design.cautions():
             warn(message, self.warnings)
+        if family.control is None and _is_alphabetical(arms := data.design.arms):
+            warn(
+                f"The control is taken to be {show(arms.levels[0])}, the model's reference level, "
+                "which may only come first in the alphabet. Name the control to the family, as in "
+                f"SwitchBinomial(treatment={show(arms.column)}, control=...).",
+                self.warnings,
+            )
         if len(view.outcome_names) == 2 and np.all(view.row_multipliers[0] == 1):
             warn(FIRST_COLUMN_IS_THE_EVENT, self.warnings)
         records = _records(data, view.clusters(fit))
@@ -171,6 +178,13 @@ class StandardisedModel(TwoRisksResult):
     def _brief(self) -> Summary:
         facts = {name: self._about[name] for name in ("Event", "Treatment")}
         return replace(super()._brief(), facts=facts, notes=self._notes())
+
+
+def _is_alphabetical(arms: Arms) -> bool:
+    """Whether the control is a word that names no control, and that sorts before the other."""
+    control, active = arms.levels
+    is_word = isinstance(control, str) and isinstance(active, str)
+    return is_word and control < active and bool(arms.name(control))
 
 
 def _records(data: TwoArmModel, groups: Array | None) -> Records:

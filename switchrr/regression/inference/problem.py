@@ -15,12 +15,12 @@ from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, 
 from switchrr.core.numerics.elimination import FEWEST_LEVELS
 from switchrr.core.numerics.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, ROUNDING
-from switchrr.data.columns import numbers_in, refuse_rows
+from switchrr.data.columns import column, numbers_in, refuse_rows
 from switchrr.data.formulas.design import Factors, WidenedDesign
 from switchrr.data.formulas.design_basis import Basis, dropped_columns
 from switchrr.data.formulas.size_limits import check_size
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, listing, show, warn
 from switchrr.regression.solvers.likelihood import Likelihood
 
 # A column of which the baseline leaves less than this share lies within it.
@@ -108,6 +108,18 @@ class Problem:
                 f"controls, as a dose does, and {method} compares like with like. Make each "
                 "dose an arm of the treatment."
             )
+
+    def warn_of_controls_dose(self, rows: pd.DataFrame, record: list[str] | None = None) -> None:
+        """Warn if new rows are to be treated at a dose that only the controls had."""
+        for name in self.varying_in_treated_only():
+            values, is_control = self.sample.columns[name], self.sample.arm == 0
+            none = values[is_control].iloc[0]
+            if (column(rows, name) == none).any() and not (values[~is_control] == none).any():
+                warn(
+                    f"Some rows have {name} = {show(none)}, which only the controls had, and are "
+                    "counted as treated at that dose. Give each row the dose that it would get.",
+                    record,
+                )
 
     def varying_in_treated_only(self) -> list[Hashable]:
         """The modifiers' columns that describe the treatment, not the patient."""

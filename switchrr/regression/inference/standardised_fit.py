@@ -14,9 +14,8 @@ from switchrr.core.delta import Estimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible, theta_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.data.columns import column
 from switchrr.data.target import Target
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import InputError, listing, warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.inference.bootstrap import Refits, smallest_cells
 from switchrr.regression.inference.covariance import Covariance
@@ -46,7 +45,7 @@ def marginal_of_fit(
     record: list[str],
 ) -> MarginalEffect:
     """Average a fit over the study's patients or over a target, within each level of `by`."""
-    designs, doses = [problem.baseline, problem.modifiers], problem.varying_in_treated_only()
+    doses = problem.varying_in_treated_only()
     if target is None:
         people, name = fit.likelihood.people, OWN_POPULATION
         if doses:
@@ -54,17 +53,17 @@ def marginal_of_fit(
                 _treated_people(problem, doses),
                 f"the treated, at their {listing(doses)}",
             )
-        levels = Levels.in_study(by, designs, problem.member, people)
+        levels = Levels.in_study(by, problem.sample, problem.member, people)
         populations = levels.map(
             lambda i: StandardPopulation.of_study(problem, levels.code == i), record
         )
     else:
         table = Target(target, problem.sample, needs_both=False)
-        levels, name = Levels.in_target(by, designs, table), table.describe()
+        levels, name = Levels.in_target(by, problem.sample, table), table.describe()
         populations = levels.map(
             lambda i: StandardPopulation.of_target(problem, table.within(levels.code == i)), record
         )
-        _warn_of_controls_dose(problem, doses, table, record)
+        problem.warn_of_controls_dose(table.frame, record)
     unmodelled = levels.unmodelled(problem.modifiers)
     parts = levels.map(
         lambda i: StandardisedFit(problem, fit, covariance, populations[i], alpha, not unmodelled),
@@ -84,20 +83,6 @@ def _treated_people(problem: Problem, doses: list[Hashable]) -> Array:
             "its own. Give a target with the doses that the population would get."
         )
     return problem.likelihood.people * (problem.arm > 0)
-
-
-def _warn_of_controls_dose(
-    problem: Problem, doses: list[Hashable], target: Target, record: list[str]
-) -> None:
-    for name in doses:
-        values, is_control = problem.sample.columns[name], problem.sample.arm == 0
-        none = values[is_control].iloc[0]
-        if (column(target.frame, name) == none).any() and not (values[~is_control] == none).any():
-            warn(
-                f"Some of the target have {name} = {show(none)}, which only the controls had, and "
-                "are counted as treated at that dose. Give each row the dose that it would get.",
-                record,
-            )
 
 
 class StandardisedFit(Standardiser):
@@ -238,9 +223,14 @@ class StandardisedFit(Standardiser):
             )
         crosses = found.theta.conf_low <= 0 <= found.theta.conf_high
         if (len(rows) > 1 or ci == "score") and adjusted and crosses and fit.interval == "profile":
+            mend = (
+                "Make each dose an arm, and refit"
+                if self.problem.varying_in_treated_only()
+                else "Refit"
+            )
             warn(
                 f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood fit's "
-                f"{ci} interval that crosses the null can be a little too narrow. Refit with "
+                f"{ci} interval that crosses the null can be a little too narrow. {mend} with "
                 'method="robust".',
             )
         if adjusted and ci == "delta":
