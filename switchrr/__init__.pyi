@@ -2,9 +2,9 @@
 
 from . import datasets as datasets
 from . import mechanisms as mechanisms
-from .core.measures import convert as convert
-from .core.measures import effect as effect
-from .core.measures import treated_risk as treated_risk
+from .core.conversion import convert as convert
+from .core.conversion import effect as effect
+from .core.conversion import treated_risk as treated_risk
 from .errors import InputError as InputError
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import switchrr as srr
+from switchrr.cli.arguments import MEASURE_OPTIONS
+from switchrr.core.measures import MEASURES
 
 PACKAGE = Path(srr.__file__).parent
 LAYERS = [
@@ -70,3 +72,17 @@ def public_objects():
 @pytest.mark.parametrize("public", list(public_objects()), ids=lambda public: public.__name__)
 def test_public_names_have_an_example(public):
     assert ">>>" in public.__doc__
+
+
+@pytest.mark.parametrize("path", sorted(PACKAGE.rglob("*.py")), ids=lambda path: path.name)
+def test_no_code_compares_a_measures_name(path):
+    """It asks the measure instead. A prediction's which="theta" names no measure."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Compare) and ast.unparse(node.left) != "which":
+            words = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+            is_lookup = any(isinstance(each, ast.Subscript | ast.Call) for each in ast.walk(node))
+            assert is_lookup or not words & set(MEASURES), ast.unparse(node)
+
+
+def test_the_commands_have_a_flag_for_each_measure():
+    assert {name: each.full_name for name, each in MEASURES.items()} == MEASURE_OPTIONS

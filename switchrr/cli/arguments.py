@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from switchrr import __version__
 
+# The flags that take a measure's value. Asking the measures would load numpy, and slow --help.
 MEASURE_OPTIONS = {
     "theta": "switch relative risk",
     "rr": "risk ratio",
@@ -178,8 +179,8 @@ def _trial(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--measure",
         type=str.lower,
-        choices=_EFFECTS,
-        help="the scale of the margin, the tests of interaction, tables and plots (default: theta)",
+        help="the scale of the margin, the tests of interaction, tables and plots, such as rr or "
+        "rd (default: theta)",
     )
     command.add_argument(
         "--margin", type=_share, metavar="VALUE", help="for non-inferiority, such as 0.1 or 10%%"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 import switchrr as srr
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.errors import InputError
 from switchrr.results.paper_tables import beside
 
@@ -31,7 +32,7 @@ _OF_PLOTS = {
 
 def _with_measure(effects: pd.DataFrame, result: srr.ThetaResult, name: str | None) -> pd.DataFrame:
     """Add a trial's own measure to the rows of its effects."""
-    if name in (None, "theta"):
+    if name is None or MEASURES[name] is THETA:
         return effects
     table = result._measures()
     assert table is not None

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from switchrr.core.delta import TwoRisks
-from switchrr.core.measures import switch, theta_of
 from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.theta import switch, theta_of
 
 
 def binomial_deviance(events: Any, n: Any, risk: Any) -> Array:

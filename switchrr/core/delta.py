@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.measures import theta_of
 from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.theta import theta_of
 
 
 class Estimate(NamedTuple):

@@ -1,7 +1,7 @@
 """Limits that come from standard errors, or from an interval that θ has by itself.
 
-Those of the RR, RD and OR have the measures along the first axis, then the lower and upper limit,
-then any number of comparisons.
+The limits of the RR, RD and OR have the measures along the first axis, then the lower and upper
+limit, then any number of comparisons.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ import numpy as np
 
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate, TwoRisks, delta_estimate
-from switchrr.core.measures import contrasts_of, switch
+from switchrr.core.measures import CONTRASTS, SCALES, contrasts_of
 from switchrr.core.numerics.arrays import Array, divide
+from switchrr.core.theta import switch
 
 
 def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
@@ -27,16 +28,15 @@ def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estim
 def wald_limits(risks: TwoRisks, quantile: Any) -> Array:
     """Wald limits, on the log scale for the ratios."""
     signs = np.reshape([-1, 1], (2,) + (1,) * np.ndim(risks.risk1)) * quantile
-    pair, (_, rd, odds_ratio) = np.array(risks[:2]), contrasts_of(*risks[:2])
-    log_rr, slopes = risks.log_ratio(), divide(1, pair * (1 - pair))
-    with np.errstate(over="ignore", invalid="ignore"):
-        return np.array(
-            [
-                np.exp(log_rr.value + signs * log_rr.std_error),
-                np.clip(rd + signs * risks.std_error(1, -1), -1, 1),
-                odds_ratio * np.exp(signs * risks.std_error(slopes[0], -slopes[1])),
-            ]
-        )
+    limits = []
+    for scale in (SCALES[name] for name in CONTRASTS):
+        with np.errstate(invalid="ignore"):
+            std_error = risks.std_error(
+                scale.link_slope(risks.risk1), -scale.link_slope(risks.risk0)
+            )
+            effect = scale.to_link(scale.of(*risks[:2]))
+            limits.append(scale.from_link(effect + scale.direction * signs * std_error))
+    return np.array(limits)
 
 
 def _at(theta: Any, baselines: Array) -> Array:
@@ -44,10 +44,10 @@ def _at(theta: Any, baselines: Array) -> Array:
     return np.swapaxes(contrasts_of(switch(baselines, theta), baselines), 0, 1)
 
 
-def _ratios_logged(contrasts: Array) -> Array:
-    """The scales on which errors add. On its own, a ratio over few events is far too skewed."""
-    with np.errstate(divide="ignore"):
-        return np.array([np.log(contrasts[0]), contrasts[1], np.log(contrasts[2])])
+def _on_links(contrasts: Array) -> Array:
+    """Put each contrast on the scale on which its errors add. A ratio itself is far too skewed."""
+    pairs = zip(CONTRASTS, contrasts, strict=True)
+    return np.array([SCALES[name].to_link(values) for name, values in pairs])
 
 
 def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) -> Array:
@@ -59,10 +59,10 @@ def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) 
     ratio = 1 - np.abs(theta.theta)
     spreads = risks.std_error(1, -ratio) * risks.std_error(0, 1)
     correlation = np.clip(divide(risks.cov - ratio * risks.var0, spreads), -1, 1)
-    centre, limits = _ratios_logged(contrasts_of(*risks[:2])), []
+    centre, limits = _on_links(contrasts_of(*risks[:2])), []
     for direction, limit in [(-1, theta.conf_low), (1, theta.conf_high)]:
         at_baselines = _at(limit, np.array([risks.risk0, *baseline_limits]))
-        at_limit, low, high = map(_ratios_logged, at_baselines)
+        at_limit, low, high = map(_on_links, at_baselines)
         with np.errstate(invalid="ignore"):
             furthest = np.where(direction * low > direction * high, low, high)
             by_theta, by_baseline = np.abs(at_limit - centre), np.abs(furthest - at_limit)
@@ -72,11 +72,12 @@ def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) 
             )
         moved = np.where(np.isnan(moved), furthest, moved)
         limits.append(np.clip(moved, np.minimum(low, high), np.maximum(low, high)))
-    rr, rd, odds_ratio = np.stack(limits, axis=1)
-    return np.array([np.exp(rr), rd, np.exp(odds_ratio)])
+    pairs = zip((SCALES[name] for name in CONTRASTS), np.stack(limits, axis=1), strict=True)
+    return np.array([scale.from_link(ends)[:: scale.direction] for scale, ends in pairs])
 
 
 def reach_of_theta(theta: Estimate, baseline_limits: Array) -> tuple[Array, Array]:
     """The least and the most that each limit of θ makes of a measure, over the baseline's."""
     ends = np.stack([_at(each, baseline_limits) for each in theta[2:4]], axis=2)
+    ends = np.sort(ends, axis=2)  # a measure may fall as θ rises
     return ends.min(axis=0), ends.max(axis=0)

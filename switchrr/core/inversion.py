@@ -12,9 +12,8 @@ import scipy
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
+from switchrr.core.theta import LARGEST_ETA
 
-# Beyond this η, θ is within 1e-8 of ±1: the effect counts as infinite.
-LARGEST_ETA = 18.0
 # Halvings that take the width 2 below 1e-13.
 _BISECTIONS = 45
 _LONGEST_STEP = 2.0

@@ -1,120 +1,27 @@
-"""Effect measures, their effect functions, and the link scale of θ."""
+"""The five measures of effect. Each is defined here, once, and other code asks it what it needs.
+
+A measure's `name` is how users ask for it, and its key in `MEASURES`. Every measure but θ is a
+difference between the two risks on some `Scale`, on which it is pooled. θ takes the scale of the
+RR below zero, and that of the SR above.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy import special
 
-from switchrr.core.numerics.arrays import (
-    Array,
-    broadcast,
-    check_range,
-    check_risk,
-    divide,
-    like_input,
-)
-from switchrr.core.numerics.tolerances import ROUNDING
-from switchrr.errors import in_any_case, warn
+from switchrr.core import mantel_haenszel
+from switchrr.core.counts import Counts
+from switchrr.core.numerics.arrays import Array, check_range, check_risk, divide
+from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
+from switchrr.core.theta import LARGEST_ETA, link_from_theta, switch, theta_of
+from switchrr.errors import in_any_case
 
-
-def theta_of(risk1: Any, risk0: Any) -> Array:
-    """The change in risk, as a share of the most that it could change in that direction."""
-    return divide(risk1 - risk0, np.where(risk1 < risk0, risk0, 1 - risk0))
-
-
-def switch(baseline: Any, theta: Any) -> Array:
-    """The effect function of θ."""
-    return baseline + theta * np.where(theta < 0, baseline, 1 - baseline)
-
-
-def theta_from_link(eta: Any) -> Array:
-    """θ from η, which is log RR below zero and −log SR above."""
-    return -np.sign(eta) * np.expm1(-np.abs(eta)) + 0.0  # adding zero turns −0.0 into 0.0
-
-
-def link_from_theta(theta: Any) -> Array:
-    """η from θ; infinite at ±1."""
-    with np.errstate(divide="ignore"):
-        return -np.sign(theta) * np.log1p(-np.abs(theta))
-
-
-def theta_from_scale(eta: Any, side: int, baseline: Any) -> Array:
-    """θ from log RR (`side` −1) or −log SR (`side` +1), converting past the null at a baseline.
-
-    A ratio so large that it implies an impossible risk gives ±1.
-    """
-    share = baseline if side < 0 else 1 - baseline
-    past_null = -side * np.minimum(
-        divide(share * np.expm1(np.minimum(np.abs(eta), 700)), 1 - share), 1
-    )
-    return np.where(side * eta >= 0, theta_from_link(eta), past_null)
-
-
-def regime_of(theta: Array) -> Array:
-    """Name the regime of each θ."""
-    names = np.array(["decrease", "zero", "increase", "not estimable"], dtype=object)
-    return names[np.where(np.isnan(theta), 3, np.sign(theta) + 1).astype(int)]
-
-
-def _times(risk: Array, ratio: Array) -> Array:
-    with np.errstate(invalid="ignore"):
-        return np.where((risk == 0) & np.isinf(ratio), 0.0, risk * ratio)
-
-
-def _scale_odds(risk: Array, ratio: Array) -> Array:
-    scaled = _times(risk, ratio)
-    with np.errstate(invalid="ignore"):
-        return np.where(np.isinf(scaled), 1.0, divide(scaled, 1 - risk + scaled, otherwise=1.0))
-
-
-class Measure(NamedTuple):
-    """An effect measure: how it is computed, how it is applied, and its range."""
-
-    label: str
-    of: Callable[[Array, Array], Array]
-    apply: Callable[[Array, Array], Array]
-    low: float
-    high: float
-
-    @property
-    def is_ratio(self) -> bool:
-        return self.low == 0
-
-    @property
-    def null(self) -> float:
-        """Its value where there is no effect."""
-        return float(self.is_ratio)
-
-
-MEASURES = {
-    "theta": Measure("θ", theta_of, switch, -1, 1),
-    "rr": Measure("RR", lambda r1, r0: divide(r1, r0, 1), _times, 0, np.inf),
-    "sr": Measure(
-        "SR", lambda r1, r0: divide(1 - r1, 1 - r0, 1), lambda p, v: 1 - _times(1 - p, v), 0, np.inf
-    ),
-    "rd": Measure("RD", np.subtract, np.add, -1, 1),
-    "or": Measure(
-        "OR", lambda r1, r0: divide(r1 * (1 - r0), r0 * (1 - r1), 1), _scale_odds, 0, np.inf
-    ),
-}
-
-
-# Those that stand beside θ, and those on which a trial can be reported.
-CONTRASTS = ["rr", "rd", "or"]
-TRIAL_MEASURES = ["theta", *CONTRASTS]
-
-
-def contrasts_of(risk1: Any, risk0: Any) -> Array:
-    """The RR, RD and OR."""
-    return np.array([MEASURES[name].of(risk1, risk0) for name in CONTRASTS])
-
-
-def measure_named(name: str, argument: str = "measure") -> Measure:
-    """Look a measure up by its name, in either case."""
-    return MEASURES[in_any_case(argument, name, MEASURES)]
+MeasureName = Literal["theta", "rr", "sr", "rd", "or"]
+TrialMeasureName = Literal["theta", "rr", "rd", "or"]
 
 
 def impossible(risk: Array) -> Array:
@@ -122,106 +29,365 @@ def impossible(risk: Array) -> Array:
     return (risk < -ROUNDING) | (risk > 1 + ROUNDING)
 
 
-def checked_prediction(baseline: Array, value: Array, measure: Measure) -> Array:
-    """Apply an effect function to arguments that are checked first."""
-    check_risk("baseline", baseline)
-    check_range(measure.label, value, measure.low, measure.high, "Check measure=.")
-    risk = measure.apply(baseline, value)
-    return np.where(impossible(risk), risk, np.clip(risk, 0, 1))
+class Measure(ABC):
+    """A measure of effect: how it is computed, applied, tested and named.
 
-
-def effect(risk1: ArrayLike, risk0: ArrayLike, measure: str = "theta") -> Any:
-    """Compute an effect measure from two risks.
-
-    Parameters
+    Attributes
     ----------
-    risk1, risk0 : float, array or Series
-        The risk if treated, and the baseline risk. They broadcast.
-    measure : {"theta", "rr", "sr", "rd", "or"}
-        The switch relative risk, risk ratio, survival ratio, risk difference or odds ratio.
-
-    Returns
-    -------
-    float, array or Series
-        Equal risks give no effect on every scale, also at 0 and 1.
-
-    Examples
-    --------
-    >>> srr.effect(0.01, 0.02)
-    -0.5
-    >>> round(srr.effect(0.04, 0.02), 4)
-    0.0204
+    name, label, full_name : str
+        As in "rr", "RR" and "risk ratio".
+    footnote : str
+        What it is, for under a table.
+    low, high, null : float
+        Its range, and its value where there is no effect.
+    direction : {1, -1}
+        1 if it rises with the risk under treatment.
+    is_collapsible : bool
+        Whether a value that all strata share is also that of their mean risks.
+    is_in_points : bool
+        Whether a paper gives it in percentage points.
+    is_reported : bool
+        Whether trials and reviews are reported on it, and their tables of measures have it.
+    margin_advice : str
+        How to write a margin for it.
     """
-    (treated, baseline), index = broadcast(risk1=risk1, risk0=risk0)
-    check_risk("risk1", treated)
-    check_risk("risk0", baseline)
-    return like_input(measure_named(measure).of(treated, baseline), index)
+
+    name: str
+    label: str
+    full_name: str
+    footnote: str
+    margin_advice: str
+    low, high, null = -1.0, 1.0, 0.0
+    direction = 1
+    is_collapsible, is_in_points, is_reported = True, False, True
+
+    @abstractmethod
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        """Compute it from the risk with treatment, and the risk without."""
+
+    @abstractmethod
+    def apply(self, baseline: Any, value: Any) -> Array:
+        """The effect function: the risk with treatment, which may be impossible."""
+
+    @abstractmethod
+    def slope(self, baseline: Any, value: Any) -> Any:
+        """How fast the effect function rises with the baseline risk."""
+
+    @abstractmethod
+    def likeliest_risks(self, tables: Counts, value: Any) -> tuple[Array, Array]:
+        """Each table's most likely risk1 and risk0, if the measure has this value."""
+
+    @abstractmethod
+    def to_link(self, value: Any) -> Array:
+        """A value on the scale where its errors are symmetric, and above 0 means more events."""
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.low == 0
+
+    @property
+    def unit(self) -> str:
+        """What follows a value in a sentence."""
+        return " points" if self.is_in_points else ""
+
+    @property
+    def line_name(self) -> str:
+        """What starts its line in a table."""
+        return self.full_name.capitalize() + (", points" if self.is_in_points else "")
+
+    def in_a_sentence(self, article: str = "the ") -> str:
+        """Name it as running text does."""
+        return article + self.full_name
+
+    def checked_prediction(self, baseline: Array, value: Array) -> Array:
+        """Apply the effect function to a baseline risk and a value that are checked first."""
+        check_risk("baseline", baseline)
+        check_range(self.label, value, self.low, self.high, "Check measure=.")
+        risk = self.apply(baseline, value)
+        return np.where(impossible(risk), risk, np.clip(risk, 0, 1))
 
 
-def treated_risk(baseline: ArrayLike, value: ArrayLike, measure: str = "theta") -> Any:
-    """Apply an effect to a baseline risk.
-
-    Parameters
-    ----------
-    baseline : float, array or Series
-        The risk without treatment.
-    value : float, array or Series
-        The effect, on the scale of `measure`.
-    measure : {"theta", "rr", "sr", "rd", "or"}
-
-    Returns
-    -------
-    float, array or Series
-        The risk if treated. RR, SR and RD can predict a risk outside [0, 1]: that comes back
-        as it is, with a `SwitchWarning`.
-
-    Examples
-    --------
-    >>> srr.treated_risk(0.03, -0.5)
-    0.015
-    """
-    (risk0, size), index = broadcast(baseline=baseline, value=value)
-    scale = measure_named(measure)
-    risk1 = checked_prediction(risk0, size, scale)
-    if np.any(outside := impossible(risk1)):
-        warn(
-            f"{scale.label} = {size[outside][0]:g} at a baseline of {risk0[outside][0]:g} predicts "
-            f"the impossible risk {risk1[outside][0]:g}. θ never does: convert the effect at the "
-            "study's control risk with srr.convert."
-        )
-    return like_input(risk1, index)
-
-
-def convert(value: ArrayLike, baseline: ArrayLike, measure: str, to: str = "theta") -> Any:
-    """Convert an effect to another measure, at a baseline risk.
-
-    Parameters
-    ----------
-    value : float, array or Series
-        The effect, on the scale of `measure`.
-    baseline : float, array or Series
-        The baseline risk at which the two measures agree: usually the study's control risk.
-    measure, to : {"theta", "rr", "sr", "rd", "or"}
-        The measure given, and the measure wanted.
-
-    Returns
-    -------
-    float, array or Series
-
-    Raises
-    ------
-    InputError
-        If the effect implies an impossible risk at that baseline.
-
-    Examples
-    --------
-    >>> round(srr.convert(2.0, baseline=0.02, measure="rr"), 4)
-    0.0204
-    """
-    (size, risk0), index = broadcast(value=value, baseline=baseline)
-    given = measure_named(measure)
-    risk1 = checked_prediction(risk0, size, given)
-    check_range(
-        f"The risk that this {given.label} implies", risk1, 0, 1, "Check the baseline risk."
+class _SwitchRelativeRisk(Measure):
+    name, label, full_name = "theta", "θ", "switch relative risk"
+    footnote = (
+        "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "
+        "the share of would-be non-events that it turns into events."
     )
-    return like_input(measure_named(to, "to").of(risk1, risk0), index)
+    margin_advice = 'For a margin on another scale, give srr.trial that scale, as in measure="rr".'
+
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        return theta_of(risk1, risk0)
+
+    def apply(self, baseline: Any, value: Any) -> Array:
+        return switch(baseline, value)
+
+    def slope(self, baseline: Any, value: Any) -> Any:
+        return 1 - np.abs(value)
+
+    def likeliest_risks(self, tables: Counts, value: Any) -> tuple[Array, Array]:
+        risk0 = tables.baseline_given(value)
+        return switch(risk0, value), risk0
+
+    def to_link(self, value: Any) -> Array:
+        return link_from_theta(value)
+
+    @property
+    def line_name(self) -> str:
+        return "Switch relative risk, θ"
+
+    def in_a_sentence(self, article: str = "the ") -> str:
+        return self.label
+
+
+class Scale(Measure):
+    """A measure whose *effect*, link(risk1) − link(risk0), can be pooled by inverse variance.
+
+    Attributes
+    ----------
+    link_label : str
+        The effect's name, as in "log RR".
+    end : float
+        An effect of this size is as large as can be.
+    """
+
+    link_label: str
+    end = LARGEST_ETA
+
+    @abstractmethod
+    def link(self, risk: Any) -> Array:
+        """Put a risk on this scale."""
+
+    @abstractmethod
+    def link_slope(self, risk: Any) -> Any:
+        """The derivative of `link`."""
+
+    @abstractmethod
+    def from_link(self, effect: Any) -> Array:
+        """An effect as the RR, SR, OR or RD: the inverse of `to_link`."""
+
+    @abstractmethod
+    def patient_variance(self, risk: Any) -> Array:
+        """The variance of an arm's link, times its patients."""
+
+    @abstractmethod
+    def risks_given(self, tables: Counts, effect: Any) -> tuple[Array, Array]:
+        """Each table's most likely risk1 and risk0, if the effect on the link scale is known."""
+
+    @abstractmethod
+    def mantel_haenszel(self, tables: Counts) -> tuple[float, float, Array]:
+        """The effect that the tables share, its standard error, and the tables' weights."""
+
+    def likeliest_risks(self, tables: Counts, value: Any) -> tuple[Array, Array]:
+        return self.risks_given(tables, self.to_link(value))
+
+    def variance(self, tables: Counts, risk1: Any, risk0: Any) -> Array:
+        """The variance of each table's effect, if these are its risks."""
+        return self.patient_variance(risk1) / tables.n1 + self.patient_variance(risk0) / tables.n0
+
+    def observed(self, tables: Counts) -> tuple[Array, Array]:
+        """Each table's effect and its variance."""
+        risk1, risk0 = tables.risks()[:2]
+        return self.link(risk1) - self.link(risk0), self.variance(tables, risk1, risk0)
+
+    def deviance(self, tables: Counts, effect: Any) -> Array:
+        """Each table's deviance at an effect, with its baseline risk at its best."""
+        return tables.deviance(*self.risks_given(tables, effect))
+
+
+class _Ratio(Scale):
+    """A measure whose effect is its logarithm, or minus that if it falls as the risk rises."""
+
+    low, high, null = 0.0, np.inf, 1.0
+    margin_advice = "A ratio of 1 is no effect, so write 30% more as 1.3."
+
+    def to_link(self, value: Any) -> Array:
+        with np.errstate(divide="ignore"):
+            return self.direction * np.log(value)
+
+    def from_link(self, effect: Any) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(self.direction * effect)
+
+
+class _RiskRatio(_Ratio):
+    name, label, full_name, link_label = "rr", "RR", "risk ratio", "log RR"
+    footnote = "RR is the risk ratio."
+
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        return divide(risk1, risk0, 1)
+
+    def apply(self, baseline: Any, value: Any) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.where((baseline == 0) & np.isinf(value), 0.0, baseline * value)
+
+    def slope(self, baseline: Any, value: Any) -> Any:
+        return value
+
+    def link(self, risk: Any) -> Array:
+        return np.log(risk)
+
+    def link_slope(self, risk: Any) -> Any:
+        return divide(1, risk)
+
+    def patient_variance(self, risk: Any) -> Array:
+        return divide(1 - risk, risk)
+
+    def risks_given(self, tables: Counts, effect: Any) -> tuple[Array, Array]:
+        """A ratio above 1 is a fall from the treated arm to the control."""
+        rises, theta = effect > 0, np.expm1(-np.abs(effect))
+        pairs = zip(tables, tables[2:] + tables[:2], strict=True)
+        higher = Counts(*(np.where(rises, other, own) for own, other in pairs)).baseline_given(
+            theta
+        )
+        lower = higher * (1 + theta)
+        return np.where(rises, higher, lower), np.where(rises, lower, higher)
+
+    def mantel_haenszel(self, tables: Counts) -> tuple[float, float, Array]:
+        return *mantel_haenszel.log_risk_ratio(tables), mantel_haenszel.risk_ratio_parts(tables)[1]
+
+
+class _SurvivalRatio(_Ratio):
+    """The risk ratio of not having the event."""
+
+    name, label, full_name, link_label = "sr", "SR", "survival ratio", "−log SR"
+    footnote = (
+        "SR is the survival ratio, of the chances of avoiding the event, so an SR below 1 means "
+        "more events."
+    )
+    direction, is_reported = -1, False
+
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        return RR.of(1 - risk1, 1 - risk0)
+
+    def apply(self, baseline: Any, value: Any) -> Array:
+        return 1 - RR.apply(1 - baseline, value)
+
+    def slope(self, baseline: Any, value: Any) -> Any:
+        return value
+
+    def link(self, risk: Any) -> Array:
+        return -np.log1p(-risk)
+
+    def link_slope(self, risk: Any) -> Any:
+        return divide(1, 1 - risk)
+
+    def patient_variance(self, risk: Any) -> Array:
+        return divide(risk, 1 - risk)
+
+    def risks_given(self, tables: Counts, effect: Any) -> tuple[Array, Array]:
+        spared1, spared0 = RR.risks_given(tables.complement(), -effect)
+        return 1 - spared1, 1 - spared0
+
+    def deviance(self, tables: Counts, effect: Any) -> Array:
+        return RR.deviance(tables.complement(), -effect)  # one minus a tiny share loses its digits
+
+    def mantel_haenszel(self, tables: Counts) -> tuple[float, float, Array]:
+        log_ratio, std_error, weights = RR.mantel_haenszel(tables.complement())
+        return -log_ratio, std_error, weights
+
+
+class _OddsRatio(_Ratio):
+    name, label, full_name, link_label = "or", "OR", "odds ratio", "log OR"
+    footnote, is_collapsible = "OR is the odds ratio.", False
+
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        return divide(risk1 * (1 - risk0), risk0 * (1 - risk1), 1)
+
+    def apply(self, baseline: Any, value: Any) -> Array:
+        scaled = RR.apply(baseline, value)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(scaled), 1.0, divide(scaled, 1 - baseline + scaled, 1.0))
+
+    def slope(self, baseline: Any, value: Any) -> Any:
+        return value / (1 - baseline + value * baseline) ** 2
+
+    def link(self, risk: Any) -> Array:
+        return special.logit(risk)
+
+    def link_slope(self, risk: Any) -> Any:
+        return divide(1, risk * (1 - risk))
+
+    def patient_variance(self, risk: Any) -> Array:
+        return self.link_slope(risk)
+
+    def risks_given(self, tables: Counts, effect: Any) -> tuple[Array, Array]:
+        """The fitted events add up to the observed ones, which is a quadratic."""
+        ratio, events = np.exp(effect), tables.events1 + tables.events0
+        middle = tables.n1 * ratio + tables.n0 - events * (ratio - 1)
+        root = np.sqrt(np.maximum(middle**2 + 4 * tables.n0 * (ratio - 1) * events, 0))
+        baseline = divide(2 * events, middle + root).clip(0, 1)
+        return self.apply(baseline, ratio), baseline
+
+    def mantel_haenszel(self, tables: Counts) -> tuple[float, float, Array]:
+        return mantel_haenszel.log_odds_ratio(tables)
+
+
+class _RiskDifference(Scale):
+    name, label, full_name, link_label = "rd", "RD", "risk difference", "RD"
+    footnote = "The risk difference (RD) is in percentage points."
+    margin_advice, is_in_points, end = "Write 10 points as 0.1.", True, 1 - NEGLIGIBLE
+
+    def of(self, risk1: Any, risk0: Any) -> Array:
+        return np.subtract(risk1, risk0)
+
+    def apply(self, baseline: Any, value: Any) -> Array:
+        return np.add(baseline, value)
+
+    def slope(self, baseline: Any, value: Any) -> Any:
+        return 1.0
+
+    def to_link(self, value: Any) -> Array:
+        return value
+
+    def from_link(self, effect: Any) -> Array:
+        return np.clip(effect, -1, 1)
+
+    def link(self, risk: Any) -> Array:
+        return risk
+
+    def link_slope(self, risk: Any) -> Any:
+        return 1.0
+
+    def patient_variance(self, risk: Any) -> Array:
+        return risk * (1 - risk)
+
+    def risks_given(self, tables: Counts, effect: Any) -> tuple[Array, Array]:
+        """The likelihood equation is a cubic (Miettinen and Nurminen 1985)."""
+        events1, n1, events0, n0 = tables
+        total, events = n1 + n0, events1 + events0
+        square = ((n1 + 2 * n0) * effect - total - events) / total
+        linear = ((n0 * effect - total - 2 * events0) * effect + events) / total
+        constant = events0 * effect * (1 - effect) / total
+        offset = square**3 / 27 - square * linear / 6 + constant / 2
+        radius = np.sqrt(np.maximum(square**2 / 9 - linear / 3, 0))
+        angle = np.arccos(divide(offset, radius**3).clip(-1, 1))
+        baseline = 2 * radius * np.cos((np.pi + angle) / 3) - square / 3
+        baseline = baseline.clip(np.maximum(-effect, 0), np.minimum(1 - effect, 1))
+        return baseline + effect, baseline
+
+    def mantel_haenszel(self, tables: Counts) -> tuple[float, float, Array]:
+        return mantel_haenszel.risk_difference(tables)
+
+
+THETA = _SwitchRelativeRisk()
+RR, SR, RD, OR = _RiskRatio(), _SurvivalRatio(), _RiskDifference(), _OddsRatio()
+SCALES: dict[str, Scale] = {each.name: each for each in (RR, SR, RD, OR)}
+MEASURES: dict[str, Measure] = {THETA.name: THETA, **SCALES}
+# The names of the measures that stand beside θ in a result, and of all that it can be reported on.
+CONTRASTS = [name for name, each in SCALES.items() if each.is_reported]
+TRIAL_MEASURES = [THETA.name, *CONTRASTS]
+
+
+def measure_named(name: str, argument: str = "measure") -> Measure:
+    """Look a measure up by its name, in either case."""
+    return MEASURES[in_any_case(argument, name, MEASURES)]
+
+
+def scale_of(side: float) -> Scale:
+    """The scale of one of θ's regimes: −1 is a decrease, and +1 an increase."""
+    return SR if side > 0 else RR
+
+
+def contrasts_of(risk1: Any, risk0: Any) -> Array:
+    """Each of the `CONTRASTS` of two risks, along a first axis."""
+    return np.array([SCALES[name].of(risk1, risk0) for name in CONTRASTS])

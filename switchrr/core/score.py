@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from switchrr.core.counts import Counts
-from switchrr.core.measures import switch
+from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array, divide
-from switchrr.core.restricted_risks import given_log_or, given_log_rr, given_rd
 
 # Risks that differ by less are equal but for rounding.
 _NO_GAP = 1e-15
@@ -30,7 +29,9 @@ class Score(NamedTuple):
         cls, tables: Counts, value: Any, measure: str, correlation: Any = 0.0, patients: Any = None
     ) -> Score:
         """The tables may be effective ones, whose two risks are correlated, of other `patients`."""
-        risk1, risk0, slope = _likeliest(tables, value, measure)
+        tested = MEASURES[measure]
+        risk1, risk0 = tested.likeliest_risks(tables, value)
+        slope = tested.slope(risk0, value)
         gap = (tables.events1 / tables.n1 - risk1) - slope * (tables.events0 / tables.n0 - risk0)
         var1 = np.maximum(risk1 * (1 - risk1), 0) / tables.n1
         var0 = np.maximum(risk0 * (1 - risk0), 0) / tables.n0 * slope**2
@@ -39,7 +40,7 @@ class Score(NamedTuple):
             variance = np.maximum(variance - 2 * correlation * np.sqrt(var1 * var0), 0)
         total = tables.n1 + tables.n0 if patients is None else patients
         unbiased = variance * (total / np.maximum(total - 1, total / 2))
-        return cls(gap * (np.abs(gap) > _NO_GAP), unbiased, slope)
+        return cls(tested.direction * gap * (np.abs(gap) > _NO_GAP), unbiased, slope)
 
     @property
     def z(self) -> Array:
@@ -49,17 +50,4 @@ class Score(NamedTuple):
 
 def deviance_of(tables: Counts, value: Any, measure: str) -> Array:
     """The likelihood-ratio statistic of a value of the measure."""
-    return np.maximum(tables.deviance(*_likeliest(tables, value, measure)[:2]), 0)
-
-
-def _likeliest(tables: Counts, value: Any, measure: str) -> tuple[Array, Array, Any]:
-    """risk1 and risk0 under a value of the measure, and the effect function's slope there."""
-    if measure == "theta":
-        risk0 = tables.baseline_given(value)
-        return switch(risk0, value), risk0, 1 - np.abs(value)
-    if measure == "rd":
-        return *given_rd(tables, value), 1.0
-    if measure == "rr":
-        return *given_log_rr(tables, np.log(value)), value
-    risk1, risk0 = given_log_or(tables, np.log(value))
-    return risk1, risk0, value / (1 - risk0 + value * risk0) ** 2
+    return np.maximum(tables.deviance(*MEASURES[measure].likeliest_risks(tables, value)), 0)

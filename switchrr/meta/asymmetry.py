@@ -13,9 +13,9 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
+from switchrr.core.measures import OR, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.core.scales import OR, Scale
 from switchrr.errors import InputError, listing, warn
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
@@ -45,8 +45,8 @@ class Funnel(NamedTuple):
         if scale is not OR:
             warn(
                 f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not known "
-                f"without control_risk=, so asymmetry is judged on {scale.label}. It can then be "
-                "a false alarm, and only Egger's test can be made."
+                f"without control_risk=, so asymmetry is judged on {scale.link_label}. It can then "
+                "be a false alarm, and only Egger's test can be made."
             )
         studies = studies.take(studies.tables.has_both_outcomes() | ~studies.has_table)
         return cls(scale, studies.tables, studies.on(scale, pool.options.ratio_correction))
@@ -81,9 +81,9 @@ class Funnel(NamedTuple):
         from switchrr.meta.layout.funnel import plot_funnel
 
         scale, observed = self.scale, self.observed
-        ratios, errors = scale.as_measure(observed.estimates), np.sqrt(observed.variances)
-        pooled = float(scale.as_measure(pool.on(scale).mean))
-        return plot_funnel(ratios, errors, pooled, scale.measure, ax)
+        ratios, errors = scale.from_link(observed.estimates), np.sqrt(observed.variances)
+        pooled = float(scale.from_link(pool.on(scale).mean))
+        return plot_funnel(ratios, errors, pooled, scale.name, ax)
 
     def _regressions(self) -> dict[str, tuple[Array, Array, Array]]:
         effects, variances = self.observed.estimates, self.observed.variances

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
-from switchrr.core.measures import theta_from_scale
 from switchrr.core.numerics.arrays import Array, check_risk, divide
 from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
+from switchrr.core.theta import theta_from_scale
 from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
@@ -76,7 +76,7 @@ class MetaRegression(ThetaResult):
                 "the binomial likelihood, fit srr.glm to one row an arm with modifiers=."
             )
         self.alpha, self.warnings = options.alpha, warnings
-        self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.label
+        self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.link_label
         self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
         of_risk = control_risk_among(_moderators(self._design), self._studies.tables)
         for message in [*self._design.lookalikes(), *of_risk]:
@@ -212,7 +212,7 @@ class MetaRegression(ThetaResult):
 
     def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
         etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3], chosen_row(effects, row)]
-        answer = self._scale.measure, tuple(self._scale.as_measure(etas).tolist())
+        answer = self._scale.name, tuple(self._scale.from_link(etas).tolist())
         return super()._curves(effects, row, options)._replace(answer=answer)
 
     def _control_risks(self, at: Any = None) -> Array:

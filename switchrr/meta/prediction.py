@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from switchrr.core.measures import theta_from_scale
-from switchrr.core.scales import RR, SR, scale_of
+from switchrr.core.measures import MEASURES, RR, SR, THETA, scale_of
+from switchrr.core.theta import theta_from_scale
 from switchrr.tables.pooling.pool import Pool
 
 
@@ -50,8 +50,8 @@ def _limit(pool: Pool, direction: int, baseline: float) -> tuple[float, bool]:
 
 def new_study_on(pool: Pool, measure: str, baseline: float) -> Prediction:
     """The limits on any measure. Only θ's can need the baseline."""
-    if measure == "theta":
+    if MEASURES[measure] is THETA:
         return new_study(pool, baseline)
     fit = pool.fit_for(measure)
-    low, high = sorted(fit.scale.as_measure(fit.prediction).tolist())
+    low, high = sorted(fit.scale.from_link(fit.prediction).tolist())
     return Prediction(low, high, False, baseline)

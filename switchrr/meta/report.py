@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import MEASURES, SCALES, TRIAL_MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.errors import listing, warnings_held
 from switchrr.formatting import interval_name, p_text
@@ -22,7 +22,7 @@ from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import cell
 from switchrr.results.display import laid_out
 from switchrr.results.documents.blocks import Block, Heading, one_line
-from switchrr.results.meaning import FULL_NAMES, is_estimable, named, rounded
+from switchrr.results.meaning import is_estimable, named, rounded
 from switchrr.results.paper_tables import line_name
 from switchrr.results.summary import Summary, facts_block, paragraphs, save_document
 from switchrr.tables.pooling.pool import Pool
@@ -143,7 +143,7 @@ class _Writer:
         if tests is None:
             yield from paragraphs(["Too few studies have events for a funnel plot."])
             return
-        self.done.funnels.append((funnel.scale.label, list(tests.index)))
+        self.done.funnels.append((funnel.scale.link_label, list(tests.index)))
         yield _picture(funnel.plot(pool, None), "Funnel plot, with contours of significance")
         if len(tests):
             p_values = [p_text(each, pool.options.alpha) for each in tests["p_value"]]
@@ -172,7 +172,7 @@ class _Writer:
         )
         names = repooled.labels.iloc[:, 0][matters]
         which = "no single study" if names.empty else f"each of {listing(names, len(names))}"
-        unit = " points" if measure == "rd" else ""
+        unit = MEASURES[measure].unit
         reading = (
             f"Without one study, {named(measure)} lies from {least} to {most}{unit}. Whether the "
             f"interval shows an effect depends on {which}."
@@ -187,9 +187,9 @@ class _Writer:
             return
         self.done.compares_measures = True
         yield Heading("Does θ fit?", self.depth)
-        names = [name for name in MEASURES if name != "theta"]
+        names = list(SCALES)
         table = {
-            "measure": [FULL_NAMES[name].capitalize() for name in names],
+            "measure": [MEASURES[name].full_name.capitalize() for name in names],
             "evidence against θ": [round(comparison.evidence(name), 1) + 0.0 for name in names],
             "verdict": list(map(comparison.verdict, names)),
         }
@@ -198,7 +198,9 @@ class _Writer:
         verdict = (
             "No measure fits these studies clearly better than θ, which does not show that θ holds."
             if better is None
-            else f"A constant {FULL_NAMES[better]} fits these studies clearly better than θ."
+            else (
+                f"A constant {MEASURES[better].full_name} fits these studies clearly better than θ."
+            )
         )
         how = "Each measure was given one value for all the studies."
         yield from paragraphs([f"{verdict} {how} Evidence beyond ±{CLEAR} is clear."])

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import CONTRASTS, MEASURES
+from switchrr.core.measures import CONTRASTS, MEASURES, RR, SR
 from switchrr.core.numerics.arrays import check_risk
-from switchrr.core.scales import RR, SR
 from switchrr.data.columns import by_plain_name, refuse_rows, whole_if_possible
 from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError, in_any_case, listing, warn
@@ -82,7 +81,7 @@ class MetaResult(ReviewResult):
         self._studies, self._options, self._pool = studies, options, Pool(studies.effects, options)
         self._parts, self._pools, self._export = [studies], [self._pool], export
         self.alpha, self.warnings = options.alpha, warnings
-        self.scale, self.tau2 = self._pool.fit.scale.label, self._pool.fit.tau2
+        self.scale, self.tau2 = self._pool.fit.scale.link_label, self._pool.fit.tau2
         for message in warnings_about(self._pool, studies.control_risk):
             warn(message, warnings)
         self._effects = pools_table(None, self._pools)
@@ -97,9 +96,7 @@ class MetaResult(ReviewResult):
             weight=pool.fit.shares, corrected=studies.tables.has_zero_cell() & pool.two_stage
         )
         for scale in (RR, SR):
-            table[f"weight_{scale.measure}"] = (
-                pool.on(scale).shares if pool.knows(scale) else np.nan
-            )
+            table[f"weight_{scale.name}"] = pool.on(scale).shares if pool.knows(scale) else np.nan
         if studies.allows_for_clusters:
             table["design_effect"] = studies.design_effects
         return table
@@ -131,7 +128,9 @@ class MetaResult(ReviewResult):
         """
         fit = self._pool.fit_for(in_any_case("measure", measure, MEASURES))
         columns = {"study": self._studies.labels, "yi": fit.observed.estimates}
-        table = pd.DataFrame(columns | {"vi": fit.observed.variances, "scale": fit.scale.label})
+        table = pd.DataFrame(
+            columns | {"vi": fit.observed.variances, "scale": fit.scale.link_label}
+        )
         others = self._studies.frame.drop(columns=table.columns, errors="ignore")
         return pd.concat([table, others.reset_index(drop=True)], axis=1)
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES, switch
+from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
+from switchrr.core.theta import switch
 from switchrr.errors import InputError, in_any_case, listing, warn
 from switchrr.meta.layout.findings import (
     Findings,
@@ -82,11 +83,13 @@ class ReviewResult(ResultOfPools):
         fits = [
             (row, pool.fit_for(name))
             for row, pool in enumerate(self._pools)
-            for name in filter(pool.gives, ("rr", "or", "rd"))
+            for name in filter(
+                pool.gives, sorted(CONTRASTS, key=lambda name: not MEASURES[name].is_ratio)
+            )
         ]
         names = ["measure", "estimate", "conf_low", "conf_high", "p_value", "tau2", "i2"]
         table = pd.DataFrame(
-            [(fit.scale.measure, *fit.measure, fit.p_value, fit.tau2, fit.i2) for _, fit in fits],
+            [(fit.scale.name, *fit.measure, fit.p_value, fit.tau2, fit.i2) for _, fit in fits],
             columns=names,
         )
         table = table if self._pools[0].options.random else table.drop(columns="tau2")

@@ -14,8 +14,8 @@ from scipy import special
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import two_sided_p
+from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.tolerances import TINY
-from switchrr.core.scales import SCALES
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, levels_of
 from switchrr.errors import InputError, listing, show, warn
@@ -197,7 +197,7 @@ def _test_difference(
     fits: Sequence[ScaleFit], overall: Pool, measure: str
 ) -> tuple[Homogeneity, str]:
     """Q between the subgroups' estimates on one scale; the likelihood ratio if some have none."""
-    df, label = len(fits) - 1, fits[0].scale.label
+    df, label = len(fits) - 1, fits[0].scale.link_label
     values, errors = np.array([(fit.mean, fit.plain_std_error) for fit in fits]).T
     if overall.exact:
         return Homogeneity.of(_least_misfit(fits), df), f"profile likelihood on {label}"
@@ -211,7 +211,7 @@ def _test_difference(
 
 
 def _least_deviance(tables: Counts, measure: str) -> float:
-    if measure == "theta":
+    if MEASURES[measure] is THETA:
         return float(tables.deviance_at(likely_thetas(tables)[0]).sum())
     studies = StudyEffects(tables, np.arange(len(tables.n1)))
     return CommonLikelihoodFit(studies, SCALES[measure], Options("ml")).least_deviance

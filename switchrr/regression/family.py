@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.genmod.families import Binomial
 
-from switchrr.core.measures import impossible, switch, theta_of
+from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS
+from switchrr.core.theta import switch, theta_of
 from switchrr.errors import InputError, show, warn
 from switchrr.regression.in_statsmodels import internals
 from switchrr.regression.in_statsmodels.internals import ModelView

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import Estimate
-from switchrr.core.measures import regime_of
+from switchrr.core.theta import regime_of
 from switchrr.data.coding import Arms
 from switchrr.errors import InputError, listing, show
 

@@ -11,12 +11,6 @@ from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError
 
-_MENDS = {
-    "theta": 'For a margin on another scale, give srr.trial that scale, as in measure="rr".',
-    "rd": "Write 10 points as 0.1.",
-    "rr": "A ratio of 1 is no effect, so write 30% more as 1.3.",
-}
-
 
 def check_margin(margin: Any, measure: str = "theta") -> None:
     """Refuse a margin that is no value of its measure."""
@@ -26,7 +20,7 @@ def check_margin(margin: Any, measure: str = "theta") -> None:
         allowed = "above 0" if scale.is_ratio else "strictly between -1 and 1"
         raise InputError(
             f"margin={margin!r} must be one value of {scale.label}, {allowed}. "
-            + _MENDS.get(measure, _MENDS["rr"])
+            + scale.margin_advice
         )
 
 

@@ -6,22 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from switchrr.core.measures import MEASURES
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
 from switchrr.formatting import beside, interval_name, number, two_digits
 
-GENERAL_MEANING = (
-    "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "
-    "the share of would-be non-events that it turns into events."
-)
-
-FULL_NAMES = {
-    "theta": "switch relative risk",
-    "rr": "risk ratio",
-    "sr": "survival ratio",
-    "rd": "risk difference",
-    "or": "odds ratio",
-}
+GENERAL_MEANING = THETA.footnote
 
 
 def is_estimable(estimate: float, low: float, high: float) -> bool:
@@ -36,7 +25,7 @@ def estimable(interval: Array) -> Array:
 
 def named(measure: str, article: str = "the ") -> str:
     """A measure, as a sentence calls it."""
-    return "θ" if measure == "theta" else article + FULL_NAMES[measure]
+    return MEASURES[measure].in_a_sentence(article)
 
 
 def measured_by(measure: str) -> str:
@@ -45,18 +34,19 @@ def measured_by(measure: str) -> str:
         "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "
         "lowers the risk, and 1 minus the survival ratio if it raises it."
     )
-    other = "" if measure == "theta" else f"{named(measure)}. Beside it stands "
+    other = "" if MEASURES[measure] is THETA else f"{named(measure)}. Beside it stands "
     return f"The treatment effect was measured by {other}{theta}"
 
 
 def value_text(value: float, measure: str) -> str:
     """A value of a measure, as it is written in a sentence."""
-    return f"{number(100 * value)} points" if measure == "rd" else number(value)
+    of = MEASURES[measure]
+    return number(100 * value if of.is_in_points else value) + of.unit
 
 
 def rounded(value: float, measure: str) -> str:
     """A value of a measure, or a "risk", as a paper gives it. The RD and a risk are in percent."""
-    if measure in ("rd", "risk"):
+    if measure == "risk" or MEASURES[measure].is_in_points:
         return two_digits(100 * value, 1, [-100, 0, 100])
     return two_digits(value, 2, [-1, 0, 1])
 
@@ -64,8 +54,7 @@ def rounded(value: float, measure: str) -> str:
 def stated(interval: Iterable[float], measure: str, alpha: float) -> str:
     """An estimate with its limits, as in "−0.46 (95% CI −0.65 to −0.17)"."""
     estimate, low, high = (rounded(each, measure) for each in interval)
-    unit = " points" if measure == "rd" else ""
-    return f"{estimate}{unit} ({interval_name(alpha)} {low} to {high})"
+    return f"{estimate}{MEASURES[measure].unit} ({interval_name(alpha)} {low} to {high})"
 
 
 def from_and_to(risk0: float, risk1: float) -> str:
@@ -76,8 +65,10 @@ def from_and_to(risk0: float, risk1: float) -> str:
 def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha: float) -> str:
     """Say what one RR, RD or OR means, given its estimate and limits."""
     if not is_estimable(*interval):
-        return f"{FULL_NAMES[measure]} is not estimable, since the patients all fared alike."
-    effect = f"{FULL_NAMES[measure]} = {stated(interval, measure, alpha)}"
+        return (
+            f"{MEASURES[measure].full_name} is not estimable, since the patients all fared alike."
+        )
+    effect = f"{MEASURES[measure].full_name} = {stated(interval, measure, alpha)}"
     if interval[1] <= MEASURES[measure].null <= interval[2]:
         return f"{effect}: the data do not show that treatment changes the risk."
     change = "lowers" if risk1 < risk0 else "raises"

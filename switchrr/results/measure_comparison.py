@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES, impossible, switch
+from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
+from switchrr.core.theta import switch
 from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
 from switchrr.results.individual_risks import Pairing
@@ -54,7 +55,7 @@ def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[str
 
 def described(measure: str, value: float) -> str:
     """Name a measure with its value."""
-    write = number if measure in ("theta", "rd") else ratio_text
+    write = ratio_text if MEASURES[measure].is_ratio else number
     return f"{MEASURES[measure].label} = {write(value, 3)}"
 
 

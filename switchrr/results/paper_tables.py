@@ -8,28 +8,27 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import CONTRASTS
+from switchrr.core.measures import CONTRASTS, MEASURES, RD, RR, SCALES, SR, THETA
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import in_any_case
 from switchrr.formatting import fixed, interval_name, p_text
 from switchrr.results.cells import cell, named_ratio, needed_to_treat
 from switchrr.results.effects import row_labels
-from switchrr.results.meaning import GENERAL_MEANING, estimable
+from switchrr.results.meaning import estimable
 
 UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
 EFFECT_MEASURES = ["theta", *CONTRASTS, "nnt"]
-USUAL_MEASURES = EFFECT_MEASURES[:3]
+USUAL_MEASURES = [THETA.name, RR.name, RD.name]
 ALL = ["risk1", "risk0", *EFFECT_MEASURES]
 # Each measure's name at the head of a column, and at the start of a row.
 _NAMES = {
     "risk1": ("treated risk, %", "Risk with treatment, %"),
     "risk0": ("control risk, %", "Risk without treatment, %"),
-    "theta": ("θ", "Switch relative risk, θ"),
     "ratio": ("ratio", "Ratio"),
-    "rr": ("RR", "Risk ratio"),
-    "rd": ("RD, points", "Risk difference, points"),
-    "or": ("OR", "Odds ratio"),
     "nnt": ("NNT", "Number needed to treat"),
+} | {
+    name: (each.label + (", points" if each.is_in_points else ""), each.line_name)
+    for name, each in MEASURES.items()
 }
 _P_VALUES = {
     "p_value": "p",
@@ -37,12 +36,9 @@ _P_VALUES = {
     "p_interaction": "p for interaction",
 }
 _EXPLANATIONS = {
-    "theta": f"θ is the switch relative risk. {GENERAL_MEANING}",
-    "ratio": "RR is the risk ratio. SR is the survival ratio, of the chances of avoiding the "
-    "event, so an SR below 1 means more events.",
-    "rr": "RR is the risk ratio.",
-    "rd": "The risk difference (RD) is in percentage points.",
-    "or": "OR is the odds ratio.",
+    "theta": f"θ is the switch relative risk. {THETA.footnote}",
+    "ratio": f"{RR.footnote} {SR.footnote}",
+    **{name: each.footnote for name, each in SCALES.items()},
     "nnt": "The number needed to treat (NNT) is to prevent or cause one event. If it runs to ∞, "
     "the data also allow no effect, and an effect the other way.",
 }
@@ -78,14 +74,15 @@ def measure_names(names: str | Sequence[str], offered: Collection[str]) -> list[
 
 def explanations(names: Collection[str], runs_down: bool = False) -> list[str]:
     """A footnote that says what the measures are. Down the page, the ratios are spelt out."""
-    names = set(names) - ({"rr", "or"} if runs_down else set())
+    spelt_out = {name for name, each in SCALES.items() if each.is_ratio and each.direction > 0}
+    names = set(names) - (spelt_out if runs_down else set())
     texts = [text for name, text in _EXPLANATIONS.items() if name in names]
     return [" ".join(texts)] if texts else []
 
 
 def beside(measure: str) -> str:
     """The measure that stands next to the protocol's, where there is room for two."""
-    return "rr" if measure == "theta" else "theta"
+    return RR.name if MEASURES[measure] is THETA else THETA.name
 
 
 def heading(measure: str, alpha: float) -> str:

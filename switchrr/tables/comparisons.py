@@ -13,9 +13,9 @@ from switchrr.core.bootstrap import Resampling, bootstrap_estimate
 from switchrr.core.counts import Counts, Pairs
 from switchrr.core.delta import Estimate
 from switchrr.core.delta_limits import table_delta
-from switchrr.core.measures import theta_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
+from switchrr.core.theta import theta_of
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case
 

@@ -12,11 +12,11 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, joint_p, two_sided_p
 from switchrr.core.design_effects import LEAST_SHOWN, design_effect
-from switchrr.core.measures import CONTRASTS
+from switchrr.core.mantel_haenszel import risk_ratio_variance
+from switchrr.core.measures import CONTRASTS, SCALES
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE
 from switchrr.core.sandwich import influence_of
-from switchrr.core.scales import SCALES
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.errors import InputError, in_any_case, show, warn
 from switchrr.results.effects import arm_labels, labels_of, with_labels
@@ -125,13 +125,14 @@ class PooledResult(ResultOfPools):
         averaged = summed.averaged
         risks = np.column_stack([averaged.risks[:2], averaged.risk_limits(self.alpha)])
         contrasts = []
-        for name in CONTRASTS:
-            fit, is_score = pool.on(SCALES[name]), pool.options.method == "mh"
-            if is_score and name == "or":  # its Wald limits stand, if it has any
-                is_score = not 0 < fit.std_error < np.inf
-            value = averaged.estimate(name) if is_score and name != "or" else fit.measure[0]
-            limits = summed.limits(name, self.alpha, value) if is_score else fit.measure[1:]
-            contrasts.append(np.append(value, limits))
+        for scale in (SCALES[name] for name in CONTRASTS):
+            fit = pool.on(scale)
+            has_wald_limits = not scale.is_collapsible and 0 < fit.std_error < np.inf
+            if pool.options.method != "mh" or has_wald_limits:
+                contrasts.append(fit.measure)
+                continue
+            value = averaged.estimate(scale.name) if scale.is_collapsible else fit.measure[0]
+            contrasts.append(np.append(value, summed.limits(scale.name, self.alpha, value)))
         return np.vstack([risks, theta, *contrasts]).T
 
     def _measures(self) -> pd.DataFrame:
@@ -275,7 +276,7 @@ def _variance_over_clusters(
     risk[used, arm], risk[used, 0] = ratio * baseline, baseline
     slopes, sandwich = slopes.reshape(-1, 1), strata.sandwich(arm, ratio)
     influence = influence_of(slopes, (1 - risk if theta > 0 else risk).ravel())
-    naive = common_effect.mantel_haenszel_variance(tables) * ratio
+    naive = risk_ratio_variance(tables) * ratio
     return naive, sandwich.covariance(influence).item(), sandwich.df(slopes).item()
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.counts import Counts
-from switchrr.core.measures import theta_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.sandwich import slopes_of
 from switchrr.core.small_samples import warn_if_few_clusters
+from switchrr.core.theta import theta_of
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
 from switchrr.results.effects import describe_rows

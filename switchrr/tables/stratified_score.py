@@ -12,9 +12,9 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import TwoRisks, critical_value
 from switchrr.core.inversion import accepted_values
-from switchrr.core.measures import switch
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.score import Score
+from switchrr.core.theta import switch
 
 
 @dataclass(frozen=True)

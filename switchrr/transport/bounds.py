@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike
 from switchrr.core.comparison import risk_at_score
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
-from switchrr.core.measures import impossible, switch
+from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array, check_risk, divide
+from switchrr.core.theta import switch
 from switchrr.errors import InputError, warn
 from switchrr.formatting import number, percent
 from switchrr.results.effects import with_labels

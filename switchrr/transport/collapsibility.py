@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import switch, theta_of
 from switchrr.core.numerics.arrays import Array
+from switchrr.core.theta import switch, theta_of
 
 
 class Strata(NamedTuple):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate
+from switchrr.core.measures import CONTRASTS
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.coding import Subject
@@ -24,6 +25,7 @@ from switchrr.transport.marginal_intervals import Inference, quantities
 
 OWN_POPULATION = "the study's"
 _QUANTITIES = ["risk1", "risk0", "rr", "rd"]
+_SHOWN = [["risk1", "risk0", *CONTRASTS].index(name) for name in _QUANTITIES]
 _COLUMNS = ["share", "baseline", "theta", "weight", "quantity", "estimate"]
 
 
@@ -77,7 +79,7 @@ class MarginalEffect(TwoRisksResult):
         for strata, inference in rows:
             theta, table = _collapsed(strata, warnings)
             strata_tables.append(table)
-            values, (low, high) = quantities(*strata.risks())[:4], inference.limits[:4].T
+            values, (low, high) = quantities(*strata.risks())[_SHOWN], inference.limits[_SHOWN].T
             limits = {"conf_low": np.minimum(low, values), "conf_high": np.maximum(high, values)}
             risk_tables.append(pd.DataFrame({"quantity": _QUANTITIES, "estimate": values} | limits))
             estimates.append(inference.theta.around(theta))

@@ -12,11 +12,14 @@ from switchrr.core.comparison import EDGE, RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.delta_limits import limits_from_theta, reach_of_theta, wald_limits
-from switchrr.core.measures import MEASURES, contrasts_of, switch, theta_of
+from switchrr.core.measures import CONTRASTS, OR, RD, SCALES, Scale, contrasts_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.sandwich import Sandwich
+from switchrr.core.theta import switch, theta_of
 from switchrr.errors import warn
 from switchrr.transport.collapsibility import Strata
+
+_ROW_OF_RD = 2 + CONTRASTS.index(RD.name)
 
 
 class Inference(NamedTuple):
@@ -47,7 +50,7 @@ def at_edge(risk1: float, risk0: float) -> bool:
 
 def no_inference() -> Inference:
     """For figures that come without their sampling error."""
-    return Inference(Estimate(*[np.nan] * 5), np.full((5, 2), np.nan), "none")
+    return Inference(Estimate(*[np.nan] * 5), np.full((2 + len(CONTRASTS), 2), np.nan), "none")
 
 
 def compared(risk1: float, risk0: float) -> Array:
@@ -115,7 +118,7 @@ def adjusted_inference(found: Inference, comparison: RiskComparison) -> Inferenc
     limits[2:] = limits_from_theta(found.theta, risks, limits[1])
     # The risks' limits share whatever the difference's gained, the smaller arm taking more of it.
     margin, by_delta = (
-        np.abs(each[3] - (risks.risk1 - risks.risk0)) for each in (limits, found.limits)
+        np.abs(each[_ROW_OF_RD] - (risks.risk1 - risks.risk0)) for each in (limits, found.limits)
     )
     missed = np.sqrt(np.maximum(margin**2 - by_delta**2, 0)) / np.sum(sizes)
     for row, extra in enumerate([sizes[1] * missed, sizes[0] * missed[::-1]]):
@@ -135,7 +138,7 @@ def _distances_to_limits(
     theta, baseline = strata.theta, strata.baseline
     risk = switch(baseline, theta)
     distance = strata.share * np.abs(switch(baseline, limit) - risk)
-    odds_ratio = MEASURES["or"].of(baseline, study_baseline)
+    odds_ratio = OR.of(baseline, study_baseline)
     magnified = np.maximum(1 - np.where(theta < 0, divide(1, odds_ratio), odds_ratio), 0)
     bias = (theta * limit <= 0) * magnified * strata.share * np.abs(risk - baseline)
     return distance - bias, float(bias.sum())
@@ -204,6 +207,14 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
         )
         return risk1 + np.array([-down, up])
 
+    def contrast_limits(scale: Scale) -> Array:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            slope = np.nan_to_num(scale.slope(risk0, scale.of(risk1, risk0)), posinf=0)
+        ends = risk1_limits(slope)
+        # These limits carry risk0's error too, so they need not be risks. Odds must be of one.
+        ends = ends if scale.is_collapsible else ends.clip(0, 1)
+        return np.sort(scale.of(ends, np.array(risk0))).clip(scale.low, scale.high)
+
     theta, quantile = theta_of(risk1, risk0), critical_value(alpha)
     treated_limits = risk1_limits(1 - abs(theta)).clip(0, 1)
     low, high = theta_of(treated_limits, risk0)
@@ -212,14 +223,11 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
     if len(strata.theta) == 1:  # one θ for everyone has its own test
         p_value = errors.thetas.p_value[0]
     std_error = divide(towards_null / quantile, risk0 if risk1 < risk0 else 1 - risk0)
-    slope_at_fixed_or = risk1 * (1 - risk1) / max(risk0 * (1 - risk0), EDGE)
     limits = np.array(
         [
             risk1_limits(0).clip(0, 1),
             np.clip(risk0 + errors.baseline_margin * np.array([-1, 1]), 0, 1),
-            divide(np.maximum(risk1_limits(risk1 / risk0 if risk0 else 0), 0), risk0, 1),
-            np.clip(risk1_limits(1) - risk0, -1, 1),
-            MEASURES["or"].of(risk1_limits(slope_at_fixed_or).clip(0, 1), np.array(risk0)),
+            *(contrast_limits(SCALES[name]) for name in CONTRASTS),
         ]
     )
     estimate = Estimate(theta, std_error, low, high, p_value)

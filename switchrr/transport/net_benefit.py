@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import switch
 from switchrr.core.numerics.arrays import Array, broadcast, check_risk, divide
+from switchrr.core.theta import switch
 from switchrr.errors import InputError, listing
 from switchrr.formatting import percent
 from switchrr.results.summary import Shown, Summary

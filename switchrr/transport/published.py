@@ -9,16 +9,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import Estimate, critical_value
-from switchrr.core.measures import (
-    MEASURES,
-    Measure,
-    impossible,
-    link_from_theta,
-    measure_named,
-    theta_from_link,
-    theta_of,
-)
+from switchrr.core.measures import RR, SR, THETA, Measure, impossible, measure_named
 from switchrr.core.numerics.arrays import Array, as_floats, check_range
+from switchrr.core.theta import theta_from_link, theta_of
 from switchrr.errors import InputError, check_alpha, warn
 from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, effects_table
@@ -102,10 +95,10 @@ class PublishedEffect(ThetaResult):
 
     def _converted(self) -> Array:
         given, scale = self._given, self._scale
-        if scale is MEASURES["theta"]:
+        if scale is THETA:
             return given
-        if scale.label in ("RR", "SR") and not np.any(given > 1):
-            return (given - 1) * (1 if scale.label == "RR" else -1) + 0.0
+        if scale in (RR, SR) and not np.any(given > 1):
+            return (given - 1) * scale.direction + 0.0
         risk0 = self._control_risks()
         risk1 = scale.apply(risk0, given)
         if impossible(risk1[0]):
@@ -131,10 +124,9 @@ class PublishedEffect(ThetaResult):
         converts a draw to θ if the study's control risk is not known.
         """
         scale, z = self._scale, normal / critical_value(self.alpha)
-        is_theta = scale is MEASURES["theta"]
+        is_theta = scale is THETA
         with np.errstate(divide="ignore"):
-            given = link_from_theta(self._given) if is_theta else self._given
-            given = np.log(given) if scale.is_ratio else given
+            given = scale.to_link(self._given) * scale.direction
         if not np.isfinite(given).all():  # a zero cell, which no normal curve describes there
             theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
             return np.clip(theta + z * np.where(z < 0, theta - low, high - theta), -1, 1)
@@ -197,7 +189,7 @@ def as_published(effect: Any) -> PublishedEffect:
             "the strata of one analysis, call its own marginalize(target)."
         )
     given = effects[["theta", "conf_low", "conf_high"]].to_numpy()[0]
-    found = PublishedEffect(given, MEASURES["theta"], None, result.alpha)
+    found = PublishedEffect(given, THETA, None, result.alpha)
     found.warnings = result.warnings + result._against_theta(0)
     return found
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import switch, theta_of
 from switchrr.core.numerics.arrays import as_floats, check_range, check_risk
 from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.core.theta import switch, theta_of
 from switchrr.errors import InputError
 from switchrr.formatting import number, percent
 from switchrr.results.summary import Shown, Summary

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import MEASURES
+from switchrr.core.measures import MEASURES, SCALES, THETA, scale_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
-from switchrr.core.scales import SCALES, scale_of
 from switchrr.data.columns import name_meant
 from switchrr.data.table import Table
 from switchrr.errors import InputError, about, show
@@ -70,12 +69,12 @@ class Constancy(NamedTuple):
     @property
     def _rivals(self) -> list[str]:
         """The measures other than θ itself, which is the RR for a fall and the SR for a rise."""
-        own = scale_of(self.pool.side).measure
+        own = scale_of(self.pool.side).name
         return [name for name in SCALES if name != own or self.evidence.is_clear(name)]
 
     def reading(self, measure: str) -> str:
         """The verdict on one measure."""
-        if measure != "theta" and not self.evidence.is_clear(measure):
+        if MEASURES[measure] is not THETA and not self.evidence.is_clear(measure):
             if measure not in self._rivals:
                 return "the same as θ here"
             if self.are_alike:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES, impossible
+from switchrr.core.measures import MEASURES, THETA, impossible
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import listing
@@ -166,7 +166,7 @@ class ReportLayout:
         for row, arm in enumerate(analysis.sample.arms.active):
             theta, low, high = intervals["theta"][row]
             sentences = [meaning(theta, low, high, self.alpha)]
-            if measure != "theta":
+            if MEASURES[measure] is not THETA:
                 risks = analysis.comparison.take(row).risks[:2]
                 sentences.insert(
                     0, meaning_on(measure, intervals[measure][row], *risks, self.alpha)

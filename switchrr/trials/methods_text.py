@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from switchrr import __version__
+from switchrr.core.measures import MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.data.follow_up import time_text
 from switchrr.errors import listing
 from switchrr.formatting import level
-from switchrr.results.meaning import FULL_NAMES, measured_by, value_text
+from switchrr.results.meaning import measured_by, value_text
 from switchrr.trials.outcomes import Outcomes
 
 
@@ -127,7 +128,7 @@ def _about_patients_kept(outcomes: Outcomes) -> Iterator[str]:
 
 def _about_tests(outcomes: Outcomes) -> Iterator[str]:
     protocol = outcomes.protocol
-    name = FULL_NAMES[protocol.measure]
+    name = MEASURES[protocol.measure].full_name
     if protocol.margin is not None:
         margin = value_text(protocol.margin, protocol.measure)
         yield (

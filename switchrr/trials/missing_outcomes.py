@@ -11,11 +11,12 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
+from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import divide
 from switchrr.errors import InputError, about
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_rows import Row, under_headings
-from switchrr.results.meaning import FULL_NAMES, value_text
+from switchrr.results.meaning import value_text
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis.comparisons import Analysis, analyse
 from switchrr.trials.analysis.outcome import Outcome
@@ -141,7 +142,7 @@ class MissingOutcomes(TrialResult):
         margin, measure = self._protocol.margin, self._protocol.measure
         if margin is not None:
             claim = (
-                f"the {FULL_NAMES[measure]} is shown to lie on one side of the margin, "
+                f"the {MEASURES[measure].full_name} is shown to lie on one side of the margin, "
                 f"{value_text(margin, measure)},"
             )
             notes.append(self._verdict(margin, measure, claim))

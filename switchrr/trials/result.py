@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.measures import MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.follow_up import time_text
 from switchrr.formatting import p_text
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
-from switchrr.results.meaning import FULL_NAMES, value_text
+from switchrr.results.meaning import value_text
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import (
     ALL,
@@ -112,7 +112,7 @@ class TrialResult(TwoRisksResult):
             measure = self._protocol.measure
             notes.append(
                 f"To test the margin, {value_text(margin, measure)}, compare it with the limits of "
-                f"the {FULL_NAMES[measure]}."
+                f"the {MEASURES[measure].full_name}."
             )
         return notes
 

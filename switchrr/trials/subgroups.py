@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.measures import MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.formulas.slips import in_a_formula
@@ -17,7 +18,7 @@ from switchrr.data.table import Table
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formatting import p_text
 from switchrr.results.forest_rows import Row
-from switchrr.results.meaning import FULL_NAMES, named
+from switchrr.results.meaning import named
 from switchrr.results.patient_rows import PatientRows, stratum_of
 from switchrr.trials.analysis.comparisons import Analysis, analyse
 from switchrr.trials.analysis.outcome import Outcome
@@ -132,8 +133,8 @@ class TrialSubgroups(LevelsResult):
         names = listing(self._variables, len(self._variables), quote=False)
         return (
             f"Subgroups ({names}) were analysed one variable at a time{model}. Interaction was "
-            f"tested on the scale of the {FULL_NAMES[self._protocol.measure]}, by the least sum of "
-            "the levels' squared score statistics."
+            f"tested on the scale of the {MEASURES[self._protocol.measure].full_name}, by the "
+            "least sum of the levels' squared score statistics."
         )
 
     def _forest_rows(self, measure: str) -> list[Row]:

@@ -3,10 +3,15 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import switchrr as srr
+from switchrr.core.comparison import RiskComparison
+from switchrr.core.counts import Counts
 
 MEASURES = ["theta", "rr", "sr", "rd", "or"]
+from switchrr.core import measures
+
 risks = st.floats(0, 1, allow_subnormal=False)
 inner_risks = st.floats(1e-4, 1 - 1e-4)
 
@@ -81,3 +86,29 @@ def test_an_impossible_prediction_is_flagged_and_not_clipped():
 def test_bad_input(call, message):
     with pytest.raises(srr.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("measure", measures.MEASURES.values(), ids=measures.MEASURES)
+@pytest.mark.parametrize("risk1", [0.1, 0.55])
+def test_each_measure_agrees_with_itself(measure, risk1):
+    value, step = measure.of(np.array(risk1), np.array(0.3)), 1e-6
+    assert measure.apply(0.3, value) == pytest.approx(risk1)
+    assert measure.direction * (value - measure.null) * (risk1 - 0.3) > 0
+    assert measure.to_link(value) * (risk1 - 0.3) > 0
+    rise = measure.apply(0.3 + step, value) - measure.apply(0.3 - step, value)
+    assert measure.slope(0.3, value) == pytest.approx(rise / (2 * step))
+
+    table, grid = Counts(*np.array([12.0, 40, 9, 50])), np.linspace(0, 1, 100_001)[1:-1]
+    grid = grid[np.abs(measure.apply(grid, value) - 0.5) < 0.5]
+    likelihood = stats.binom.pmf(12, 40, measure.apply(grid, value)) * stats.binom.pmf(9, 50, grid)
+    assert measure.likeliest_risks(table, value)[1] == pytest.approx(
+        grid[likelihood.argmax()], abs=1e-5
+    )
+
+
+def test_the_survival_ratios_score_limits_are_the_risk_ratios_of_the_survivors():
+    tables = Counts(*np.array([[27.0], [295], [52], [307]]))
+    found = RiskComparison.of_tables(tables).limits("sr", 0.05)
+    np.testing.assert_allclose(
+        found, RiskComparison.of_tables(tables.complement()).limits("rr", 0.05)
+    )

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.measures import MEASURES, SCALES, THETA, TRIAL_MEASURES, scale_of
 from switchrr.core.numerics.arrays import Array
-from switchrr.core.scales import SCALES, scale_of
 from switchrr.data.coding import level_key
 from switchrr.data.columns import has_column, raw_column
 from switchrr.errors import InputError, in_any_case, listing, show
@@ -142,7 +141,9 @@ class _Forest:
         self.pools = [g.pool for g in [whole, *groups] if g is not None and g.pool is not None]
         self.alpha, self.shown = self.pools[0].options.alpha, [measure, beside(measure)]
         sides = sorted({side for pool in self.pools for side in pool.sides})
-        self.scales = list(map(scale_of, sides)) if measure == "theta" else [SCALES[measure]]
+        self.scales = (
+            list(map(scale_of, sides)) if MEASURES[measure] is THETA else [SCALES[measure]]
+        )
         self.heaviest = max(self._weights(group).max() for group in groups)
 
     def _weights(self, group: Group) -> Array:
@@ -155,7 +156,7 @@ class _Forest:
         return np.array([pool.on(scale).shares[members] for scale in self.scales])
 
     def header(self) -> Row:
-        weights = [f"Weight in {scale.measure.upper()}" for scale in self.scales]
+        weights = [f"Weight in {scale.label}" for scale in self.scales]
         effects = [heading(name, self.alpha) for name in self.shown]
         return Row(
             ["Study", *self.own.texts, "Treated", "Control"],
@@ -221,7 +222,8 @@ class _Forest:
             fit = pool.fit_for(self.measure)
             spread = f"τ² = {number(fit.tau2, 3)}, " if options.random else ""
             notes.append(
-                f"Heterogeneity on {fit.scale.label}: {spread}I² = {percent(fit.i2)}, Q = {fit.q}."
+                f"Heterogeneity on {fit.scale.link_label}: {spread}I² = {percent(fit.i2)}, Q = "
+                f"{fit.q}."
             )
         if len(self.scales) > 1:
             notes.append(

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from switchrr.core.delta import critical_value
+from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
-from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.plots.palette import BLUE, GREY, INK
 from switchrr.results.plots.style import axes, log_scale
 
@@ -21,7 +21,7 @@ _CONTOURS = {
 
 def plot_funnel(ratios: Array, errors: Array, pooled: float, measure: str, ax: Axes | None) -> Axes:
     """Each study's ratio against its standard error, over the contours of significance."""
-    ax, name = axes(ax, (5.8, 4.6)), FULL_NAMES[measure]
+    ax, name = axes(ax, (5.8, 4.6)), MEASURES[measure].full_name
     depth = np.linspace(0, 1.08 * max(errors, default=1), 50)
     has_pooled = 0 < pooled < np.inf
     logs = np.log([*ratios, *([pooled] if has_pooled else [])])

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from switchrr import __version__
-from switchrr.core.measures import MEASURES
-from switchrr.core.scales import SCALES
+from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.errors import listing
 from switchrr.formatting import count, level, number, percent
 from switchrr.meta.prediction import new_study_on
@@ -85,8 +84,11 @@ def _about_the_studies(parts: Sequence[Studies]) -> Iterator[str]:
 
 def _about_pooling(pools: Sequence[Pool], measure: str) -> Iterator[str]:
     options = pools[0].options
-    if measure != "theta":
-        yield f"The studies were pooled {_MODELS[options.method]}, on the {SCALES[measure].label}."
+    if MEASURES[measure] is not THETA:
+        yield (
+            f"The studies were pooled {_MODELS[options.method]}, on the "
+            f"{SCALES[measure].link_label}."
+        )
     elif options.method == "ml":
         yield f"The studies were pooled {_MODELS['ml']}."
     else:
@@ -141,7 +143,7 @@ def facts_of(studies: Studies, pool: Pool, measure: str = "theta") -> dict[str, 
     facts = studies.facts | {"Method": pool.options.describe()} | _what_was_pooled(studies, pool)
     fit = pool.fit_for(measure)
     if len(studies) > 1:
-        facts["Heterogeneity"] = f"Q = {fit.q}; I² = {percent(fit.i2)}; on {fit.scale.label}"
+        facts["Heterogeneity"] = f"Q = {fit.q}; I² = {percent(fit.i2)}; on {fit.scale.link_label}"
     if pool.can_predict:
         low, high = fit.tau2_limits
         aside = "" if low <= fit.tau2 <= high else ", by a method that need not hold the estimate"
@@ -174,11 +176,9 @@ def _what_was_pooled(studies: Studies, pool: Pool) -> dict[str, str]:
 def _new_study(pool: Pool, measure: str, baseline: float) -> str:
     new = new_study_on(pool, measure, baseline)
     if new.converted and np.isnan(baseline):  # the regime's own ratio stands in
-        return _new_study(pool, pool.fit.scale.measure, baseline)
+        return _new_study(pool, pool.fit.scale.name, baseline)
     low, high = (rounded(limit, measure) for limit in new[:2])
-    text = f"{MEASURES[measure].label} from {low} to {high}" + (
-        " points" if measure == "rd" else ""
-    )
+    text = f"{MEASURES[measure].label} from {low} to {high}{MEASURES[measure].unit}"
     if new.converted:
         text += f"; the limit past the null holds at a baseline risk of {percent(new.baseline)}"
     return text

@@ -11,9 +11,9 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
-from switchrr.core.measures import MEASURES, link_from_theta, theta_from_link, theta_of
+from switchrr.core.measures import MEASURES, RR, SCALES, SR, THETA, Scale, scale_of
 from switchrr.core.numerics.arrays import Array
-from switchrr.core.scales import SCALES, Scale, scale_of
+from switchrr.core.theta import link_from_theta, theta_from_link, theta_of
 from switchrr.data.coding import level_key
 from switchrr.data.columns import (
     by_plain_name,
@@ -26,14 +26,11 @@ from switchrr.data.columns import (
 from switchrr.errors import InputError, listing, show, warn
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")
-_MEASURE_NAMES = {name: name for name in MEASURES} | {
-    "θ": "theta",
-    "risk ratio": "rr",
-    "relative risk": "rr",
-    "survival ratio": "sr",
-    "odds ratio": "or",
-    "risk difference": "rd",
-}
+_MEASURE_NAMES = {
+    level_key(word): name
+    for name, each in MEASURES.items()
+    for word in (name, each.label, each.full_name)
+} | {"relative risk": RR.name}
 # Half the last digit of a figure printed with two decimals.
 _ROUNDING = 0.005
 
@@ -54,7 +51,7 @@ class Reported(NamedTuple):
     def none(cls, n_rows: int) -> Reported:
         """With no row filled in."""
         cells, rr, sr, thetas = (np.full((size, n_rows), np.nan) for size in (4, 2, 2, 3))
-        return cls(np.zeros(n_rows, dtype=bool), cells, {"rr": rr, "sr": sr}, thetas)
+        return cls(np.zeros(n_rows, dtype=bool), cells, {RR.name: rr, SR.name: sr}, thetas)
 
 
 def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array) -> Array:
@@ -106,7 +103,7 @@ def read_reported(
         if _is_lopsided(figures[:, row], effects, measures[row]):
             lopsided.append(labels[row])
         if np.isnan(risks[row]):
-            found.ratios[scale.measure][:, row] = effects[0], variance
+            found.ratios[scale.name][:, row] = effects[0], variance
         else:
             table = _table_behind(scale, effects[0], variance, risks[row], shares[row], labels[row])
             found.cells[:, row] = table
@@ -154,7 +151,7 @@ def _check(
     figures: Array, levels: Array, risks: Array, measures: Array, rows: Array, labels: Array
 ) -> None:
     estimate, low, high = figures
-    is_ratio = np.isin(measures, ["rr", "sr", "or"])
+    is_ratio = np.isin(measures, [name for name, each in MEASURES.items() if each.is_ratio])
     for bad, problem, mend in [
         (measures == "", "The measure is not known", "Write RR, OR, RD, SR or theta."),
         (np.isnan(low + high), "An estimate lacks a limit", "Fill it in, or drop the estimate."),
@@ -180,7 +177,7 @@ def _check(
             "Write 5% as 0.05.",
         ),
         (
-            np.isnan(risks) & np.isin(measures, ["or", "rd"]),
+            np.isnan(risks) & ~np.isin(measures, [THETA.name, RR.name, SR.name]),
             "An OR or RD has no θ without the risk in the control arm, which is missing",
             "Give control_risk= a column of those risks, or one assumed risk such as 0.1.",
         ),
@@ -190,8 +187,8 @@ def _check(
 
 def _on_own_scale(figures: Array, measure: str) -> tuple[Scale, Array]:
     """The estimate and limits on the scale where they are symmetric."""
-    if measure != "theta":
-        return SCALES[measure], SCALES[measure].from_measure(figures)
+    if MEASURES[measure] is not THETA:
+        return SCALES[measure], SCALES[measure].to_link(figures)
     side = 1 if figures[0] > 0 or figures[1] == 0 else -1
     # A limit of θ at or past the null belongs to the other scale.
     is_own = (side * figures > 0) | [True, False, False]
@@ -200,8 +197,9 @@ def _on_own_scale(figures: Array, measure: str) -> tuple[Scale, Array]:
 
 def _is_lopsided(figures: Array, effects: Array, measure: str) -> bool:
     """Whether the estimate is further from the middle of its limits than rounding explains."""
-    slopes = {"rd": np.ones(3), "theta": 1 / (1 - np.abs(figures))}.get(measure)
-    rounding = _ROUNDING * (1 / figures if slopes is None else slopes) @ [1, 0.5, 0.5]
+    scale = MEASURES[measure]
+    slopes = 1 / figures if scale.is_ratio else 1 / (1 - (scale is THETA) * np.abs(figures))
+    rounding = _ROUNDING * slopes @ [1, 0.5, 0.5]
     return bool(abs(effects[0] - effects[1:].mean()) > np.ptp(effects[1:]) / 8 + rounding)
 
 
@@ -209,7 +207,7 @@ def _table_behind(
     scale: Scale, effect: float, variance: float, risk0: float, share: float, label: Any
 ) -> Counts:
     """The table with this effect, variance and control risk, and this `share` of it treated."""
-    risk1 = float(MEASURES[scale.measure].apply(np.array(risk0), scale.as_measure(effect)))
+    risk1 = float(scale.apply(np.array(risk0), scale.from_link(effect)))
     if not 0 < risk1 < 1:
         raise InputError(
             f"The effect reported for {show(label)} turns its control risk of {risk0:g} into "
@@ -221,12 +219,10 @@ def _table_behind(
 
 def _as_theta(figures: Array, measure: str, risk0: float) -> Array:
     """NaN for a ratio above 1 without a control risk."""
-    if measure == "theta":
+    if MEASURES[measure] is THETA:
         return figures
     if np.isnan(risk0):
-        thetas = np.where(
-            figures <= 1, theta_from_link(SCALES[measure].from_measure(figures)), np.nan
-        )
+        thetas = np.where(figures <= 1, theta_from_link(SCALES[measure].to_link(figures)), np.nan)
     else:
         thetas = theta_of(MEASURES[measure].apply(np.array(risk0), figures).clip(0, 1), risk0)
-    return thetas[[0, 2, 1]] if measure == "sr" else thetas
+    return thetas[[0, 2, 1]] if MEASURES[measure].direction < 0 else thetas

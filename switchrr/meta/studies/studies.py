@@ -12,8 +12,8 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, critical_value
 from switchrr.core.delta_limits import table_delta
+from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.arrays import Array
-from switchrr.core.scales import SCALES
 from switchrr.errors import InputError
 from switchrr.tables.pooling.study_effects import StudyEffects
 
@@ -123,14 +123,14 @@ class Studies:
 
     def own_intervals(self, measure: str, alpha: float) -> Array:
         """Each study's estimate and limits on any measure. Reported effects have Wald limits."""
-        if measure == "theta":
+        if MEASURES[measure] is THETA:
             return np.array(self.own_effects(alpha))[[0, 2, 3]]
         values, scale, counted = np.full((3, len(self)), np.nan), SCALES[measure], self._counted
         values[:, ~self.is_reported] = counted.estimate(measure), *counted.limits(measure, alpha)
         known = self.is_reported & ~self.effects.unknown_on(scale)
         effects = self.effects.take(known).on(scale, 0)
         steps = np.array([[0], [-1], [1]]) * critical_value(alpha)
-        values[:, known] = scale.as_measure(effects.estimates + steps * np.sqrt(effects.variances))
+        values[:, known] = scale.from_link(effects.estimates + steps * np.sqrt(effects.variances))
         return values
 
     def take(self, which: Any) -> Studies:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
+from switchrr.core.measures import SCALES, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.core.scales import SCALES, Scale
 from switchrr.errors import InputError, listing, show, warn
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import describe_rows

@@ -8,10 +8,10 @@ import numpy as np
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, two_sided_p
-from switchrr.core.inversion import LARGEST_ETA, has_run_off, nearby_limit, outer_limit
-from switchrr.core.measures import switch, theta_from_link
+from switchrr.core.inversion import has_run_off, nearby_limit, outer_limit
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, LEAST_VARIANCE_SHARE, NEGLIGIBLE
+from switchrr.core.theta import LARGEST_ETA, switch, theta_from_link
 from switchrr.errors import InputError
 from switchrr.regression.causal.estimating_equation import Equation
 from switchrr.regression.solvers.newton import MANY_ROWS, Restriction

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from switchrr.core.measures import impossible, switch, theta_from_link, theta_of
+from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
+from switchrr.core.theta import switch, theta_from_link, theta_of
 from switchrr.errors import InputError
 from switchrr.regression.causal.arm_estimate import Solution
 from switchrr.regression.causal.estimating_equation import Equation

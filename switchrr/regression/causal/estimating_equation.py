@@ -11,8 +11,6 @@ from scipy import optimize, special
 
 from switchrr.core.delta import two_sided_p
 from switchrr.core.design_effects import design_effect
-from switchrr.core.inversion import LARGEST_ETA
-from switchrr.core.measures import link_from_theta, switch, theta_from_link
 from switchrr.core.numerics.arrays import LARGE, Array, divide
 from switchrr.core.numerics.basis import whitening
 from switchrr.core.numerics.elimination import least_curvature
@@ -25,6 +23,7 @@ from switchrr.core.numerics.tolerances import (
     TINY,
 )
 from switchrr.core.sandwich import BiasReduced, Sandwich, slopes_of
+from switchrr.core.theta import LARGEST_ETA, link_from_theta, switch, theta_from_link
 from switchrr.core.units import Units
 from switchrr.regression.solvers.likelihood import Likelihood
 from switchrr.regression.solvers.newton import Restriction, free_directions

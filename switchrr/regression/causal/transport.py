@@ -11,11 +11,11 @@ from scipy import special
 
 from switchrr.core.delta import Estimate, critical_value
 from switchrr.core.inversion import has_run_off
-from switchrr.core.measures import theta_from_link, theta_from_scale
 from switchrr.core.numerics.arrays import Array, any_in_row
 from switchrr.core.numerics.elimination import square_root
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, TINY
 from switchrr.core.progress import with_progress
+from switchrr.core.theta import theta_from_link, theta_from_scale
 from switchrr.data.target import Target
 from switchrr.errors import InputError
 from switchrr.regression.causal.arm_estimate import Solution

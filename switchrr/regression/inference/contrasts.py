@@ -8,11 +8,10 @@ import numpy as np
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
-from switchrr.core.inversion import LARGEST_ETA
-from switchrr.core.measures import link_from_theta, theta_from_link
 from switchrr.core.numerics.arrays import Array, any_in_row, group_rows
 from switchrr.core.numerics.tolerances import NEARLY_ONE
 from switchrr.core.progress import with_progress
+from switchrr.core.theta import LARGEST_ETA, link_from_theta, theta_from_link
 from switchrr.regression.solvers.fit import Fit
 
 # A mean baseline risk this near 0 or 1 leaves the delta method nothing to work with.

@@ -10,12 +10,11 @@ from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults
 
 from switchrr.core.counts import Counts
-from switchrr.core.inversion import LARGEST_ETA
-from switchrr.core.measures import link_from_theta
 from switchrr.core.numerics.arrays import Array, any_in_row, group_rows
 from switchrr.core.numerics.basis import Rank, cholesky_factor
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.progress import with_progress
+from switchrr.core.theta import LARGEST_ETA, link_from_theta
 from switchrr.errors import InputError
 from switchrr.regression.inference.contrasts import thetas
 from switchrr.regression.inference.problem import Problem

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import switch
 from switchrr.core.numerics.arrays import Array, divide, group_rows
+from switchrr.core.theta import switch
 from switchrr.data.formulas.design import Factors
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import special
 
 from switchrr.core.delta import critical_value
-from switchrr.core.measures import impossible, switch
+from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
+from switchrr.core.theta import switch
 from switchrr.data.columns import as_frame, column, has_column
 from switchrr.data.formulas.design import Design, Factors
 from switchrr.errors import InputError, check_alpha, listing, show, warn

@@ -11,9 +11,10 @@ import numpy as np
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate, TwoRisks, critical_value
-from switchrr.core.measures import impossible, theta_of
+from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
+from switchrr.core.theta import theta_of
 from switchrr.data.target import Target
 from switchrr.errors import InputError, listing, warn
 from switchrr.regression.inference import contrasts

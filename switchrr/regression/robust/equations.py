@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.measures import switch, theta_from_link
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.elimination import solve_linear
 from switchrr.core.numerics.split_design import add_products, row_blocks
 from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.core.theta import switch, theta_from_link
 from switchrr.regression.solvers.likelihood import Likelihood
 
 # Around this logit, where a risk is 0 or 1 to all its digits, the baseline bends on to a line.

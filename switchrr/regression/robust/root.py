@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.measures import switch, theta_from_link
 from switchrr.core.numerics.arrays import LARGE, Array, pilot_rows
 from switchrr.core.numerics.elimination import solve_linear
 from switchrr.core.numerics.newton import Iterate, newton
 from switchrr.core.numerics.split_design import has_indicators
 from switchrr.core.numerics.tolerances import TINY
+from switchrr.core.theta import switch, theta_from_link
 from switchrr.regression.robust.equations import NO_OVERSHOOT, Equations, Expansion, Linearised
 from switchrr.regression.solvers.likelihood import KINK
 from switchrr.regression.solvers.newton import (

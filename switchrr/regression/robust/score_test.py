@@ -21,14 +21,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
-from switchrr.core.measures import theta_from_link
+from switchrr.core.inversion import first_step, nearby_limit, outer_limit
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.basis import informative
 from switchrr.core.numerics.split_design import gram
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.score import Score
+from switchrr.core.theta import LARGEST_ETA, theta_from_link
 from switchrr.core.units import Units
 from switchrr.regression.robust.equations import Equations, Expansion
 from switchrr.regression.robust.root import Root, solve

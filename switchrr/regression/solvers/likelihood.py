@@ -11,7 +11,6 @@ import numpy as np
 from scipy import spatial, special
 
 from switchrr.core.counts import Counts
-from switchrr.core.measures import switch, theta_from_link
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.basis import spans_a_constant
 from switchrr.core.numerics.split_design import (
@@ -23,6 +22,7 @@ from switchrr.core.numerics.split_design import (
     row_blocks,
 )
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
+from switchrr.core.theta import switch, theta_from_link
 
 # exp() of twice this is still a float.
 _LARGEST_LOGIT = 250.0

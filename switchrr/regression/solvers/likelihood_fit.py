@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.delta import joint_p
-from switchrr.core.inversion import LARGEST_ETA, first_step, nearby_limit, outer_limit
+from switchrr.core.inversion import first_step, nearby_limit, outer_limit
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.basis import informative, whitening
 from switchrr.core.numerics.split_design import SplitDesign, add_products, gram, row_blocks
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, TINY
 from switchrr.core.sandwich import influence_of
+from switchrr.core.theta import LARGEST_ETA
 from switchrr.core.units import Units
 from switchrr.regression.solvers.fit import ContrastTest, Fit, JointTest
 from switchrr.regression.solvers.likelihood import Likelihood

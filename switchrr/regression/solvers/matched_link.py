@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from switchrr.core.measures import theta_from_scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, SQUARABLE
+from switchrr.core.theta import theta_from_scale
 from switchrr.regression.solvers.likelihood import (
     Likelihood,
     RowTerms,

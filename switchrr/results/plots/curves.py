@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
 from switchrr.formatting import interval_name, number, percent
 from switchrr.results.cells import cell
@@ -58,7 +59,7 @@ def plot_along(
             clip_on=False,
         )
         shown = np.append(shown, points[1])
-    if measure == "theta":
+    if MEASURES[measure] is THETA:
         theta_axis(ax, "y", shown, f"θ, with its {interval_name(alpha)}")
     else:
         measure_axis(ax, "y", measure, shown)

@@ -160,7 +160,7 @@ def _set_up(
         ax.axvline(line, color=VERMILION, linewidth=1, linestyle="--", zorder=1)
     sides = (
         ["Fewer events", "More events"] if favours is None else [f"Favours {a}" for a in favours]
-    )
+    )[:: MEASURES[axis].direction]
     null = (MEASURES[axis].null, 0)
     for text, x, align in [(f"← {sides[0]}", -5, "right"), (f"{sides[1]} →", 5, "left")]:
         place = null, (x, -_ROW - 12), ("data", "axes fraction"), "offset points"

@@ -10,8 +10,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from switchrr.core.measures import MEASURES, switch
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
+from switchrr.core.theta import switch
 from switchrr.formatting import interval_name
 from switchrr.results.measure_comparison import Curves, described
 from switchrr.results.plots.lettering import literal, mend_lettering
@@ -22,7 +23,7 @@ from switchrr.results.plots.style import LINES, axes
 def line_of(measure: str) -> dict[str, Any]:
     """The style of a measure's curve. θ lies on RR or on SR, so it is drawn wide, under them."""
     colour, dashes = LINES[list(MEASURES).index(measure)]
-    width, opacity = (4.5, 0.55) if measure == "theta" else (1.6, 1)
+    width, opacity = (4.5, 0.55) if MEASURES[measure] is THETA else (1.6, 1)
     return {"color": colour, "linestyle": dashes, "linewidth": width, "alpha": opacity}
 
 

@@ -9,11 +9,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from switchrr.core.measures import MEASURES
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.formatting import number
-from switchrr.results.meaning import FULL_NAMES
 from switchrr.results.plots.palette import COLOURS, GREY
 
 # A dash pattern goes with each colour, so that a plot also reads in greyscale.
@@ -83,7 +82,7 @@ def log_scale(ax: Axes, which: str = "x") -> None:
 
 def measure_axis(ax: Axes, which: str, measure: str, values: Array) -> None:
     """Scale an axis to hold a measure's values and no effect; a ratio's, up to a hundredfold."""
-    if measure == "theta":
+    if MEASURES[measure] is THETA:
         theta_axis(ax, which, values)
         return
     scale, values, axis = MEASURES[measure], values[~np.isnan(values)], getattr(ax, f"{which}axis")
@@ -100,5 +99,5 @@ def measure_axis(ax: Axes, which: str, measure: str, values: Array) -> None:
             ticker.FuncFormatter(lambda value, _: number(round(100 * value, 9), 3))
         )
     unit = "log scale" if scale.is_ratio else "points"
-    axis.set_label_text(f"{FULL_NAMES[measure].capitalize()} ({unit})")
+    axis.set_label_text(f"{MEASURES[measure].full_name.capitalize()} ({unit})")
     (ax.axvline if which == "x" else ax.axhline)(scale.null, color=GREY, linewidth=0.8, zorder=1)

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from switchrr.core.delta import Estimate
-from switchrr.core.measures import regime_of, switch
+from switchrr.core.measures import RR, scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.core.scales import RR, scale_of
+from switchrr.core.theta import regime_of, switch
 from switchrr.formatting import percent
 from switchrr.results.cells import change_per_1000
 from switchrr.results.meaning import rounded, stated

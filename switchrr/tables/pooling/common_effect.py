@@ -10,17 +10,17 @@ import scipy
 from switchrr.core.counts import Counts
 from switchrr.core.delta import (
     Estimate,
-    LogRatio,
     critical_value,
     join_scales,
     joint_p,
     two_sided_p,
 )
-from switchrr.core.inversion import LARGEST_ETA, first_step, outer_limit
-from switchrr.core.measures import link_from_theta, switch, theta_from_link
+from switchrr.core.inversion import first_step, outer_limit
+from switchrr.core.mantel_haenszel import log_risk_ratio
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import LAST_DIGITS, ROUNDING, TINY
 from switchrr.core.score import Score
+from switchrr.core.theta import LARGEST_ETA, link_from_theta, switch, theta_from_link
 from switchrr.formatting import number, p_clause
 from switchrr.tables.stratified_score import StratifiedComparison
 
@@ -52,53 +52,9 @@ class Homogeneity(NamedTuple):
         return f"{number(self.statistic)} on {self.df} df, {p_clause(self.p_value)}"
 
 
-def mantel_haenszel_sums(tables: Counts) -> tuple[Array, Array]:
-    """Each table's part in the numerator and in the denominator of the pooled RR."""
-    total = tables.n1 + tables.n0
-    return tables.events1 * tables.n0 / total, tables.events0 * tables.n1 / total
-
-
-def mantel_haenszel_variance(tables: Counts) -> float:
-    """The variance of numerator − RR · denominator, over RR (Greenland and Robins 1985)."""
-    events1, n1, events0, n0 = tables
-    total = n1 + n0
-    return float(np.sum((n1 * n0 * (events1 + events0) - events1 * events0 * total) / total**2))
-
-
-def mantel_haenszel_ratio(tables: Counts) -> LogRatio:
-    """Log RR and its standard error."""
-    top, bottom = (part.sum() for part in mantel_haenszel_sums(tables))
-    spread = mantel_haenszel_variance(tables)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return LogRatio(np.log(divide(top, bottom, 1)), np.sqrt(spread / (top * bottom)))
-
-
-def mantel_haenszel_odds_ratio(tables: Counts) -> tuple[float, float, Array]:
-    """Log OR, its standard error (Robins, Breslow and Greenland 1986), and the tables' weights."""
-    (events1, spared1, events0, spared0), total = tables.cells(), tables.n1 + tables.n0
-    parts = np.array([events1 * spared0, events0 * spared1]) / total
-    diagonals = np.array([events1 + spared0, events0 + spared1]) / total
-    sums = parts.sum(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        variance = np.sum((1 / sums) @ parts * ((1 / sums) @ diagonals)) / 2
-        return float(np.log(divide(sums[0], sums[1], 1))), float(np.sqrt(variance)), parts[1]
-
-
-def mantel_haenszel_difference(tables: Counts) -> tuple[float, float, Array]:
-    """RD, its standard error (Sato, Greenland and Robins 1989), and the tables' weights."""
-    events1, n1, events0, n0 = tables
-    total = n1 + n0
-    weights = n1 * n0 / total
-    difference = np.average(events1 / n1 - events0 / n0, weights=weights)
-    slope = (n1**2 * events0 - n0**2 * events1 + n1 * n0 * (n0 - n1) / 2) / total**2
-    at_null = (events1 * (n0 - events0) + events0 * (n1 - events1)) / (2 * total)
-    variance = max(np.sum(difference * slope + at_null), 0)
-    return float(difference), float(np.sqrt(variance) / weights.sum()), weights
-
-
 def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
     """The Mantel–Haenszel θ, and the name of its interval's method."""
-    rr, sr = mantel_haenszel_ratio(tables), mantel_haenszel_ratio(tables.complement())
+    rr, sr = log_risk_ratio(tables), log_risk_ratio(tables.complement())
     side = np.sign(rr.value) * (abs(rr.value) > LAST_DIGITS or abs(sr.value) > LAST_DIGITS)
     if all(0 < ratio.std_error < np.inf for ratio in (rr, sr)):
         return join_scales(side, rr, sr, alpha, df), "delta"

@@ -11,8 +11,8 @@ import scipy
 from scipy import special
 
 from switchrr.core.counts import Counts
+from switchrr.core.measures import Scale
 from switchrr.core.numerics.arrays import Array
-from switchrr.core.scales import Scale
 from switchrr.tables.pooling.inverse_variance import InverseVariance
 from switchrr.tables.pooling.scale_fits import CommonLikelihoodFit
 

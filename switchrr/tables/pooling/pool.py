@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from switchrr.core.delta import Estimate, join_limits
+from switchrr.core.measures import MEASURES, RR, SCALES, SR, THETA, Scale, scale_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import LAST_DIGITS
-from switchrr.core.scales import RR, SCALES, SR, Scale, scale_of
 from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.exact import ExactFit
 from switchrr.tables.pooling.options import Options
@@ -72,14 +72,14 @@ class Pool:
 
     def on(self, scale: Scale) -> ScaleFit:
         """The studies pooled on any scale, by the same method."""
-        if scale.measure not in self._fits:
+        if scale.name not in self._fits:
             kind: type[ScaleFit] = CommonLikelihoodFit
             if self.two_stage or self.exact:
                 kind = TwoStageFit if self.two_stage else ExactFit
             elif self.options.method == "mh":
                 kind = MantelHaenszelFit
-            self._fits[scale.measure] = kind(self.studies, scale, self.options)
-        return self._fits[scale.measure]
+            self._fits[scale.name] = kind(self.studies, scale, self.options)
+        return self._fits[scale.name]
 
     def knows(self, scale: Scale) -> bool:
         """Whether every study can be put on a scale."""
@@ -87,21 +87,23 @@ class Pool:
 
     def fit_for(self, measure: str) -> ScaleFit:
         """The fit on a measure's own scale. For θ that is the regime's."""
-        return self.fit if measure == "theta" else self.on(SCALES[measure])
+        return self.fit if MEASURES[measure] is THETA else self.on(SCALES[measure])
 
     def gives(self, measure: str) -> bool:
         """Whether the studies can be pooled on a measure."""
-        return measure == "theta" or self.knows(SCALES[measure])
+        return MEASURES[measure] is THETA or self.knows(SCALES[measure])
 
     def pooled(self, measure: str) -> Array:
         """A measure's estimate and limits; NaN if the studies do not give it."""
-        if measure == "theta":
+        if MEASURES[measure] is THETA:
             return np.array([self.estimate.theta, *self.estimate[2:4]], dtype=float)
         return self.fit_for(measure).measure if self.gives(measure) else np.full(3, np.nan)
 
     def p_value(self, measure: str) -> float:
         """For no effect, on a measure that the studies give."""
-        return float((self.estimate if measure == "theta" else self.fit_for(measure)).p_value)
+        return float(
+            (self.estimate if MEASURES[measure] is THETA else self.fit_for(measure)).p_value
+        )
 
     @property
     def fit(self) -> ScaleFit:

@@ -11,10 +11,9 @@ import scipy
 
 from switchrr.core.delta import critical_value, two_sided_p
 from switchrr.core.inversion import first_step, outer_limit
+from switchrr.core.measures import Scale
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS
-from switchrr.core.scales import Scale
-from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.common_effect import Homogeneity
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.tables.pooling.options import Options
@@ -80,7 +79,7 @@ class ScaleFit(ABC):
     @property
     def measure(self) -> Array:
         """The same as an RR, SR, OR or RD."""
-        value, *limits = self.scale.as_measure(self.interval)
+        value, *limits = self.scale.from_link(self.interval)
         return np.array([value, *sorted(limits)])
 
     @cached_property
@@ -243,15 +242,7 @@ class MantelHaenszelFit(ScaleFit):
 
     @cached_property
     def _fit(self) -> tuple[float, float, Array]:
-        tables = self.studies.tables
-        if self.scale.measure == "or":
-            return common_effect.mantel_haenszel_odds_ratio(tables)
-        if self.scale.measure == "rd":
-            return common_effect.mantel_haenszel_difference(tables)
-        sign = -1 if self.scale.measure == "sr" else 1
-        tables = tables.complement(sign < 0)
-        ratio = common_effect.mantel_haenszel_ratio(tables)
-        return sign * ratio.value, ratio.std_error, common_effect.mantel_haenszel_sums(tables)[1]
+        return self.scale.mantel_haenszel(self.studies.tables)
 
     @property
     def mean(self) -> float:
@@ -270,26 +261,21 @@ class MantelHaenszelFit(ScaleFit):
         """What stands in when an arm has no events at all, and so there is no Wald test."""
         if 0 < self.std_error < np.inf:
             return None
-        tables = self.studies.tables.complement(self.scale.measure == "sr")
+        tables = self.studies.tables
         return StratifiedComparison(tables, tables.n1 + tables.n0, self.df)
-
-    @property
-    def _tested_measure(self) -> str:
-        """The SR is the RR of the complementary tables."""
-        return "rr" if self.scale.measure == "sr" else self.scale.measure
 
     def statistic(self, effect: float) -> float:
         if self._score_test is None:
             return super().statistic(effect)
-        value = self.scale.as_measure(np.clip(effect, -self.scale.end, self.scale.end))
-        return abs(float(self._score_test.z(value, self._tested_measure)))
+        value = self.scale.from_link(np.clip(effect, -self.scale.end, self.scale.end))
+        return abs(float(self._score_test.z(value, self.scale.name)))
 
     def limit(self, direction: int) -> float:
         if self._score_test is None:
             return super().limit(direction)
-        estimate = self.scale.as_measure(np.array(self.mean))
-        limits = self._score_test.limits(self._tested_measure, self.options.alpha, estimate)
-        return float(np.sort(self.scale.from_measure(limits))[int(direction > 0)])
+        estimate = self.scale.from_link(np.array(self.mean))
+        limits = self._score_test.limits(self.scale.name, self.options.alpha, estimate)
+        return float(np.sort(self.scale.to_link(limits))[int(direction > 0)])
 
     @property
     def q(self) -> Homogeneity:
@@ -297,5 +283,5 @@ class MantelHaenszelFit(ScaleFit):
         if not np.isfinite(self.mean):
             return super().q
         # To a difference, a study without events does speak.
-        each = self.observed if self.scale.measure == "rd" else self._with_events
+        each = self._with_events if self.scale.is_ratio else self.observed
         return Homogeneity.of(np.sum((each.estimates - self.mean) ** 2 / each.variances), each.df)

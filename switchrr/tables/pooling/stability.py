@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.counts import Counts
-from switchrr.core.measures import MEASURES, impossible, theta_from_link
+from switchrr.core.measures import MEASURES, SCALES, THETA, Scale, impossible, scale_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING, TINY
-from switchrr.core.scales import SCALES, Scale, scale_of
+from switchrr.core.theta import theta_from_link
 from switchrr.errors import InputError
 from switchrr.tables.pooling.common_effect import likely_thetas
 from switchrr.tables.pooling.options import Options
@@ -47,7 +47,7 @@ class Evidence(ABC):
             return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
         if abs(evidence) > CLEAR:
             return "too few events a table to tell"
-        return "" if measure == "theta" else "no clear difference from θ"
+        return "" if MEASURES[measure] is THETA else "no clear difference from θ"
 
     @property
     def better(self) -> str | None:
@@ -58,7 +58,7 @@ class Evidence(ABC):
     def better_than(self, measure: str) -> str | None:
         """The same for any measure. It can then be θ."""
         best = self.better or "theta"
-        if best == "theta":
+        if self.better is None:
             return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
         return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
 
@@ -182,7 +182,7 @@ def _fitted_values(tables: Counts) -> dict[str, Array]:
     at_null = _without_each(tables.deviance_at(0.0))
     falls = np.where(log_rr < 0, on_rr, at_null) <= np.where(minus_log_sr > 0, on_sr, at_null)
     eta = np.where(falls, np.minimum(log_rr, 0), np.maximum(minus_log_sr, 0))
-    values = {name: scale.as_measure(fits[name][0]) for name, scale in SCALES.items()}
+    values = {name: scale.from_link(fits[name][0]) for name, scale in SCALES.items()}
     return values | {"theta": theta_from_link(eta)}
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.counts import Counts
+from switchrr.core.measures import Scale
 from switchrr.core.numerics.arrays import Array
-from switchrr.core.scales import Scale
 from switchrr.errors import InputError, listing
 from switchrr.tables.pooling.inverse_variance import InverseVariance
 
@@ -49,18 +49,18 @@ class StudyEffects:
 
     def unknown_on(self, scale: Scale) -> Array:
         """Which studies cannot be put on a scale."""
-        ratios = self.ratios.get(scale.measure)
+        ratios = self.ratios.get(scale.name)
         return ~self.has_table if ratios is None else ~self.has_table & np.isnan(ratios[0])
 
     def on(self, scale: Scale, correction: float) -> InverseVariance:
         """Each study's effect and variance, after the correction for a zero cell."""
         if (unknown := self.unknown_on(scale)).any():
             raise InputError(
-                f"This result needs every study's {scale.measure.upper()}, which cannot be worked "
+                f"This result needs every study's {scale.label}, which cannot be worked "
                 f"out for {listing(self.labels[unknown])} without the risk in the control arm. "
                 "Give control_risk= a column of those risks, or one assumed risk such as 0.1."
             )
         observed = np.array(scale.observed(self.tables.corrected(correction)))
-        if (own := self.ratios.get(scale.measure)) is not None:
+        if (own := self.ratios.get(scale.name)) is not None:
             observed = np.where(np.isnan(own), observed, own)
         return InverseVariance(*observed)

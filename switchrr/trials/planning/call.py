@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import OR, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array, as_floats, broadcast, check_risk
 from switchrr.errors import InputError, in_any_case
 from switchrr.trials.planning.design import Design
@@ -214,7 +214,7 @@ def plot_power(
 
 def _baselines_near(guess: float, given: ArrayLike | None) -> Array:
     if given is None:
-        low, high = MEASURES["or"].apply(np.array(guess), np.array([1 / 3, 3]))
+        low, high = OR.apply(np.array(guess), np.array([1 / 3, 3]))
         return np.union1d(np.linspace(low, high, _POINTS_OF_A_CURVE), [guess])
     check_risk("baselines", risks := np.unique(as_floats("baselines", given)))
     if len(risks := risks[(risks > 0) & (risks < 1)]) < 2:

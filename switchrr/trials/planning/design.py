@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from switchrr.core.measures import MEASURES, checked_prediction, impossible
+from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.errors import InputError, check_alpha, in_any_case
@@ -96,7 +96,8 @@ class Design:
             for each in (self.value, self.null)
         )
         null = null if self.has_margin else MEASURES[measure].null
-        return replace(self, measure=measure, value=value, null=null)
+        side = self.side * MEASURES[self.measure].direction * MEASURES[measure].direction
+        return replace(self, measure=measure, value=value, null=null, side=side)
 
     @property
     def is_possible(self) -> bool:
@@ -106,7 +107,7 @@ class Design:
 
 
 def _risk_at(value: float, baseline: float, measure: str) -> float:
-    return float(checked_prediction(np.array(baseline), np.array(value), MEASURES[measure]))
+    return float(MEASURES[measure].checked_prediction(np.array(baseline), np.array(value)))
 
 
 def _check_possible(subject: str, value: float, baseline: float, measure: str) -> None:

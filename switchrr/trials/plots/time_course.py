@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from switchrr.core.measures import MEASURES
+from switchrr.core.measures import MEASURES, THETA
 from switchrr.errors import InputError
 from switchrr.formatting import interval_name
 from switchrr.results.plots.curves import plot_along
@@ -67,7 +67,7 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     theta.set_title(
         f"Crude {name}, with its {interval_name(course.alpha)} at each time", fontsize=10
     )
-    if course.measure == "theta":
+    if MEASURES[course.measure] is THETA:
         theta.set_ylabel("\n".join(["θ", *theta.get_ylabel().splitlines()[1:]]))
     for each in (counts, theta):
         mend_lettering(each)

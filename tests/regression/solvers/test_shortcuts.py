@@ -11,8 +11,8 @@ from scipy import optimize, stats
 import switchrr as srr
 from switchrr.core import progress
 from switchrr.core.counts import Counts
+from switchrr.core.measures import SCALES
 from switchrr.core.numerics.split_design import has_indicators
-from switchrr.core.scales import SCALES
 from switchrr.data.formulas import design_basis
 from switchrr.regression.inference import bootstrap
 from switchrr.regression.robust import fit as robust_fit
