@@ -13,7 +13,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.inversion import accepted_values
-from switchrr.core.measures import CONTRASTS, MEASURES
+from switchrr.core.measures import CONTRASTS, MEASURES, THETA
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.score import Score, deviance_of
 
@@ -135,7 +135,16 @@ class RiskComparison:
         score = Score.of(self.tables, value, measure, self._correlation, self.n1 + self.n0)
         if self.clustered is None:
             return score.z
-        return score.z / np.sqrt(self.design_effect(1, -score.slope))
+        z, tested = score.z / np.sqrt(self.design_effect(1, -score.slope)), MEASURES[measure]
+        # The design effect changes with the tested value, and must not bring z back past the null.
+        at_null = tested.direction * self._z_at_null
+        is_past_null = at_null * (value - tested.null) < 0
+        return np.where(is_past_null & (np.abs(z) < np.abs(at_null)), at_null, z)
+
+    @cached_property
+    def _z_at_null(self) -> Array:
+        score = Score.of(self.tables, 0.0, THETA.name, self._correlation, self.n1 + self.n0)
+        return score.z / np.sqrt(self.design_effect(1, -1))
 
     def p_value(self, value: Any = 0.0, measure: str = "theta") -> Array:
         """The two-sided p-value; by default, of no effect."""

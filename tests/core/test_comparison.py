@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -52,6 +52,7 @@ def test_limits_against_a_general_optimiser(measure, given):
 
 
 @settings(max_examples=150)
+@example(0.03125, 0.5, 10.0, 10.0, 0.75, (4.0, 1.0), 0.01)
 @given(
     risks,
     risks,
