@@ -74,7 +74,7 @@ def named_regime(name):
             warnings.simplefilter("always")
             family = srr.SwitchBinomial(regime="decrease")
             fit = smf.glm(*real_patients(rng, name, 0.0), family=family).fit()
-            has_warned = any(each.category is srr.SwitchWarning for each in caught)
+            has_warned = any(issubclass(each.category, srr.SwitchWarning) for each in caught)
             found.append([fit.pvalues["a"] < 0.05, fit.pvalues["a"] < 0.05 and not has_warned])
     return np.mean(found, axis=0)
 

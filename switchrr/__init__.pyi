@@ -5,7 +5,10 @@ from . import mechanisms as mechanisms
 from .core.conversion import convert as convert
 from .core.conversion import effect as effect
 from .core.conversion import treated_risk as treated_risk
+from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .errors import ModelWarning as ModelWarning
+from .errors import SmallSampleWarning as SmallSampleWarning
 from .errors import SwitchWarning as SwitchWarning
 from .files.reading import read_table as read_table
 from .imputations import PooledImputations as PooledImputations

@@ -19,7 +19,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 # A warning that leaves `about` passes through contextlib.
 _NOT_THE_USERS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 # Each thread has its own. The warning filters would be shared by the whole process.
-_HELD: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+_HELD: ContextVar[list[SwitchWarning] | None] = ContextVar("held_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -36,7 +36,10 @@ class InputError(ValueError):
 
 
 class SwitchWarning(UserWarning):
-    """Statistical trouble. The text also stays in the result's ``warnings`` and summary.
+    """A result is in doubt. The text also stays in the result's ``warnings`` and summary.
+
+    Nearly every one is a `DataWarning`, a `ModelWarning` or a `SmallSampleWarning`, so a script can
+    silence one kind, or make it an error, with Python's ``warnings`` filters.
 
     Examples
     --------
@@ -44,28 +47,74 @@ class SwitchWarning(UserWarning):
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always", srr.SwitchWarning)
     ...     risk = srr.treated_risk(0.5, 3.0, measure="rr")
-    >>> caught[0].category.__name__
-    'SwitchWarning'
+    >>> isinstance(caught[0].message, srr.SwitchWarning)
+    True
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SwitchWarning) and self.args == other.args
+
+    def __hash__(self) -> int:
+        return hash(self.args)
+
+
+class DataWarning(SwitchWarning):
+    """The data may not have been read as they were meant, or some were left out or cannot be used.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", srr.DataWarning)  # stop at any doubt about the data
+    ...     trial = srr.datasets.load("indomethacin")
+    ...     report = srr.trial("pancreatitis ~ age", trial, treatment="indomethacin")
     """
 
 
-def warn(message: str, record: list[str] | None = None) -> None:
+class ModelWarning(SwitchWarning):
+    """The data speak against a model, a measure or an assumption, or a fit has gone wrong.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", srr.ModelWarning)
+    ...     srr.treated_risk(0.5, 3.0, measure="rr")
+    1.5
+    """
+
+
+class SmallSampleWarning(SwitchWarning):
+    """There are too few patients, events, clusters, studies or resamples to trust a method.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", srr.SmallSampleWarning)
+    ...     table = srr.two_by_two(0, 20, 3, 20, ci="bootstrap", rng=1)
+    >>> table.warnings[0]
+    'A zero cell leaves nothing to resample, ...'
+    """
+
+
+def warn(message: SwitchWarning, record: list[str] | None = None) -> None:
     """Warn at the user's own line, and keep the text in a result's `record`."""
-    if record is not None and message not in record:
-        record.append(message)
+    if record is not None and str(message) not in record:
+        record.append(str(message))
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SwitchWarning, stacklevel=level)
+    warnings.warn(message, stacklevel=level)
 
 
 @contextlib.contextmanager
-def warnings_held() -> Iterator[list[str]]:
+def warnings_held() -> Iterator[list[SwitchWarning]]:
     """Gather this thread's warnings in a list, for a caller who words or shows them itself."""
-    held: list[str] = []
+    held: list[SwitchWarning] = []
     token = _HELD.set(held)
     try:
         yield held
@@ -74,7 +123,7 @@ def warnings_held() -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
-def about(subject: str, record: list[str]) -> Iterator[list[str]]:
+def about(subject: str, record: list[str]) -> Iterator[list[SwitchWarning]]:
     """Put a subject in front of any error or warning. More warnings can be added to the list."""
     opening = f"{subject}: " if subject else ""
     try:
@@ -84,7 +133,7 @@ def about(subject: str, record: list[str]) -> Iterator[list[str]]:
         error.args = (f"{opening}{error}",)
         raise
     for message in dict.fromkeys(held):
-        warn(opening + message, record)
+        warn(type(message)(f"{opening}{message}"), record)
 
 
 def show(value: Any) -> str:

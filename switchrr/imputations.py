@@ -13,7 +13,16 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import Estimate, TwoRisks
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    SmallSampleWarning,
+    check_alpha,
+    in_any_case,
+    listing,
+    show,
+    warn,
+)
 from switchrr.formatting import whole_percent
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
@@ -113,7 +122,9 @@ class PooledImputations(TwoRisksResult):
         _refuse_other_patients(patients, are_subsets=subsets != {None})
         if len(subsets) > 1:
             warn(
-                "The results are of different subsets. Check that one rule picked them.",
+                DataWarning(
+                    "The results are of different subsets. Check that one rule picked them."
+                ),
                 self.warnings,
             )
         combined = combine(list(imputed))
@@ -137,15 +148,19 @@ class PooledImputations(TwoRisksResult):
         most = self._effects["missing_information"].max()
         if not np.nansum(np.ptp([each.risks[:2] for each in imputed], axis=0)):
             warn(
-                "Every imputation gives the same result. Check that the analysis uses an imputed "
-                "column, and that each data set is a copy of its own.",
+                DataWarning(
+                    "Every imputation gives the same result. Check that the analysis uses an "
+                    "imputed column, and that each data set is a copy of its own."
+                ),
                 self.warnings,
             )
         elif self._n_imputations < _FEW * 100 * most - 1:
             warn(
-                f"Up to {whole_percent(most)} of the information is missing, so with "
-                f"{self._n_imputations} imputations another seed could give another answer. Use "
-                f"{np.ceil(10 * most) * 10:.0f} or more.",
+                SmallSampleWarning(
+                    f"Up to {whole_percent(most)} of the information is missing, so with "
+                    f"{self._n_imputations} imputations another seed could give another answer. "
+                    f"Use {np.ceil(10 * most) * 10:.0f} or more."
+                ),
                 self.warnings,
             )
 

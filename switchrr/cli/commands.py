@@ -153,4 +153,9 @@ def risk(arguments: Namespace) -> Report:
     cautions = list(disagreements(comparison, arguments.control_risk))
     for message in cautions:
         warn(message)
-    return Report(result, baseline=arguments.baseline, comparison=comparison, cautions=cautions)
+    return Report(
+        result,
+        baseline=arguments.baseline,
+        comparison=comparison,
+        cautions=list(map(str, cautions)),
+    )

@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from switchrr.cli.arguments import parser
-from switchrr.errors import InputError, warn, warnings_held
+from switchrr.errors import DataWarning, InputError, warn, warnings_held
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    for message in dict.fromkeys(held):
+    for message in dict.fromkeys(map(str, held)):
         if message not in shown:
             _complain("warning", message, arguments)
     try:
@@ -50,7 +50,7 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
         shown = [message for summary in summaries for message in summary.warnings]
         return "\n\n".join(summary.as_text() for summary in summaries), shown
     for name, text in report.dropped_rows().items():
-        warn(f"{name}: {text}.")
+        warn(DataWarning(f"{name}: {text}."))
     table = report.table()
     return as_csv({"": table}) if arguments.format == "csv" else output.as_json(table), []
 

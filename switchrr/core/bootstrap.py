@@ -15,7 +15,7 @@ from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 from switchrr.core.progress import progress_bar
-from switchrr.errors import InputError, warn
+from switchrr.errors import InputError, SmallSampleWarning, warn
 
 MOST_RESAMPLES = 1_000_000
 MOST_REPLICATES = 200_000_000
@@ -77,13 +77,20 @@ class Resampling:
     def _report_failures(self, n_failed: int, record: list[str]) -> None:
         if n_failed:
             warn(
-                f"{n_failed:,} of {self.n_resamples:,} resamples failed and were left out: they "
-                "lacked an arm in some stratum, or did not converge. If that is more than a few, "
-                "merge small strata or use another interval.",
+                SmallSampleWarning(
+                    f"{n_failed:,} of {self.n_resamples:,} resamples failed and were left out: "
+                    "they lacked an arm in some stratum, or did not converge. If that is more than "
+                    "a few, merge small strata or use another interval."
+                ),
                 record,
             )
         if self.n_resamples < 200:
-            warn(f"{self.n_resamples} resamples give rough limits. Use 2,000 to report.", record)
+            warn(
+                SmallSampleWarning(
+                    f"{self.n_resamples} resamples give rough limits. Use 2,000 to report."
+                ),
+                record,
+            )
 
 
 def bootstrap_estimate(

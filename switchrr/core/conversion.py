@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.measures import impossible, measure_named
 from switchrr.core.numerics.arrays import broadcast, check_range, check_risk, like_input
-from switchrr.errors import warn
+from switchrr.errors import ModelWarning, warn
 
 
 def effect(risk1: ArrayLike, risk0: ArrayLike, measure: str = "theta") -> Any:
@@ -67,9 +67,11 @@ def treated_risk(baseline: ArrayLike, value: ArrayLike, measure: str = "theta") 
     risk1 = scale.checked_prediction(risk0, size)
     if np.any(outside := impossible(risk1)):
         warn(
-            f"{scale.label} = {size[outside][0]:g} at a baseline of {risk0[outside][0]:g} predicts "
-            f"the impossible risk {risk1[outside][0]:g}. θ never does: convert the effect at the "
-            "study's control risk with srr.convert."
+            ModelWarning(
+                f"{scale.label} = {size[outside][0]:g} at a baseline of {risk0[outside][0]:g} "
+                f"predicts the impossible risk {risk1[outside][0]:g}. θ never does: convert the "
+                "effect at the study's control risk with srr.convert."
+            )
         )
     return like_input(risk1, index)
 

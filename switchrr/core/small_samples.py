@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import warn
+from switchrr.errors import SmallSampleWarning, SwitchWarning, warn
 
 # With fewer patients than this in a cell, a bootstrap interval covers less than it says.
 FEWEST_IN_CELL = 5
@@ -21,14 +21,18 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
     """Warn where there are too few patients in a cell, or too few clusters, to resample."""
     if np.any(np.asarray(smallest_cell) < FEWEST_IN_CELL):
         warn(
-            f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
-            f'interval is then too narrow. Use ci="{instead}".',
+            SmallSampleWarning(
+                f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
+                f'interval is then too narrow. Use ci="{instead}".'
+            ),
             record,
         )
     if np.min(df) < FEWEST_DF_TO_DRAW:
         warn(
-            "There are too few clusters in an arm for a bootstrap, whose interval is then too "
-            f'narrow. Use ci="{instead}".',
+            SmallSampleWarning(
+                "There are too few clusters in an arm for a bootstrap, whose interval is then too "
+                f'narrow. Use ci="{instead}".'
+            ),
             record,
         )
 
@@ -36,25 +40,31 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
 def warn_of_zero_cell(record: list[str]) -> None:
     """Say that some estimate has another interval than the bootstrap that was asked for."""
     warn(
-        "A zero cell leaves nothing to resample, so another interval stands there. The method "
-        "column names it.",
+        SmallSampleWarning(
+            "A zero cell leaves nothing to resample, so another interval stands there. The method "
+            "column names it."
+        ),
         record,
     )
 
 
-def few_clusters(df: Any, n_clusters: int) -> Iterator[str]:
+def few_clusters(df: Any, n_clusters: int) -> Iterator[SwitchWarning]:
     """Warnings where the variance of some θ rests on next to nothing."""
     df = np.atleast_1d(df)
     if np.any(df == 0):
         yield (
-            "Some θ compares an arm that lies within one cluster, so its variance is unknown and "
-            "its interval rules nothing out. Merge levels of any modifiers."
+            SmallSampleWarning(
+                "Some θ compares an arm that lies within one cluster, so its variance is unknown "
+                "and its interval rules nothing out. Merge levels of any modifiers."
+            )
         )
     if np.any(few := (df > 0) & (df < FEWEST_DF)):
         yield (
-            f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few as "
-            f"{df[few].min():.1f} degrees of freedom. The interval is widened for that, but its "
-            "level is approximate."
+            SmallSampleWarning(
+                f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few "
+                f"as {df[few].min():.1f} degrees of freedom. The interval is widened for that, but "
+                "its level is approximate."
+            )
         )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import levels_of
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
 
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
 _CONTROL_NAMES = {"placebo", "control"}
@@ -34,21 +34,25 @@ def is_total(label: Any) -> bool:
     return isinstance(label, str) and bool(_TOTAL.match(label))
 
 
-def lookalikes(name: Hashable, levels: list[Any]) -> Iterator[str]:
+def lookalikes(name: Hashable, levels: list[Any]) -> Iterator[SwitchWarning]:
     """Warn of a covariate's levels that differ only in how they were typed, or read like sums.
 
     They are not merged: genotypes such as AA and Aa differ in no other way.
     """
     for level in filter(is_total, levels):
-        yield f"{show(name)} has the level {show(level)}. Drop rows that are sums of others."
+        yield DataWarning(
+            f"{show(name)} has the level {show(level)}. Drop rows that are sums of others."
+        )
     alike: dict[str, list[Any]] = {}
     for level in levels:
         if isinstance(level, str):
             alike.setdefault(level_key(level).rstrip("."), []).append(level)
     if pairs := [" and ".join(map(show, each)) for each in alike.values() if len(each) > 1]:
         yield (
-            f"{show(name)} has levels that look alike, and count as different: "
-            f"{listing(pairs, 3, quote=False)}. If they mean the same, spell them the same."
+            DataWarning(
+                f"{show(name)} has levels that look alike, and count as different: "
+                f"{listing(pairs, 3, quote=False)}. If they mean the same, spell them the same."
+            )
         )
 
 
@@ -260,9 +264,9 @@ def blanks_as_no(values: pd.Series) -> pd.Series:
     return values.astype(object).fillna("N").infer_objects()
 
 
-def about_flags(names: list[Hashable]) -> str:
-    """The warning that goes with that."""
-    return (
+def about_flags(names: list[Hashable]) -> DataWarning:
+    """Warn that the blanks in these columns of CDISC flags were read as N."""
+    return DataWarning(
         f"Blanks were read as N in {listing(names)}, since CDISC writes a flag as Y or blank. If a "
         "blank there means 'not known', rename the column so that it does not end in FL."
     )

@@ -29,7 +29,14 @@ from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.expressions import Columns
 from switchrr.data.formulas.formula import Variable
 from switchrr.data.incidence import CENSORED, COMPETING, EVENT, LifeTable, ranked
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    SmallSampleWarning,
+    SwitchWarning,
+    listing,
+    show,
+)
 
 _CENSORED_NAMES = {"0", "censored", "censor", "cens", "alive"}
 _NO_EVENT = re.compile(r"lost|ltfu|withdr|drop|unknown|missing|ongoing|complet|end of|censor|alive")
@@ -95,20 +102,24 @@ class FollowUp:
             values, codes, str(times.name), described, name, level_key(level), competing, unnamed
         )
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[SwitchWarning]:
         """Warnings of a status that counts as a competing event, and may not be one."""
         if self.is_censoring_unnamed:
             yield (
-                f"No status means censored, so {listing(self.competing)} counts as a competing "
-                "event. Name any that does with censored=, or confirm this with censored=[]."
+                DataWarning(
+                    f"No status means censored, so {listing(self.competing)} counts as a competing "
+                    "event. Name any that does with censored=, or confirm this with censored=[]."
+                )
             )
         for level in self.competing:
             key = level_key(level)
             is_misspelt = difflib.get_close_matches(key, [self.event_key, "censored"], cutoff=0.8)
             if isinstance(level, str) and (is_misspelt or _NO_EVENT.search(key)):
                 yield (
-                    f"The status {show(level)} counts as a competing event, after which the event "
-                    "cannot happen. If it means censored, or is misspelt, recode it."
+                    DataWarning(
+                        f"The status {show(level)} counts as a competing event, after which the "
+                        "event cannot happen. If it means censored, or is misspelt, recode it."
+                    )
                 )
 
     def words(self, horizon: float) -> tuple[str, str]:
@@ -172,23 +183,27 @@ class FollowUp:
             warnings,
         )
 
-    def _too_early(self, horizon: float, status: Array) -> Iterator[str]:
+    def _too_early(self, horizon: float, status: Array) -> Iterator[SwitchWarning]:
         n_by_then, n_ever = (np.count_nonzero(each == EVENT) for each in (status, self.status))
         is_early = n_by_then < _TOO_EARLY * n_ever
         if is_early and (not n_by_then or horizon < _TOO_EARLY * np.median(self.times)):
             yield (
-                f"{'Hardly any' if n_by_then else 'No'} event has happened by horizon="
-                f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}. Check "
-                "that the two are in the same unit; a difference of dates is in days."
+                SmallSampleWarning(
+                    f"{'Hardly any' if n_by_then else 'No'} event has happened by horizon="
+                    f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}. Check "
+                    "that the two are in the same unit; a difference of dates is in days."
+                )
             )
 
 
-def _few_at_risk(horizon: float, few: list[str]) -> Iterator[str]:
+def _few_at_risk(horizon: float, few: list[str]) -> Iterator[SwitchWarning]:
     if few:
         yield (
-            f"Few patients are still at risk at {time_text(horizon)}: "
-            f"{listing(few, 4, quote=False)}. The risk then rests on those few, and its interval "
-            "can be too narrow. Choose an earlier horizon."
+            SmallSampleWarning(
+                f"Few patients are still at risk at {time_text(horizon)}: "
+                f"{listing(few, 4, quote=False)}. The risk then rests on those few, and its "
+                "interval can be too narrow. Choose an earlier horizon."
+            )
         )
 
 
@@ -212,7 +227,7 @@ class AtHorizon(NamedTuple):
     inflation: Array | None
     status: Array
     is_followed: Array
-    warnings: list[str]
+    warnings: list[SwitchWarning]
 
     @property
     def is_censored(self) -> Array:

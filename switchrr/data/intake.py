@@ -26,7 +26,7 @@ from switchrr.data.follow_up import may_mark_censoring
 from switchrr.data.formulas.expressions import Columns
 from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.data.request import Request
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, SwitchWarning, listing, show
 
 # The digits that single precision holds, and the values that are enough to show it.
 _SINGLE_DIGITS, _ENOUGH_TO_TELL = 7, 1000
@@ -37,7 +37,7 @@ class Intake(NamedTuple):
 
     columns: dict[Hashable, pd.Series]
     request: Request
-    warnings: list[str]
+    warnings: list[SwitchWarning]
 
 
 def as_meant(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import by_plain_name, raw_column
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
 
 # As R's mice, SPSS, SAS and Stata name them.
 _IMPUTATION = {".imp", "imputation_", "_imputation_", "_mi_m", "_mj"}
@@ -52,18 +52,20 @@ class RepeatedRows:
         self._identifiers = next(filter(None, map(matching, _IDENTIFIERS)), [])
         self._sites = matching(_SITE)
 
-    def stacked_imputations(self, kept: Array) -> Iterator[str]:
+    def stacked_imputations(self, kept: Array) -> Iterator[SwitchWarning]:
         """A warning, if the rows that are analysed come from several imputations."""
         frame, name = self._frame, self._imputation
         if name is not None and _first(frame, name)[kept].nunique() > 1:
             yield (
-                f"The column {show(name)} marks stacked imputations. Each copy of a patient counts "
-                "as another patient, so the interval is much too narrow. Analyse each imputation "
-                "by itself, with subset=, and pass the results to srr.pool_imputations. On the "
-                "command line, --imputations does both."
+                DataWarning(
+                    f"The column {show(name)} marks stacked imputations. Each copy of a patient "
+                    "counts as another patient, so the interval is much too narrow. Analyse each "
+                    "imputation by itself, with subset=, and pass the results to "
+                    "srr.pool_imputations. On the command line, --imputations does both."
+                )
             )
 
-    def patients(self, kept: Array, used: Collection[Hashable]) -> Iterator[str]:
+    def patients(self, kept: Array, used: Collection[Hashable]) -> Iterator[SwitchWarning]:
         """A warning, if an identifier repeats. One that the analysis has `used` is allowed for."""
         frame, names = self._frame, self._identifiers
         if not names or any(name in used for name in names):
@@ -75,10 +77,12 @@ class RepeatedRows:
             ]
         if all(_repeats(frame, name, self._sites, rows) for name in names):
             yield (
-                f"{show(names[0])} repeats, so some patients seem to have several rows. Each row "
-                "counts as another patient, which makes the interval too narrow. Keep one row "
-                f"each with subset=, or pass cluster={show(names[0])}. If the rows are adverse "
-                "events, use adverse_events."
+                DataWarning(
+                    f"{show(names[0])} repeats, so some patients seem to have several rows. Each "
+                    "row counts as another patient, which makes the interval too narrow. Keep one "
+                    f"row each with subset=, or pass cluster={show(names[0])}. If the rows are "
+                    "adverse events, use adverse_events."
+                )
             )
 
 

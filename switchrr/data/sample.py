@@ -36,7 +36,14 @@ from switchrr.data.incidence import EVENT
 from switchrr.data.intake import as_meant
 from switchrr.data.request import COLUMN_ROLES, Request
 from switchrr.data.table import Table
-from switchrr.errors import InputError, check_choice, show
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    SmallSampleWarning,
+    SwitchWarning,
+    check_choice,
+    show,
+)
 
 _MANY_IN_ONE_CLUSTER = 5
 _MOST_PASSES = 50
@@ -103,7 +110,7 @@ class Sample:
         request.check_timing(self.formulas["formula"].is_timed)
         self._read_columns(table)
         refuse_misplaced_columns(self.formulas, request.treatment)
-        self._about_the_table: list[str] = []
+        self._about_the_table: list[SwitchWarning] = []
         if not was_saved:
             intake = as_meant(self.source, frame, self.formulas["formula"], request, tells_blanks)
             self.source |= intake.columns
@@ -202,11 +209,11 @@ class Sample:
         """Whether everyone has the event, or no one."""
         return not (self.events.any() and self.nonevents.any())
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[SwitchWarning]:
         """Warnings about the table's rows, about the outcome, and about levels that may be one."""
         yield from self._about_the_table + self.repeated_patients
         if self.composite_advice:
-            yield self.composite_advice
+            yield DataWarning(self.composite_advice)
         if self.follow_up is not None and self.at_horizon is not None:
             yield from [*self.follow_up.cautions(), *self.at_horizon.warnings]
         yield from lookalikes(self.arms.column, self.arms.levels)
@@ -276,7 +283,7 @@ class Sample:
                 "that cluster's. Each arm needs at least two clusters; check the cluster column."
             )
 
-    def outcomes_in_one_cluster(self, cluster: Array | None) -> Iterator[str]:
+    def outcomes_in_one_cluster(self, cluster: Array | None) -> Iterator[SwitchWarning]:
         """Warnings where an arm's events, or its non-events, cannot show how clusters vary."""
         if cluster is None:
             return
@@ -287,9 +294,11 @@ class Sample:
                 by_cluster = np.bincount(cluster, counts * (self.arm == arm))
                 if np.count_nonzero(by_cluster) == 1 and by_cluster.sum() >= _MANY_IN_ONE_CLUSTER:
                     yield (
-                        f"All {by_cluster.sum():,.0f} {name} of the arm {self.arms.column} = "
-                        f"{show(level)} are in one cluster. They count for little more than one, "
-                        "so a narrow interval is in doubt. Report each cluster's counts."
+                        SmallSampleWarning(
+                            f"All {by_cluster.sum():,.0f} {name} of the arm {self.arms.column} = "
+                            f"{show(level)} are in one cluster. They count for little more than "
+                            "one, so a narrow interval is in doubt. Report each cluster's counts."
+                        )
                     )
 
     def _dropped(self) -> str:

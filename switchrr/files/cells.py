@@ -12,7 +12,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import whole_if_possible
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
 # The others are labels in a column of labels, such as + and −.
@@ -168,8 +168,10 @@ class CellReader:
             return whole_if_possible(pd.Series(values.astype(float)[column.codes]))
         words = listing(map(column.where, np.flatnonzero(column.is_word)), 3, quote=False)
         warn(
-            f"Column {show(column.name)} holds numbers, but also {words}. Correct that, or list it "
-            "in missing_values=; until then the column cannot be used as numbers."
+            DataWarning(
+                f"Column {show(column.name)} holds numbers, but also {words}. Correct that, or "
+                "list it in missing_values=; until then the column cannot be used as numbers."
+            )
         )
         whole = [
             int(each) if isinstance(each, float) and each.is_integer() else each for each in values

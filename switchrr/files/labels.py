@@ -12,7 +12,7 @@ import pandas as pd
 
 from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.columns import is_categorical, whole_if_possible
-from switchrr.errors import listing, show, warn
+from switchrr.errors import DataWarning, listing, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import Stored
 
@@ -54,8 +54,10 @@ def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -
         return pd.Series(pd.Categorical.from_codes(positions, names), name=values.name)
     if names:
         warn(
-            f"Column {show(values.name)} is read as numbers, as only some have labels "
-            f"({listing(names, 3)}). Name any that mean 'not known' in missing_values=."
+            DataWarning(
+                f"Column {show(values.name)} is read as numbers, as only some have labels "
+                f"({listing(names, 3)}). Name any that mean 'not known' in missing_values=."
+            )
         )
     if values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.isna().any()):
         return whole_if_possible(values.astype(float))
@@ -79,8 +81,10 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
             table.isetitem(position, _respelt(values, spellings))
             merged = listing([f"{show(a)} as {show(b)}" for a, b in spellings.items()], 4, False)
             warn(
-                f"In the column {show(name)}, labels that differ only in how they were typed are "
-                f"read as one: {merged}. To keep any apart, list them in keep_values=."
+                DataWarning(
+                    f"In the column {show(name)}, labels that differ only in how they were typed "
+                    f"are read as one: {merged}. To keep any apart, list them in keep_values=."
+                )
             )
     if flags:
         warn(about_flags(flags))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, listing, warn
 from switchrr.files.cells import MISSING, MISSING_NUMBER
 
 Row = tuple[int, list[Any]]
@@ -145,7 +145,11 @@ def _without_notes(body: list[Row], width: int) -> list[Row]:
         (line, cells), (last_line, last) = body[end], body[end - 1]
         if line > last_line + 1 or len(cells) < width or _is_number(last[_filled(cells)[0]]):
             text = " ".join(str(cell) for cell in cells).strip()
-            warn(f"From line {line} on, the file was taken as a footnote: {text[:60]!r}.")
+            warn(
+                DataWarning(
+                    f"From line {line} on, the file was taken as a footnote: {text[:60]!r}."
+                )
+            )
             break
         end += 1
     return body[:end]
@@ -160,7 +164,7 @@ def _without_units(body: list[Row]) -> list[Row]:
     words = [first[i] for i in numeric if str(first[i]).strip().lower() not in MISSING_NUMBER]
     if len(below) < 2 or not words or any(map(_is_number, first)) or _recurring(first, body[1:]):
         return body
-    warn(f"Line {line} was taken as units, not data: {listing(words, 3)}.")
+    warn(DataWarning(f"Line {line} was taken as units, not data: {listing(words, 3)}."))
     return body[1:]
 
 
@@ -173,4 +177,8 @@ def _check_widths(body: list[Row], names: list[str]) -> None:
                 'marks around any value that holds the delimiter, as in "1,234".'
             )
     if short := [line for line, cells in body if len(cells) < width]:
-        warn(f"Line {listing(short)} has too few cells. The last columns count as missing there.")
+        warn(
+            DataWarning(
+                f"Line {listing(short)} has too few cells. The last columns count as missing there."
+            )
+        )

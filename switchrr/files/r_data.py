@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.data.columns import NA_INTEGER
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, listing, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.r_format import RObject, RReader
 from switchrr.files.stored_tables import Stored, warn_of_encoding
@@ -57,7 +57,7 @@ def _stored(frame: RObject) -> Stored:
             codes = vector.attributes["labels"]
             labels[name] = dict(zip(_plain(codes).tolist(), codes.get("names"), strict=False))
     if left_out:
-        warn(f"Left out for holding lists or matrices: {listing(left_out)}.")
+        warn(DataWarning(f"Left out for holding lists or matrices: {listing(left_out)}."))
     return Stored(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels)
 
 

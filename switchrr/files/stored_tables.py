@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.errors import InputError, listing, require, warn
+from switchrr.errors import DataWarning, InputError, listing, require, warn
 from switchrr.files.archives import Source, check_size
 
 PYREADSTAT = {
@@ -62,7 +62,11 @@ def read_statistical(source: Source, kind: str, encoding: str | None) -> Stored:
 
 def warn_of_encoding(source: Source) -> None:
     """For text that is not in the encoding that its file states."""
-    warn(f"{source.name} was read as Windows-1252. If its text is garbled, pass encoding=.")
+    warn(
+        DataWarning(
+            f"{source.name} was read as Windows-1252. If its text is garbled, pass encoding=."
+        )
+    )
 
 
 def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
@@ -77,7 +81,11 @@ def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
                 table[name] = read(usecols=[name])[0][name]
             except (OverflowError, ValueError):
                 as_numbers.append(name)
-        warn(f"A date is out of range in {listing(as_numbers)}, which is read as stored numbers.")
+        warn(
+            DataWarning(
+                f"A date is out of range in {listing(as_numbers)}, which is read as stored numbers."
+            )
+        )
     return Stored(table, about.variable_value_labels)
 
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from switchrr.errors import InputError, listing, require, warn
+from switchrr.errors import DataWarning, InputError, listing, require, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.layout import Row
 
@@ -54,8 +54,10 @@ def _without_errors(rows: list[list[Any]], source: Source) -> list[Row]:
         row += [""] * (width - len(row))
     if errors:
         warn(
-            f"Cells that hold a spreadsheet's error were read as missing: "
-            f"{listing(errors, quote=False)}. Correct their formulas, or empty them."
+            DataWarning(
+                f"Cells that hold a spreadsheet's error were read as missing: "
+                f"{listing(errors, quote=False)}. Correct their formulas, or empty them."
+            )
         )
     return list(enumerate(rows, 1))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from switchrr.errors import InputError, listing, require, show, suggestion, warn
+from switchrr.errors import InputError, ModelWarning, listing, require, show, suggestion, warn
 
 
 def _read(graph: Any, *groups: Any) -> tuple[Any, Any, list[set[Hashable]]]:
@@ -59,9 +59,11 @@ def _warn_of_unnamed_causes(
     ]
     if linked:
         warn(
-            f"The switch is linked to {listing(linked)}. If that is another cause of the event, θ "
-            "does not carry over with these modifiers. Name such nodes in other_causes=, or pass "
-            "other_causes=[] if the graph has none."
+            ModelWarning(
+                f"The switch is linked to {listing(linked)}. If that is another cause of the "
+                "event, θ does not carry over with these modifiers. Name such nodes in "
+                "other_causes=, or pass other_causes=[] if the graph has none."
+            )
         )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array, as_floats, check_risk, divide
-from switchrr.errors import InputError, warn
+from switchrr.errors import DataWarning, InputError, warn
 
 _SHAPE = (4, 16, 16)
 
@@ -99,6 +99,8 @@ def response_contrasts(types: Any, confounder: Any = 0.5) -> pd.DataFrame:
         rows.append([contrast, people, stratum, *risks])
     table = pd.DataFrame(rows, columns=["contrast", "people", "stratum", "risk1", "risk0"])
     if table.isna().any(axis=None):
-        warn("Some contrasts are NaN: nobody is in one of the groups that they compare.")
+        warn(
+            DataWarning("Some contrasts are NaN: nobody is in one of the groups that they compare.")
+        )
     pair = table["risk1"].to_numpy(), table["risk0"].to_numpy()
     return table.assign(**{name: MEASURES[name].of(*pair) for name in ("rr", "theta")})

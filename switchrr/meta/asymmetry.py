@@ -16,7 +16,7 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import OR, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, SmallSampleWarning, listing, warn
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
 
@@ -44,9 +44,11 @@ class Funnel(NamedTuple):
         scale, studies = OR if pool.knows(OR) else pool.fit.scale, pool.studies
         if scale is not OR:
             warn(
-                f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not known "
-                f"without control_risk=, so asymmetry is judged on {scale.link_label}. It can then "
-                "be a false alarm, and only Egger's test can be made."
+                DataWarning(
+                    f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not "
+                    f"known without control_risk=, so asymmetry is judged on {scale.link_label}. "
+                    "It can then be a false alarm, and only Egger's test can be made."
+                )
             )
         studies = studies.take(studies.tables.has_both_outcomes() | ~studies.has_table)
         return cls(scale, studies.tables, studies.on(scale, pool.options.ratio_correction))
@@ -63,13 +65,19 @@ class Funnel(NamedTuple):
             )
         if len(self) < FEWEST_TO_TRUST:
             warn(
-                f"With fewer than {FEWEST_TO_TRUST} studies a test of funnel asymmetry has little "
-                "power, so finding none tells little."
+                SmallSampleWarning(
+                    f"With fewer than {FEWEST_TO_TRUST} studies a test of funnel asymmetry has "
+                    "little power, so finding none tells little."
+                )
             )
         rows = {}
         for name, (effects, variances, smallness) in self._regressions().items():
             if np.ptp(smallness) < NEGLIGIBLE * smallness.max():
-                warn(f"The studies are all of one size, so {name}'s test is left out.")
+                warn(
+                    SmallSampleWarning(
+                        f"The studies are all of one size, so {name}'s test is left out."
+                    )
+                )
             else:
                 rows[name] = [*_slope_test(effects, variances, smallness), _ADVICE[name]]
         return pd.DataFrame.from_dict(

@@ -19,7 +19,7 @@ from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.data.formulas.parsing import parse
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, listing, warn
 from switchrr.formatting import number, percent
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
@@ -29,7 +29,7 @@ from switchrr.results.individual_risks import risks_table
 from switchrr.results.measure_comparison import Curves
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
-from switchrr.tables.pooling.checks import NARROWED
+from switchrr.tables.pooling.checks import narrowed
 from switchrr.tables.pooling.common_effect import Homogeneity
 from switchrr.tables.pooling.inverse_variance import InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
@@ -86,7 +86,9 @@ class MetaRegression(ThetaResult):
         self._rank, labels = Rank.of(upper), np.array(self._design.names, dtype=object)
         if not self._rank.kept.all():
             warn(
-                f"Dropped empty or collinear columns: {listing(labels[~self._rank.kept])}.",
+                DataWarning(
+                    f"Dropped empty or collinear columns: {listing(labels[~self._rank.kept])}."
+                ),
                 self.warnings,
             )
         columns, self._to_user = orthonormalise(matrix, upper, self._rank.kept)
@@ -98,7 +100,7 @@ class MetaRegression(ThetaResult):
             )
         self._fit = InverseVarianceFit.of(scale, options.method, options.knapp_hartung)
         if self._fit.is_narrowed(self.alpha):
-            warn(NARROWED.format(where=" in the meta-regression"), self.warnings)
+            warn(narrowed(" in the meta-regression"), self.warnings)
         self.tau2, self.q = self._fit.tau2, scale.cochran()
         self.i2 = scale.i2(self.tau2) if options.random else self.q.i2
         table = Estimate(*self._linear(self._to_user))._asdict()
@@ -173,7 +175,7 @@ class MetaRegression(ThetaResult):
         rows = self._rank.reduced(self._design.matrix(factors, len(labels))) @ self._to_user
         if np.isnan(rows).any():
             warn(
-                "θ is not estimable where no study has those values of the modifiers.",
+                DataWarning("θ is not estimable where no study has those values of the modifiers."),
                 self.warnings,
             )
         return labels, self._linear(rows)
@@ -286,6 +288,9 @@ def _complete(
             if not np.any(marks):
                 return studies, design
         missing = np.any(marks, axis=0)
-        warn(f"Left out for a missing modifier: {listing(studies.labels[missing])}.", record)
+        warn(
+            DataWarning(f"Left out for a missing modifier: {listing(studies.labels[missing])}."),
+            record,
+        )
         studies = studies.take(~missing)
     raise InputError(f"No study has every value that {text!r} needs.")

@@ -9,7 +9,14 @@ import pandas as pd
 
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import as_frame
-from switchrr.errors import InputError, listing, warn, warnings_held
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    SwitchWarning,
+    listing,
+    warn,
+    warnings_held,
+)
 from switchrr.meta.analysis import pooling_options, review_of
 from switchrr.meta.report import Chapter
 from switchrr.meta.results import MetaResult
@@ -103,22 +110,27 @@ class MetaOutcomes(ReviewResult):
         self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
         self.reviews: dict[str, MetaResult | SubgroupResult] = {}
         self._parts, self._pools, self._row_names, labels = [], [], [], []
-        troubles: dict[str, list[str]] = {}
+        troubles: dict[SwitchWarning, list[str]] = {}
         for outcome in with_progress(outcomes, "Outcomes"):
             try:
-                review = self.reviews[outcome.number] = _quietly_pooled(outcome, layout, options)
+                with warnings_held() as held:
+                    review: Any = review_of(outcome, layout, options)
+                    review = review.subgroups() if outcome.subtotals_only else review
             except InputError as error:
                 if layout.missing == "raise" or len(outcomes) == 1:
                     raise InputError(f"In the outcome {outcome.title}: {error}") from None
-                troubles.setdefault(f"Left out of the table. {error}", []).append(outcome.number)
+                troubles.setdefault(DataWarning(f"Left out of the table. {error}"), []).append(
+                    outcome.number
+                )
                 continue
+            self.reviews[outcome.number] = review
             subgroups = review._effects.iloc[:, 0].tolist() if outcome.subtotals_only else [""]
             labels += [(outcome.title, subgroup) for subgroup in subgroups]
             names = [outcome.title, outcome.number, outcome.name]
             self._row_names += [[*filter(None, [subgroup]), *names] for subgroup in subgroups]
             self._parts += review._parts
             self._pools += review._pools
-            for message in review.warnings:
+            for message in (each for each in dict.fromkeys(held) if str(each) in review.warnings):
                 troubles.setdefault(message, []).append(outcome.number)
         if not labels:
             raise InputError(f"No outcome can be pooled. {next(iter(troubles))}")
@@ -126,7 +138,10 @@ class MetaOutcomes(ReviewResult):
         rows = rows if rows["subgroup"].ne("").any() else rows[["outcome"]]
         self._effects = with_heterogeneity(rows, self._pools)
         for message, numbers in troubles.items():
-            warn(f"In {listing(numbers, len(numbers), quote=False)}: {message}", self.warnings)
+            warn(
+                type(message)(f"In {listing(numbers, len(numbers), quote=False)}: {message}"),
+                self.warnings,
+            )
 
     def _where(self, row: int) -> str:
         names = self._effects.iloc[row].filter(["outcome", "subgroup"])
@@ -155,11 +170,3 @@ class MetaOutcomes(ReviewResult):
     def _notes(self) -> list[str]:
         subtotals = "An outcome whose subgroups the review did not pool has a row for each."
         return ([subtotals] if "subgroup" in self._effects else []) + super()._notes()
-
-
-def _quietly_pooled(
-    outcome: ExportedOutcome, layout: SheetLayout, options: Options
-) -> MetaResult | SubgroupResult:
-    with warnings_held():
-        review = review_of(outcome, layout, options)
-        return review.subgroups() if outcome.subtotals_only else review

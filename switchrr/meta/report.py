@@ -157,7 +157,7 @@ class _Writer:
         )
         if left_out := len(pool.studies) - len(funnel):
             reading += f" Studies whose patients all fared alike ({left_out:,}) are left out."
-        yield from paragraphs([reading], cautions)
+        yield from paragraphs([reading], map(str, cautions))
 
     def _without_each(self, studies: Studies, whole: Pool) -> Iterator[Block]:
         if studies.n_trials < 2 or not is_estimable(*whole.pooled(self.measure)):

@@ -13,7 +13,14 @@ from switchrr.core.measures import CONTRASTS, MEASURES, RR, SR
 from switchrr.core.numerics.arrays import check_risk
 from switchrr.data.columns import by_plain_name, refuse_rows, whole_if_possible
 from switchrr.data.formulas.formula import caller_names
-from switchrr.errors import InputError, in_any_case, listing, warn
+from switchrr.errors import (
+    InputError,
+    SmallSampleWarning,
+    SwitchWarning,
+    in_any_case,
+    listing,
+    warn,
+)
 from switchrr.meta.asymmetry import Funnel
 from switchrr.meta.layout.findings import disagreement
 from switchrr.meta.layout.forest import Group, plot_review
@@ -211,7 +218,7 @@ class MetaResult(ReviewResult):
                 )
                 warnings = list(self.warnings)
                 if outcome.subtotals_only:  # what was said of the total no longer applies
-                    warnings = list(outcome._replace(subtotals_only="").cautions())
+                    warnings = list(map(str, outcome._replace(subtotals_only="").cautions()))
                 studies = read_studies(rows, layout, {}, warnings, within=by)
                 return SubgroupResult(self, studies, by, warnings, not outcome.subtotals_only)
         return SubgroupResult(self, self._studies, by, list(self.warnings))
@@ -422,19 +429,25 @@ def _check_method(studies: Studies, options: Options) -> None:
         refuse_rows(studies.tables.has_zero_cell(), studies.labels, problem, mend=mend)
 
 
-def warnings_about(pool: Pool, control_risk: float) -> Iterator[str]:
+def warnings_about(pool: Pool, control_risk: float) -> Iterator[SwitchWarning]:
     """Warnings about a whole review."""
     options, n_studies = pool.options, len(pool.studies)
     yield from doubts_about(pool, control_risk)
     if pool.eventless:
         return
     if options.random and n_studies == 1:
-        yield "With one study there is no heterogeneity to estimate: this is that study's result."
+        yield SmallSampleWarning(
+            "With one study there is no heterogeneity to estimate: this is that study's result."
+        )
     elif options.random and options.two_stage and n_studies < FEW_STUDIES:
         mend = "" if options.knapp_hartung else ' knapp_hartung="truncated" allows for that.'
-        yield f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
+        yield SmallSampleWarning(
+            f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
+        )
     if options.knapp_hartung and n_studies > 1 and np.isinf(pool.fit.df):
-        yield "The studies agree exactly, so Knapp–Hartung has no spread to use and is left out."
+        yield SmallSampleWarning(
+            "The studies agree exactly, so Knapp–Hartung has no spread to use and is left out."
+        )
 
 
 def _notes_about(pool: Pool) -> Iterator[str]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import switch
-from switchrr.errors import InputError, in_any_case, listing, warn
+from switchrr.errors import InputError, ModelWarning, in_any_case, listing, warn
 from switchrr.meta.layout.findings import (
     Findings,
     disagreement,
@@ -163,7 +163,7 @@ class ReviewResult(ResultOfPools):
         """
         findings = self._findings(baseline, measure)[0]
         for message in findings.warnings:
-            warn(message)
+            warn(ModelWarning(message))
         return findings.numbers()
 
     @property

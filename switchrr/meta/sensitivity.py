@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.data.columns import refuse_rows
-from switchrr.errors import InputError, show, warn
+from switchrr.errors import DataWarning, InputError, show, warn
 from switchrr.meta.layout.forest import plot_pools
 from switchrr.meta.studies.ordering import ranks_by
 from switchrr.meta.studies.studies import Studies
@@ -54,8 +54,10 @@ def in_turn(studies: Studies, whole: Pool, by: Hashable) -> Repooled:
         refuse_rows(np.isnan(ranks.places), studies.labels, f"{by} is missing")
         if ranks.is_alphabetical:
             warn(
-                f"{show(by)} holds neither dates nor numbers, so the studies are added in "
-                "alphabetical order. For another order, make it an ordered categorical."
+                DataWarning(
+                    f"{show(by)} holds neither dates nor numbers, so the studies are added in "
+                    "alphabetical order. For another order, make it an ordered categorical."
+                )
             )
         studies = studies.take(np.argsort(ranks.places, kind="stable"))
     pools = [Pool(studies.take(slice(i + 1)).effects, whole.options) for i in range(len(studies))]

@@ -18,7 +18,7 @@ from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.tolerances import TINY
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, levels_of
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 from switchrr.meta.layout.forest import Group, measure_drawn, plot_review
 from switchrr.meta.report import Chapter, Grouping
 from switchrr.meta.review_result import ReviewResult
@@ -181,7 +181,9 @@ def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[An
         warn(message, record)
     if (codes < 0).any():
         warn(
-            f"In no subgroup, as {show(by)} is missing: {listing(studies.labels[codes < 0])}.",
+            DataWarning(
+                f"In no subgroup, as {show(by)} is missing: {listing(studies.labels[codes < 0])}."
+            ),
             record,
         )
     declared = [
@@ -189,7 +191,7 @@ def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[An
         *levels_of(column(studies.source[studies.absent], by))[1],
     ]
     if empty := [level for level in dict.fromkeys(declared) if level not in levels]:
-        warn(f"No study with counts is in the subgroup {listing(empty)}.", record)
+        warn(DataWarning(f"No study with counts is in the subgroup {listing(empty)}."), record)
     return codes, levels
 
 

@@ -17,7 +17,7 @@ from switchrr.core.counts import binomial_deviance
 from switchrr.core.delta import critical_value, joint_p, two_sided_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
-from switchrr.errors import InputError, check_alpha, warn
+from switchrr.errors import InputError, ModelWarning, SmallSampleWarning, check_alpha, warn
 from switchrr.regression.inference.hypotheses import (
     ProfiledContrasts,
     check_nested,
@@ -224,8 +224,11 @@ class CoefficientResults(LikelihoodModelResults):
                 constants = (rows @ fit.x)[:, None] - z * size
             else:
                 warn(
-                    "This hypothesis puts some θ on the other side of 0 from its estimate, where a "
-                    "Wald test can be far out. Use lr_tests(), or t_test for each contrast."
+                    ModelWarning(
+                        "This hypothesis puts some θ on the other side of 0 from its estimate, "
+                        "where a Wald test can be far out. Use lr_tests(), or t_test for each "
+                        "contrast."
+                    )
                 )
         # In units of their standard errors, so that a covariate's scale cannot look like low rank.
         return self._plain(df, inflation).wald_test(
@@ -289,8 +292,10 @@ class CoefficientResults(LikelihoodModelResults):
         df = len(self.params) - len(restricted.params)
         if df > 1 and levels_are_small(self._problem):
             warn(
-                "The modifiers have many small levels, in which a likelihood ratio rejects too "
-                "often. Use lr_tests(), which allows for that."
+                SmallSampleWarning(
+                    "The modifiers have many small levels, in which a likelihood ratio rejects too "
+                    "often. Use lr_tests(), which allows for that."
+                )
             )
         statistic = 2 * max(self.llf - restricted.llf, 0)
         return statistic, float(joint_p(statistic, df)), df

@@ -17,7 +17,7 @@ from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS
 from switchrr.core.theta import switch, theta_of
-from switchrr.errors import InputError, show, warn
+from switchrr.errors import DataWarning, InputError, ModelWarning, SwitchWarning, show, warn
 from switchrr.regression.in_statsmodels import internals
 from switchrr.regression.in_statsmodels.internals import ModelView
 from switchrr.regression.in_statsmodels.quasi_likelihood import TwoArmModel
@@ -155,7 +155,7 @@ class SwitchBinomial(Binomial):
             raise InputError('The outcome must be 0 or 1, or counts as "events + nonevents ~".')
         has_two_columns = endog.ndim == 2 and endog.shape[1] == 2
         if has_two_columns and np.all(trials == 1):
-            warn(FIRST_COLUMN_IS_THE_EVENT)
+            warn(DataWarning(FIRST_COLUMN_IS_THE_EVENT))
         grouped = [(shares, trials)] if has_two_columns else []
         model = internals.model_being_built(self)
         if model is None:
@@ -254,8 +254,10 @@ class SwitchBinomial(Binomial):
         has_own_rows = isinstance(self.link, SwitchLink) and self.link.baseline.ndim
         if has_own_rows and internals.is_predicting_new_rows():
             warn(
-                "These predictions use the baseline risks of the fitted rows, in their order. "
-                'For other patients use srr.glm(..., baseline="column").predict.'
+                DataWarning(
+                    "These predictions use the baseline risks of the fitted rows, in their order. "
+                    'For other patients use srr.glm(..., baseline="column").predict.'
+                )
             )
         return risk
 
@@ -375,7 +377,7 @@ def _fit_in_chosen_regime(model: Any, fit: Callable[[], Any]) -> Any:
     return results
 
 
-def _doubts_about(family: SwitchBinomial, results: Any) -> Iterator[str]:
+def _doubts_about(family: SwitchBinomial, results: Any) -> Iterator[SwitchWarning]:
     """A warning if a likelihood fit has not converged, or has reached or passed 0 or 1."""
     risk, faults = np.asarray(results.fittedvalues), []
     # The link of a regime approaches its other edge only where a level has no events.
@@ -389,6 +391,8 @@ def _doubts_about(family: SwitchBinomial, results: Any) -> Iterator[str]:
     if faults:
         other = 'srr.glm(..., baseline="column")' if family.regime is None else "srr.glm"
         yield (
-            f"Do not rely on this fit's estimates or p-values: {', and '.join(faults)}. Use "
-            f'SwitchBinomial(treatment="column"), which has no such fault, or {other}.'
+            ModelWarning(
+                f"Do not rely on this fit's estimates or p-values: {', and '.join(faults)}. Use "
+                f'SwitchBinomial(treatment="column"), which has no such fault, or {other}.'
+            )
         )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import listing, warn
+from switchrr.errors import ModelWarning, listing, warn
 from switchrr.formatting import with_signs
 from switchrr.regression.inference.contrasts import sampled_risks
 from switchrr.regression.inference.effect_grid import reported_effects
@@ -50,7 +50,7 @@ class LikelihoodResults(SwitchGLMResults):
 
     def _check_model(self, alpha: float = 0.05) -> None:
         for message in self._check.doubts(self._tests, alpha):
-            if message not in self.warnings:
+            if str(message) not in self.warnings:
                 warn(message, self.warnings)
 
     def _marginal_warnings(self, alpha: float) -> list[str]:
@@ -106,16 +106,20 @@ class MatchedResults(LikelihoodResults):
         fit = self._fit
         if fit.on_boundary:
             warn(
-                f"The matched link's maximum is on the boundary: some fitted risks are exactly "
-                f"{int(self._side < 0)}. Trust the profile interval rather than the standard "
-                'errors, or use baseline_link="logit".',
+                ModelWarning(
+                    f"The matched link's maximum is on the boundary: some fitted risks are exactly "
+                    f"{int(self._side < 0)}. Trust the profile interval rather than the standard "
+                    'errors, or use baseline_link="logit".'
+                ),
                 self.warnings,
             )
         if np.any(self._side * fit.likelihood.etas(fit.x) < -NEGLIGIBLE):
             warn(
-                "The matched link has one regime for all rows, and an effect falls on the other "
-                "side of the null. Its θ is converted at the mean baseline risk; "
-                'baseline_link="logit" needs no conversion.',
+                ModelWarning(
+                    "The matched link has one regime for all rows, and an effect falls on the "
+                    "other side of the null. Its θ is converted at the mean baseline risk; "
+                    'baseline_link="logit" needs no conversion.'
+                ),
                 self.warnings,
             )
 
@@ -153,8 +157,11 @@ class RobustResults(SwitchGLMResults):
         record, problem = list(self.warnings), self._problem
         if not problem.dropped and common_effects(problem) is None:
             warn(
-                "The modifiers have no intercept, so the fit does not reproduce each arm's events, "
-                'and the marginal effect depends on the model. Take "0 +" out of modifiers=.',
+                ModelWarning(
+                    "The modifiers have no intercept, so the fit does not reproduce each arm's "
+                    'events, and the marginal effect depends on the model. Take "0 +" out of '
+                    "modifiers=."
+                ),
                 record,
             )
         return record

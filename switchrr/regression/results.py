@@ -18,7 +18,7 @@ from statsmodels.base.model import LikelihoodModel
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.data.formulas.modifier_grid import continuous_columns, sweep
-from switchrr.errors import InputError, check_alpha, check_choice, warn
+from switchrr.errors import InputError, SwitchWarning, check_alpha, check_choice, warn
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.inference import contrasts
@@ -536,8 +536,11 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         write_atomically(fname, content)
         if Path(fname).suffix.lower() in TABLE_SUFFIXES:
             warn(
-                f"{fname} is no document, but the saved fit, with the patients' data in it. Do not "
-                "pass it on. For a document, use fit.summary().save(...) or fit.table().save(...)."
+                SwitchWarning(
+                    f"{fname} is no document, but the saved fit, with the patients' data in it. Do "
+                    "not pass it on. For a document, use fit.summary().save(...) or "
+                    "fit.table().save(...)."
+                )
             )
 
     @classmethod

@@ -12,7 +12,7 @@ import numpy as np
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, warn
+from switchrr.errors import DataWarning, InputError, warn
 from switchrr.regression import saved_state
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.inference.covariance import Covariance
@@ -46,7 +46,7 @@ def restore(state: dict[str, Any], names: Mapping[str, Any] | None = None) -> An
         if state["format_version"] > 2:
             raise
     restored = _restore(state, data, replace(request, by_position=True))
-    warn(_READ_BY_POSITION, getattr(restored, "warnings", None))
+    warn(DataWarning(_READ_BY_POSITION), getattr(restored, "warnings", None))
     return restored
 
 
@@ -86,7 +86,7 @@ def _restore_fit(model: SwitchGLM, saved: dict[str, Any]) -> SwitchGLMResults:
         results = kind(model, problem, fit, covariance, saved["warnings"])
     results.params[:] = saved["params"]
     results.warnings[:0] = [
-        text for text in cluster_warnings(results._fit) if text not in results.warnings
+        text for text in map(str, cluster_warnings(results._fit)) if text not in results.warnings
     ]
     return results
 

@@ -11,6 +11,7 @@ import pandas as pd
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import switch
+from switchrr.errors import ModelWarning, SwitchWarning
 from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, describe_rows, labels_of, with_labels
 from switchrr.results.individual_risks import Pairing
@@ -39,17 +40,20 @@ def compare_measures(pairs: Pairing, control_risks: Array) -> pd.DataFrame:
     return with_labels(labels, columns | {"impossible": [", ".join(names[each]) for each in flags]})
 
 
-def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[str]:
+def disagreements(comparison: pd.DataFrame, control_risk: float) -> Iterator[SwitchWarning]:
     """A warning for each row of `compare_measures` in which θ and the odds ratio part ways."""
     for baseline, *risks in comparison[["baseline", "risk_theta", "risk_or"]].to_numpy():
         smaller, larger = sorted(abs(risk - baseline) for risk in risks)
         times = larger >= DISAGREEMENT["factor"] * smaller
         if larger - smaller >= DISAGREEMENT["least" if times else "always"]:
             yield (
-                f"A risk of {percent(baseline)} is far from the study's control risk, "
-                f"{percent(control_risk)}, and the measures disagree there. With treatment, θ "
-                f"predicts {percent(risks[0])} and the odds ratio {percent(risks[1])}. The study "
-                "cannot say which is right, so give both, or find a study of similar patients."
+                ModelWarning(
+                    f"A risk of {percent(baseline)} is far from the study's control risk, "
+                    f"{percent(control_risk)}, and the measures disagree there. With treatment, θ "
+                    f"predicts {percent(risks[0])} and the odds ratio {percent(risks[1])}. The "
+                    "study cannot say which is right, so give both, or find a study of similar "
+                    "patients."
+                )
             )
 
 

@@ -15,7 +15,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Subject, level_key
 from switchrr.data.columns import as_frame, column, risks_in
-from switchrr.errors import InputError, check_choice, listing
+from switchrr.errors import DataWarning, InputError, SwitchWarning, check_choice, listing
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row, labels_of, row_labels
@@ -445,7 +445,7 @@ class ThetaResult(Shown):
         }
 
 
-def contradictions(results: Sequence[ThetaResult]) -> Iterator[str]:
+def contradictions(results: Sequence[ThetaResult]) -> Iterator[SwitchWarning]:
     """Warnings that results with one θ each, which are to be combined, ask different questions."""
     names = [each._names(each.effects(), 0) for each in results]
     outcomes, treatments, controls = (
@@ -461,8 +461,12 @@ def contradictions(results: Sequence[ThetaResult]) -> Iterator[str]:
     ]
     if both:
         yield (
-            f"{listing(dict.fromkeys(both))} is the treatment in one report and the control in "
-            "another."
+            DataWarning(
+                f"{listing(dict.fromkeys(both))} is the treatment in one report and the control in "
+                "another."
+            )
         )
     if len(set(map(level_key, outcomes))) > 1:
-        yield f"The reports name different events: {listing(outcomes)}. Check that they are alike."
+        yield DataWarning(
+            f"The reports name different events: {listing(outcomes)}. Check that they are alike."
+        )

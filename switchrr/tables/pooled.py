@@ -18,7 +18,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE
 from switchrr.core.sandwich import influence_of
 from switchrr.core.small_samples import warn_if_few_clusters
-from switchrr.errors import InputError, in_any_case, show, warn
+from switchrr.errors import InputError, SmallSampleWarning, in_any_case, show, warn
 from switchrr.results.effects import arm_labels, labels_of, with_labels
 from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
 from switchrr.tables.crude import kish_tables
@@ -179,13 +179,17 @@ class PooledResult(ResultOfPools):
         self._sparse |= common_effect.sparse_share(tables) > 0.2
         if np.isnan(estimate.std_error):
             warn(
-                "An arm has no events, or nothing else, so there is no standard error.",
+                SmallSampleWarning(
+                    "An arm has no events, or nothing else, so there is no standard error."
+                ),
                 self.warnings,
             )
         if method == "ml" and np.median(tables.n1 + tables.n0) < 20 and len(tables.n1) > 4:
             warn(
-                "Most strata have fewer than 20 patients, and maximum likelihood is then biased. "
-                'Use method="mh".',
+                SmallSampleWarning(
+                    "Most strata have fewer than 20 patients, and maximum likelihood is then "
+                    'biased. Use method="mh".'
+                ),
                 self.warnings,
             )
 

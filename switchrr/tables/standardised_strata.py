@@ -15,7 +15,7 @@ from switchrr.core.sandwich import slopes_of
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.core.theta import theta_of
 from switchrr.data.target import Target
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import InputError, SmallSampleWarning, listing, warn
 from switchrr.results.effects import describe_rows
 from switchrr.results.patient_rows import stratum_of
 from switchrr.tables.comparisons import BATCH_ENTRIES
@@ -86,8 +86,10 @@ class StandardisedStrata(Standardiser):
         counts, people, share = self.counts, self._people(arm), self.share[self.used]
         if not self.transported and share @ (np.minimum(people.n1, people.n0) < 10) > 0.2:
             warn(
-                "Much of the population is in strata with fewer than 10 patients in an arm, so "
-                "the interval is too narrow. Merge strata, or use srr.glm.",
+                SmallSampleWarning(
+                    "Much of the population is in strata with fewer than 10 patients in an arm, so "
+                    "the interval is too narrow. Merge strata, or use srr.glm."
+                ),
             )
         tables = counts.tables(counts.totals).take(self._tables_of(arm))
         baseline = tables.risks().risk0 if self.baseline is None else self.baseline[self.used]

@@ -18,7 +18,7 @@ from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import without_treatment
-from switchrr.errors import listing, warn
+from switchrr.errors import DataWarning, listing, warn
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.patient_rows import PatientRows, stratum_of
@@ -155,7 +155,10 @@ class StratifiedResult(TwoRisksResult):
         self.counts = with_labels(labels, strata.tables(strata.people.astype(np.int64))._asdict())
         if not known.all():
             where = listing(describe_rows(labels[~known]), quote=False)
-            warn(f"θ is not estimable where {where}: an arm has no patients there.", self.warnings)
+            warn(
+                DataWarning(f"θ is not estimable where {where}: an arm has no patients there."),
+                self.warnings,
+            )
 
     def pooled(self, method: str = "mh", *, ci: str | None = None) -> PooledResult:
         """Estimate one θ for all strata, and test whether they share it.

@@ -18,7 +18,7 @@ from switchrr.core.delta import critical_value
 from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array, check_risk, divide
 from switchrr.core.theta import switch
-from switchrr.errors import InputError, warn
+from switchrr.errors import InputError, SmallSampleWarning, warn
 from switchrr.formatting import number, percent
 from switchrr.results.effects import with_labels
 from switchrr.results.individual_risks import pair_with_baselines
@@ -174,8 +174,10 @@ def _fieller(tables: Counts, baseline: Array, quantile: float) -> tuple[Any, Any
     square = run**2 - vx_a - vx_b
     if square <= 0:
         warn(
-            f"The control risks {number(x_a, 3)} and {number(x_b, 3)} may differ by chance alone, "
-            "so the limits are 0 and 1. Use srr.bounds."
+            SmallSampleWarning(
+                f"The control risks {number(x_a, 3)} and {number(x_b, 3)} may differ by chance "
+                "alone, so the limits are 0 and 1. Use srr.bounds."
+            )
         )
         return 0.0, 1.0
     middle = offset * run - y_a * vx_b - y_b * vx_a

@@ -15,7 +15,7 @@ from switchrr.core.measures import CONTRASTS
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.coding import Subject
-from switchrr.errors import InputError, warn
+from switchrr.errors import InputError, ModelWarning, warn
 from switchrr.results.effects import arm_labels, effects_table, labels_of, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
@@ -135,8 +135,10 @@ def _collapsed(strata: Strata, record: list[str]) -> tuple[float, pd.DataFrame]:
     theta, weights = collapse(strata.theta, strata.baseline, strata.share)
     if abs(weights @ strata.theta - theta) > NEGLIGIBLE:
         warn(
-            "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
-            "nothing. The marginal θ is 0, which no weights reproduce.",
+            ModelWarning(
+                "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
+                "nothing. The marginal θ is 0, which no weights reproduce."
+            ),
             record,
         )
     columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}

@@ -16,7 +16,7 @@ from switchrr.core.measures import CONTRASTS, OR, RD, SCALES, Scale, contrasts_o
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.sandwich import Sandwich
 from switchrr.core.theta import switch, theta_of
-from switchrr.errors import warn
+from switchrr.errors import SmallSampleWarning, warn
 from switchrr.transport.collapsibility import Strata
 
 _ROW_OF_RD = 2 + CONTRASTS.index(RD.name)
@@ -78,8 +78,10 @@ def inference_in_study(marginal: Marginal, ci: str, alpha: float, record: list[s
     comparison = marginal.comparison
     if (table := _table_instead(comparison)) is not None:
         warn(
-            "Risks of 0 or 1 leave no variance to work with. The limits are those of one 2×2 "
-            "table with these marginal risks, and ignore any adjustment.",
+            SmallSampleWarning(
+                "Risks of 0 or 1 leave no variance to work with. The limits are those of one 2×2 "
+                "table with these marginal risks, and ignore any adjustment."
+            ),
             record,
         )
         comparison, ci = table, "score"

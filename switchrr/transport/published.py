@@ -12,7 +12,7 @@ from switchrr.core.delta import Estimate, critical_value
 from switchrr.core.measures import RR, SR, THETA, Measure, impossible, measure_named
 from switchrr.core.numerics.arrays import Array, as_floats, check_range
 from switchrr.core.theta import theta_from_link, theta_of
-from switchrr.errors import InputError, check_alpha, warn
+from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, warn
 from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.theta_result import ThetaResult
@@ -108,7 +108,9 @@ class PublishedEffect(ThetaResult):
             )
         if impossible(risk1).any():
             warn(
-                "A limit implies an impossible risk in the study itself, so θ's limit is ±1.",
+                DataWarning(
+                    "A limit implies an impossible risk in the study itself, so θ's limit is ±1."
+                ),
                 self.warnings,
             )
         return theta_of(risk1.clip(0, 1), risk0)
@@ -214,5 +216,5 @@ def one_effect(effect: Any, row: int | None = None) -> pd.DataFrame:
     effects = effect if is_table else as_result(effect).effects()
     row = chosen_row(effects, row)
     for message in effect._against_theta(row) if isinstance(effect, ThetaResult) else []:
-        warn(message)
+        warn(ModelWarning(message))
     return effects.iloc[[row]]

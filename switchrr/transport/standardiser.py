@@ -11,7 +11,7 @@ import numpy as np
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
-from switchrr.errors import in_any_case, warn
+from switchrr.errors import SmallSampleWarning, in_any_case, warn
 from switchrr.transport import marginal_intervals as intervals
 from switchrr.transport.collapsibility import Strata
 from switchrr.transport.levels import Levels
@@ -78,8 +78,10 @@ class Standardiser(ABC):
             thetas = self.transport_errors(arm).thetas
             if np.count_nonzero(thetas.conf_low * thetas.conf_high <= 0) > 1:
                 warn(
-                    "Several strata may have no effect. Carried to other baselines, the bootstrap "
-                    'interval then misses too often. Use ci="delta".',
+                    SmallSampleWarning(
+                        "Several strata may have no effect. Carried to other baselines, the "
+                        'bootstrap interval then misses too often. Use ci="delta".'
+                    ),
                 )
         return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)
 

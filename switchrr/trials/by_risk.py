@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.table import Table
-from switchrr.errors import InputError, about, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, about, show
 from switchrr.formatting import fixed, p_clause
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
@@ -125,7 +125,7 @@ class Grouped(NamedTuple):
 
     analysis: Analysis
     arms: list[Constancy]
-    warnings: list[str]
+    warnings: list[SwitchWarning]
 
 
 def _grouped_by_risk(
@@ -188,16 +188,20 @@ def _constancy(
 
 def _cautions(
     outcome: Outcome, shown: Analysis, score: Hashable, n_groups: int, c_statistic: float
-) -> Iterator[str]:
+) -> Iterator[SwitchWarning]:
     yield from outcome.further_warnings(shown)
     if (n_made := shown.cohort.n_levels) < n_groups:
-        yield f"So many patients have the same score that there are {n_made} groups only."
+        yield DataWarning(
+            f"So many patients have the same score that there are {n_made} groups only."
+        )
     if n_left_out := outcome.sample.n_people - shown.sample.n_people:
-        yield f"{n_left_out:,} patients lack {show(score)}, and are left out."
+        yield DataWarning(f"{n_left_out:,} patients lack {show(score)}, and are left out.")
     if score is not None and c_statistic < _BACKWARDS:
         yield (
-            f"A higher {show(score)} goes with a lower risk, so group 1 is at the highest. To turn "
-            "that around, give the score with its sign reversed."
+            DataWarning(
+                f"A higher {show(score)} goes with a lower risk, so group 1 is at the highest. To "
+                "turn that around, give the score with its sign reversed."
+            )
         )
 
 

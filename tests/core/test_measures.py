@@ -6,12 +6,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import switchrr as srr
+from switchrr.core import measures
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 
 MEASURES = ["theta", "rr", "sr", "rd", "or"]
-from switchrr.core import measures
-
 risks = st.floats(0, 1, allow_subnormal=False)
 inner_risks = st.floats(1e-4, 1 - 1e-4)
 

@@ -130,7 +130,9 @@ def test_a_fit_that_leaves_the_unit_interval_warns_by_itself():
     model = smf.glm("death ~ a + age + nodes", data, family=srr.SwitchBinomial(regime="decrease"))
     with pytest.warns(srr.SwitchWarning, match=r"\[0, 1\].*treatment=") as caught:
         fit = model.fit()
-    assert [each.filename for each in caught if each.category is srr.SwitchWarning] == [__file__]
+    assert [each.filename for each in caught if issubclass(each.category, srr.SwitchWarning)] == [
+        __file__
+    ]
     assert "SwitchBinomial" in str(fit.summary())  # and does not warn again
 
 

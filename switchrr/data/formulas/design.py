@@ -26,7 +26,7 @@ from switchrr.data.formulas.factors import (
 )
 from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.data.formulas.size_limits import MOST_COLUMNS, check_size
-from switchrr.errors import InputError, show, warn
+from switchrr.errors import DataWarning, InputError, SwitchWarning, show, warn
 
 Factors = dict[Variable, Factor]
 
@@ -116,7 +116,7 @@ class Design:
                 table |= {f"{name}[{i}]": each for i, each in enumerate(factor.columns())}
         return pd.DataFrame(table, index=None if table else range(1))
 
-    def lookalikes(self) -> Iterator[str]:
+    def lookalikes(self) -> Iterator[SwitchWarning]:
         """Warnings about levels that may be one level, and slips in the formula."""
         yield from self.formula.slips
         for variable, factor in self.factors.items():
@@ -234,9 +234,11 @@ def _warn_if_far_outside(fitted: pd.Series, new: pd.Series) -> None:
     if is_far or (new.count() >= _ENOUGH_FOR_A_MEDIAN and not low <= new.median() <= high):
         span = f"is {least:g}" if least == most else f"runs from {least:g} to {most:g}"
         warn(
-            f"{show(fitted.name)} {span} in the new rows, far outside the fitted range of {low:g} "
-            f"to {high:g}. Check its units; if they are right, the result there rests on the form "
-            "of the model alone."
+            DataWarning(
+                f"{show(fitted.name)} {span} in the new rows, far outside the fitted range of "
+                f"{low:g} to {high:g}. Check its units; if they are right, the result there rests "
+                "on the form of the model alone."
+            )
         )
 
 

@@ -13,7 +13,7 @@ from switchrr.core.numerics.split_design import Indicators, SplitDesign
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.formulas.design import Design, Factors
 from switchrr.data.formulas.formula import Variable
-from switchrr.errors import listing
+from switchrr.errors import DataWarning, SwitchWarning, listing
 
 
 class Basis(NamedTuple):
@@ -44,14 +44,15 @@ class Basis(NamedTuple):
         return bool(explained > (1 - NEGLIGIBLE) * marks.sum())
 
 
-def dropped_columns(names: Any, is_dropped: Array, is_empty: Array) -> list[str]:
+def dropped_columns(names: Any, is_dropped: Array, is_empty: Array) -> list[SwitchWarning]:
     """Warnings of a design's columns that add nothing."""
+    labels = np.array(names, dtype=object)
     reasons = {
         "empty": is_dropped & is_empty,
         "collinear with earlier ones": is_dropped & ~is_empty,
     }
     return [
-        f"Dropped design columns that are {why}: {listing(np.array(names, dtype=object)[which])}."
+        DataWarning(f"Dropped design columns that are {why}: {listing(labels[which])}.")
         for why, which in reasons.items()
         if which.any()
     ]

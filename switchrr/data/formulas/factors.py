@@ -18,7 +18,7 @@ from switchrr.data.columns import clean, is_categorical, levels_of, numbers_in
 from switchrr.data.formulas import pickling
 from switchrr.data.formulas.expressions import Columns, Expression, unheard_of
 from switchrr.data.formulas.formula import Categories, PastTheKnotsError, Variable
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20
@@ -192,7 +192,11 @@ def _beside_fitted(
         outside = past.rows[n_rows - usable.sum() :]
         if not outside.any():
             raise
-    warn(f"{expression.variable.name} is NaN in {outside.sum():,} of the new rows: {past}.")
+    warn(
+        DataWarning(
+            f"{expression.variable.name} is NaN in {outside.sum():,} of the new rows: {past}."
+        )
+    )
     usable = usable.copy()
     usable[usable] = ~outside
     return _beside_fitted(expression, fitted_columns, new, usable, may_blank)

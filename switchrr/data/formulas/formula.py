@@ -17,6 +17,7 @@ from patsy.splines import BS
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas import pickling
+from switchrr.errors import SwitchWarning
 
 
 class PastTheKnotsError(ValueError):
@@ -103,7 +104,7 @@ class Formula:
     outcome: list[Variable]
     terms: list[tuple[Variable, ...]]
     own_names: dict[str, Any]
-    slips: list[str] = field(default_factory=list)
+    slips: list[SwitchWarning] = field(default_factory=list)
     is_timed: bool = False
 
     @property

@@ -10,7 +10,7 @@ from patsy.parse_formula import parse_formula
 
 from switchrr.data.columns import is_categorical
 from switchrr.data.formulas.formula import Formula, Variable
-from switchrr.errors import InputError, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, show
 
 
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
@@ -40,7 +40,7 @@ def refuse_words_as_counts(events: pd.Series, nonevents: pd.Series) -> None:
             )
 
 
-def lost_powers(right_side: str) -> Iterator[str]:
+def lost_powers(right_side: str) -> Iterator[SwitchWarning]:
     """Warnings of ``age**2`` and ``age*age``: to patsy they cross age with itself, and give age."""
     if "*" not in right_side and ":" not in right_side:
         return
@@ -54,8 +54,10 @@ def lost_powers(right_side: str) -> Iterator[str]:
         power = other if node.type == "**" else "2" if other == base else "1"
         if power != "1":
             yield (
-                f"In a formula {base}{node.type}{other} is no power: it gives {base} alone. "
-                f"Write I({base}**{power})."
+                DataWarning(
+                    f"In a formula {base}{node.type}{other} is no power: it gives {base} alone. "
+                    f"Write I({base}**{power})."
+                )
             )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.data.coding import level_key
 from switchrr.data.columns import by_plain_name, column, numbers_in
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
 _FIVE_ROWS = {"name", "events1", "events2", "total1", "total2"}
@@ -36,19 +36,25 @@ class ExportedOutcome(NamedTuple):
         """Its number and name."""
         return f"{self.number} {'Absence of: ' * self.is_swapped}{self.name}".strip()
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[SwitchWarning]:
         """What the review's authors chose, and its reader should know."""
         if self.subtotals_only:
             yield (
-                f"The review gave subtotals only for this outcome ({self.subtotals_only}), so its "
-                "authors did not think that the subgroups could be pooled. Use subgroups()."
+                DataWarning(
+                    f"The review gave subtotals only for this outcome ({self.subtotals_only}), so "
+                    "its authors did not think that the subgroups could be pooled. Use subgroups()."
+                )
             )
         if self.is_unpooled:
-            yield "The review gave no total for this outcome: its authors did not pool the studies."
+            yield DataWarning(
+                "The review gave no total for this outcome: its authors did not pool the studies."
+            )
         if self.is_swapped:
             yield (
-                "The review swaps event and non-event for this outcome, so the patients who did "
-                "not have it are counted. For the outcome itself, reverse the sign of θ."
+                DataWarning(
+                    "The review swaps event and non-event for this outcome, so the patients who "
+                    "did not have it are counted. For the outcome itself, reverse the sign of θ."
+                )
             )
 
     def is_called(self, wanted: Any) -> bool:

@@ -13,21 +13,25 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.data.columns import is_categorical
-from switchrr.errors import show
+from switchrr.errors import ModelWarning, SwitchWarning, show
 
 # How rarely an unrelated column would follow the control risk as closely, and how close that is.
 _BY_CHANCE, _CORRELATION = 0.005, 0.99
 
 
-def control_risk_among(columns: Mapping[Hashable, pd.Series], tables: Counts) -> Iterator[str]:
+def control_risk_among(
+    columns: Mapping[Hashable, pd.Series], tables: Counts
+) -> Iterator[SwitchWarning]:
     """A warning about the first moderator that is the control risk, or groups cut from it."""
     for name, values in columns.items():
         if _follows_control_risk(values, tables):
             yield (
-                f"{show(name)} follows the risk observed in the control arms. That risk shares its "
-                "chance error with each study's effect, so the two will often seem related when "
-                "they are not. To ask whether the effect depends on the baseline risk, use "
-                "stability()."
+                ModelWarning(
+                    f"{show(name)} follows the risk observed in the control arms. That risk shares "
+                    "its chance error with each study's effect, so the two will often seem related "
+                    "when they are not. To ask whether the effect depends on the baseline risk, "
+                    "use stability()."
+                )
             )
             return
 

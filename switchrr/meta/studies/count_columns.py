@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import code_arms, is_total, level_key
 from switchrr.data.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 from switchrr.meta.studies.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")
@@ -136,10 +136,13 @@ def rows_of_sums(cells: Array, labels: Array, has_names: bool, record: list[str]
     is_half &= rest & (rest.sum() > 2)
     is_sum |= is_half & is_unnamed
     if is_sum.any():
-        warn(f"Left out as sums of other rows: {listing(labels[is_sum])}.", record)
+        warn(DataWarning(f"Left out as sums of other rows: {listing(labels[is_sum])}."), record)
     for label in labels[is_half & ~is_sum]:
         warn(
-            f"{show(label)} is kept, but is the sum of the other rows. If it is a total, drop it.",
+            DataWarning(
+                f"{show(label)} is kept, but is the sum of the other rows. If it is a total, drop "
+                "it."
+            ),
             record,
         )
     # TOTAL is also the name of a trial. Only a total that is out of date is about as large as all.
@@ -147,8 +150,10 @@ def rows_of_sums(cells: Array, labels: Array, has_names: bool, record: list[str]
     for row in np.flatnonzero(is_called_total & ~is_sum):
         if is_large[row] or not labels[row].strip().isupper():
             warn(
-                f"{show(labels[row])} is kept as a study, since it is not the sum of other "
-                "rows. If it is a total, drop it.",
+                DataWarning(
+                    f"{show(labels[row])} is kept as a study, since it is not the sum of other "
+                    "rows. If it is a total, drop it."
+                ),
                 record,
             )
     return is_sum

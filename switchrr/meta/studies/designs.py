@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import by_plain_name, raw_column, refuse_rows
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show, warn
 from switchrr.formatting import count
 from switchrr.meta.studies.reported import numbers_given
 from switchrr.meta.studies.studies import Studies
@@ -33,8 +33,10 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
             found = columns.get(name.replace("_", ""))
             if found is not None and frame[found].notna().any():
                 warn(
-                    f"The column {show(found)} is not used, so clusters are not allowed for. To "
-                    f"use it, pass {name}={show(found)}.",
+                    DataWarning(
+                        f"The column {show(found)} is not used, so clusters are not allowed for. "
+                        f"To use it, pass {name}={show(found)}."
+                    ),
                     record,
                 )
         return studies
@@ -93,8 +95,10 @@ def allow_for_arms(
             ' Some share an arm: pass multi_arm="combine", or multi_arm="split" to keep the rows.'
         )
         warn(
-            f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. Check "
-            f"that no patient counts twice.{mend if shared and not multi_arm else ''}",
+            DataWarning(
+                f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. Check "
+                f"that no patient counts twice.{mend if shared and not multi_arm else ''}"
+            ),
             record,
         )
     if multi_arm is None:
@@ -143,16 +147,19 @@ def _stem(label: Any) -> str:
     return f"{first[0]} {year[0] if year else ''}"
 
 
-def _shared_under_other_labels(studies: Studies, within: Hashable) -> Iterator[str]:
+def _shared_under_other_labels(studies: Studies, within: Hashable) -> Iterator[SwitchWarning]:
     stems = _numbered(studies, np.array(list(map(_stem, studies.labels)), dtype=object), within)
     is_alike = pd.Index(stems).duplicated(keep=False) & studies.has_names
     for rows, arm in _shared_arms(studies, stems, is_alike):
         if len(labels := pd.unique(studies.labels[rows])) > 1:
             events, patients = map(count, np.array(studies.counts)[arm, rows[0]])
             yield (
-                f"The rows {listing(labels)} have the same {'control' if arm.start else 'treated'} "
-                f"counts, {events}/{patients}. If those are the same patients they count more than "
-                'once: give the rows one label, and pass multi_arm="combine" or multi_arm="split".'
+                DataWarning(
+                    f"The rows {listing(labels)} have the same "
+                    f"{'control' if arm.start else 'treated'} counts, {events}/{patients}. If "
+                    "those are the same patients they count more than once: give the rows one "
+                    'label, and pass multi_arm="combine" or multi_arm="split".'
+                )
             )
 
 

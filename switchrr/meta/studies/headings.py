@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import refuse_rows
-from switchrr.errors import show, warn
+from switchrr.errors import DataWarning, show, warn
 
 _COUNT = r"(\d{1,3}(?:[,. ]\d{3})+|\d+)"
 _FRACTION = rf"^\s*{_COUNT}\s*/\s*{_COUNT}\s*(?:\([\d.,\s]+%?\s*\))?\s*$"
@@ -68,8 +68,11 @@ def _counts_nonevents(heading: Hashable) -> bool:
         return True
     if found[2]:
         warn(
-            f"In the column {show(heading)}, the number after the slash was taken as all the "
-            'patients. If it is those without the event, end the heading in "(events/non-events)".'
+            DataWarning(
+                f"In the column {show(heading)}, the number after the slash was taken as all the "
+                "patients. If it is those without the event, end the heading in "
+                '"(events/non-events)".'
+            )
         )
     return False
 

@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import raw_column
 from switchrr.data.table_counts import check_tables
-from switchrr.errors import InputError, check_choice, listing, warn
+from switchrr.errors import DataWarning, InputError, check_choice, listing, warn
 from switchrr.formatting import percent
 from switchrr.meta.studies import count_columns, designs, reported
 from switchrr.meta.studies.studies import Studies
@@ -122,4 +122,4 @@ def _report_absent(
                 f'Cannot pool {listing(labels[which])}, for {reason}. Pass missing="drop" to go on.'
             )
         if which.any():
-            warn(f"Left out for {reason}: {listing(labels[which])}.", record)
+            warn(DataWarning(f"Left out for {reason}: {listing(labels[which])}."), record)

@@ -23,7 +23,7 @@ from switchrr.data.columns import (
     raw_column,
     refuse_rows,
 )
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")
 _MEASURE_NAMES = {
@@ -110,8 +110,11 @@ def read_reported(
         found.thetas[:, row] = _as_theta(figures[:, row], measures[row], risks[row])
     if lopsided:
         warn(
-            f"The reported estimate is far from the middle of its limits for {listing(lopsided)}, "
-            "so the standard error taken from them is rough. Check the figures and the measure.",
+            DataWarning(
+                "The reported estimate is far from the middle of its limits for "
+                f"{listing(lopsided)}, so the standard error taken from them is rough. Check the "
+                "figures and the measure."
+            ),
             record,
         )
     return found

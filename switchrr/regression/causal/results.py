@@ -16,7 +16,17 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.data.target import Target
-from switchrr.errors import InputError, check_alpha, in_any_case, listing, show, warn
+from switchrr.errors import (
+    InputError,
+    ModelWarning,
+    SmallSampleWarning,
+    SwitchWarning,
+    check_alpha,
+    in_any_case,
+    listing,
+    show,
+    warn,
+)
 from switchrr.regression.causal.arm_estimate import Solution
 from switchrr.regression.causal.augmented_weighting import arm_chances, augmented_marginal
 from switchrr.regression.causal.estimating_equation import Equation
@@ -111,30 +121,38 @@ class DoublyRobustResults(ThetaResult):
     def _among_treated(self) -> bool:
         return self._instrument is not None
 
-    def _warnings_about(self, arm: Solution) -> Iterator[str]:
+    def _warnings_about(self, arm: Solution) -> Iterator[SwitchWarning]:
         equation = arm.equation
         if not arm.converged:
-            yield "The equation has no root, so do not rely on the result. Use fewer modifiers."
+            yield ModelWarning(
+                "The equation has no root, so do not rely on the result. Use fewer modifiers."
+            )
         if has_run_off(equation.eta(arm.beta)):
-            yield "θ reaches ±1 for some patients. There it has an interval, but no standard error."
+            yield SmallSampleWarning(
+                "θ reaches ±1 for some patients. There it has an interval, but no standard error."
+            )
         chance = equation.propensity.fitted
         extreme = np.minimum(chance, 1 - chance) < min(_POOR_OVERLAP, np.ptp(chance))
         if equation.totals @ extreme > 0:
             yield (
-                f"Poor overlap: {round(equation.totals @ extreme):,} patients have a propensity "
-                f"below {_POOR_OVERLAP} or above {1 - _POOR_OVERLAP}. Their effect rests on the "
-                "models alone; think of leaving such patients out."
+                ModelWarning(
+                    f"Poor overlap: {round(equation.totals @ extreme):,} patients have a "
+                    f"propensity below {_POOR_OVERLAP} or above {1 - _POOR_OVERLAP}. Their effect "
+                    "rests on the models alone; think of leaving such patients out."
+                )
             )
         if self._instrument is not None:
             yield from self._weak_instrument(arm)
             cells = zip(np.eye(len(arm.beta)), arm.beta, strict=True)
             if any(equation.z(Restriction(*cell), arm.beta) > 2 for cell in cells):
                 yield (
-                    "No θ explains the data: the assigned arms differ by more than the treatment "
-                    "taken can account for. Assignment may act in some other way."
+                    ModelWarning(
+                        "No θ explains the data: the assigned arms differ by more than the "
+                        "treatment taken can account for. Assignment may act in some other way."
+                    )
                 )
 
-    def _weak_instrument(self, arm: Solution) -> Iterator[str]:
+    def _weak_instrument(self, arm: Solution) -> Iterator[SwitchWarning]:
         equation = arm.equation
         group = self._stratum if equation.saturated else np.zeros_like(self._stratum)
         # Uptake is centred within each group, so that only its link with assignment counts.
@@ -150,9 +168,12 @@ class DoublyRobustResults(ThetaResult):
             if len(sizes) > 1:
                 where = f" where {listing(describe_rows(self._labels[weak]), quote=False)}"
             yield (
-                f"Weak instrument{where}: {show(self._instrument)} hardly changes who is treated "
-                f"(first-stage statistic {strength.min():.1f}, under {_WEAK_INSTRUMENT}). The "
-                "interval allows for that; the estimate and its standard error do not."
+                ModelWarning(
+                    f"Weak instrument{where}: {show(self._instrument)} hardly changes who is "
+                    f"treated (first-stage statistic {strength.min():.1f}, under "
+                    f"{_WEAK_INSTRUMENT}). The interval allows for that; the estimate and its "
+                    "standard error do not."
+                )
             )
 
     def effects(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -314,9 +335,11 @@ class DoublyRobustResults(ThetaResult):
         fewest = np.bincount(sample.arm, sample.events + sample.nonevents).min()
         if fewest < _PATIENTS_FOR_A_COEFFICIENT * n_coefficients:
             warn(
-                f"The models have {n_coefficients:,} coefficients for an arm of {fewest:,.0f} "
-                "patients, so the marginal effect's interval is too narrow. Merge small levels; "
-                "for a randomised trial, use srr.trial.",
+                SmallSampleWarning(
+                    f"The models have {n_coefficients:,} coefficients for an arm of {fewest:,.0f} "
+                    "patients, so the marginal effect's interval is too narrow. Merge small "
+                    "levels; for a randomised trial, use srr.trial."
+                ),
                 record,
             )
 

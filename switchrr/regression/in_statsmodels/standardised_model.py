@@ -21,7 +21,7 @@ from switchrr.core.units import Units
 from switchrr.data.coding import Arms, Subject
 from switchrr.data.columns import clean
 from switchrr.data.sample import cluster_codes
-from switchrr.errors import InputError, check_alpha, show, warn
+from switchrr.errors import DataWarning, InputError, SmallSampleWarning, check_alpha, show, warn
 from switchrr.regression.family import FIRST_COLUMN_IS_THE_EVENT, SwitchBinomial
 from switchrr.regression.in_statsmodels.internals import ModelView
 from switchrr.regression.in_statsmodels.quasi_likelihood import TwoArmModel
@@ -106,13 +106,15 @@ class StandardisedModel(TwoRisksResult):
             warn(message, self.warnings)
         if family.control is None and _is_alphabetical(arms := data.design.arms):
             warn(
-                f"The control is taken to be {show(arms.levels[0])}, the model's reference level, "
-                "which may only come first in the alphabet. Name the control to the family, as in "
-                f"SwitchBinomial(treatment={show(arms.column)}, control=...).",
+                DataWarning(
+                    f"The control is taken to be {show(arms.levels[0])}, the model's reference "
+                    "level, which may only come first in the alphabet. Name the control to the "
+                    f"family, as in SwitchBinomial(treatment={show(arms.column)}, control=...)."
+                ),
                 self.warnings,
             )
         if len(view.outcome_names) == 2 and np.all(view.row_multipliers[0] == 1):
-            warn(FIRST_COLUMN_IS_THE_EVENT, self.warnings)
+            warn(DataWarning(FIRST_COLUMN_IS_THE_EVENT), self.warnings)
         records = _records(data, view.clusters(fit))
         comparison = None
         if np.min(records.risk * (1 - records.risk)) > EDGE:
@@ -120,8 +122,11 @@ class StandardisedModel(TwoRisksResult):
             comparison = _Standardisation(view, data, family, params).comparison(records)
         if comparison is None:
             warn(
-                "θ is not adjusted for the covariates: an arm has no events or nothing else, the "
-                "model's average risks are impossible, or a covariate stands for the clusters.",
+                SmallSampleWarning(
+                    "θ is not adjusted for the covariates: an arm has no events or nothing else, "
+                    "the model's average risks are impossible, or a covariate stands for the "
+                    "clusters."
+                ),
                 self.warnings,
             )
             comparison = crude_risks(records).comparison.take(0)

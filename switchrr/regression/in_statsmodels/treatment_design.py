@@ -14,7 +14,7 @@ from switchrr.core.numerics.basis import Rank, cholesky_factor
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from switchrr.data.coding import Arms, code_arms
 from switchrr.data.columns import clean, levels_of
-from switchrr.errors import InputError, listing, show, suggestion
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show, suggestion
 from switchrr.regression.in_statsmodels.internals import ModelView
 
 # A column is taken to describe one arm if chance would confine it there less often than this.
@@ -92,7 +92,7 @@ class TreatmentDesign:
                 "repeats the treatment, and any interaction with a level that has only one arm."
             )
 
-    def cautions(self) -> Iterator[str]:
+    def cautions(self) -> Iterator[SwitchWarning]:
         """Warnings about columns that are held fixed, yet seem to describe the treatment."""
         for arm, (who, others) in enumerate([("controls", "treated"), ("treated", "controls")]):
             own, other = self.observed[self.arm == arm], self.observed[self.arm != arm]
@@ -101,10 +101,13 @@ class TreatmentDesign:
             suspect = np.flatnonzero(np.mean(self.arm == arm) ** n_unlike < _BEYOND_CHANCE)
             if len(suspect):
                 yield (
-                    f"{listing(self.names[i] for i in suspect)} varies among the {who} but not "
-                    f"among the {others}, as a dose or a product with the treatment does. It is "
-                    "held fixed when the arms are compared, so θ leaves its effect out. Take it "
-                    "out, or write it in a formula as an interaction with the treatment."
+                    DataWarning(
+                        f"{listing(self.names[i] for i in suspect)} varies among the {who} but not "
+                        f"among the {others}, as a dose or a product with the treatment does. It "
+                        "is held fixed when the arms are compared, so θ leaves its effect out. "
+                        "Take it out, or write it in a formula as an interaction with the "
+                        "treatment."
+                    )
                 )
 
 

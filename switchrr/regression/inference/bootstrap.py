@@ -15,7 +15,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
 from switchrr.core.units import Units
-from switchrr.errors import warn
+from switchrr.errors import SmallSampleWarning, warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.robust import root as robust_root
 from switchrr.regression.robust.equations import Equations
@@ -166,7 +166,10 @@ def bootstrap_estimates(
     resampled = bootstrap_estimate(estimate.theta[usable], replicates, alpha)
     varied = resampled.conf_high - resampled.conf_low > NEGLIGIBLE
     if not varied.all():
-        warn("The resamples do not vary, or all failed; see the method column.", record)
+        warn(
+            SmallSampleWarning("The resamples do not vary, or all failed; see the method column."),
+            record,
+        )
     usable[usable] = varied
     table[:, usable] = np.array(resampled)[:, varied]
     return Estimate(*table), np.where(usable, "bootstrap", methods)

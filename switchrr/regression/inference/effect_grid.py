@@ -9,7 +9,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.modifier_grid import modifier_grid
-from switchrr.errors import listing, warn
+from switchrr.errors import DataWarning, listing, warn
 from switchrr.regression.inference.problem import Problem
 from switchrr.results.effects import arm_labels, describe_rows
 
@@ -32,8 +32,10 @@ def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.D
     if unknown.any():
         where = listing(describe_rows(labels[unknown]), quote=False)
         warn(
-            f"θ is not estimable where {where}: the data do not hold both arms there, or a value "
-            "is missing. Merge that level with another.",
+            DataWarning(
+                f"θ is not estimable where {where}: the data do not hold both arms there, or a "
+                "value is missing. Merge that level with another."
+            ),
             record,
         )
     return labels, rows

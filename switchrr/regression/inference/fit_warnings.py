@@ -9,7 +9,7 @@ import numpy as np
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.core.small_samples import few_clusters
 from switchrr.data.formulas.design import Design
-from switchrr.errors import listing
+from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning, listing
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.robust.fit import RobustFit
 from switchrr.regression.solvers.fit import Fit
@@ -22,13 +22,15 @@ _FEW_EVENTS, _RARE, _EVENTS_FOR_VARIANCE = 100, 0.2, 45
 _DECILES_APART = 2.56
 
 
-def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
+def warnings_about(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     """Warnings about a fit."""
     yield from cluster_warnings(fit)
     allowed_for = problem.sample.repeated_patients if fit.clustered else []
     yield from (note for note in problem.notes if note not in allowed_for)
     if not fit.converged:
-        yield "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+        yield ModelWarning(
+            "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."
+        )
     if isinstance(fit, RobustFit):
         yield from _overshoot(problem, fit)
         yield from _lopsided(fit)
@@ -37,27 +39,29 @@ def warnings_about(problem: Problem, fit: Fit) -> Iterator[str]:
     yield from infinite_coefficients(problem, fit)
 
 
-def infinite_coefficients(problem: Problem, fit: Fit) -> Iterator[str]:
+def infinite_coefficients(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     """Warnings about coefficients and standard errors, which leave θ's own interval sound."""
     if fit.is_flat:
         yield from _separated_baselines(problem, fit)
         yield from _unbounded_effects(problem, fit)
 
 
-def cluster_warnings(fit: Fit) -> Iterator[str]:
+def cluster_warnings(fit: Fit) -> Iterator[SwitchWarning]:
     """Warnings about too few clusters."""
     if fit.units is not None and fit.clustered:
         df = fit.df(fit.padded(np.eye(fit.likelihood.cells.shape[1])))
         yield from few_clusters(df, len(fit.units.count))
 
 
-def _likelihood_warnings(problem: Problem, fit: Fit) -> Iterator[str]:
+def _likelihood_warnings(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     rarer = min(problem.sample.events.sum(), problem.sample.nonevents.sum())
     if fit.likelihood.n_base > max(10, rarer / 3):
         yield (
-            f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} patients "
-            "with the rarer outcome. With so many, θ is biased and its interval too narrow. Merge "
-            'levels, or refit with method="robust".'
+            SmallSampleWarning(
+                f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} "
+                "patients with the rarer outcome. With so many, θ is biased and its interval too "
+                'narrow. Merge levels, or refit with method="robust".'
+            )
         )
     if (
         fit.likelihood.has_kink
@@ -74,22 +78,24 @@ def _overshooting(fit: Fit) -> Array:
     return fit.likelihood.overshoot(fit.likelihood.linear_base(fit.x)).round(6)
 
 
-def _overshoot(problem: Problem, fit: RobustFit) -> Iterator[str]:
+def _overshoot(problem: Problem, fit: RobustFit) -> Iterator[SwitchWarning]:
     overshoot = _overshooting(fit)
     for sign, amount, risk in [(-1, "fewer", 0), (1, "more", 1)]:
         beyond = sign * overshoot > 0
         # Less than half an event in all is what rounding to whole patients can do.
         if np.abs(overshoot[beyond]) @ fit.likelihood.people[beyond] > 0.5:
             yield (
-                f"There are {amount} events than θ allows at any baseline risk "
-                f"{_where(problem.baseline, beyond[problem.row])}. θ still holds as the average "
-                f"effect, but it may not be the effect there, and the baseline risk of {risk} that "
-                "is predicted there should not be used. Merge small levels; for a large group, "
-                "add a modifier."
+                ModelWarning(
+                    f"There are {amount} events than θ allows at any baseline risk "
+                    f"{_where(problem.baseline, beyond[problem.row])}. θ still holds as the "
+                    "average effect, but it may not be the effect there, and the baseline risk of "
+                    f"{risk} that is predicted there should not be used. Merge small levels; for a "
+                    "large group, add a modifier."
+                )
             )
 
 
-def _lopsided(fit: RobustFit) -> Iterator[str]:
+def _lopsided(fit: RobustFit) -> Iterator[SwitchWarning]:
     """With few events and a steep baseline, a rise in a rare outcome is too often understated."""
     likelihood = fit.likelihood
     events, people = likelihood.events.sum(), likelihood.people.sum()
@@ -104,25 +110,29 @@ def _lopsided(fit: RobustFit) -> Iterator[str]:
     rise = rows @ fit.x * (1 if rarer == events else -1)
     if rarer < _EVENTS_FOR_VARIANCE * variance and np.any(rise > -2 * fit.std_error(rows)):
         yield (
-            f"Only {rarer:,.0f} patients have the rarer outcome, and the covariates predict it "
-            "strongly. The robust fit's interval is then lopsided, and can rule out a harm or "
-            "show non-inferiority twice as often as it should. For a randomised trial use "
-            "srr.trial, whose tails hold here."
+            SmallSampleWarning(
+                f"Only {rarer:,.0f} patients have the rarer outcome, and the covariates predict it "
+                "strongly. The robust fit's interval is then lopsided, and can rule out a harm or "
+                "show non-inferiority twice as often as it should. For a randomised trial use "
+                "srr.trial, whose tails hold here."
+            )
         )
 
 
-def _shared_near_kink(fit: Fit) -> Iterator[str]:
+def _shared_near_kink(fit: Fit) -> Iterator[SwitchWarning]:
     """With a rare outcome the kink is sharp, and cells that share parameters can straddle it."""
     rows = fit.padded(fit.likelihood.cells)
     if np.any(np.abs(rows @ fit.x) < 2 * fit.std_error(rows)):
         yield (
-            "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
-            "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
-            'with method="robust", whose intervals hold there.'
+            SmallSampleWarning(
+                "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
+                "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
+                'with method="robust", whose intervals hold there.'
+            )
         )
 
 
-def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
+def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     likelihood = fit.likelihood
     far = np.flatnonzero(np.abs(likelihood.linear_base(fit.x)) > 10)
     linear = np.zeros(likelihood.n_rows)
@@ -134,13 +144,16 @@ def _separated_baselines(problem: Problem, fit: Fit) -> Iterator[str]:
         separated = (linear == infinity)[problem.row]
         if separated.any():
             yield (
-                f"The baseline risk is estimated as {risk} {_where(problem.baseline, separated)}. "
-                "Some baseline coefficients are infinite, and their standard errors mean nothing; "
-                "θ is still estimable. Merging levels would remove this."
+                SmallSampleWarning(
+                    f"The baseline risk is estimated as {risk} "
+                    f"{_where(problem.baseline, separated)}. Some baseline coefficients are "
+                    "infinite, and their standard errors mean nothing; θ is still estimable. "
+                    "Merging levels would remove this."
+                )
             )
 
 
-def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
+def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     likelihood, sample = fit.likelihood, problem.sample
     rows = fit.padded(likelihood.cells)
     etas = fit.etas(likelihood.cells)
@@ -154,8 +167,11 @@ def _unbounded_effects(problem: Problem, fit: Fit) -> Iterator[str]:
         for arm in np.unique(sample.arm[marked]):
             where = _where(problem.modifiers, marked, among=sample.arm == arm)
             yield (
-                f"{finding} {where} of the arm {sample.arms.column} = {sample.arms.levels[arm]!r}. "
-                f"There is no standard error; use the {fit.interval} interval."
+                SmallSampleWarning(
+                    f"{finding} {where} of the arm {sample.arms.column} = "
+                    f"{sample.arms.levels[arm]!r}. There is no standard error; use the "
+                    f"{fit.interval} interval."
+                )
             )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, ModelWarning, SwitchWarning, listing, show
 from switchrr.formatting import interval_name, number, p_clause
 from switchrr.regression.inference import contrasts
 from switchrr.regression.inference.covariance import Covariance
@@ -51,7 +51,7 @@ class ModelCheck:
     def __init__(self, problem: Problem, fit: LikelihoodFit, covariance: Covariance) -> None:
         self.problem, self.fit = problem, fit
         self._covariance = covariance if covariance.cluster is not None else Covariance("HC2")
-        self._doubts: dict[float, list[str]] = {}
+        self._doubts: dict[float, list[SwitchWarning]] = {}
 
     @cached_property
     def _widened(self) -> Problem | None:
@@ -77,19 +77,19 @@ class ModelCheck:
         return effects_table(labels, *contrasts.estimates(self.robust, rows, ci, alpha))
 
     @cached_property
-    def of_baseline(self) -> list[str]:
+    def of_baseline(self) -> list[SwitchWarning]:
         """What is plainly amiss with the baseline model."""
         known = self.problem.known_baseline is not None
         return list(self._score_contradicted() if known else self._modifiers_left_out())
 
-    def doubts(self, tests: pd.DataFrame, alpha: float) -> list[str]:
+    def doubts(self, tests: pd.DataFrame, alpha: float) -> list[SwitchWarning]:
         """All the warnings, given the likelihood's own tests."""
         # One warning is enough, at whichever level it first came up.
         if alpha not in self._doubts and not any(self._doubts.values()):
             self._doubts[alpha] = list(self._against_robust(tests, alpha))
         return self.of_baseline + [text for texts in self._doubts.values() for text in texts]
 
-    def _modifiers_left_out(self) -> Iterator[str]:
+    def _modifiers_left_out(self) -> Iterator[SwitchWarning]:
         baseline, modifiers = self.problem.baseline.formula, self.problem.modifiers.formula
         absent = [
             name
@@ -100,12 +100,15 @@ class ModelCheck:
             absent = [name for name in absent if name not in doses]
         if absent and (self._widened is None or self._widened.added):
             yield (
-                f"The modifiers use {listing(absent)}, which {'are' if absent[1:] else 'is'} not "
-                "in the formula. A difference in baseline risk is then taken for a difference in "
-                'θ. Add the modifiers to the formula, or refit with method="robust", which does so.'
+                ModelWarning(
+                    f"The modifiers use {listing(absent)}, which {'are' if absent[1:] else 'is'} "
+                    "not in the formula. A difference in baseline risk is then taken for a "
+                    "difference in θ. Add the modifiers to the formula, or refit with "
+                    'method="robust", which does so.'
+                )
             )
 
-    def _score_contradicted(self) -> Iterator[str]:
+    def _score_contradicted(self) -> Iterator[SwitchWarning]:
         """Test the score's calibration among the controls, in the large and in its slope."""
         likelihood, name = self.fit.likelihood, self.problem.known_baseline
         controls, logit = self.problem.arm == 0, likelihood.linear_base(self.fit.x)
@@ -114,22 +117,26 @@ class ModelCheck:
         if p_value < _MISFIT_LEVEL:
             people = controls * likelihood.people
             yield (
-                f"The controls contradict the baseline risks in {show(name)}: they have "
-                f"{number(controls @ likelihood.events, 3)} events where it predicts "
-                f"{number(people @ self.fit.fitted, 3)}, and a test of its level and slope gives "
-                f"{p_clause(p_value)}. θ takes up that error. Leave baseline= out, "
-                f'{score_as_covariate(name)}, and refit with method="robust".'
+                ModelWarning(
+                    f"The controls contradict the baseline risks in {show(name)}: they have "
+                    f"{number(controls @ likelihood.events, 3)} events where it predicts "
+                    f"{number(people @ self.fit.fitted, 3)}, and a test of its level and slope "
+                    f"gives {p_clause(p_value)}. θ takes up that error. Leave baseline= out, "
+                    f'{score_as_covariate(name)}, and refit with method="robust".'
+                )
             )
 
-    def _against_robust(self, tests: pd.DataFrame, alpha: float) -> Iterator[str]:
+    def _against_robust(self, tests: pd.DataFrame, alpha: float) -> Iterator[SwitchWarning]:
         restates_tables = self.fit.likelihood.tables is not None and not self.fit.clustered
         if self.problem.known_baseline is not None or restates_tables:
             return
         if self.robust is None:
             yield (
-                "The likelihood fit could not be checked, because this model has no robust fit. It "
-                "is biased if the baseline model is wrong or θ is not constant. Use fewer "
-                "modifiers, and make any doses arms of the treatment."
+                ModelWarning(
+                    "The likelihood fit could not be checked, because this model has no robust "
+                    "fit. It is biased if the baseline model is wrong or θ is not constant. Use "
+                    "fewer modifiers, and make any doses arms of the treatment."
+                )
             )
             return
         # The misfit goes first, so that its arrays are freed before the robust tests keep theirs.
@@ -139,10 +146,12 @@ class ModelCheck:
         reasons += self._disagreements(tests, alpha)
         if reasons:
             yield (
-                f"The likelihood fit is in doubt. {' '.join(reasons)} It is biased if the "
-                f"baseline model is wrong or θ is not constant. {self._quote_robust(alpha)} In a "
-                'randomised trial report that instead, from method="robust". Otherwise improve '
-                "the baseline model, or use srr.doubly_robust."
+                ModelWarning(
+                    f"The likelihood fit is in doubt. {' '.join(reasons)} It is biased if the "
+                    f"baseline model is wrong or θ is not constant. {self._quote_robust(alpha)} In "
+                    'a randomised trial report that instead, from method="robust". Otherwise '
+                    "improve the baseline model, or use srr.doubly_robust."
+                )
             )
 
     @cached_property

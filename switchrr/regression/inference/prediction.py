@@ -16,7 +16,7 @@ from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.core.theta import switch
 from switchrr.data.columns import as_frame, column, has_column
 from switchrr.data.formulas.design import Design, Factors
-from switchrr.errors import InputError, check_alpha, listing, show, warn
+from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, listing, show, warn
 from switchrr.regression.inference.contrasts import estimates, sides_of, thetas
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.solvers.fit import Fit
@@ -79,8 +79,10 @@ def _explained(rows: Array, factors: Factors) -> Array:
         unexplained &= ~factor.missing()
     if unexplained.any():
         warn(
-            f"{unexplained.sum():,} rows give NaN: they depend on a design column that was dropped "
-            "as empty or collinear, so the data hold no answer for them."
+            DataWarning(
+                f"{unexplained.sum():,} rows give NaN: they depend on a design column that was "
+                "dropped as empty or collinear, so the data hold no answer for them."
+            )
         )
     return rows
 
@@ -108,8 +110,10 @@ def predict_risk(
     risk = likelihood.risk(linear, eta)
     if impossible(risk).any():
         warn(
-            f"The matched link predicts a risk outside [0, 1] for {impossible(risk).sum():,} rows. "
-            'baseline_link="logit" never does.'
+            ModelWarning(
+                f"The matched link predicts a risk outside [0, 1] for {impossible(risk).sum():,} "
+                'rows. baseline_link="logit" never does.'
+            )
         )
     if ci is None:
         return {"risk": risk}

@@ -20,7 +20,7 @@ from switchrr.data.formulas.design import Factors, WidenedDesign
 from switchrr.data.formulas.design_basis import Basis, dropped_columns
 from switchrr.data.formulas.size_limits import check_size
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 from switchrr.regression.solvers.likelihood import Likelihood
 
 # A column of which the baseline leaves less than this share lies within it.
@@ -116,8 +116,11 @@ class Problem:
             none = values[is_control].iloc[0]
             if (column(rows, name) == none).any() and not (values[~is_control] == none).any():
                 warn(
-                    f"Some rows have {name} = {show(none)}, which only the controls had, and are "
-                    "counted as treated at that dose. Give each row the dose that it would get.",
+                    DataWarning(
+                        f"Some rows have {name} = {show(none)}, which only the controls had, and "
+                        "are counted as treated at that dose. Give each row the dose that it would "
+                        "get."
+                    ),
                     record,
                 )
 

@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import theta_of
 from switchrr.data.target import Target
-from switchrr.errors import InputError, listing, warn
+from switchrr.errors import InputError, ModelWarning, SmallSampleWarning, listing, warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.inference.bootstrap import Refits, smallest_cells
 from switchrr.regression.inference.covariance import Covariance
@@ -118,9 +118,11 @@ class StandardisedFit(Standardiser):
         risk0 = self.share @ baseline
         if self.share @ np.abs(in_equations - baseline) > 0.01 * min(risk0, 1 - risk0) + NEGLIGIBLE:
             warn(
-                "The target holds patients whom one θ does not fit, and whose baseline risk is "
-                "predicted as 0 or 1. Do not rely on its risks, RR or RD. Add a modifier that sets "
-                "those patients apart, or give the target a column of baseline risks.",
+                ModelWarning(
+                    "The target holds patients whom one θ does not fit, and whose baseline risk is "
+                    "predicted as 0 or 1. Do not rely on its risks, RR or RD. Add a modifier that "
+                    "sets those patients apart, or give the target a column of baseline risks."
+                ),
             )
 
     @staticmethod
@@ -230,9 +232,11 @@ class StandardisedFit(Standardiser):
                 else "Refit"
             )
             warn(
-                f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood fit's "
-                f"{ci} interval that crosses the null can be a little too narrow. {mend} with "
-                'method="robust".',
+                ModelWarning(
+                    f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood "
+                    f"fit's {ci} interval that crosses the null can be a little too narrow. {mend} "
+                    'with method="robust".'
+                ),
             )
         if adjusted and ci == "delta":
             return intervals.adjusted_inference(found, marginal.comparison)
@@ -245,8 +249,10 @@ class StandardisedFit(Standardiser):
         found = intervals.transport_inference(strata, errors, self.alpha)
         if len(strata.theta) > 1 and self.smallest_cells(arm).min() < 10:
             warn(
-                "Some θ rests on fewer than 10 events, or non-events, so the interval in the "
-                "target can be a little too narrow. Merge levels of the modifiers.",
+                SmallSampleWarning(
+                    "Some θ rests on fewer than 10 events, or non-events, so the interval in the "
+                    "target can be a little too narrow. Merge levels of the modifiers."
+                ),
             )
         return found
 

@@ -11,7 +11,7 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.text import Text
 
-from switchrr.errors import listing, warn
+from switchrr.errors import SwitchWarning, listing, warn
 
 _BOX = "\N{WHITE SQUARE}"
 
@@ -79,8 +79,10 @@ def mend_lettering(ax: Axes) -> Axes:
             label.set_fontfamily(families_for(shown))
     if lacking:
         warn(
-            f"No installed font can draw {listing(dict.fromkeys(lacking), 3)}, so the plot shows "
-            "boxes. Install one that can, such as Noto Sans CJK for Chinese, Japanese and Korean, "
-            f"and then delete the list of fonts in {matplotlib.get_cachedir()}."
+            SwitchWarning(
+                f"No installed font can draw {listing(dict.fromkeys(lacking), 3)}, so the plot "
+                "shows boxes. Install one that can, such as Noto Sans CJK for Chinese, Japanese "
+                f"and Korean, and then delete the list of fonts in {matplotlib.get_cachedir()}."
+            )
         )
     return ax

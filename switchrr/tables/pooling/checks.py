@@ -10,6 +10,7 @@ from switchrr.core.delta import Estimate
 from switchrr.core.measures import RR, scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import regime_of, switch
+from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning
 from switchrr.formatting import percent
 from switchrr.results.cells import change_per_1000
 from switchrr.results.meaning import rounded, stated
@@ -19,36 +20,46 @@ from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.scale_fits import TwoStageFit
 
 FEW_STUDIES = 5
-NARROWED = (
-    "Knapp–Hartung has made the interval narrower{where}, because the studies agree better than "
-    'chance would have them. Use knapp_hartung="truncated", which never narrows it.'
-)
 
 
-def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[str]:
+def narrowed(where: str) -> SmallSampleWarning:
+    """Warn that the method of Knapp and Hartung has made an interval narrower."""
+    return SmallSampleWarning(
+        f"Knapp–Hartung has made the interval narrower{where}, because the studies agree better "
+        'than chance would have them. Use knapp_hartung="truncated", which never narrows it.'
+    )
+
+
+def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[SwitchWarning]:
     """Every reason to doubt a pooled θ."""
     if pool.eventless:
         yield (
-            f"No patient{where} has the event, or every one has, so no ratio can be estimated. "
-            "θ = 0, with the limits of the binomial likelihood."
+            SmallSampleWarning(
+                f"No patient{where} has the event, or every one has, so no ratio can be estimated. "
+                "θ = 0, with the limits of the binomial likelihood."
+            )
         )
         return
     if np.isnan(pool.estimate.std_error):
         yield (
-            f"An arm has no events in any study{where}, or nothing else, so there is no standard "
-            "error."
+            SmallSampleWarning(
+                f"An arm has no events in any study{where}, or nothing else, so there is no "
+                "standard error."
+            )
         )
     yield from _conflict(pool, where)
     fits = [pool.on(scale_of(side)) for side in pool.sides]
     if any(isinstance(fit, ExactFit) and fit.is_unbounded for fit in fits):
         yield (
-            f"The studies{where} are so sparse and so unlike that τ² has no finite estimate, and "
-            'the mean effect means little. Report method="mh".'
+            SmallSampleWarning(
+                f"The studies{where} are so sparse and so unlike that τ² has no finite estimate, "
+                'and the mean effect means little. Report method="mh".'
+            )
         )
     if any(
         isinstance(fit, TwoStageFit) and fit.fit.is_narrowed(pool.options.alpha) for fit in fits
     ):
-        yield NARROWED.format(where=where)
+        yield narrowed(where)
     excluded = list(against_mantel_haenszel(pool, control_risk, where))
     yield from excluded or [*_other_regime(pool, where), *_short_limit(pool, control_risk, where)]
     if pool.options.random or not excluded:
@@ -70,30 +81,36 @@ def _stated(estimate: Estimate, alpha: float) -> str:
     return f"θ = {stated([estimate.theta, *estimate[2:4]], 'theta', alpha)}"
 
 
-def _conflict(pool: Pool, where: str) -> Iterator[str]:
+def _conflict(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     if pool.conflict == "both":
         yield (
-            f"The pooled RR says that risk falls{where}, and the pooled SR that it rises. The "
-            'regime is that of the larger |z|. Compare with method="mh".'
+            ModelWarning(
+                f"The pooled RR says that risk falls{where}, and the pooled SR that it rises. The "
+                'regime is that of the larger |z|. Compare with method="mh".'
+            )
         )
     if pool.conflict == "neither":
         yield (
-            f"Neither the pooled RR nor the pooled SR is below 1{where}, so neither regime holds "
-            'and θ = 0. Compare with method="mh".'
+            ModelWarning(
+                f"Neither the pooled RR nor the pooled SR is below 1{where}, so neither regime "
+                'holds and θ = 0. Compare with method="mh".'
+            )
         )
 
 
 def against_mantel_haenszel(
     pool: Pool, control_risk: float, where: str = "", units: str = "studies"
-) -> Iterator[str]:
+) -> Iterator[SwitchWarning]:
     """Warn if the interval excludes the one estimate that a few small tables cannot move far."""
     own, mean = pool.estimate, pool.mantel_haenszel
     if mean is None or own.conf_low - NEGLIGIBLE <= mean.theta <= own.conf_high + NEGLIGIBLE:
         return
     yield (
-        f"The interval{where} excludes the Mantel–Haenszel estimate, which weighs the {units} by "
-        f"their size: {_in_patients(mean, control_risk, pool.options.alpha)} "
-        f"{_reason(pool, mean.theta, units)} Report both."
+        ModelWarning(
+            f"The interval{where} excludes the Mantel–Haenszel estimate, which weighs the {units} "
+            f"by their size: {_in_patients(mean, control_risk, pool.options.alpha)} "
+            f"{_reason(pool, mean.theta, units)} Report both."
+        )
     )
 
 
@@ -105,7 +122,7 @@ def _in_patients(estimate: Estimate, control_risk: float, alpha: float) -> str:
     )
 
 
-def _short_limit(pool: Pool, control_risk: float, where: str) -> Iterator[str]:
+def _short_limit(pool: Pool, control_risk: float, where: str) -> Iterator[SwitchWarning]:
     """Warn if a limit reaches under half as far as Mantel–Haenszel's.
 
     A study without events is the most precise of all on the SR's scale, so it can shorten the
@@ -120,10 +137,12 @@ def _short_limit(pool: Pool, control_risk: float, where: str) -> Iterator[str]:
     ]:
         if 0 <= side * limit < side * theirs / 2:
             yield (
-                f"The {name} limit of θ{where}, {rounded(limit, 'theta')}, may rule out too much, "
-                f"as it can when almost {whose} in some study has the event. Mantel–Haenszel "
-                f"allows a {change} over twice as large: "
-                f"{_in_patients(mean, control_risk, pool.options.alpha)} Report both."
+                SmallSampleWarning(
+                    f"The {name} limit of θ{where}, {rounded(limit, 'theta')}, may rule out too "
+                    f"much, as it can when almost {whose} in some study has the event. "
+                    f"Mantel–Haenszel allows a {change} over twice as large: "
+                    f"{_in_patients(mean, control_risk, pool.options.alpha)} Report both."
+                )
             )
 
 
@@ -147,7 +166,7 @@ def _reason(pool: Pool, mean: float, units: str) -> str:
     return f"The {units} do not share one θ, so the way they are weighed matters."
 
 
-def _other_regime(pool: Pool, where: str) -> Iterator[str]:
+def _other_regime(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     """Warn if a method that weighs the studies differently points the other way, and it matters."""
     own, alpha = pool.estimate, pool.options.alpha
     other = "mh" if pool.two_stage or pool.exact else "reml"
@@ -159,14 +178,16 @@ def _other_regime(pool: Pool, where: str) -> Iterator[str]:
     ):
         mine, theirs = regime_of(np.array([own.theta, rival.theta]))
         yield (
-            f"Methods disagree on the regime{where}: {pool.options.method!r} finds {mine} "
-            f"(θ = {rounded(own.theta, 'theta')}), and {other!r} finds {theirs} "
-            f"(θ = {rounded(rival.theta, 'theta')}). They weigh large and small studies "
-            "differently: look at the funnel plot and at leave_one_out()."
+            ModelWarning(
+                f"Methods disagree on the regime{where}: {pool.options.method!r} finds {mine} "
+                f"(θ = {rounded(own.theta, 'theta')}), and {other!r} finds {theirs} "
+                f"(θ = {rounded(rival.theta, 'theta')}). They weigh large and small studies "
+                "differently: look at the funnel plot and at leave_one_out()."
+            )
         )
 
 
-def _changed_by_sparseness(pool: Pool, where: str) -> Iterator[str]:
+def _changed_by_sparseness(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     """Warn if a method without corrections lies a standard error away, or finds a missed effect."""
     if not is_sparse(pool):
         return
@@ -175,30 +196,37 @@ def _changed_by_sparseness(pool: Pool, where: str) -> Iterator[str]:
     is_far = abs(rival.on(fit.scale).mean - fit.mean) > fit.plain_std_error
     if is_far or (p_value > 2 * alpha and rival.on(fit.scale).p_value < alpha):
         yield (
-            f"The data{where} are sparse, and that changes the answer. Pooling that needs no "
-            f"correction for zero cells finds {_stated(rival.estimate, alpha)}. Use "
-            f'method="{method}" if every study has counts.'
+            SmallSampleWarning(
+                f"The data{where} are sparse, and that changes the answer. Pooling that needs no "
+                f"correction for zero cells finds {_stated(rival.estimate, alpha)}. Use "
+                f'method="{method}" if every study has counts.'
+            )
         )
 
 
-def _hidden_rise(pool: Pool, where: str) -> Iterator[str]:
+def _hidden_rise(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     """Warn if the same method finds a rise in the RR, which θ does not show."""
     alpha = pool.options.alpha
     if pool.estimate.p_value > 2 * alpha and pool.knows(RR) and pool.on(RR).p_value < alpha:
         ratio = stated(pool.on(RR).measure, "rr", alpha)
         yield (
-            f"θ shows no effect{where}, but the pooled RR does: {ratio}. θ is "
-            "weakest at seeing a rise that is small in studies at low risk, so do not read it as "
-            "evidence of no effect."
+            ModelWarning(
+                f"θ shows no effect{where}, but the pooled RR does: {ratio}. θ is "
+                "weakest at seeing a rise that is small in studies at low risk, so do not read it "
+                "as evidence of no effect."
+            )
         )
 
 
-def _too_few_for_exact(pool: Pool, where: str) -> Iterator[str]:
+def _too_few_for_exact(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     """Warn if it is the allowance for an unknown τ² that leaves an effect in doubt."""
     mean, alpha, n_studies = pool.mantel_haenszel, pool.options.alpha, len(pool.studies)
     is_few = pool.exact and n_studies < FEW_STUDIES
     if is_few and mean is not None and mean.p_value < alpha <= pool.estimate.p_value:
         yield (
-            f"With {n_studies} studies{where} τ² is very uncertain, so the exact interval is wide. "
-            f'If they may be taken to share one effect, method="mh" finds {_stated(mean, alpha)}.'
+            SmallSampleWarning(
+                f"With {n_studies} studies{where} τ² is very uncertain, so the exact interval is "
+                'wide. If they may be taken to share one effect, method="mh" finds '
+                f"{_stated(mean, alpha)}."
+            )
         )

@@ -14,7 +14,7 @@ from switchrr.core.delta import Estimate
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.progress import with_progress
-from switchrr.errors import warn
+from switchrr.errors import ModelWarning, warn
 from switchrr.formatting import number, percent
 from switchrr.results.effects import describe_rows, effects_table, labels_of
 from switchrr.results.individual_risks import Pairing, risks_table
@@ -107,7 +107,7 @@ class ResultOfPools(ThetaResult):
         """
         table, warnings = self._individual_risks(self._pairing(baseline, paired, options))
         for message in warnings:
-            warn(message)
+            warn(ModelWarning(message))
         return table
 
     def _individual_risks(

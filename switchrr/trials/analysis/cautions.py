@@ -12,7 +12,14 @@ from switchrr.core.numerics.arrays import divide, group_rows
 from switchrr.core.small_samples import few_clusters
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.parsing import right_side
-from switchrr.errors import listing, show
+from switchrr.errors import (
+    DataWarning,
+    ModelWarning,
+    SmallSampleWarning,
+    SwitchWarning,
+    listing,
+    show,
+)
 from switchrr.formatting import number, percent
 from switchrr.results.effects import arm_labels, describe_rows
 from switchrr.trials.analysis.cohort import Cohort
@@ -34,7 +41,7 @@ _NAMES_A_GROUP = re.compile(
 _LEAST_CODE = 100
 
 
-def about_comparisons(analysis: Analysis) -> Iterator[str]:
+def about_comparisons(analysis: Analysis) -> Iterator[SwitchWarning]:
     """Warnings that hold for a whole trial and for its subgroups alike."""
     sample, comparison = analysis.sample, analysis.comparison
     yield from sample.cautions()
@@ -44,18 +51,20 @@ def about_comparisons(analysis: Analysis) -> Iterator[str]:
     labels = arm_labels(sample.arms, analysis.cohort.labels)
     if not analysis.is_estimable.all():
         where = listing(describe_rows(labels[~analysis.is_estimable]), quote=False)
-        yield f"θ is not estimable where {where}: an arm has no patients there."
+        yield DataWarning(f"θ is not estimable where {where}: an arm has no patients there.")
     if (failed := analysis.is_left_crude & ~comparison.tables.has_zero_cell()).any():
         names = listing(describe_rows(labels[failed]), quote=False)
         where = f" where {names}" if len(labels.columns) else ""
         spent = "" if sample.cluster is None else ", or leave the clusters no variation to show"
         yield (
-            f"The covariates separate the outcomes or the arms{spent}, so the estimates{where} are "
-            "the crude ones. Use fewer covariates, or merge small levels."
+            SmallSampleWarning(
+                f"The covariates separate the outcomes or the arms{spent}, so the estimates{where} "
+                "are the crude ones. Use fewer covariates, or merge small levels."
+            )
         )
 
 
-def about_allocation(cohort: Cohort) -> Iterator[str]:
+def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
     """Warnings of a factor that predicts the arm, and of strata with little or none of an arm."""
     sample, design = cohort.sample, cohort.sample.designs["formula"]
     people = sample.events + sample.nonevents
@@ -68,37 +77,43 @@ def about_allocation(cohort: Cohort) -> Iterator[str]:
         if p_value < _UNBALANCED / len(factors):
             name = show(variable.columns[0])
             yield (
-                f"The arms' shares differ between the levels of {variable.name} (p < "
-                f"{_UNBALANCED}), and adjusting does not fully mend that. If the chance of each "
-                f"arm was set within them, name {name} in allocation=. If treatment was not "
-                "randomised, use srr.doubly_robust."
+                ModelWarning(
+                    f"The arms' shares differ between the levels of {variable.name} (p < "
+                    f"{_UNBALANCED}), and adjusting does not fully mend that. If the chance of "
+                    f"each arm was set within them, name {name} in allocation=. If treatment was "
+                    "not randomised, use srr.doubly_robust."
+                )
             )
     if (weights := cohort.allocation_weights) is not None:
         yield from _uncompared(cohort)
         means = np.bincount(sample.arm, weights * people) / np.bincount(sample.arm, people)
         if (most := np.max(weights / means[sample.arm])) > _EXTREME_WEIGHT:
             yield (
-                f"Extreme weights: an arm is so rare in a stratum of allocation= that a patient "
-                f"there weighs {number(most, 2)} times its average, and the interval can be too "
-                "narrow. Leave that stratum out with subset=."
+                ModelWarning(
+                    "Extreme weights: an arm is so rare in a stratum of allocation= that a patient "
+                    f"there weighs {number(most, 2)} times its average, and the interval can be "
+                    "too narrow. Leave that stratum out with subset=."
+                )
             )
 
 
-def _uncompared(cohort: Cohort) -> Iterator[str]:
+def _uncompared(cohort: Cohort) -> Iterator[SwitchWarning]:
     """A warning of strata that lack the control, or hold nothing else."""
     is_left_out = ~np.any([rows for _, rows in cohort.populations() if rows is not None], axis=0)
     if is_left_out.any():
         sample, rows = cohort.sample, np.flatnonzero(is_left_out)
         strata = sample.designs["allocation"].labels(rows).drop_duplicates()
         yield (
-            f"No arm can be compared with the control where "
-            f"{listing(describe_rows(strata), quote=False)}, so the "
-            f"{(sample.events + sample.nonevents)[rows].sum():,.0f} patients there are in no "
-            "comparison. If that is a slip or a small stratum, correct or merge it."
+            DataWarning(
+                f"No arm can be compared with the control where "
+                f"{listing(describe_rows(strata), quote=False)}, so the "
+                f"{(sample.events + sample.nonevents)[rows].sum():,.0f} patients there are in no "
+                "comparison. If that is a slip or a small stratum, correct or merge it."
+            )
         )
 
 
-def about_dropout_weights(cohort: Cohort) -> Iterator[str]:
+def about_dropout_weights(cohort: Cohort) -> Iterator[SwitchWarning]:
     """A warning where a few known outcomes stand for many patients, or none stands for some."""
     if (chances := cohort.chances) is None or cohort.dropout is None:
         return
@@ -114,13 +129,17 @@ def about_dropout_weights(cohort: Cohort) -> Iterator[str]:
         )
     if findings:
         yield (
-            f"Extreme weights for dropout: {', and '.join(findings)}. The risks then rest on few "
-            "patients, and the interval can be too narrow. Simplify dropout=, or choose an earlier "
-            "horizon if there is one; missing() shows what is at stake."
+            SmallSampleWarning(
+                f"Extreme weights for dropout: {', and '.join(findings)}. The risks then rest on "
+                "few patients, and the interval can be too narrow. Simplify dropout=, or choose an "
+                "earlier horizon if there is one; missing() shows what is at stake."
+            )
         )
 
 
-def about_ignored_dropout(everyone: Cohort, analyses: tuple[Analysis, Analysis]) -> Iterator[str]:
+def about_ignored_dropout(
+    everyone: Cohort, analyses: tuple[Analysis, Analysis]
+) -> Iterator[SwitchWarning]:
     """A warning if weighting by the formula's covariates would move a crude or adjusted risk."""
     design = everyone.sample.designs["formula"]
     if everyone.dropout is None:
@@ -135,9 +154,12 @@ def about_ignored_dropout(everyone: Cohort, analyses: tuple[Analysis, Analysis])
         if moves[most := np.argmax(moves)] > _MOVES_A_RISK:
             strata = "" if everyone.allocation_weights is None else " or the strata"
             yield (
-                f"The covariates{strata} predict whose outcome is not known, and allowing for that "
-                f"would move an arm's {name} risk from {percent(before[most])} to "
-                f"{percent(after[most])}. Pass dropout={right_side(design.formula.text).strip()!r}."
+                ModelWarning(
+                    f"The covariates{strata} predict whose outcome is not known, and allowing for "
+                    f"that would move an arm's {name} risk from {percent(before[most])} to "
+                    f"{percent(after[most])}. Pass "
+                    f"dropout={right_side(design.formula.text).strip()!r}."
+                )
             )
             return
 

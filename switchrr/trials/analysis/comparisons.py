@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array, group_rows, repeats
 from switchrr.data.formulas.design_basis import Basis, dropped_columns
 from switchrr.data.formulas.size_limits import check_size
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, listing
+from switchrr.errors import InputError, SwitchWarning, listing
 from switchrr.tables.crude import crude_risks
 from switchrr.tables.records import Estimated, Records
 from switchrr.trials.analysis.cohort import Cohort
@@ -49,7 +49,7 @@ class Analysis:
     alpha: float
     is_adjusted: Array
     is_left_crude: Array
-    dropped_columns: list[str]
+    dropped_columns: list[SwitchWarning]
     _p_interactions: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
 
     def __len__(self) -> int:
@@ -93,7 +93,10 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
     """The crude analysis, and the adjusted one. Without covariates they are the same."""
     adjusts = may_adjust and bool(cohort.sample.designs["formula"].factors)
     found: list[Estimated] = []
-    counts, dropped = np.zeros((4, cohort.n_levels * len(cohort.sample.arms.active))), list[str]()
+    counts, dropped = (
+        np.zeros((4, cohort.n_levels * len(cohort.sample.arms.active))),
+        list[SwitchWarning](),
+    )
     for arms, rows in cohort.populations():
         records, is_own = cohort.records(rows), np.repeat(arms, cohort.n_levels)
         counts[:, is_own] = cohort.head_counts(records)[:, is_own]

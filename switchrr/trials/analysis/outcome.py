@@ -15,7 +15,7 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.table import Table
 from switchrr.data.treatment_terms import without_treatment
-from switchrr.errors import InputError
+from switchrr.errors import InputError, SwitchWarning
 from switchrr.trials.analysis import cautions
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.analysis.comparisons import Analysis, analyse
@@ -115,7 +115,7 @@ class Outcome:
         return Cohort(self.flow.filled(has_event))
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[SwitchWarning]:
         """What puts the result in doubt."""
         found = [
             *self.flow.absent_arms(),
@@ -135,7 +135,7 @@ class Outcome:
                 )
         return found
 
-    def further_warnings(self, analysis: Analysis) -> list[str]:
+    def further_warnings(self, analysis: Analysis) -> list[SwitchWarning]:
         """Those of another analysis of these patients that have not been given yet."""
         return [each for each in cautions.about_comparisons(analysis) if each not in self.warnings]
 

@@ -17,7 +17,7 @@ from switchrr.data.formulas.formula import Variable
 from switchrr.data.formulas.parsing import right_side
 from switchrr.data.incidence import COMPETING
 from switchrr.data.sample import Sample
-from switchrr.errors import show
+from switchrr.errors import DataWarning, SwitchWarning, show
 
 _OWN_COLUMNS = ("outcome", "horizon", "analysis", "variable", "level", "scenario")
 _FILLED_EVENTS, _FILLED_PATIENTS = "events, filled in", "patients, filled in"
@@ -34,10 +34,12 @@ class PatientFlow:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
-    def absent_arms(self) -> Iterator[str]:
+    def absent_arms(self) -> Iterator[SwitchWarning]:
         """Warnings of arms that have no row, because none of their patients is analysed."""
         for arm in itertools.compress(self.arms, self.by_arm["analysed"] == 0):
-            yield f"Every patient of the arm {show(arm)} is left out, so that arm has no estimate."
+            yield DataWarning(
+                f"Every patient of the arm {show(arm)} is left out, so that arm has no estimate."
+            )
 
     def beside_control(self, column: str) -> list[tuple[int, int]]:
         """For each active arm, a count of `by_arm` there and in the control."""

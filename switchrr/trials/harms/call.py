@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.data.columns import as_frame, column, has_column, levels_of
-from switchrr.errors import InputError, about, listing, show, warn
+from switchrr.errors import DataWarning, InputError, about, listing, show, warn
 from switchrr.trials.analysis.protocol import Protocol
 from switchrr.trials.harms.matching import Filtered, identifiers, one_row_each, rows_of
 from switchrr.trials.harms.result import AdverseEvents
@@ -128,7 +128,9 @@ def _arms(
         raise InputError(f"No patient with an arm is left. Check {show(treatment)} and any filter.")
     if not has_arm.all():
         unplaced = [name for name, has in zip(names, has_arm, strict=True) if not has]
-        warn(f"{show(treatment)} is missing for {listing(unplaced)}, who are left out.")
+        warn(
+            DataWarning(f"{show(treatment)} is missing for {listing(unplaced)}, who are left out.")
+        )
     return code_arms_with_gaps(values, control)
 
 
@@ -141,8 +143,10 @@ def _warn_of_other_arms(events: pd.DataFrame, arm_of: Array, arms: Arms, patient
     stated = np.array([*(positions.get(level_key(level), -1) for level in levels), -1])[codes]
     if (differs := (stated >= 0) & (stated != arm_of)).any():
         warn(
-            f"{show(arms.column)} is not as in the patients' file for "
-            f"{listing(column(events, patient)[differs].unique(), 5)}. That file's arm is used."
+            DataWarning(
+                f"{show(arms.column)} is not as in the patients' file for "
+                f"{listing(column(events, patient)[differs].unique(), 5)}. That file's arm is used."
+            )
         )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key, no_and_yes
 from switchrr.data.columns import column, has_column, levels_of, refuse_rows, subset_of
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 
 # For each filter: CDISC's flag for the rows that a table of harms usually holds, and the others.
 _USUAL_FLAGS = {
@@ -60,7 +60,7 @@ def _has_level(frame: pd.DataFrame, name: Hashable, wanted: list[Any], option: s
         problem = f"{show(name)} is never {listing(absent)}. Its levels are {listing(levels)}."
         if len(absent) == len(asked):
             raise InputError(f"{problem} Correct {option}=.")
-        warn(problem)
+        warn(DataWarning(problem))
     return np.isin(keys, list(asked))[codes]
 
 
@@ -72,8 +72,10 @@ def _warn_if_unfiltered(frame: pd.DataFrame, option: str) -> None:
     is_flagged = np.array([*(level_key(level) == "y" for level in levels), False])[codes]
     if is_flagged.any() and not is_flagged.all():
         warn(
-            f"{np.count_nonzero(~is_flagged):,} {others}, and are counted. To leave them out, "
-            f"give {option}={{{flag!r}: 'Y'}}."
+            DataWarning(
+                f"{np.count_nonzero(~is_flagged):,} {others}, and are counted. To leave them out, "
+                f"give {option}={{{flag!r}: 'Y'}}."
+            )
         )
 
 
@@ -96,7 +98,9 @@ def one_row_each(patients: pd.DataFrame, name: Hashable) -> list[Any]:
         )
     if alike := [each for each in _by_loose_key(found).values() if len(each) > 1]:
         pairs = listing([" and ".join(map(show, each)) for each in alike], 3, quote=False)
-        warn(f"These identifiers look alike, and count as different patients: {pairs}.")
+        warn(
+            DataWarning(f"These identifiers look alike, and count as different patients: {pairs}.")
+        )
     return [found[code] for code in codes]
 
 
@@ -128,8 +132,10 @@ def _meant(strangers: list[Any], everyone: list[Any]) -> dict[Any, Any]:
             )
     pairs = [f"{show(each)} as {show(found[0])}" for each, found in matches.items()]
     warn(
-        "Some events' identifiers differ from the patients' in type, case, spaces or leading "
-        f"zeros. They were read so: {listing(pairs, 3, quote=False)}."
+        DataWarning(
+            "Some events' identifiers differ from the patients' in type, case, spaces or leading "
+            f"zeros. They were read so: {listing(pairs, 3, quote=False)}."
+        )
     )
     return {each: found[0] for each, found in matches.items()}
 

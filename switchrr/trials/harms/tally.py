@@ -13,7 +13,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Arms, level_key
 from switchrr.data.columns import column, levels_of
-from switchrr.errors import listing, show, warn
+from switchrr.errors import DataWarning, listing, show, warn
 
 ANY = "any"
 UNCODED = "Uncoded"
@@ -113,16 +113,22 @@ def coded(events: pd.DataFrame, name: Hashable, option: str) -> Array:
     codes, levels = levels_of(column(events, name, f"{option}="))
     if (is_blank := codes < 0).any():
         warn(
-            f"{show(name)} is blank in row {listing(events.index[is_blank], 5)}, which counts as "
-            f"{UNCODED!r}. Code each event. If such a row only marks a patient without events, "
-            "leave it out with event_subset=."
+            DataWarning(
+                f"{show(name)} is blank in row {listing(events.index[is_blank], 5)}, which counts "
+                f"as {UNCODED!r}. Code each event. If such a row only marks a patient without "
+                "events, leave it out with event_subset=."
+            )
         )
     # Spellings are merged, since a term that is split in two could hide a harm.
     spellings: dict[str, dict[str, None]] = {}
     for code in np.argsort(-np.bincount(codes[~is_blank], minlength=len(levels)), kind="stable"):
         spellings.setdefault(level_key(levels[code]), {})[str(levels[code]).strip()] = None
     if merged := [" and ".join(map(show, each)) for each in spellings.values() if len(each) > 1]:
-        warn(f"These spellings of {show(name)} count as one: {listing(merged, 3, quote=False)}.")
+        warn(
+            DataWarning(
+                f"These spellings of {show(name)} count as one: {listing(merged, 3, quote=False)}."
+            )
+        )
     labels = [next(iter(spellings[level_key(level)])) for level in levels]
     labels = [f"{ANY} (as coded)" if label == ANY else label for label in labels]
     return np.array([*labels, UNCODED], dtype=object)[codes]
@@ -132,6 +138,8 @@ def warn_of_split_terms(labels: pd.DataFrame) -> None:
     terms = labels.drop_duplicates()["term"]
     if len(split := terms[terms.duplicated() & (terms != UNCODED)].unique()):
         warn(
-            f"{listing(split, 5)} is under more than one system, and is counted in each by itself. "
-            "Give each term its primary system."
+            DataWarning(
+                f"{listing(split, 5)} is under more than one system, and is counted in each by "
+                "itself. Give each term its primary system."
+            )
         )
