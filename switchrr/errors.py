@@ -1,4 +1,4 @@
-"""The package's error and warning, and the checks that every layer needs."""
+"""The package's error and warnings, and the words and checks that every layer's messages need."""
 
 from __future__ import annotations
 
@@ -136,9 +136,75 @@ def about(subject: str, record: list[str]) -> Iterator[list[SwitchWarning]]:
         warn(type(message)(f"{opening}{message}"), record)
 
 
+class Spelling:
+    """How the user writes the package's options. This one is Python's; the command has its own."""
+
+    def option(self, name: str, value: str | None = None) -> str:
+        """Write an option, with any value as Python writes it."""
+        return f"{name}={value or ''}"
+
+    def filter(self, name: str, column: str, level: str) -> str:
+        """Write an option that picks the rows in which a column has one level."""
+        return self.option(name, repr({column: level}))
+
+    def call(self, name: str) -> str:
+        """Name what does the job of one of the package's functions or methods."""
+        return name
+
+
+_SPELLING: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
+
+
+def spelling() -> Spelling:
+    """The way of writing options that this thread's messages use."""
+    return _SPELLING.get() or Spelling()
+
+
+@contextlib.contextmanager
+def spelt_by(own: Spelling) -> Iterator[None]:
+    """Have the messages that are made in this block write options in another way."""
+    token = _SPELLING.set(own)
+    try:
+        yield
+    finally:
+        _SPELLING.reset(token)
+
+
+class _Option:
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __format__(self, word: str) -> str:
+        return spelling().option(self.name, f'"{word}"' if word else None)
+
+    def __call__(self, value: Any) -> str:
+        text = f"{value:g}" if isinstance(value, float) else show(value)
+        return spelling().option(self.name, text)
+
+
+class _Options:
+    """Names an option in a message, as the user would type it in Python or on the command line.
+
+    In an f-string, ``{option.control}`` is ``control=`` or ``--control``. A word follows a colon,
+    as in ``{option.method:robust}``, and any other value is passed, as in
+    ``{option.margin(value)}``. ``{option[name]}`` takes the name from a variable.
+    """
+
+    def __getitem__(self, name: str) -> _Option:
+        return _Option(name)
+
+    def __getattr__(self, name: str) -> _Option:
+        if name.startswith("_"):  # tools such as doctest probe for special names
+            raise AttributeError(name)
+        return _Option(name)
+
+
+option = _Options()
+
+
 def show(value: Any) -> str:
     """Write a value as the user would type it."""
-    return repr(value.item() if hasattr(value, "item") else value)
+    return repr(value.item() if hasattr(value, "item") and not getattr(value, "ndim", 0) else value)
 
 
 def listing(values: Iterable[Any], most: int = 8, quote: bool = True) -> str:
@@ -172,7 +238,9 @@ def require(module: str, extra: str, package: str | None = None) -> Any:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Refuse an option that is not offered."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not offered. Choose from {listing(choices, 20)}.")
+        raise InputError(
+            f"{option[name](value)} is not offered. Choose from {listing(choices, 20)}."
+        )
 
 
 def in_any_case(name: str, value: Any, choices: Collection[str]) -> str:
@@ -187,7 +255,8 @@ def check_alpha(alpha: float) -> None:
     """Refuse a significance level that is out of range, or is a confidence level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) <= 0.5:
         raise InputError(
-            f"alpha={alpha!r} must be above 0 and at most 0.5. A 95% interval is alpha=0.05."
+            f"{option.alpha(alpha)} must be above 0 and at most 0.5. A 95% interval is "
+            f"{option.alpha(0.05)}."
         )
 
 

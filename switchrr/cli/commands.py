@@ -14,7 +14,7 @@ from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING
 from switchrr.cli.plans import plan
 from switchrr.cli.shown import Harms, Output, Report, ReviewReport
 from switchrr.data.repeated_rows import unstacked
-from switchrr.errors import InputError, warn
+from switchrr.errors import InputError, option, warn
 from switchrr.meta.studies.cochrane import outcomes_in
 from switchrr.results.measure_comparison import disagreements
 
@@ -137,7 +137,7 @@ def _reports_every_outcome(data: pd.DataFrame, arguments: Namespace) -> bool:
 def _all_outcomes(data: pd.DataFrame, arguments: Namespace) -> srr.MetaOutcomes:
     options = _given(srr.meta_outcomes, arguments)
     for name in _given(srr.meta_analysis, arguments).keys() - options.keys():
-        raise InputError(f"--all-outcomes takes the export as it is. Leave {name}= out.")
+        raise InputError(f"--all-outcomes takes the export as it is. Leave {option[name]} out.")
     return srr.meta_outcomes(data, **options)
 
 

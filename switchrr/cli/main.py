@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from typing import ClassVar
 
 from switchrr.cli.arguments import parser
-from switchrr.errors import DataWarning, InputError, warn, warnings_held
+from switchrr.errors import DataWarning, InputError, Spelling, spelt_by, warn, warnings_held
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,17 +19,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8")  # Windows would redirect in a code page without θ
-    with warnings_held() as held:
+    with warnings_held() as held, spelt_by(_Flags(arguments)):
         try:
             text, shown = _run(arguments)
         except (InputError, OSError, ImportError) as error:
-            _complain("error", str(error), arguments)
+            _complain("error", str(error))
             return 1
         except KeyboardInterrupt:
             return 130
     for message in dict.fromkeys(map(str, held)):
         if message not in shown:
-            _complain("warning", message, arguments)
+            _complain("warning", message)
     try:
         print(text, flush=True)
     except BrokenPipeError:  # a reader such as head has seen enough
@@ -55,16 +55,28 @@ def _run(arguments: Namespace) -> tuple[str, list[str]]:
     return as_csv({"": table}) if arguments.format == "csv" else output.as_json(table), []
 
 
-def _complain(kind: str, message: str, arguments: Namespace) -> None:
-    """Print one line, with the package's arguments written as this command's options."""
+def _complain(kind: str, message: str) -> None:
+    print(f"switchrr: {kind}: {' '.join(message.split())}", file=sys.stderr)
 
-    def as_option(match: re.Match[str]) -> str:
-        if match[1] not in vars(arguments):
-            return match[0]
-        return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
 
-    line = re.sub(r"""\b([a-z_0-9]+)=(?:True\b)?(['"\w-]?)""", as_option, " ".join(message.split()))
-    line = re.sub(r"(?<=-subset)\{'(\w+)': '(\w+)'\}", r" \1=\2", line)
-    line = line.replace('--knapp-hartung "truncated"', "--knapp-hartung-truncated")
-    line = line.replace("srr.meta_outcomes", "--all-outcomes").replace("subgroups()", "--subgroups")
-    print(f"switchrr: {kind}: {line}", file=sys.stderr)
+class _Flags(Spelling):
+    """Writes the package's options as a command's flags, where it has them."""
+
+    _CALLS: ClassVar = {"srr.meta_outcomes": "--all-outcomes", "subgroups()": "--subgroups"}
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._names = set(vars(arguments))
+
+    def option(self, name: str, value: str | None = None) -> str:
+        if name not in self._names:
+            return super().option(name, value)
+        flag, word = f"--{name.replace('_', '-')}", (value or "").strip("'\"")
+        if name == "knapp_hartung" and word == "truncated":
+            return f"{flag}-truncated"
+        return flag if value in (None, "True") else f"{flag} {value}"
+
+    def filter(self, name: str, column: str, level: str) -> str:
+        return f"{self.option(name)} {column}={level}"
+
+    def call(self, name: str) -> str:
+        return self._CALLS.get(name, name)

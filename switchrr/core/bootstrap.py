@@ -15,7 +15,7 @@ from switchrr.core.delta import Estimate, critical_value, two_sided_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 from switchrr.core.progress import progress_bar
-from switchrr.errors import InputError, SmallSampleWarning, warn
+from switchrr.errors import InputError, SmallSampleWarning, option, warn
 
 MOST_RESAMPLES = 1_000_000
 MOST_REPLICATES = 200_000_000
@@ -33,7 +33,7 @@ class Resampling:
         size = self.n_resamples
         if not isinstance(size, numbers.Real) or size % 1 or not 2 <= size <= MOST_RESAMPLES:
             raise InputError(
-                f"n_resamples={size!r} must be a whole number from 2 to {MOST_RESAMPLES:,}. "
+                f"{option.n_resamples(size)} must be a whole number from 2 to {MOST_RESAMPLES:,}. "
                 "2,000 is enough for a 95% interval."
             )
         object.__setattr__(self, "n_resamples", int(size))

@@ -18,7 +18,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array, check_range, check_risk, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 from switchrr.core.theta import LARGEST_ETA, link_from_theta, switch, theta_of
-from switchrr.errors import in_any_case
+from switchrr.errors import in_any_case, option
 
 MeasureName = Literal["theta", "rr", "sr", "rd", "or"]
 TrialMeasureName = Literal["theta", "rr", "rd", "or"]
@@ -48,15 +48,12 @@ class Measure(ABC):
         Whether a paper gives it in percentage points.
     is_reported : bool
         Whether trials and reviews are reported on it, and their tables of measures have it.
-    margin_advice : str
-        How to write a margin for it.
     """
 
     name: str
     label: str
     full_name: str
     footnote: str
-    margin_advice: str
     low, high, null = -1.0, 1.0, 0.0
     direction = 1
     is_collapsible, is_in_points, is_reported = True, False, True
@@ -95,6 +92,13 @@ class Measure(ABC):
         """What starts its line in a table."""
         return self.full_name.capitalize() + (", points" if self.is_in_points else "")
 
+    @property
+    def margin_advice(self) -> str:
+        """How to write a margin for it."""
+        if self.is_ratio:
+            return "A ratio of 1 is no effect, so write 30% more as 1.3."
+        return "Write 10 points as 0.1."
+
     def in_a_sentence(self, article: str = "the ") -> str:
         """Name it as running text does."""
         return article + self.full_name
@@ -102,7 +106,7 @@ class Measure(ABC):
     def checked_prediction(self, baseline: Array, value: Array) -> Array:
         """Apply the effect function to a baseline risk and a value that are checked first."""
         check_risk("baseline", baseline)
-        check_range(self.label, value, self.low, self.high, "Check measure=.")
+        check_range(self.label, value, self.low, self.high, f"Check {option.measure}.")
         risk = self.apply(baseline, value)
         return np.where(impossible(risk), risk, np.clip(risk, 0, 1))
 
@@ -113,7 +117,6 @@ class _SwitchRelativeRisk(Measure):
         "Below zero, −θ is the share of would-be events that treatment prevents; above zero, θ is "
         "the share of would-be non-events that it turns into events."
     )
-    margin_advice = 'For a margin on another scale, give srr.trial that scale, as in measure="rr".'
 
     def of(self, risk1: Any, risk0: Any) -> Array:
         return theta_of(risk1, risk0)
@@ -130,6 +133,12 @@ class _SwitchRelativeRisk(Measure):
 
     def to_link(self, value: Any) -> Array:
         return link_from_theta(value)
+
+    @property
+    def margin_advice(self) -> str:
+        return (
+            f"For a margin on another scale, give the trial that scale, as in {option.measure:rr}."
+        )
 
     @property
     def line_name(self) -> str:
@@ -198,7 +207,6 @@ class _Ratio(Scale):
     """A measure whose effect is its logarithm, or minus that if it falls as the risk rises."""
 
     low, high, null = 0.0, np.inf, 1.0
-    margin_advice = "A ratio of 1 is no effect, so write 30% more as 1.3."
 
     def to_link(self, value: Any) -> Array:
         with np.errstate(divide="ignore"):
@@ -325,7 +333,7 @@ class _OddsRatio(_Ratio):
 class _RiskDifference(Scale):
     name, label, full_name, link_label = "rd", "RD", "risk difference", "RD"
     footnote = "The risk difference (RD) is in percentage points."
-    margin_advice, is_in_points, end = "Write 10 points as 0.1.", True, 1 - NEGLIGIBLE
+    is_in_points, end = True, 1 - NEGLIGIBLE
 
     def of(self, risk1: Any, risk0: Any) -> Array:
         return np.subtract(risk1, risk0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import SmallSampleWarning, SwitchWarning, warn
+from switchrr.errors import SmallSampleWarning, SwitchWarning, option, warn
 
 # With fewer patients than this in a cell, a bootstrap interval covers less than it says.
 FEWEST_IN_CELL = 5
@@ -23,7 +23,7 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
         warn(
             SmallSampleWarning(
                 f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
-                f'interval is then too narrow. Use ci="{instead}".'
+                f"interval is then too narrow. Use {option.ci:{instead}}."
             ),
             record,
         )
@@ -31,7 +31,7 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
         warn(
             SmallSampleWarning(
                 "There are too few clusters in an arm for a bootstrap, whose interval is then too "
-                f'narrow. Use ci="{instead}".'
+                f"narrow. Use {option.ci:{instead}}."
             ),
             record,
         )

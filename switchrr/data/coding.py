@@ -13,7 +13,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import levels_of
-from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show
 
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
 _CONTROL_NAMES = {"placebo", "control"}
@@ -85,14 +85,16 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     found = listing(levels.values())
     if values.dtype.kind == "f" and len(levels) > 2 and values.between(0, 1).all():
         raise InputError(
-            f"The outcome {name} holds proportions. Give the number of events and trials=, as in "
-            f'"np.round({values.name} * n) ~ ..." with trials="n". weights= are sampling weights.'
+            f"The outcome {name} holds proportions. Give the number of events and {option.trials}, "
+            f'as in "np.round({values.name} * n) ~ ..." with {option.trials:n}. {option.weights} '
+            "are sampling weights."
         )
     if len(levels) > 2:
         raise InputError(
             f"The outcome {name} must have two levels, but has {found}. Set any that mean "
-            "'not known' to missing (missing_values= when the file is read), or recode it to two, "
-            "and name the event with event=. If it counts events, give group sizes in trials=."
+            f"'not known' to missing ({option.missing_values} when the file is read), or recode it "
+            f"to two, and name the event with {option.event}. If it counts events, give group "
+            f"sizes in {option.trials}."
         )
     if len(levels) == 1 and may_be_constant:
         return _code_constant(values, levels, event)
@@ -104,15 +106,17 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     if event is None:
         pair = no_and_yes(levels)
         if pair is None:
-            options = " or ".join(f"event={show(level)}" for level in levels.values())
+            options = " or ".join(f"{option.event(level)}" for level in levels.values())
             raise InputError(
                 f"The outcome {name} has the levels {found}. Say which is the event: {options}."
             )
         event = pair[1]
     if (key := level_key(event)) not in levels:
         raise InputError(
-            f"event={show(event)} is not a level of {name}. Choose from {found}. Outcomes that are "
-            "coded differently can each name their event, as in \"status == 'Dead' ~ age\"."
+            f"{option.event(event)} is not a level of {name}. Choose from {found}. Outcomes that "
+            'are coded differently can each name their event, as in "status == '
+            "'Dead' ~ "
+            'age".'
         )
     return codes == list(levels).index(key), levels[key]
 
@@ -131,7 +135,7 @@ def counts_as_event(values: pd.Series, event: Any, if_missing: Any) -> bool:
     if len(levels) == 1 and not theirs and not _says_yes(if_missing):
         return False  # only the events were recorded
     raise InputError(
-        f"if_missing={show(if_missing)} is not a level of {show(values.name)}. Choose from "
+        f"{option.if_missing(if_missing)} is not a level of {show(values.name)}. Choose from "
         f"{listing(levels.values())}."
     )
 
@@ -143,14 +147,14 @@ def _code_constant(values: pd.Series, levels: dict[str, Any], event: Any) -> tup
     if event is None and pair is None:
         raise InputError(
             f"The outcome {show(values.name)} is {show(level)} in every row. Say which level is "
-            "the event with event=, even if nobody had it."
+            f"the event with {option.event}, even if nobody had it."
         )
     if event is None and pair is not None:
         event = level if key == pair[1] else 1 if pair[1] == "1" else pair[1]
     elif pair is not None and level_key(event) not in pair:
         raise InputError(
             f"The outcome {show(values.name)} is {show(level)} in every row, which is not coded "
-            f"like event={show(event)}. Code all outcomes alike."
+            f"like {option.event(event)}. Code all outcomes alike."
         )
     return np.full(len(values), key == level_key(event)), event
 
@@ -234,13 +238,15 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
     if control is None:
         recognised = [pair[0]] if pair else [key for key in levels if key in _CONTROL_NAMES]
         if len(recognised) != 1:
-            options = " or ".join(f"control={show(level)}" for level in list(levels.values())[:8])
+            options = " or ".join(f"{option.control(level)}" for level in list(levels.values())[:8])
             raise InputError(
                 f"{name} has the levels {found}. Say which is the reference: {options}."
             )
         control = recognised[0]
     if (key := level_key(control)) not in levels:
-        raise InputError(f"control={show(control)} is not a level of {name}. Choose from {found}.")
+        raise InputError(
+            f"{option.control(control)} is not a level of {name}. Choose from {found}."
+        )
     order = [key, *(other for other in levels if other != key)]
     renumbered = np.array([order.index(each) for each in levels])
     return renumbered[codes], Arms(values.name, [levels[each] for each in order])

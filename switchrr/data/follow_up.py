@@ -35,6 +35,7 @@ from switchrr.errors import (
     SmallSampleWarning,
     SwitchWarning,
     listing,
+    option,
     show,
 )
 
@@ -56,8 +57,8 @@ def check_horizon(horizon: Any) -> None:
     is_number = isinstance(horizon, numbers.Real) and not isinstance(horizon, bool)
     if not is_number or not 0 <= float(horizon) < math.inf:
         raise InputError(
-            f"horizon={horizon!r:.40} must be a number from 0 up, in the units of the times. For "
-            "several horizons, give a list to srr.trial."
+            f"{option.horizon(horizon):.50} must be a number from 0 up, in the units of the times. "
+            "For several horizons, give a list to srr.trial."
         )
 
 
@@ -108,7 +109,8 @@ class FollowUp:
             yield (
                 DataWarning(
                     f"No status means censored, so {listing(self.competing)} counts as a competing "
-                    "event. Name any that does with censored=, or confirm this with censored=[]."
+                    f"event. Name any that does with {option.censored}, or confirm this with "
+                    "censored=[]."
                 )
             )
         for level in self.competing:
@@ -166,8 +168,8 @@ class FollowUp:
             )
             if lost[own == own.max()].any():
                 raise InputError(
-                    f"horizon={horizon:g} is past the follow-up {describe(each)}, which ends at "
-                    f"{self.unit} = {time_text(distinct[own.max()])}. Choose an earlier horizon."
+                    f"{option.horizon(horizon)} is past the follow-up {describe(each)}, which ends "
+                    f"at {self.unit} = {time_text(distinct[own.max()])}. Choose an earlier horizon."
                 )
             outcome[rows], inflation[rows] = _pseudo_values(own, own_status, lost, count, weight)
             n_at_risk = np.sum(is_followed[rows] * (1 if count is None else count))
@@ -189,7 +191,7 @@ class FollowUp:
         if is_early and (not n_by_then or horizon < _TOO_EARLY * np.median(self.times)):
             yield (
                 SmallSampleWarning(
-                    f"{'Hardly any' if n_by_then else 'No'} event has happened by horizon="
+                    f"{'Hardly any' if n_by_then else 'No'} event has happened by {option.horizon}"
                     f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}. Check "
                     "that the two are in the same unit; a difference of dates is in days."
                 )
@@ -255,9 +257,9 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     if pair is not None and censored is None:
         if level_key(event) == pair[0] and not may_mark_censoring(values.name):
             raise InputError(
-                f"With event={show(event)}, the other level of {name} would mean censored. If so, "
-                "name it with censored=. For the chance of being free of the event, leave event= "
-                "out and reverse the sign of θ."
+                f"With {option.event(event)}, the other level of {name} would mean censored. If "
+                f"so, name it with {option.censored}. For the chance of being free of the event, "
+                f"leave {option.event} out and reverse the sign of θ."
             )
         is_event, level = code_outcome(values, event, may_be_constant=True)
         return is_event.astype(np.int8), level, []
@@ -272,7 +274,7 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     for argument, level in [("event", event), *(("censored", each) for each in words)]:
         if level is not None and level_key(level) not in levels:
             raise InputError(
-                f"{argument}={show(level)} is not a level of {name}. Choose from {found}."
+                f"{option[argument](level)} is not a level of {name}. Choose from {found}."
             )
     lost = _CENSORED_NAMES & set(levels) if censored is None else set(map(level_key, told))
     others = [key for key in levels if key not in lost]
@@ -281,8 +283,9 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     is_as_in_r = censored is None and set(levels) == {"1", "2"} and key == "2"
     if key not in others or is_as_in_r:
         raise InputError(
-            f"The status {name} has the levels {found}. Name the event with event=, and the level "
-            "that means censored with censored=. Any other level is a competing event."
+            f"The status {name} has the levels {found}. Name the event with {option.event}, and "
+            f"the level that means censored with {option.censored}. Any other level is a competing "
+            "event."
         )
     kinds = [EVENT if each == key else CENSORED if each in lost else COMPETING for each in levels]
     competing = [levels[each] for each in others if each != key]

@@ -26,7 +26,7 @@ from switchrr.data.follow_up import may_mark_censoring
 from switchrr.data.formulas.expressions import Columns
 from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.data.request import Request
-from switchrr.errors import InputError, SwitchWarning, listing, show
+from switchrr.errors import InputError, SwitchWarning, listing, option, show
 
 # The digits that single precision holds, and the values that are enough to show it.
 _SINGLE_DIGITS, _ENOUGH_TO_TELL = 7, 1000
@@ -88,7 +88,7 @@ def _with_censoring_told(status: pd.Series, request: Request) -> Request:
     if is_code and request.event is None and request.censored is None:
         raise InputError(
             f"By its name, {show(status.name)} may mark the censored patients and not the events. "
-            f"Say which of {listing(levels)} is the event, with event=."
+            f"Say which of {listing(levels)} is the event, with {option.event}."
         )
     reasons = [level for level in levels if are_numbers and level > 0]
     is_zero_censored = "0" in map(level_key, np.ravel(request.censored))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import by_plain_name, raw_column
-from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show
 
 # As R's mice, SPSS, SAS and Stata name them.
 _IMPUTATION = {".imp", "imputation_", "_imputation_", "_mi_m", "_mj"}
@@ -80,7 +80,7 @@ class RepeatedRows:
                 DataWarning(
                     f"{show(names[0])} repeats, so some patients seem to have several rows. Each "
                     "row counts as another patient, which makes the interval too narrow. Keep one "
-                    f"row each with subset=, or pass cluster={show(names[0])}. If the rows are "
+                    f"row each with subset=, or pass {option.cluster(names[0])}. If the rows are "
                     "adverse events, use adverse_events."
                 )
             )
@@ -106,7 +106,9 @@ def unstacked(frame: pd.DataFrame, name: Hashable = None) -> list[pd.DataFrame]:
     if (name := name or imputation_column(frame)) is None:
         usual = listing(sorted(_IMPUTATION))
         raise InputError(f"No column is called {usual}. Name the one that numbers the imputations.")
-    parts = dict(list(frame.groupby(raw_column(frame, name, "imputations="), observed=True)))
+    parts = dict(
+        list(frame.groupby(raw_column(frame, name, f"{option.imputations}"), observed=True))
+    )
     gaps = [part.isna().to_numpy().sum() for part in parts.values()]
     number = next(iter(parts), None)
     is_original = str(name).lower() in _IMPUTATION or gaps[:1] > gaps[1:2]

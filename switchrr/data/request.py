@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from switchrr.data.follow_up import check_horizon
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 
 COLUMN_ROLES = (
     "treatment",
@@ -45,13 +45,17 @@ class Request:
         """Refuse a time without a horizon, and the reverse."""
         if not is_timed and (self.horizon is not None or self.censored is not None):
             raise InputError(
-                'horizon= and censored= need an outcome with times: "Surv(time, status) ~ ...".'
+                f'{option.horizon} and {option.censored} need an outcome with times: "Surv(time, '
+                'status) ~ ...".'
             )
         if is_timed and self.horizon is None:
             raise InputError(
-                "θ compares the risks by one time. Give it as horizon=, to srr.trial or srr.glm."
+                f"θ compares the risks by one time. Give it as {option.horizon}, to srr.trial or "
+                "srr.glm."
             )
         if is_timed and self.trials is not None:
-            raise InputError("Each row has one time. Give its patients with freq_weights=.")
+            raise InputError(
+                f"Each row has one time. Give its patients with {option.freq_weights}."
+            )
         if is_timed:
             check_horizon(self.horizon)

@@ -42,6 +42,7 @@ from switchrr.errors import (
     SmallSampleWarning,
     SwitchWarning,
     check_choice,
+    option,
     show,
 )
 
@@ -319,13 +320,13 @@ class Sample:
 
     def _read_columns(self, table: Table) -> None:
         if self.request.treatment is None:
-            raise InputError("Name the column of arms with treatment=.")
+            raise InputError(f"Name the column of arms with {option.treatment}.")
         self.source: dict[Hashable, pd.Series] = {}
         self._must_be_complete: dict[Hashable, None] = {}
         wanted = [
             (
                 name,
-                f"{argument}=" if argument in ("allocation", "dropout") else "the formula",
+                f"{option[argument]}" if argument in ("allocation", "dropout") else "the formula",
                 variable.handles_missing
                 or (self._fills(argument) and variable in formula.variables),
             )
@@ -334,7 +335,9 @@ class Sample:
             for name in variable.columns
         ]
         named = {role: getattr(self.request, role) for role in COLUMN_ROLES}
-        wanted += [(name, f"{role}=", False) for role, name in named.items() if name is not None]
+        wanted += [
+            (name, f"{option[role]}", False) for role, name in named.items() if name is not None
+        ]
         for name, role, may_be_missing in wanted:
             self.source[name] = table.column(name, role)
             if not may_be_missing:
@@ -347,7 +350,7 @@ class Sample:
         if counts and self.request.missing == "raise":
             raise InputError(
                 f"Values are missing ({_counts_by_column(counts)}). Fill them in, "
-                'or pass missing="drop" to leave those rows out.'
+                f"or pass {option.missing:drop} to leave those rows out."
             )
         if counts:
             for name, mask in missing.items():
@@ -421,7 +424,9 @@ class Sample:
         self.frequency: Array | float = 1.0
         if request.freq_weights is not None:
             self.frequency = counts_in(
-                self.columns[request.freq_weights], self.rows, "Pass sampling weights as weights=."
+                self.columns[request.freq_weights],
+                self.rows,
+                f"Pass sampling weights as {option.weights}.",
             )
             self.events, self.nonevents = (
                 self.events * self.frequency,
@@ -442,9 +447,11 @@ class Sample:
 
     def _grouped_counts(self, left: list[pd.Series]) -> tuple[Array, Array]:
         if self.request.event is not None:
-            raise InputError("event= names a level, but the outcome is a count. Leave it out.")
+            raise InputError(
+                f"{option.event} names a level, but the outcome is a count. Leave it out."
+            )
         if len(left) == 2 and self.request.trials is not None:
-            raise InputError('Give "events + nonevents" on the left or trials=, not both.')
+            raise InputError(f'Give "events + nonevents" on the left or {option.trials}, not both.')
         if len(left) == 2:
             refuse_words_as_counts(*left)
         events = counts_in(left[0], self.rows, "Give the number of events, not their share.")

@@ -12,7 +12,7 @@ from switchrr.data.formulas.formula import Variable
 from switchrr.data.formulas.parsing import parse, right_side
 from switchrr.data.formulas.slips import written
 from switchrr.data.request import Request
-from switchrr.errors import InputError, show
+from switchrr.errors import InputError, option, show
 
 
 def without_treatment(request: Request, frame: pd.DataFrame) -> tuple[Request, str]:
@@ -47,7 +47,7 @@ def with_modifiers_from_formula(request: Request, frame: pd.DataFrame) -> Reques
     request, crossed = without_treatment(request, frame)
     if crossed and request.formulas["modifiers"] not in ("1", crossed):
         raise InputError(
-            f"The formula crosses {show(request.treatment)} with {crossed}, and modifiers= names "
-            f"{request.formulas['modifiers']}. Give what changes the effect in one of them."
+            f"The formula crosses {show(request.treatment)} with {crossed}, and {option.modifiers} "
+            f"names {request.formulas['modifiers']}. Give what changes the effect in one of them."
         )
     return replace(request, formulas=request.formulas | ({"modifiers": crossed} if crossed else {}))

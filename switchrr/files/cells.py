@@ -12,7 +12,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import whole_if_possible
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, warn
 
 MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
 # The others are labels in a column of labels, such as + and −.
@@ -170,7 +170,8 @@ class CellReader:
         warn(
             DataWarning(
                 f"Column {show(column.name)} holds numbers, but also {words}. Correct that, or "
-                "list it in missing_values=; until then the column cannot be used as numbers."
+                f"list it in {option.missing_values}; until then the column cannot be used as "
+                "numbers."
             )
         )
         whole = [
@@ -182,7 +183,7 @@ class CellReader:
         marks = column.evidence() | set(self.decimal or "")
         if len(marks) > 1:
             cells = [column.where(column.marks.index(mark)) for mark in sorted(column.evidence())]
-            asked = f", and decimal={self.decimal!r}" if self.decimal else ""
+            asked = f", and {option.decimal(self.decimal)}" if self.decimal else ""
             raise InputError(
                 f"Column {show(column.name)} has {' and '.join(cells)}{asked}. "
                 "Use one decimal mark."
@@ -202,5 +203,5 @@ class CellReader:
         raise InputError(
             f"Column {show(column.name)} has {column.where(doubtful[0])}, and nothing shows "
             "whether that mark is for decimals or thousands. Say which one marks decimals: "
-            'decimal="." or decimal=",".'
+            f"{option.decimal:.} or {option.decimal:,}."
         )

@@ -10,7 +10,7 @@ import unicodedata
 from collections import Counter
 from typing import Any
 
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,7 +46,7 @@ def read_delimited(
         delimiter, aligned = _find_delimiter(text[:_SAMPLE_LETTERS])
         text = _unaligned(text, delimiter) if aligned else text
     if len(delimiter) != 1:
-        raise InputError(f"delimiter={delimiter!r} must be one character.")
+        raise InputError(f"{option.delimiter(delimiter)} must be one character.")
     if delimiter == " ":
         text = _unaligned(text, " ")
     _refuse_open_quote(text, delimiter)
@@ -87,7 +87,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
     try:
         return content.decode(known or "utf-8")
     except LookupError:
-        raise InputError(f'encoding={encoding!r} is not known. Try "utf-8" or "cp1252".') from None
+        raise InputError(
+            f'{option.encoding(encoding)} is not known. Try "utf-8" or "cp1252".'
+        ) from None
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         text = content.decode("cp1252", errors="replace")
@@ -95,7 +97,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             return text
         raise InputError(
             f"Line {line} is not {known or 'UTF-8 or Windows-1252'} text. Save the file as UTF-8, "
-            'or name its encoding, as in encoding="cp1250".'
+            f"or name its encoding, as in {option.encoding:cp1250}."
         ) from None
 
 

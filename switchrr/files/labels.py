@@ -12,7 +12,7 @@ import pandas as pd
 
 from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.columns import is_categorical, whole_if_possible
-from switchrr.errors import DataWarning, listing, show, warn
+from switchrr.errors import DataWarning, listing, option, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import Stored
 
@@ -56,7 +56,7 @@ def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -
         warn(
             DataWarning(
                 f"Column {show(values.name)} is read as numbers, as only some have labels "
-                f"({listing(names, 3)}). Name any that mean 'not known' in missing_values=."
+                f"({listing(names, 3)}). Name any that mean 'not known' in {option.missing_values}."
             )
         )
     if values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.isna().any()):
@@ -83,7 +83,8 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
             warn(
                 DataWarning(
                     f"In the column {show(name)}, labels that differ only in how they were typed "
-                    f"are read as one: {merged}. To keep any apart, list them in keep_values=."
+                    f"are read as one: {merged}. To keep any apart, list them in "
+                    f"{option.keep_values}."
                 )
             )
     if flags:

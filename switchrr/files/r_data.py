@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.data.columns import NA_INTEGER
-from switchrr.errors import DataWarning, InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, listing, option, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.r_format import RObject, RReader
 from switchrr.files.stored_tables import Stored, warn_of_encoding
@@ -27,7 +27,8 @@ def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
     name = next(iter(frames)) if name is None and len(frames) == 1 else name
     if name not in frames:
         raise InputError(
-            f"{source.name} has the data frames {listing(frames, 20)}. Choose one with sheet=."
+            f"{source.name} has the data frames {listing(frames, 20)}. Choose one with "
+            f"{option.sheet}."
         )
     if reader.guessed_encoding:
         warn_of_encoding(source)

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from switchrr.data.columns import by_plain_name
-from switchrr.errors import InputError, check_choice, listing
+from switchrr.errors import InputError, check_choice, listing, option
 from switchrr.files import archives, revman, stored_tables
 from switchrr.files.archives import Members, Source
 from switchrr.files.cells import CellReader, MissingRule
@@ -134,7 +134,7 @@ class _Reader:
             rows = read_sheet(source, kind, self.sheet)
             return CellReader(find_table(rows), None, self.decimal, self.missing).table()
         if self.sheet is not None:
-            raise InputError(f"{source.name} is not a workbook, so leave sheet= out.")
+            raise InputError(f"{source.name} is not a workbook, so leave {option.sheet} out.")
         if kind == ".rm5":
             return revman.read_rm5(source)
         if kind == ".parquet":
@@ -156,7 +156,9 @@ class _Reader:
         if not members:
             raise InputError(f"{source.name} is empty, or one archive in another. Unpack it first.")
         if (table := self.package(members) if self.sheet is None else None) is None:
-            raise InputError(f"{source.name} holds {listing(members, 20)}. Choose one with sheet=.")
+            raise InputError(
+                f"{source.name} holds {listing(members, 20)}. Choose one with {option.sheet}."
+            )
         return table
 
 

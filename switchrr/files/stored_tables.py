@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.errors import DataWarning, InputError, listing, require, warn
+from switchrr.errors import DataWarning, InputError, listing, option, require, warn
 from switchrr.files.archives import Source, check_size
 
 PYREADSTAT = {
@@ -64,7 +64,8 @@ def warn_of_encoding(source: Source) -> None:
     """For text that is not in the encoding that its file states."""
     warn(
         DataWarning(
-            f"{source.name} was read as Windows-1252. If its text is garbled, pass encoding=."
+            f"{source.name} was read as Windows-1252. If its text is garbled, pass "
+            f"{option.encoding}."
         )
     )
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from switchrr.errors import DataWarning, InputError, listing, require, warn
+from switchrr.errors import DataWarning, InputError, listing, option, require, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.layout import Row
 
@@ -33,7 +33,7 @@ def read_sheet(source: Source, kind: str, sheet: str | None) -> list[Row]:
             sheet = candidates[0]
     if sheet not in sheets and (filled or sheet is not None):
         raise InputError(
-            f"{source.name} has the sheets {listing(filled, 20)}. Choose one with sheet=."
+            f"{source.name} has the sheets {listing(filled, 20)}. Choose one with {option.sheet}."
         )
     return [] if sheet is None else _without_errors(sheets[sheet], source)
 

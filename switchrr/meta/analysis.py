@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from switchrr.data.columns import as_frame
-from switchrr.errors import InputError, check_alpha, in_any_case, warn
+from switchrr.errors import InputError, check_alpha, in_any_case, option, warn
 from switchrr.meta.results import MetaResult
 from switchrr.meta.studies.cochrane import ExportedOutcome, one_outcome
 from switchrr.meta.studies.reading import SheetLayout, read_studies
@@ -137,7 +137,7 @@ def meta_analysis(
         for_tables = named | {"control": control, "multi_arm": multi_arm, "outcome": outcome}
         for name in (name for name, value in for_tables.items() if value is not None):
             raise InputError(
-                f"{name}= is for a table of studies. Trial reports are pooled as srr.trial "
+                f"{option[name]} is for a table of studies. Trial reports are pooled as srr.trial "
                 "analysed them, so leave it out."
             )
         return MetaResult(studies_of(studies, warnings), options, warnings)
@@ -151,16 +151,18 @@ def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: f
     """Check how the studies are to be pooled."""
     check_alpha(alpha)
     if isinstance(knapp_hartung, str) and knapp_hartung != "truncated":
-        raise InputError(f'knapp_hartung={knapp_hartung!r} must be True, False or "truncated".')
+        raise InputError(
+            f'{option.knapp_hartung(knapp_hartung)} must be True, False or "truncated".'
+        )
     options = Options(in_any_case("method", method, METHODS), knapp_hartung, correction, alpha)
     if knapp_hartung and not options.two_stage:
         raise InputError(
-            f'Knapp–Hartung does not apply to method={method!r}. Use it with "reml"; "exact" '
+            f'Knapp–Hartung does not apply to {option.method(method)}. Use it with "reml"; "exact" '
             "allows for few studies by itself."
         )
     if not 0 <= correction <= 1:
         raise InputError(
-            f"correction={correction!r} must lie between 0 and 1. The usual one is 0.5."
+            f"{option.correction(correction)} must lie between 0 and 1. The usual one is 0.5."
         )
     return options
 

@@ -16,7 +16,7 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import OR, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import DataWarning, InputError, SmallSampleWarning, listing, warn
+from switchrr.errors import DataWarning, InputError, SmallSampleWarning, listing, option, warn
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
 
@@ -46,8 +46,9 @@ class Funnel(NamedTuple):
             warn(
                 DataWarning(
                     f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not "
-                    f"known without control_risk=, so asymmetry is judged on {scale.link_label}. "
-                    "It can then be a false alarm, and only Egger's test can be made."
+                    f"known without {option.control_risk}, so asymmetry is judged on "
+                    f"{scale.link_label}. It can then be a false alarm, and only Egger's test can "
+                    "be made."
                 )
             )
         studies = studies.take(studies.tables.has_both_outcomes() | ~studies.has_table)

@@ -19,7 +19,7 @@ from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.data.formulas.parsing import parse
-from switchrr.errors import DataWarning, InputError, listing, warn
+from switchrr.errors import DataWarning, InputError, listing, option, warn
 from switchrr.formatting import number, percent
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
@@ -72,8 +72,9 @@ class MetaRegression(ThetaResult):
         options = self._options = pool.options
         if not pool.two_stage:
             raise InputError(
-                'A meta-regression needs events, and method="reml", "dl", "pm" or "common". For '
-                "the binomial likelihood, fit srr.glm to one row an arm with modifiers=."
+                f'A meta-regression needs events, and {option.method:reml}, "dl", "pm" or '
+                '"common". For the binomial likelihood, fit srr.glm to one row an arm with '
+                f"{option.modifiers}."
             )
         self.alpha, self.warnings = options.alpha, warnings
         self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.link_label

@@ -14,6 +14,7 @@ from switchrr.errors import (
     InputError,
     SwitchWarning,
     listing,
+    option,
     warn,
     warnings_held,
 )
@@ -153,7 +154,7 @@ class MetaOutcomes(ReviewResult):
     def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
         if subgroups:
             raise InputError(
-                "Each outcome is reported with its own subgroups. Leave subgroups= out."
+                f"Each outcome is reported with its own subgroups. Leave {option.subgroups} out."
             )
         with warnings_held():
             return [review._chapters([], measure)[0] for review in self.reviews.values()]

@@ -19,6 +19,7 @@ from switchrr.errors import (
     SwitchWarning,
     in_any_case,
     listing,
+    option,
     warn,
 )
 from switchrr.meta.asymmetry import Funnel
@@ -177,8 +178,8 @@ class MetaResult(ReviewResult):
         """
         if not self._pool.can_predict:
             raise InputError(
-                'A prediction interval needs random effects (method="reml") and at least two '
-                "studies with events."
+                f"A prediction interval needs random effects ({option.method:reml}) and at least "
+                "two studies with events."
             )
         baseline = self._studies.control_risk if baseline is None else float(baseline)
         check_risk("baseline", np.array(baseline))
@@ -420,12 +421,14 @@ class MetaResult(ReviewResult):
 def _check_method(studies: Studies, options: Options) -> None:
     """Refuse studies that the method cannot pool."""
     if not options.two_stage:
-        problem = f"method={options.method!r} needs counts, but there is only a reported effect"
-        mend = 'Use method="reml", "dl", "pm" or "common", or leave those studies out.'
+        problem = (
+            f"{option.method(options.method)} needs counts, but there is only a reported effect"
+        )
+        mend = f'Use {option.method:reml}, "dl", "pm" or "common", or leave those studies out.'
         refuse_rows(studies.is_reported, studies.labels, problem, mend=mend)
     elif not options.correction:
-        problem = "With correction=0 no ratio can be formed from the zero cell"
-        mend = 'To pool without a correction, use method="exact", "mh" or "ml".'
+        problem = f"With {option.correction(0)} no ratio can be formed from the zero cell"
+        mend = f'To pool without a correction, use {option.method:exact}, "mh" or "ml".'
         refuse_rows(studies.tables.has_zero_cell(), studies.labels, problem, mend=mend)
 
 
@@ -440,7 +443,9 @@ def warnings_about(pool: Pool, control_risk: float) -> Iterator[SwitchWarning]:
             "With one study there is no heterogeneity to estimate: this is that study's result."
         )
     elif options.random and options.two_stage and n_studies < FEW_STUDIES:
-        mend = "" if options.knapp_hartung else ' knapp_hartung="truncated" allows for that.'
+        mend = (
+            "" if options.knapp_hartung else f" {option.knapp_hartung:truncated} allows for that."
+        )
         yield SmallSampleWarning(
             f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
         )
@@ -455,7 +460,7 @@ def _notes_about(pool: Pool) -> Iterator[str]:
     if is_sparse(pool):
         yield (
             "The data are sparse, and pooling by inverse variance can then shrink an effect toward "
-            'none. method="exact" and method="mh" need no correction for zero cells.'
+            f"none. {option.method:exact} and {option.method:mh} need no correction for zero cells."
         )
     if pool.two_stage and pool.fit.tau2 > 0 and not pool.options.knapp_hartung:
         yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import switch
-from switchrr.errors import InputError, ModelWarning, in_any_case, listing, warn
+from switchrr.errors import InputError, ModelWarning, in_any_case, listing, option, warn
 from switchrr.meta.layout.findings import (
     Findings,
     disagreement,
@@ -130,7 +130,9 @@ class ReviewResult(ResultOfPools):
         risks = for_each_row(baseline, names, "baseline")
         if None in risks:
             lacking = listing(names[risks.index(None)][:1]) or "the review"
-            raise InputError(f"baseline= lacks a risk for {lacking}. Give one for every row.")
+            raise InputError(
+                f"{option.baseline} lacks a risk for {lacking}. Give one for every row."
+            )
         return risks
 
     def findings(self, baseline: ArrayLike | None = None, measure: str = "theta") -> pd.DataFrame:

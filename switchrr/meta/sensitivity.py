@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.data.columns import refuse_rows
-from switchrr.errors import DataWarning, InputError, show, warn
+from switchrr.errors import DataWarning, InputError, option, show, warn
 from switchrr.meta.layout.forest import plot_pools
 from switchrr.meta.studies.ordering import ranks_by
 from switchrr.meta.studies.studies import Studies
@@ -50,7 +50,7 @@ def without_each(studies: Studies, whole: Pool) -> Repooled:
 def in_turn(studies: Studies, whole: Pool, by: Hashable) -> Repooled:
     """In the order of a column, or as the studies stand."""
     if by is not None:
-        ranks = ranks_by(studies.frame, by, "by=")
+        ranks = ranks_by(studies.frame, by, f"{option.by}")
         refuse_rows(np.isnan(ranks.places), studies.labels, f"{by} is missing")
         if ranks.is_alphabetical:
             warn(

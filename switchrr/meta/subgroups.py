@@ -18,7 +18,7 @@ from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.tolerances import TINY
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, levels_of
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, warn
 from switchrr.meta.layout.forest import Group, measure_drawn, plot_review
 from switchrr.meta.report import Chapter, Grouping
 from switchrr.meta.review_result import ReviewResult
@@ -124,7 +124,9 @@ class SubgroupResult(ReviewResult):
 
     def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
         if subgroups:
-            raise InputError("These are subgroups already. Pass subgroups= to the review's save().")
+            raise InputError(
+                f"These are subgroups already. Pass {option.subgroups} to the review's save()."
+            )
         whole, groupings = self._whole, [self._grouping(measure)]
         if self._has_total:
             return [whole._chapters([], measure)[0]._replace(groupings=groupings)]

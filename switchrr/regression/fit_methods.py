@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import ModelWarning, listing, warn
+from switchrr.errors import ModelWarning, listing, option, warn
 from switchrr.formatting import with_signs
 from switchrr.regression.inference.contrasts import sampled_risks
 from switchrr.regression.inference.effect_grid import reported_effects
@@ -89,7 +89,8 @@ class LikelihoodResults(SwitchGLMResults):
         if self._check.robust is not None:
             notes.append(
                 "The likelihood fit needs the baseline model to be right and θ to be constant. In "
-                'a randomised trial the robust estimate, from method="robust", needs neither.'
+                f"a randomised trial the robust estimate, from {option.method:robust}, needs "
+                "neither."
             )
         return notes
 
@@ -109,7 +110,7 @@ class MatchedResults(LikelihoodResults):
                 ModelWarning(
                     f"The matched link's maximum is on the boundary: some fitted risks are exactly "
                     f"{int(self._side < 0)}. Trust the profile interval rather than the standard "
-                    'errors, or use baseline_link="logit".'
+                    f"errors, or use {option.baseline_link:logit}."
                 ),
                 self.warnings,
             )
@@ -118,7 +119,7 @@ class MatchedResults(LikelihoodResults):
                 ModelWarning(
                     "The matched link has one regime for all rows, and an effect falls on the "
                     "other side of the null. Its θ is converted at the mean baseline risk; "
-                    'baseline_link="logit" needs no conversion.'
+                    f"{option.baseline_link:logit} needs no conversion."
                 ),
                 self.warnings,
             )
@@ -160,7 +161,7 @@ class RobustResults(SwitchGLMResults):
                 ModelWarning(
                     "The modifiers have no intercept, so the fit does not reproduce each arm's "
                     'events, and the marginal effect depends on the model. Take "0 +" out of '
-                    "modifiers=."
+                    f"{option.modifiers}."
                 ),
                 record,
             )

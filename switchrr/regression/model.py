@@ -18,7 +18,7 @@ from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import with_modifiers_from_formula
-from switchrr.errors import InputError, check_choice, in_any_case, listing
+from switchrr.errors import InputError, check_choice, in_any_case, listing, option
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.inference.covariance import METHODS, Covariance
 from switchrr.regression.inference.model_checks import fit_robustly, score_as_covariate
@@ -258,7 +258,9 @@ class SwitchGLM(LikelihoodModel):
         method = in_any_case("method", method, METHODS)
         refuse_within_mice()
         if method == "ml" and self._problem.sample.follow_up is not None:
-            raise InputError('An outcome with times has no likelihood here. Use method="robust".')
+            raise InputError(
+                f"An outcome with times has no likelihood here. Use {option.method:robust}."
+            )
         covariance = Covariance.asked_for(self._problem.sample, cov_type, cov_kwds, method)
         if method == "robust":
             self._refuse_likelihood_options()
@@ -274,19 +276,19 @@ class SwitchGLM(LikelihoodModel):
         if name is not None:
             raise InputError(
                 "The robust fit corrects its baseline from the controls, so it cannot take that "
-                f"risk as known. Leave baseline= out, and {score_as_covariate(name)}."
+                f"risk as known. Leave {option.baseline} out, and {score_as_covariate(name)}."
             )
         if self.baseline_link == "matched":
             raise InputError(
                 "The matched link is a second likelihood, and the robust fit uses none. "
-                "Leave baseline_link= out."
+                f"Leave {option.baseline_link} out."
             )
 
     def _maximise(self) -> Search:
         likelihood = self._problem.likelihood
         if self.baseline_link == "matched" and not likelihood.has_intercept:
             raise InputError(
-                'baseline_link="matched" needs an intercept. Take "0 +" out of the formula.'
+                f'{option.baseline_link:matched} needs an intercept. Take "0 +" out of the formula.'
             )
         return maximise(likelihood, self.baseline_link)
 

@@ -18,7 +18,7 @@ from statsmodels.base.model import LikelihoodModel
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.data.formulas.modifier_grid import continuous_columns, sweep
-from switchrr.errors import InputError, SwitchWarning, check_alpha, check_choice, warn
+from switchrr.errors import InputError, SwitchWarning, check_alpha, check_choice, option, warn
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.inference import contrasts
@@ -399,7 +399,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         check_margin(margin)
         if not self._fit.likelihood.represents(margin):
             raise InputError(
-                'The matched link has no θ on that side of 0. Refit with baseline_link="logit".'
+                "The matched link has no θ on that side of 0. Refit with "
+                f"{option.baseline_link:logit}."
             )
         self._check_model()
         labels, rows = reported_effects(self._problem, at, self.warnings)

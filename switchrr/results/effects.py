@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.delta import Estimate
 from switchrr.core.theta import regime_of
 from switchrr.data.coding import Arms
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, listing, option, show
 
 EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
 
@@ -65,7 +65,7 @@ def chosen_row(effects: pd.DataFrame, row: int | None) -> int:
     if (row is None and len(effects) > 1) or (row is not None and row not in range(len(effects))):
         choices = listing([f"{i} for {name}" for i, name in enumerate(names)], quote=False)
         raise InputError(
-            f"This result has {len(effects):,} values of θ. Pick one with row=: {choices}."
+            f"This result has {len(effects):,} values of θ. Pick one with {option.row}: {choices}."
         )
     if np.isnan(effects["theta"].iloc[row or 0]):
         raise InputError(f"θ is not estimable where {names[row or 0]}. Pick another row.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 
 
 def check_margin(margin: Any, measure: str = "theta") -> None:
@@ -19,7 +19,7 @@ def check_margin(margin: Any, measure: str = "theta") -> None:
     if not is_number or not scale.low < margin < scale.high:
         allowed = "above 0" if scale.is_ratio else "strictly between -1 and 1"
         raise InputError(
-            f"margin={margin!r} must be one value of {scale.label}, {allowed}. "
+            f"{option.margin(margin)} must be one value of {scale.label}, {allowed}. "
             + scale.margin_advice
         )
 

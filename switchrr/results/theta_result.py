@@ -15,7 +15,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Subject, level_key
 from switchrr.data.columns import as_frame, column, risks_in
-from switchrr.errors import DataWarning, InputError, SwitchWarning, check_choice, listing
+from switchrr.errors import DataWarning, InputError, SwitchWarning, check_choice, listing, option
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.effects import chosen_row, labels_of, row_labels
@@ -245,15 +245,15 @@ class ThetaResult(Shown):
             return pairs._replace(at=options.get("at"))
         if options.get("at") is None:
             raise InputError(
-                f"baseline={baseline!r} names a column, so give the table of patients that has "
-                "it, as at=patients. Or give the risks as numbers, such as 0.05."
+                f"{option.baseline(baseline)} names a column, so give the table of patients that "
+                "has it, as at=patients. Or give the risks as numbers, such as 0.05."
             )
         if paired:
             raise InputError("Each patient of at= gets their own θ already. Leave paired= out.")
         patients = as_frame(options["at"], "at")
         if not len(patients):
             raise InputError("The table in at= has no patients.")
-        risks = risks_in(column(patients, baseline, "baseline="), patients.index)
+        risks = risks_in(column(patients, baseline, f"{option.baseline}"), patients.index)
         matched = self._rows_for(patients)
         options = {name: value for name, value in options.items() if name != "at"}
         effects = self.effects(**options, **({} if matched.at is None else {"at": matched.at}))
@@ -308,7 +308,7 @@ class ThetaResult(Shown):
         """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
         raise InputError(
             "These results cannot be pooled over imputations. Give trial reports, tables, pooled "
-            'strata, doubly robust fits, or fits with method="robust".'
+            f"strata, doubly robust fits, or fits with {option.method:robust}."
         )
 
     def _patients(self) -> pd.DataFrame | None:

@@ -18,7 +18,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE
 from switchrr.core.sandwich import influence_of
 from switchrr.core.small_samples import warn_if_few_clusters
-from switchrr.errors import InputError, SmallSampleWarning, in_any_case, show, warn
+from switchrr.errors import InputError, SmallSampleWarning, in_any_case, option, show, warn
 from switchrr.results.effects import arm_labels, labels_of, with_labels
 from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
 from switchrr.tables.crude import kish_tables
@@ -61,7 +61,7 @@ class PooledResult(ResultOfPools):
     ) -> None:
         method = in_any_case("method", method, _METHODS)
         if ci is not None and method == "ml":
-            raise InputError("Maximum likelihood has its profile interval. Leave ci= out.")
+            raise InputError(f"Maximum likelihood has its profile interval. Leave {option.ci} out.")
         ci = ci if ci is None else in_any_case("ci", ci, ["delta", "score"])
         self._about = strata.facts() | {"Pooled by": _METHODS[method]}
         self.alpha, self.warnings, self._sparse = alpha, warnings, False
@@ -188,7 +188,7 @@ class PooledResult(ResultOfPools):
             warn(
                 SmallSampleWarning(
                     "Most strata have fewer than 20 patients, and maximum likelihood is then "
-                    'biased. Use method="mh".'
+                    f"biased. Use {option.method:mh}."
                 ),
                 self.warnings,
             )

@@ -15,7 +15,7 @@ from switchrr.core.measures import CONTRASTS
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.data.coding import Subject
-from switchrr.errors import InputError, ModelWarning, warn
+from switchrr.errors import InputError, ModelWarning, option, warn
 from switchrr.results.effects import arm_labels, effects_table, labels_of, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
@@ -108,8 +108,8 @@ class MarginalEffect(TwoRisksResult):
     def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
         if np.isnan(self._comparison.risks.var1).any():
             raise InputError(
-                'An effect in a target, or one with ci="bootstrap", has no covariance to pool. '
-                "Pool the effects in the study's own population, or the fits themselves."
+                f"An effect in a target, or one with {option.ci:bootstrap}, has no covariance to "
+                "pool. Pool the effects in the study's own population, or the fits themselves."
             )
         return super()._sampled_risks(at)
 

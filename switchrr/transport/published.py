@@ -12,7 +12,7 @@ from switchrr.core.delta import Estimate, critical_value
 from switchrr.core.measures import RR, SR, THETA, Measure, impossible, measure_named
 from switchrr.core.numerics.arrays import Array, as_floats, check_range
 from switchrr.core.theta import theta_from_link, theta_of
-from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, warn
+from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, option, warn
 from switchrr.formatting import number, percent, ratio_text
 from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.theta_result import ThetaResult
@@ -66,7 +66,7 @@ def published(
         )
     if control_risk is not None and not 0 < control_risk < 1:
         raise InputError(
-            f"control_risk={control_risk!r} must be above 0 and below 1. Write 5% as 0.05."
+            f"{option.control_risk(control_risk)} must be above 0 and below 1. Write 5% as 0.05."
         )
     return PublishedEffect(given, scale, control_risk, alpha)
 
@@ -144,7 +144,7 @@ class PublishedEffect(ThetaResult):
         if self._control_risk is None:
             raise InputError(
                 "To convert this effect, or to show it under the other measures, pass the risk in "
-                "the study's control arm as control_risk=."
+                f"the study's control arm as {option.control_risk}."
             )
         return np.array([self._control_risk])
 

@@ -11,7 +11,7 @@ import numpy as np
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
-from switchrr.errors import SmallSampleWarning, in_any_case, warn
+from switchrr.errors import SmallSampleWarning, in_any_case, option, warn
 from switchrr.transport import marginal_intervals as intervals
 from switchrr.transport.collapsibility import Strata
 from switchrr.transport.levels import Levels
@@ -80,7 +80,7 @@ class Standardiser(ABC):
                 warn(
                     SmallSampleWarning(
                         "Several strata may have no effect. Carried to other baselines, the "
-                        'bootstrap interval then misses too often. Use ci="delta".'
+                        f"bootstrap interval then misses too often. Use {option.ci:delta}."
                     ),
                 )
         return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)

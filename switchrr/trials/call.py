@@ -18,7 +18,7 @@ from switchrr.data.formulas.parsing import is_timed, outcome_name
 from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.request import Request
 from switchrr.data.table import Table
-from switchrr.errors import InputError, about, check_choice, instead_of
+from switchrr.errors import InputError, about, check_choice, instead_of, option
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.protocol import Protocol
 from switchrr.trials.outcomes import Outcomes
@@ -133,7 +133,8 @@ def trial(
     check_choice("missing", missing, ["drop", "raise", "indicator"])
     if dropout is not None and if_missing is not None:
         raise InputError(
-            "dropout= estimates the missing outcomes, and if_missing= sets them. Give one of them."
+            f"{option.dropout} estimates the missing outcomes, and {option.if_missing} sets them. "
+            "Give one of them."
         )
     # Subgroups read other columns later, and must find them as they are now.
     given = as_frame(data)
@@ -193,7 +194,9 @@ def _as_right_side(argument: str, given: Any, columns: pd.Index) -> str:
     """An argument that takes the right side of a formula, a column's name, or a list of those."""
     terms = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
     if not terms or not all(isinstance(each, str | int) and str(each).strip() for each in terms):
-        raise InputError(f'{argument}= takes names of columns, such as "site" or "site + stage".')
+        raise InputError(
+            f'{option[argument]} takes names of columns, such as "site" or "site + stage".'
+        )
     column = "C({})" if argument == "allocation" else "{}"  # strata are labels, even if dates
     return " + ".join(
         column.format(in_a_formula(each)) if each in columns else str(each) for each in terms

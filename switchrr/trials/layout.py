@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.measures import MEASURES, THETA, impossible
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import listing
+from switchrr.errors import listing, option
 from switchrr.formatting import p_text
 from switchrr.results import paper_tables as paper
 from switchrr.results.forest_rows import Row, under_headings
@@ -231,8 +231,8 @@ class ReportLayout:
         notes = []
         if self.outcomes.lack_covariates:
             notes.append(
-                'missing="indicator" keeps the patients who lack a baseline covariate, and with '
-                "them the randomised comparison."
+                f"{option.missing:indicator} keeps the patients who lack a baseline covariate, and "
+                "with them the randomised comparison."
             )
         if self.outcomes.counts["missing_outcome"].any():
             notes.append("missing() shows how far the missing outcomes could change the result.")

@@ -13,7 +13,7 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import divide
-from switchrr.errors import InputError, about
+from switchrr.errors import InputError, about, option
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import value_text
@@ -150,7 +150,8 @@ class MissingOutcomes(TrialResult):
             notes.append("Patients who were censored before the horizon count as missing here.")
         if self._outcomes.lack_covariates:
             notes.append(
-                'Patients who lack a covariate are still left out. missing="indicator" keeps them.'
+                f"Patients who lack a covariate are still left out. {option.missing:indicator} "
+                "keeps them."
             )
         return notes + self._sparse_notes()
 

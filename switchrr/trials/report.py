@@ -13,7 +13,7 @@ import pandas as pd
 from switchrr.core.multiplicity import corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.formula import caller_names
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 from switchrr.results.documents.blocks import Block, Heading, one_line
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row
@@ -261,7 +261,9 @@ class TrialReport(TrialResult):
             parts.append(subgroups if is_made else self.subgroups(subgroups))
         if by_risk is not None and by_risk is not False:
             if by_risk is not True and not isinstance(by_risk, RiskGroups):
-                raise InputError("by_risk= takes True, or what report.by_risk(...) returned.")
+                raise InputError(
+                    f"{option.by_risk} takes True, or what report.by_risk(...) returned."
+                )
             parts.append(self.by_risk() if by_risk is True else by_risk)
         if any(part._outcomes is not self._outcomes for part in parts):
             raise InputError("These groups are of another report. Make them from this one.")

@@ -228,3 +228,11 @@ def test_stratify_gives_the_cmh_test_and_score_intervals(run):
     for flag in ("--pooled", "--marginalize"):
         out = run("stratify", *BY_SEX, flag, "--ci", "score", "--format", "json")[1]
         assert json.loads(out)[0]["method"] == "score"
+
+
+def test_a_message_names_flags_and_leaves_the_users_text_alone(run, trial):
+    arms = trial.indomethacin.map({0: "alpha=1", 1: "margin=2"})
+    trial.assign(indomethacin=arms).to_csv("odd.csv", index=False)
+    status, _, error = run("trial", "odd.csv", *TRIAL[1:])
+    assert status == 1
+    assert "--control 'alpha=1' or --control 'margin=2'" in error

@@ -10,7 +10,7 @@ from patsy.parse_formula import parse_formula
 
 from switchrr.data.columns import is_categorical
 from switchrr.data.formulas.formula import Formula, Variable
-from switchrr.errors import DataWarning, InputError, SwitchWarning, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, option, show
 
 
 def composite_advice(events: pd.Series, nonevents: pd.Series) -> str:
@@ -71,7 +71,7 @@ def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashabl
         if treatment in formula.columns:
             raise InputError(
                 f"The treatment {show(treatment)} must not be in {argument} in this way: "
-                "treatment= adds it, and control= names its reference. "
+                f"{option.treatment} adds it, and {option.control} names its reference. "
                 f'Write "{_without(formula, treatment)}".'
             )
         for name in outcomes.intersection(formula.columns):

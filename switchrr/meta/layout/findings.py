@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, listing, option
 from switchrr.formatting import interval_name, p_text, whole_percent
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import change_per_1000, risks_per_1000
@@ -221,13 +221,15 @@ def for_each_row(given: Any, names: Sequence[Sequence[Any]], argument: str) -> l
         known = {key for each in keys for key in each}
         if unknown := [name for name, _ in given.items() if level_key(name) not in known]:
             rows = listing(dict.fromkeys(each[0] for each in names if each), 20) or "unnamed"
-            raise InputError(f"{argument}= names {listing(unknown)}, but the rows are {rows}.")
+            raise InputError(
+                f"{option[argument]} names {listing(unknown)}, but the rows are {rows}."
+            )
         return [next((by_key[key] for key in each if key in by_key), None) for each in keys]
     values = [given] * len(names) if np.ndim(given) == 0 else list(given)
     if len(values) != len(names):
         raise InputError(
-            f"{argument}= has {len(values):,} values for {len(names):,} rows. Give one for all, "
-            "one for each, or a dict by the rows' names."
+            f"{option[argument]} has {len(values):,} values for {len(names):,} rows. Give one for "
+            "all, one for each, or a dict by the rows' names."
         )
     return values
 
@@ -264,5 +266,7 @@ def _rated(certainty: Any) -> str:
     )
     if key not in _CERTAINTY:
         levels = listing(filter(None, _CERTAINTY))
-        raise InputError(f"certainty={show(certainty)} is no level of GRADE. Choose from {levels}.")
+        raise InputError(
+            f"{option.certainty(certainty)} is no level of GRADE. Choose from {levels}."
+        )
     return _CERTAINTY[key]

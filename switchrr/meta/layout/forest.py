@@ -14,7 +14,7 @@ from switchrr.core.measures import MEASURES, SCALES, THETA, TRIAL_MEASURES, scal
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import has_column, raw_column
-from switchrr.errors import InputError, in_any_case, listing, show
+from switchrr.errors import InputError, in_any_case, listing, option, show
 from switchrr.formatting import count, number, percent, whole_percent
 from switchrr.meta.layout.findings import p_and_i2
 from switchrr.meta.prediction import Prediction, new_study_on
@@ -129,7 +129,9 @@ def measure_drawn(measure: str | None, axis: str | None, parts: Sequence[Studies
     given = {"measure": measure, "axis": axis}
     chosen = {in_any_case(k, v, TRIAL_MEASURES) for k, v in given.items() if v is not None}
     if len(chosen) > 1:
-        raise InputError(f"measure={measure!r} and axis={axis!r} mean the same thing. Give one.")
+        raise InputError(
+            f"{option.measure(measure)} and axis={axis!r} mean the same thing. Give one."
+        )
     return next(iter(chosen), "rr" if lacks_theta else "theta")
 
 
@@ -267,7 +269,9 @@ class StudyColumns:
         """From the plot's options."""
         domains = _by_heading(risk_of_bias)
         if len(domains) > len(string.ascii_uppercase):
-            raise InputError(f"risk_of_bias= names {len(domains)} columns, and the limit is 26.")
+            raise InputError(
+                f"{option.risk_of_bias} names {len(domains)} columns, and the limit is 26."
+            )
         return cls(sort, _by_heading(columns), domains)
 
     def order(self, studies: Studies, effects: Array, weights: Array) -> Array:
@@ -278,12 +282,14 @@ class StudyColumns:
         if keys is None:
             is_label = level_key(self.sort) == "study" and not has_column(studies.frame, self.sort)
             frame = pd.DataFrame({self.sort: studies.labels}) if is_label else studies.frame
-            keys = ranks_by(frame, self.sort, "sort=").places
+            keys = ranks_by(frame, self.sort, f"{option.sort}").places
         return np.argsort(keys, kind="stable")
 
     def cells(self, studies: Studies) -> list[list[str]]:
         """Each study's extra cells."""
-        columns = [raw_column(studies.frame, name, "columns=") for name in self.texts.values()]
+        columns = [
+            raw_column(studies.frame, name, f"{option.columns}") for name in self.texts.values()
+        ]
         return [[_written(each.iloc[row]) for each in columns] for row in range(len(studies))]
 
     @property
@@ -318,7 +324,7 @@ def _written(value: Any) -> str:
 
 
 def _judged(studies: Studies, name: Hashable) -> list[str]:
-    values = raw_column(studies.frame, name, "risk_of_bias=")
+    values = raw_column(studies.frame, name, f"{option.risk_of_bias}")
     words = [level_key(_written(each).replace("_", " ")) for each in values]
     words = [word.removesuffix(" of bias").removesuffix(" risk") for word in words]
     if unknown := [v for v, w in zip(values, words, strict=True) if w and w not in _JUDGEMENT_OF]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.data.coding import level_key
 from switchrr.data.columns import by_plain_name, column, numbers_in
-from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show, spelling
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
 _FIVE_ROWS = {"name", "events1", "events2", "total1", "total2"}
@@ -42,7 +42,8 @@ class ExportedOutcome(NamedTuple):
             yield (
                 DataWarning(
                     f"The review gave subtotals only for this outcome ({self.subtotals_only}), so "
-                    "its authors did not think that the subgroups could be pooled. Use subgroups()."
+                    "its authors did not think that the subgroups could be pooled. Use "
+                    f"{spelling().call('subgroups()')}."
                 )
             )
         if self.is_unpooled:
@@ -98,7 +99,9 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
     if found is None:
         if wanted is None:
             return None
-        raise InputError("outcome= picks from a Cochrane export. Filter this table yourself.")
+        raise InputError(
+            f"{option.outcome} picks from a Cochrane export. Filter this table yourself."
+        )
     binary, others = found
     if isinstance(wanted, float) and any(each.number == f"{wanted}0" for each in binary + others):
         raise InputError(f'As a number, {wanted} is also {wanted}0. Write it as text: "{wanted}".')
@@ -106,7 +109,7 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
     chosen = [each for each in chosen if each.name == wanted] or chosen
     if len(chosen) == 1:
         return chosen[0]
-    problem = f"outcome={show(wanted)} does not pick one of the binary outcomes"
+    problem = f"{option.outcome(wanted)} does not pick one of the binary outcomes"
     if wanted is None:
         problem = "The file holds several binary outcomes"
     elif not chosen and (other := next((o for o in others if o.is_called(wanted)), None)):
@@ -116,7 +119,8 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
         )
     raise InputError(
         f"{problem}: {listing([each.title for each in binary], 50)}. Choose by number or name, as "
-        f"in outcome={binary[0].number!r}, or take them all with srr.meta_outcomes."
+        f"in {option.outcome(binary[0].number)}, or take them all with "
+        f"{spelling().call('srr.meta_outcomes')}."
     )
 
 

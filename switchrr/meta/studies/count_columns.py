@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import code_arms, is_total, level_key
 from switchrr.data.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, warn
 from switchrr.meta.studies.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")
@@ -59,18 +59,22 @@ def read_cells(
     if not layouts:
         raise InputError(
             f"Cannot tell which of {listing(frame.columns, 12)} hold the counts; their order is "
-            "never used to guess. Name them with events1=, n1=, events0= and n0= (1 is treated, 0 "
-            "is control), or give nonevents1= and nonevents0= in place of totals. Cells such as "
-            "12/100 need only events1= and events0=. With one row an "
-            "arm, pass study=, treatment=, events= and trials=. For reported effects, pass "
-            "estimate=."
+            f"never used to guess. Name them with {option.events1}, {option.n1}, {option.events0} "
+            f"and {option.n0} (1 is treated, 0 is control), or give {option.nonevents1} and "
+            f"{option.nonevents0} in place of totals. Cells such as 12/100 need only "
+            f"{option.events1} and {option.events0}. With one row an arm, pass {option.study}, "
+            f"{option.treatment}, {option.events} and {option.trials}. For reported effects, pass "
+            f"{option.estimate}."
         )
     cells, *others = (_cells(frame, layout, labels) for layout in layouts)
     for other, layout in zip(others, layouts[1:], strict=True):
         problem = (
             f"The columns {listing(layout.values())} disagree with {listing(layouts[0].values())}"
         )
-        mend = "Name the ones to use with events1=, n1=, events0= and n0=."
+        mend = (
+            f"Name the ones to use with {option.events1}, {option.n1}, {option.events0} and "
+            f"{option.n0}."
+        )
         refuse_rows((np.abs(cells - other) > 0).any(axis=0), labels, problem, mend=mend)
     return cells, layouts[0]
 
@@ -80,10 +84,12 @@ def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, 
     columns = by_plain_name(frame)
     arms = [{f"n{arm}", f"nonevents{arm}"} & named.keys() for arm in (1, 0)]
     if any(len(sizes) > 1 for sizes in arms):
-        raise InputError("Name each arm's total (n1=, n0=) or its non-events, not both.")
+        raise InputError(
+            f"Name each arm's total ({option.n1}, {option.n0}) or its non-events, not both."
+        )
     for arm in "10":
         name = named.get(f"events{arm}")
-        if name is not None and holds_fractions(raw_column(frame, name, f"events{arm}=")):
+        if name is not None and holds_fractions(raw_column(frame, name, f"events{option[arm]}")):
             named = {f"n{arm}": name} | named
     if len(named) == 4:
         return [named]
@@ -99,7 +105,7 @@ def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, 
 
 
 def _cells(frame: pd.DataFrame, layout: Mapping[str, Hashable], labels: Array) -> Array:
-    columns = {role: column(frame, name, f"{role}=") for role, name in layout.items()}
+    columns = {role: column(frame, name, f"{option[role]}") for role, name in layout.items()}
     counts: dict[str, Array] = {}
     for roles in (_TOTALS[:2], _TOTALS[2:]):
         if all(role in columns and holds_fractions(columns[role]) for role in roles):
@@ -166,16 +172,19 @@ def one_row_a_comparison(
     size = "trials" if "trials" in named else "nonevents"
     if label is None or named.keys() != {"treatment", "events", size}:
         raise InputError(
-            "With one row an arm, name four columns: study=, treatment=, events=, and either "
-            "trials= or nonevents=."
+            f"With one row an arm, name four columns: {option.study}, {option.treatment}, "
+            f"{option.events}, and either {option.trials} or {option.nonevents}."
         )
-    study, arms = column(frame, label, "study="), column(frame, named["treatment"], "treatment=")
+    study, arms = (
+        column(frame, label, f"{option.study}"),
+        column(frame, named["treatment"], f"{option.treatment}"),
+    )
     refuse_rows((study.isna() | arms.isna()).to_numpy(), frame.index, "The study or arm is missing")
     arm, levels = code_arms(arms, control)
     if len(levels.active) > 1 and not multi_arm:
         raise InputError(
             f"{show(levels.column)} has the active arms {listing(levels.active)}. Keep one. If all "
-            'count as the treatment, pass multi_arm="combine" or multi_arm="split".'
+            f"count as the treatment, pass {option.multi_arm:combine} or {option.multi_arm:split}."
         )
     number = pd.factorize(study.to_numpy())[0]
     refuse_rows(
@@ -201,7 +210,7 @@ def one_row_a_comparison(
     is_kept = ~clashes.any() | (wide.columns == named["treatment"])
     wide = wide.where(wide.notna(), controls).loc[:, is_kept]
     for argument, role in roles.items():
-        counts = counts_in(column(frame, named[argument], f"{argument}="), study.to_numpy())
+        counts = counts_in(column(frame, named[argument], f"{option[argument]}"), study.to_numpy())
         counts = np.append(counts, np.nan)
         wide = wide.assign(**{f"{role}1": counts[treated], f"{role}0": counts[untreated]})
     layout = _TOTALS if size == "trials" else _NONEVENTS

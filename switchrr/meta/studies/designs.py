@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import by_plain_name, raw_column, refuse_rows
-from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, show, warn
+from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show, warn
 from switchrr.formatting import count
 from switchrr.meta.studies.reported import numbers_given
 from switchrr.meta.studies.studies import Studies
@@ -35,13 +35,16 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
                 warn(
                     DataWarning(
                         f"The column {show(found)} is not used, so clusters are not allowed for. "
-                        f"To use it, pass {name}={show(found)}."
+                        f"To use it, pass {option[name](found)}."
                     ),
                     record,
                 )
         return studies
     if ("icc" in named) != ("cluster_size" in named):
-        raise InputError("Give icc= and cluster_size= together, or else give design_effect=.")
+        raise InputError(
+            f"Give {option.icc} and {option.cluster_size} together, or else give "
+            f"{option.design_effect}."
+        )
     given, icc, size = (numbers_given(frame, named.get(name), name, labels) for name in ARGUMENTS)
     by_icc = np.isnan(given)
     for bad, problem, mend in [
@@ -92,7 +95,8 @@ def allow_for_arms(
         is_handled[rows] = True
     if (unexplained := is_repeated & ~is_handled).any():
         mend = (
-            ' Some share an arm: pass multi_arm="combine", or multi_arm="split" to keep the rows.'
+            f" Some share an arm: pass {option.multi_arm:combine}, or {option.multi_arm:split} to "
+            "keep the rows."
         )
         warn(
             DataWarning(
@@ -135,7 +139,9 @@ def _numbered(studies: Studies, names: Array, within: Hashable) -> Array:
     numbers = pd.factorize(names, use_na_sentinel=False)[0]
     if within is None:
         return numbers
-    return numbers + len(studies) * pd.factorize(raw_column(studies.frame, within, "by="))[0]
+    return (
+        numbers + len(studies) * pd.factorize(raw_column(studies.frame, within, f"{option.by}"))[0]
+    )
 
 
 def _stem(label: Any) -> str:
@@ -158,7 +164,7 @@ def _shared_under_other_labels(studies: Studies, within: Hashable) -> Iterator[S
                     f"The rows {listing(labels)} have the same "
                     f"{'control' if arm.start else 'treated'} counts, {events}/{patients}. If "
                     "those are the same patients they count more than once: give the rows one "
-                    'label, and pass multi_arm="combine" or multi_arm="split".'
+                    f"label, and pass {option.multi_arm:combine} or {option.multi_arm:split}."
                 )
             )
 

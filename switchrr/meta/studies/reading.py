@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import raw_column
 from switchrr.data.table_counts import check_tables
-from switchrr.errors import DataWarning, InputError, check_choice, listing, warn
+from switchrr.errors import DataWarning, InputError, check_choice, listing, option, warn
 from switchrr.formatting import percent
 from switchrr.meta.studies import count_columns, designs, reported
 from switchrr.meta.studies.studies import Studies
@@ -72,8 +72,10 @@ def _read_rows(
             frame, label, named, layout.control, bool(layout.multi_arm)
         )
     if layout.multi_arm and label is None:
-        raise InputError("multi_arm= finds a trial's rows by their label. Name it with study=.")
-    labels = frame.index if label is None else raw_column(frame, label, "study=")
+        raise InputError(
+            f"{option.multi_arm} finds a trial's rows by their label. Name it with {option.study}."
+        )
+    labels = frame.index if label is None else raw_column(frame, label, f"{option.study}")
     labels = np.array(labels.tolist(), dtype=object)
     effect_columns = reported.reported_columns(frame, layout.given(reported.ARGUMENTS))
     cells, used = count_columns.read_cells(frame, named, labels, may_lack=bool(effect_columns))
@@ -119,7 +121,8 @@ def _report_absent(
     ]:
         if which.any() and missing == "raise":
             raise InputError(
-                f'Cannot pool {listing(labels[which])}, for {reason}. Pass missing="drop" to go on.'
+                f"Cannot pool {listing(labels[which])}, for {reason}. Pass {option.missing:drop} "
+                "to go on."
             )
         if which.any():
             warn(DataWarning(f"Left out for {reason}: {listing(labels[which])}."), record)

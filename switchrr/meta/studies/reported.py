@@ -23,7 +23,7 @@ from switchrr.data.columns import (
     raw_column,
     refuse_rows,
 )
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, warn
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")
 _MEASURE_NAMES = {
@@ -58,7 +58,7 @@ def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array)
     """A number for each row, from a column's name or from one number for all."""
     if given is None or isinstance(given, numbers.Real):
         return np.full(len(frame), np.nan if given is None else float(given))
-    return numbers_in(column(frame, given, f"{argument}="), labels)
+    return numbers_in(column(frame, given, f"{option[argument]}"), labels)
 
 
 def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,11 +69,11 @@ def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str,
         found["estimate"] = columns.get(level_key(named["measure"]))
     if found["measure"] is None and level_key(found["estimate"]) in _MEASURE_NAMES:
         found["measure"] = found["estimate"]
-    lacking = [f"{name}=" for name in ARGUMENTS[:4] if found[name] is None]
+    lacking = [f"{option[name]}" for name in ARGUMENTS[:4] if found[name] is None]
     if lacking and named:
         raise InputError(
             f"Reported effects also need {listing(lacking, quote=False)}. Name the columns of the "
-            'estimate and its two limits, and give the measure, as in measure="or".'
+            f"estimate and its two limits, and give the measure, as in {option.measure:or}."
         )
     return {} if lacking else found
 
@@ -126,7 +126,7 @@ def _measures(frame: pd.DataFrame, given: Any) -> Array:
         return np.full(len(frame), _MEASURE_NAMES[level_key(given)])
     if not has_column(frame, given):
         raise InputError(
-            f"measure={show(given)} is neither a column nor one of {listing(MEASURES)}. A hazard "
+            f"{option.measure(given)} is neither a column nor one of {listing(MEASURES)}. A hazard "
             "ratio is no ratio of risks, and cannot be used."
         )
     return _column_of_measures(frame, given)
@@ -140,13 +140,13 @@ def _refuse_other_measures(frame: pd.DataFrame, given: Any, rows: Array, labels:
         refuse_rows(
             differs & frame[own].notna().to_numpy(),
             labels,
-            f"measure={show(given)} contradicts the column {show(own)}",
-            mend="Leave measure= out to go by the column, or correct it.",
+            f"{option.measure(given)} contradicts the column {show(own)}",
+            mend=f"Leave {option.measure} out to go by the column, or correct it.",
         )
 
 
 def _column_of_measures(frame: pd.DataFrame, name: Any) -> Array:
-    names = raw_column(frame, name, "measure=")
+    names = raw_column(frame, name, f"{option.measure}")
     return np.array([_MEASURE_NAMES.get(level_key(each), "") for each in names])
 
 
@@ -182,7 +182,7 @@ def _check(
         (
             np.isnan(risks) & ~np.isin(measures, [THETA.name, RR.name, SR.name]),
             "An OR or RD has no θ without the risk in the control arm, which is missing",
-            "Give control_risk= a column of those risks, or one assumed risk such as 0.1.",
+            f"Give {option.control_risk} a column of those risks, or one assumed risk such as 0.1.",
         ),
     ]:
         refuse_rows(bad & rows, labels, problem, mend=mend)

@@ -14,7 +14,7 @@ from switchrr.core.delta import Estimate, critical_value
 from switchrr.core.delta_limits import table_delta
 from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 from switchrr.tables.pooling.study_effects import StudyEffects
 
 
@@ -102,8 +102,8 @@ class Studies:
         """The same, for what cannot be done without it."""
         if np.isnan(self.control_risk):
             raise InputError(
-                "No study gives the risk in its control arm. Pass control_risk= to meta_analysis, "
-                "or give a baseline risk where one is taken."
+                f"No study gives the risk in its control arm. Pass {option.control_risk} to "
+                "meta_analysis, or give a baseline risk where one is taken."
             )
         return self.control_risk
 

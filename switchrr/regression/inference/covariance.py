@@ -13,7 +13,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.units import Units
 from switchrr.data.columns import clean, column
 from switchrr.data.sample import Sample, cluster_codes
-from switchrr.errors import InputError, check_choice, listing
+from switchrr.errors import InputError, check_choice, listing, option
 from switchrr.regression.inference.problem import Problem
 
 METHODS = ("ml", "robust")
@@ -46,32 +46,33 @@ class Covariance:
         if cov_type == "nonrobust" and method == "robust":
             raise InputError(
                 "The robust fit has no likelihood, so its errors are always a sandwich. "
-                "Leave cov_type= out."
+                f"Leave {option.cov_type} out."
             )
         if cov_type == "nonrobust" and sample.weights is not None:
             raise InputError(
-                'Sampling weights need cov_type="HC0" or "cluster". If the weights count '
-                "patients, pass them as freq_weights=."
+                f'Sampling weights need {option.cov_type:HC0} or "cluster". If the weights count '
+                f"patients, pass them as {option.freq_weights}."
             )
         options = dict(cov_kwds or {})
         unknown = set(options) - ({"groups", "use_correction"} if cov_type == "cluster" else set())
         if unknown:
             raise InputError(
-                f"cov_type={cov_type!r} does not take {listing(sorted(unknown))} in cov_kwds. "
-                'Only cov_type="cluster" takes any: "groups" and "use_correction".'
+                f"{option.cov_type(cov_type)} does not take {listing(sorted(unknown))} in "
+                f'cov_kwds. Only {option.cov_type:cluster} takes any: "groups" and '
+                '"use_correction".'
             )
         if sample.cluster is not None and (cov_type != "cluster" or "groups" in options):
             raise InputError(
-                "The model has its clusters from cluster=, and they set the covariance. Leave "
-                "cov_type and groups out."
+                f"The model has its clusters from {option.cluster}, and they set the covariance. "
+                "Leave cov_type and groups out."
             )
         if cov_type != "cluster":
             return cls(cov_type)
         if (cluster := sample.cluster) is None:
             if "groups" not in options:
                 raise InputError(
-                    'cov_type="cluster" needs clusters. Give the model cluster="name of a column", '
-                    'or give the fit cov_kwds={"groups": ...}.'
+                    f'{option.cov_type:cluster} needs clusters. Give the model cluster="name of a '
+                    f'column", or give the fit cov_kwds={{"groups": ...}}.'
                 )
             cluster = cluster_codes(_in_analysed_rows(sample, options["groups"]))
             sample.refuse_lone_clusters(cluster)

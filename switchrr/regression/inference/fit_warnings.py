@@ -9,7 +9,7 @@ import numpy as np
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.core.small_samples import few_clusters
 from switchrr.data.formulas.design import Design
-from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning, listing
+from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning, listing, option
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.robust.fit import RobustFit
 from switchrr.regression.solvers.fit import Fit
@@ -60,7 +60,7 @@ def _likelihood_warnings(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
             SmallSampleWarning(
                 f"The baseline has {fit.likelihood.n_base:,} coefficients for {rarer:,.0f} "
                 "patients with the rarer outcome. With so many, θ is biased and its interval too "
-                'narrow. Merge levels, or refit with method="robust".'
+                f"narrow. Merge levels, or refit with {option.method:robust}."
             )
         )
     if (
@@ -127,7 +127,7 @@ def _shared_near_kink(fit: Fit) -> Iterator[SwitchWarning]:
             SmallSampleWarning(
                 "The outcome is rare, and θ is near 0 for some values of the modifiers. With "
                 "continuous or additive modifiers, 95% intervals then cover only about 90%. Refit "
-                'with method="robust", whose intervals hold there.'
+                f"with {option.method:robust}, whose intervals hold there."
             )
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError, ModelWarning, SwitchWarning, listing, show
+from switchrr.errors import InputError, ModelWarning, SwitchWarning, listing, option, show
 from switchrr.formatting import interval_name, number, p_clause
 from switchrr.regression.inference import contrasts
 from switchrr.regression.inference.covariance import Covariance
@@ -104,7 +104,7 @@ class ModelCheck:
                     f"The modifiers use {listing(absent)}, which {'are' if absent[1:] else 'is'} "
                     "not in the formula. A difference in baseline risk is then taken for a "
                     "difference in θ. Add the modifiers to the formula, or refit with "
-                    'method="robust", which does so.'
+                    f"{option.method:robust}, which does so."
                 )
             )
 
@@ -121,8 +121,8 @@ class ModelCheck:
                     f"The controls contradict the baseline risks in {show(name)}: they have "
                     f"{number(controls @ likelihood.events, 3)} events where it predicts "
                     f"{number(people @ self.fit.fitted, 3)}, and a test of its level and slope "
-                    f"gives {p_clause(p_value)}. θ takes up that error. Leave baseline= out, "
-                    f'{score_as_covariate(name)}, and refit with method="robust".'
+                    f"gives {p_clause(p_value)}. θ takes up that error. Leave {option.baseline} "
+                    f"out, {score_as_covariate(name)}, and refit with {option.method:robust}."
                 )
             )
 
@@ -149,8 +149,8 @@ class ModelCheck:
                 ModelWarning(
                     f"The likelihood fit is in doubt. {' '.join(reasons)} It is biased if the "
                     f"baseline model is wrong or θ is not constant. {self._quote_robust(alpha)} In "
-                    'a randomised trial report that instead, from method="robust". Otherwise '
-                    "improve the baseline model, or use srr.doubly_robust."
+                    f"a randomised trial report that instead, from {option.method:robust}. "
+                    "Otherwise improve the baseline model, or use srr.doubly_robust."
                 )
             )
 

@@ -16,7 +16,16 @@ from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.core.theta import switch
 from switchrr.data.columns import as_frame, column, has_column
 from switchrr.data.formulas.design import Design, Factors
-from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, listing, show, warn
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    ModelWarning,
+    check_alpha,
+    listing,
+    option,
+    show,
+    warn,
+)
 from switchrr.regression.inference.contrasts import estimates, sides_of, thetas
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.solvers.fit import Fit
@@ -43,7 +52,7 @@ class Patients:
         if not has_column(self.frame, sample.arms.column):
             raise InputError(
                 f"The rows have no column {show(sample.arms.column)}. Add it, or predict under "
-                f"one arm with arm=, from {listing(sample.arms.levels)}."
+                f"one arm with {option.arm}, from {listing(sample.arms.levels)}."
             )
         return sample.arms.codes(column(self.frame, sample.arms.column))
 
@@ -60,7 +69,7 @@ class Patients:
             return self.base @ x[: self.base.shape[1]]
         if self.frame is None:
             return problem.known_logit(problem.sample.columns[name], self.index)
-        return problem.known_logit(column(self.frame, name, "baseline="), self.index)
+        return problem.known_logit(column(self.frame, name, f"{option.baseline}"), self.index)
 
     def effect(self, arm: Array) -> Array:
         """The effect design under the given arms."""
@@ -112,7 +121,7 @@ def predict_risk(
         warn(
             ModelWarning(
                 f"The matched link predicts a risk outside [0, 1] for {impossible(risk).sum():,} "
-                'rows. baseline_link="logit" never does.'
+                f"rows. {option.baseline_link:logit} never does."
             )
         )
     if ci is None:

@@ -20,7 +20,7 @@ from switchrr.data.formulas.design import Factors, WidenedDesign
 from switchrr.data.formulas.design_basis import Basis, dropped_columns
 from switchrr.data.formulas.size_limits import check_size
 from switchrr.data.sample import Sample
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, warn
 from switchrr.regression.solvers.likelihood import Likelihood
 
 # A column of which the baseline leaves less than this share lies within it.
@@ -61,8 +61,8 @@ class Problem:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)
         if offset is not None and self.baseline.factors:
             raise InputError(
-                "With baseline= the baseline risk is known, so the formula takes no covariates. "
-                f'Write "{self.baseline.formula.text.split("~")[0]}~ 1".'
+                f"With {option.baseline} the baseline risk is known, so the formula takes no "
+                f'covariates. Write "{self.baseline.formula.text.split("~")[0]}~ 1".'
             )
         events, nonevents = sample.weighted(sample.events), sample.weighted(sample.nonevents)
         keys = [sample.arm, *self.baseline.keys(), *self.modifiers.keys(), *other_keys]
@@ -168,7 +168,9 @@ class Problem:
 
     def _cells(self, n_rows: int) -> tuple[Array, Array]:
         if not self.modifiers.formula.terms:
-            raise InputError('modifiers has no terms. For one common θ write modifiers="1".')
+            raise InputError(
+                f"modifiers has no terms. For one common θ write {option.modifiers:1}."
+            )
         arm = self.arm
         if not self.modifiers.factors:
             return np.eye(len(self.sample.arms.active)), arm - 1

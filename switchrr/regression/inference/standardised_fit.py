@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import theta_of
 from switchrr.data.target import Target
-from switchrr.errors import InputError, ModelWarning, SmallSampleWarning, listing, warn
+from switchrr.errors import InputError, ModelWarning, SmallSampleWarning, listing, option, warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.inference.bootstrap import Refits, smallest_cells
 from switchrr.regression.inference.covariance import Covariance
@@ -107,7 +107,7 @@ class StandardisedFit(Standardiser):
         if impossible(predicted[:, self.share > 0].round(9)).any():
             raise InputError(
                 "The matched link predicts a risk outside [0, 1] for some of this population. "
-                'Refit with baseline_link="logit".'
+                f"Refit with {option.baseline_link:logit}."
             )
         if self.transported and self.population.known is None:
             self._warn_of_overshoot()
@@ -235,7 +235,7 @@ class StandardisedFit(Standardiser):
                 ModelWarning(
                     f"With covariates{' and several θ' if len(rows) > 1 else ''}, a likelihood "
                     f"fit's {ci} interval that crosses the null can be a little too narrow. {mend} "
-                    'with method="robust".'
+                    f"with {option.method:robust}."
                 ),
             )
         if adjusted and ci == "delta":

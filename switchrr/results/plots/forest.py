@@ -18,7 +18,7 @@ from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform
 
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError
+from switchrr.errors import InputError, option
 from switchrr.formatting import interval_name, number
 from switchrr.results.cells import cell
 from switchrr.results.documents.blocks import INDENT, Column
@@ -81,8 +81,9 @@ def draw_forest(
     """
     if favours is not None and (isinstance(favours, str) or len(favours) != 2):
         raise InputError(
-            "favours= takes two names: the arm that the left side speaks for, then the right. "
-            'For a bad event that is ("treatment", "control"), and for a good one the reverse.'
+            f"{option.favours} takes two names: the arm that the left side speaks for, then the "
+            'right. For a bad event that is ("treatment", "control"), and for a good one the '
+            "reverse."
         )
     if len(rows) > MOST_ROWS:
         raise InputError(

@@ -10,7 +10,7 @@ from switchrr.core.delta import Estimate
 from switchrr.core.measures import RR, scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import regime_of, switch
-from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning
+from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning, option
 from switchrr.formatting import percent
 from switchrr.results.cells import change_per_1000
 from switchrr.results.meaning import rounded, stated
@@ -26,7 +26,8 @@ def narrowed(where: str) -> SmallSampleWarning:
     """Warn that the method of Knapp and Hartung has made an interval narrower."""
     return SmallSampleWarning(
         f"Knapp–Hartung has made the interval narrower{where}, because the studies agree better "
-        'than chance would have them. Use knapp_hartung="truncated", which never narrows it.'
+        f"than chance would have them. Use {option.knapp_hartung:truncated}, which never narrows "
+        "it."
     )
 
 
@@ -53,7 +54,7 @@ def doubts_about(pool: Pool, control_risk: float, where: str = "") -> Iterator[S
         yield (
             SmallSampleWarning(
                 f"The studies{where} are so sparse and so unlike that τ² has no finite estimate, "
-                'and the mean effect means little. Report method="mh".'
+                f"and the mean effect means little. Report {option.method:mh}."
             )
         )
     if any(
@@ -86,14 +87,14 @@ def _conflict(pool: Pool, where: str) -> Iterator[SwitchWarning]:
         yield (
             ModelWarning(
                 f"The pooled RR says that risk falls{where}, and the pooled SR that it rises. The "
-                'regime is that of the larger |z|. Compare with method="mh".'
+                f"regime is that of the larger |z|. Compare with {option.method:mh}."
             )
         )
     if pool.conflict == "neither":
         yield (
             ModelWarning(
                 f"Neither the pooled RR nor the pooled SR is below 1{where}, so neither regime "
-                'holds and θ = 0. Compare with method="mh".'
+                f"holds and θ = 0. Compare with {option.method:mh}."
             )
         )
 
@@ -199,7 +200,7 @@ def _changed_by_sparseness(pool: Pool, where: str) -> Iterator[SwitchWarning]:
             SmallSampleWarning(
                 f"The data{where} are sparse, and that changes the answer. Pooling that needs no "
                 f"correction for zero cells finds {_stated(rival.estimate, alpha)}. Use "
-                f'method="{method}" if every study has counts.'
+                f"{option.method:{method}} if every study has counts."
             )
         )
 
@@ -226,7 +227,7 @@ def _too_few_for_exact(pool: Pool, where: str) -> Iterator[SwitchWarning]:
         yield (
             SmallSampleWarning(
                 f"With {n_studies} studies{where} τ² is very uncertain, so the exact interval is "
-                'wide. If they may be taken to share one effect, method="mh" finds '
+                f"wide. If they may be taken to share one effect, {option.method:mh} finds "
                 f"{_stated(mean, alpha)}."
             )
         )

@@ -11,7 +11,7 @@ import numpy as np
 from switchrr.core.counts import Counts
 from switchrr.core.measures import Scale
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError, listing
+from switchrr.errors import InputError, listing, option
 from switchrr.tables.pooling.inverse_variance import InverseVariance
 
 
@@ -58,7 +58,8 @@ class StudyEffects:
             raise InputError(
                 f"This result needs every study's {scale.label}, which cannot be worked "
                 f"out for {listing(self.labels[unknown])} without the risk in the control arm. "
-                "Give control_risk= a column of those risks, or one assumed risk such as 0.1."
+                f"Give {option.control_risk} a column of those risks, or one assumed risk such as "
+                "0.1."
             )
         observed = np.array(scale.observed(self.tables.corrected(correction)))
         if (own := self.ratios.get(scale.name)) is not None:

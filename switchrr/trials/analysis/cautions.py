@@ -18,6 +18,7 @@ from switchrr.errors import (
     SmallSampleWarning,
     SwitchWarning,
     listing,
+    option,
     show,
 )
 from switchrr.formatting import number, percent
@@ -80,8 +81,8 @@ def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
                 ModelWarning(
                     f"The arms' shares differ between the levels of {variable.name} (p < "
                     f"{_UNBALANCED}), and adjusting does not fully mend that. If the chance of "
-                    f"each arm was set within them, name {name} in allocation=. If treatment was "
-                    "not randomised, use srr.doubly_robust."
+                    f"each arm was set within them, name {name} in {option.allocation}. If "
+                    "treatment was not randomised, use srr.doubly_robust."
                 )
             )
     if (weights := cohort.allocation_weights) is not None:
@@ -90,9 +91,9 @@ def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
         if (most := np.max(weights / means[sample.arm])) > _EXTREME_WEIGHT:
             yield (
                 ModelWarning(
-                    "Extreme weights: an arm is so rare in a stratum of allocation= that a patient "
-                    f"there weighs {number(most, 2)} times its average, and the interval can be "
-                    "too narrow. Leave that stratum out with subset=."
+                    f"Extreme weights: an arm is so rare in a stratum of {option.allocation} that "
+                    f"a patient there weighs {number(most, 2)} times its average, and the interval "
+                    "can be too narrow. Leave that stratum out with subset=."
                 )
             )
 
@@ -131,8 +132,8 @@ def about_dropout_weights(cohort: Cohort) -> Iterator[SwitchWarning]:
         yield (
             SmallSampleWarning(
                 f"Extreme weights for dropout: {', and '.join(findings)}. The risks then rest on "
-                "few patients, and the interval can be too narrow. Simplify dropout=, or choose an "
-                "earlier horizon if there is one; missing() shows what is at stake."
+                f"few patients, and the interval can be too narrow. Simplify {option.dropout}, or "
+                "choose an earlier horizon if there is one; missing() shows what is at stake."
             )
         )
 
@@ -158,7 +159,7 @@ def about_ignored_dropout(
                     f"The covariates{strata} predict whose outcome is not known, and allowing for "
                     f"that would move an arm's {name} risk from {percent(before[most])} to "
                     f"{percent(after[most])}. Pass "
-                    f"dropout={right_side(design.formula.text).strip()!r}."
+                    f"{option.dropout(right_side(design.formula.text).strip())}."
                 )
             )
             return

@@ -16,7 +16,7 @@ from switchrr.data.follow_up import censoring_groups
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.design_basis import Basis
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, listing, show
+from switchrr.errors import InputError, listing, option, show
 from switchrr.tables.records import Records
 from switchrr.trials.estimators.weights import (
     CensoredAtRandom,
@@ -95,7 +95,7 @@ class Cohort:
                 raise InputError(
                     f"The arm {show(self.sample.arms.active[arms.argmax()])} shares no stratum of "
                     f"{names} with the control, so it has no randomised comparison. Check "
-                    "allocation=, or leave that arm out with subset=."
+                    f"{option.allocation}, or leave that arm out with subset=."
                 )
 
     @cached_property

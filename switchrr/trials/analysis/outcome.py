@@ -15,7 +15,7 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.table import Table
 from switchrr.data.treatment_terms import without_treatment
-from switchrr.errors import InputError, SwitchWarning
+from switchrr.errors import InputError, SwitchWarning, option, spelling
 from switchrr.trials.analysis import cautions
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.analysis.comparisons import Analysis, analyse
@@ -43,7 +43,8 @@ class Outcome:
             raise InputError(
                 f"A trial's report has one effect for each arm. Write "
                 f'"{request.formulas["formula"]}", and for the effect within levels of '
-                f"{crossed.removeprefix('0 + ')}, call subgroups() on the report."
+                f"{crossed.removeprefix('0 + ')}, call {spelling().call('subgroups()')} on the "
+                "report."
             )
         self.flow = self._flow(table, request, {})
         complete = self.flow.sample
@@ -54,7 +55,7 @@ class Outcome:
                 f'A report needs an intercept. Take "0 +" out of {self.formula.text!r}.'
             )
         if complete.composite_advice:
-            raise InputError(f"{complete.composite_advice} For true counts, use trials=.")
+            raise InputError(f"{complete.composite_advice} For true counts, use {option.trials}.")
         self.missing_are_events = self._read_if_missing()
         self.cohort = self._cohort(self.flow)
         self.cohort.refuse_arms_without_controls()
@@ -80,8 +81,9 @@ class Outcome:
             return None
         if sample.follow_up is not None:
             raise InputError(
-                "if_missing= is for an outcome without times. Censoring is allowed for already; "
-                "dropout= names what it depends on, and missing() gives its extremes."
+                f"{option.if_missing} is for an outcome without times. Censoring is allowed for "
+                f"already; {option.dropout} names what it depends on, and missing() gives its "
+                "extremes."
             )
         if sample.grouped:
             return counts_as_event(pd.Series([0, 1], name=sample.outcome[0].name), None, value)

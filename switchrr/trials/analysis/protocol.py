@@ -7,7 +7,7 @@ from typing import Any
 
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY
-from switchrr.errors import InputError, check_alpha, in_any_case
+from switchrr.errors import InputError, check_alpha, in_any_case, option
 from switchrr.results.margins import check_margin
 
 
@@ -44,8 +44,8 @@ class Protocol:
             raise InputError("Give the margin, here or to trial.")
         if other is None and measure != self.measure:
             raise InputError(
-                f"The report's margin belongs to measure={self.measure!r}, and means something "
-                f"else on another scale. Give a margin for {measure!r} too."
+                f"The report's margin belongs to {option.measure(self.measure)}, and means "
+                f"something else on another scale. Give a margin for {measure!r} too."
             )
         margin: Any = self.margin if other is None else other
         check_margin(margin, measure)

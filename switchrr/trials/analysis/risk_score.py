@@ -15,7 +15,7 @@ from switchrr.core.comparison import EDGE
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.data.columns import column, is_categorical, name_meant, numbers_in
 from switchrr.data.formulas.design_basis import Basis
-from switchrr.errors import InputError, show
+from switchrr.errors import InputError, option, show
 from switchrr.tables.records import Records
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.estimators.working_models import fit_logistic
@@ -33,7 +33,7 @@ def check_events(cohort: Cohort, n_groups: int, is_fitted: bool) -> None:
     if is_fitted and not design.factors:
         raise InputError(
             "The formula has no covariates to make a risk score from. Add what predicts the "
-            'outcome, as in "death ~ age + stage", or name a column of scores with score=.'
+            f'outcome, as in "death ~ age + stage", or name a column of scores with {option.score}.'
         )
     has = f"Only {rarer:,} patients have the rarer outcome, and"
     if rarer < _FEWEST_EVENTS * n_groups:
@@ -43,7 +43,8 @@ def check_events(cohort: Cohort, n_groups: int, is_fitted: bool) -> None:
     if is_fitted and rarer < _FEWEST_EVENTS * (n_coefficients := len(design.names) - 1):
         raise InputError(
             f"{has} the score's {n_coefficients:,} coefficients need {_FEWEST_EVENTS} each. Keep "
-            "the strongest covariates, leave out sites, or name a published score with score=."
+            "the strongest covariates, leave out sites, or name a published score with "
+            f"{option.score}."
         )
 
 
@@ -53,13 +54,13 @@ def cross_fitted_ranks(cohort: Cohort, rng: np.random.Generator) -> Iterator[Arr
     if records.count.max() > 1:
         raise InputError(
             "A score is fitted in folds of patients, but some rows stand for several. Give one row "
-            "a patient, or name a column of scores with score=."
+            f"a patient, or name a column of scores with {option.score}."
         )
     unit = np.arange(sample.n_rows) if sample.cluster is None else sample.cluster
     if unit.max() < N_FOLDS - 1:
         raise InputError(
             f"A score is fitted in {N_FOLDS} folds of whole clusters, and there are fewer clusters "
-            "than that. Name a column of scores with score=."
+            f"than that. Name a column of scores with {option.score}."
         )
     design = sample.designs["formula"]
     covariates = Basis.of(design, design.factors, sample.n_rows).columns
@@ -92,7 +93,7 @@ def _ranks(scores: Array, people: Array) -> Array:
 def given_ranks(cohort: Cohort, frame: pd.DataFrame, score: Hashable) -> Array:
     """The ranks by the user's own score; NaN for a row that lacks it."""
     sample, name = cohort.sample, name_meant(score, frame.columns)
-    values = column(frame, name, "score=")
+    values = column(frame, name, f"{option.score}")
     if is_categorical(values) and values.cat.ordered:
         values = values.cat.codes.where(values.notna())
     scores = numbers_in(values, frame.index)[sample.kept]

@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.data.columns import as_frame, column, has_column, levels_of
-from switchrr.errors import DataWarning, InputError, about, listing, show, warn
+from switchrr.errors import DataWarning, InputError, about, listing, option, show, warn
 from switchrr.trials.analysis.protocol import Protocol
 from switchrr.trials.harms.matching import Filtered, identifiers, one_row_each, rows_of
 from switchrr.trials.harms.result import AdverseEvents
@@ -114,7 +114,9 @@ def adverse_events(
 def _in_each_file(patient: Any) -> tuple[Hashable, Hashable]:
     names = list(patient) if isinstance(patient, list | tuple) else [patient]
     if len(names) not in (1, 2):
-        raise InputError("patient= takes one column, or two: the events', and then the patients'.")
+        raise InputError(
+            f"{option.patient} takes one column, or two: the events', and then the patients'."
+        )
     return names[0], names[-1]
 
 
@@ -122,7 +124,7 @@ def _arms(
     patients: pd.DataFrame, treatment: Hashable, control: Any, names: list[Any]
 ) -> tuple[Array, Arms]:
     """Each patient's arm; −1 if there is none."""
-    values = column(patients, treatment, "treatment=")
+    values = column(patients, treatment, f"{option.treatment}")
     has_arm = values.notna().to_numpy()
     if not has_arm.any():
         raise InputError(f"No patient with an arm is left. Check {show(treatment)} and any filter.")

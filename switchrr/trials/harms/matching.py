@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key, no_and_yes
 from switchrr.data.columns import column, has_column, levels_of, refuse_rows, subset_of
-from switchrr.errors import DataWarning, InputError, listing, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, spelling, warn
 
 # For each filter: CDISC's flag for the rows that a table of harms usually holds, and the others.
 _USUAL_FLAGS = {
@@ -30,28 +30,28 @@ class Filtered(NamedTuple):
     words: str
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, subset: Any, option: str) -> Filtered:
+    def of(cls, frame: pd.DataFrame, subset: Any, argument: str) -> Filtered:
         """`subset` is a dict of each column's levels, or what `subset_of` takes."""
         if subset is None:
-            _warn_if_unfiltered(frame, option)
+            _warn_if_unfiltered(frame, argument)
         if isinstance(subset, str):
             raise InputError(
-                f"{option}= takes a dict, such as {{{_USUAL_FLAGS[option][0]!r}: 'Y'}}, or True "
-                "or False for each row."
+                f"{option[argument]} takes a dict, such as {{{_USUAL_FLAGS[argument][0]!r}: 'Y'}}, "
+                "or True or False for each row."
             )
         if not isinstance(subset, Mapping):
             return cls(frame, subset_of(frame, subset), "")
         is_kept, words = np.ones(len(frame), dtype=bool), []
         for name, levels in subset.items():
             wanted = list(levels) if pd.api.types.is_list_like(levels) else [levels]
-            is_kept &= _has_level(frame, name, wanted, option)
+            is_kept &= _has_level(frame, name, wanted, argument)
             words.append(f"{name} = {' or '.join(map(str, wanted))}")
         return cls(frame, frame[is_kept], " and ".join(words))
 
 
-def _has_level(frame: pd.DataFrame, name: Hashable, wanted: list[Any], option: str) -> Array:
+def _has_level(frame: pd.DataFrame, name: Hashable, wanted: list[Any], argument: str) -> Array:
     """None, or a blank, stands for a missing value."""
-    codes, levels = levels_of(column(frame, name, f"{option}="))
+    codes, levels = levels_of(column(frame, name, f"{option[argument]}"))
     keys = [*map(level_key, levels), ""]
     asked = {"" if pd.isna(level) else level_key(level): level for level in wanted}
     absent = [level for key, level in asked.items() if key not in keys]
@@ -59,13 +59,13 @@ def _has_level(frame: pd.DataFrame, name: Hashable, wanted: list[Any], option: s
     if absent and not no_and_yes(dict.fromkeys({*keys, *asked} - {""})):
         problem = f"{show(name)} is never {listing(absent)}. Its levels are {listing(levels)}."
         if len(absent) == len(asked):
-            raise InputError(f"{problem} Correct {option}=.")
+            raise InputError(f"{problem} Correct {option[argument]}.")
         warn(DataWarning(problem))
     return np.isin(keys, list(asked))[codes]
 
 
-def _warn_if_unfiltered(frame: pd.DataFrame, option: str) -> None:
-    flag, others = _USUAL_FLAGS[option]
+def _warn_if_unfiltered(frame: pd.DataFrame, argument: str) -> None:
+    flag, others = _USUAL_FLAGS[argument]
     if not has_column(frame, flag):
         return
     codes, levels = levels_of(column(frame, flag))
@@ -74,14 +74,14 @@ def _warn_if_unfiltered(frame: pd.DataFrame, option: str) -> None:
         warn(
             DataWarning(
                 f"{np.count_nonzero(~is_flagged):,} {others}, and are counted. To leave them out, "
-                f"give {option}={{{flag!r}: 'Y'}}."
+                f"give {spelling().filter(argument, flag, 'Y')}."
             )
         )
 
 
 def identifiers(frame: pd.DataFrame, name: Hashable) -> tuple[Array, list[Any]]:
     """Codes, and the distinct identifiers. Every row must have one."""
-    codes, found = levels_of(column(frame, name, "patient="))
+    codes, found = levels_of(column(frame, name, f"{option.patient}"))
     refuse_rows(codes < 0, frame.index, f"{show(name)} is missing", mend="Fill it in.")
     return codes, found
 
@@ -93,8 +93,8 @@ def one_row_each(patients: pd.DataFrame, name: Hashable) -> list[Any]:
         repeated = [found[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
         raise InputError(
             f"There are several rows for {listing(repeated)}, which would swell the denominators. "
-            "Keep one row for each patient, with patient_subset= if need be; and check that the "
-            "events come first in the call, and the patients second."
+            f"Keep one row for each patient, with {option.patient_subset} if need be; and check "
+            "that the events come first in the call, and the patients second."
         )
     if alike := [each for each in _by_loose_key(found).values() if len(each) > 1]:
         pairs = listing([" and ".join(map(show, each)) for each in alike], 3, quote=False)
@@ -122,7 +122,8 @@ def _meant(strangers: list[Any], everyone: list[Any]) -> dict[Any, Any]:
         raise InputError(
             f"There are events of {listing(unknown)}, who are not among the patients, whose "
             f"identifiers run {listing(everyone, 2)}. Correct them, or leave those events out with "
-            "event_subset=. To count some of the patients, give them all, with patient_subset=."
+            f"{option.event_subset}. To count some of the patients, give them all, with "
+            f"{option.patient_subset}."
         )
     for each, found in matches.items():
         if len(found) > 1:

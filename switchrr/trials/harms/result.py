@@ -17,7 +17,7 @@ from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
-from switchrr.errors import InputError, check_choice
+from switchrr.errors import InputError, check_choice, option
 from switchrr.formatting import percent
 from switchrr.results import paper_tables as paper
 from switchrr.results.documents.blocks import INDENT
@@ -126,7 +126,9 @@ class AdverseEvents(TwoRisksResult):
     def _is_common(self, min_share: float, arms: Any = slice(None)) -> Array:
         """Whether a line is a term that so many had in one of some arms."""
         if not isinstance(min_share, numbers.Real) or not 0 <= min_share <= 1:
-            raise InputError(f"min_share={min_share!r} must lie from 0 to 1. Write 5% as 0.05.")
+            raise InputError(
+                f"{option.min_share(min_share)} must lie from 0 to 1. Write 5% as 0.05."
+            )
         greatest = self._tally.shares[:, arms].max(axis=1)
         return self._tally.is_term & (greatest > 0) & (greatest >= min_share * (1 - ROUNDING))
 
@@ -248,12 +250,12 @@ class AdverseEvents(TwoRisksResult):
 
     def _position_of(self, arm: Any) -> Array:
         if not (code := self._tally.arms.code(arm)):
-            raise InputError(f"arm={arm!r} is the control. Name an arm to compare with it.")
+            raise InputError(f"{option.arm(arm)} is the control. Name an arm to compare with it.")
         return np.array([code - 1])
 
     def _lines_to_draw(self, arms: list[int], min_share: float, top: int) -> tuple[Array, str]:
         if not isinstance(top, numbers.Integral) or top < 1:
-            raise InputError(f"top={top!r} must be a whole number of terms, from 1 up.")
+            raise InputError(f"{option.top(top)} must be a whole number of terms, from 1 up.")
         order = self._tally.ranked(self._tally.affected[:, arms].sum(axis=1))
         lines = order[self._is_common(min_share, arms)[order]]
         if not len(lines):

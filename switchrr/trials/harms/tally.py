@@ -13,7 +13,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Arms, level_key
 from switchrr.data.columns import column, levels_of
-from switchrr.errors import DataWarning, listing, show, warn
+from switchrr.errors import DataWarning, listing, option, show, warn
 
 ANY = "any"
 UNCODED = "Uncoded"
@@ -108,15 +108,15 @@ class Tally:
         return totals[pd.Index(systems.iloc[totals]).get_indexer(systems)]
 
 
-def coded(events: pd.DataFrame, name: Hashable, option: str) -> Array:
+def coded(events: pd.DataFrame, name: Hashable, argument: str) -> Array:
     """Each event's term or system, as text."""
-    codes, levels = levels_of(column(events, name, f"{option}="))
+    codes, levels = levels_of(column(events, name, f"{option[argument]}"))
     if (is_blank := codes < 0).any():
         warn(
             DataWarning(
                 f"{show(name)} is blank in row {listing(events.index[is_blank], 5)}, which counts "
                 f"as {UNCODED!r}. Code each event. If such a row only marks a patient without "
-                "events, leave it out with event_subset=."
+                f"events, leave it out with {option.event_subset}."
             )
         )
     # Spellings are merged, since a term that is split in two could hide a harm.

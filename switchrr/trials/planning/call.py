@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.measures import OR, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array, as_floats, broadcast, check_risk
-from switchrr.errors import InputError, in_any_case
+from switchrr.errors import InputError, in_any_case, option
 from switchrr.trials.planning.design import Design
 from switchrr.trials.planning.rejection import (
     FEWEST_CLUSTERS,
@@ -104,9 +104,13 @@ def sample_size(
 
     def plan(design: Design, power: float, ratio: float) -> Plan:
         if not design.alpha < power < 1:
-            raise InputError(f"power={power:g} must lie between alpha and 1. Write 80% as 0.8.")
+            raise InputError(
+                f"{option.power(power)} must lie between alpha and 1. Write 80% as 0.8."
+            )
         if ratio <= 0:
-            raise InputError(f"ratio={ratio:g} must be above 0. Two treated to one control is 2.")
+            raise InputError(
+                f"{option.ratio(ratio)} must be above 0. Two treated to one control is 2."
+            )
         return design, *smallest_arms(design, power, ratio)
 
     assumed = {"value": value, "baseline": baseline, "margin": margin, "alpha": alpha}
@@ -230,20 +234,22 @@ def _power(design: Design, n1: float, n0: float) -> float:
 
 def _sizes(n1: ArrayLike | None, n0: ArrayLike | None) -> dict[str, Any]:
     if n1 is None:
-        raise InputError("Give n1=, the patients in the treated arm; and n0=, if it differs.")
+        raise InputError(
+            f"Give {option.n1}, the patients in the treated arm; and {option.n0}, if it differs."
+        )
     return {"n1": n1, "n0": n1 if n0 is None else n0}
 
 
 def _of_given_size(design: Design, n1: float, n0: float) -> Plan:
     for name, n in [("n1", n1), ("n0", n0)]:
         if n != round(n) or not 1 <= n <= MOST_PATIENTS:
-            raise InputError(f"{name}={n:g} must be a whole number of patients, from 1 up.")
+            raise InputError(f"{option[name](n)} must be a whole number of patients, from 1 up.")
         if design.analysed(np.array(n)) < 1:
-            raise InputError(f"{name}={n:g} leaves no patient after the loss. Check both.")
+            raise InputError(f"{option[name](n)} leaves no patient after the loss. Check both.")
         if design.has_clusters and n < FEWEST_CLUSTERS * design.cluster_size:
             raise InputError(
-                f"{name}={n:g} is fewer than two clusters of {design.cluster_size:g}. Give the "
-                "patients of each arm, not its clusters."
+                f"{option[name](n)} is fewer than two clusters of {design.cluster_size:g}. Give "
+                "the patients of each arm, not its clusters."
             )
     return design, n1, n0
 

@@ -9,7 +9,7 @@ import numpy as np
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
-from switchrr.errors import InputError, check_alpha, in_any_case
+from switchrr.errors import InputError, check_alpha, in_any_case, option
 from switchrr.formatting import percent
 from switchrr.results.margins import check_margin
 
@@ -50,7 +50,7 @@ class Design:
         _check_allowances(**allowances)
         if not 0 < baseline < 1:
             raise InputError(
-                f"baseline={baseline:g} must lie strictly between 0 and 1. Write 5% as 0.05."
+                f"{option.baseline(baseline)} must lie strictly between 0 and 1. Write 5% as 0.05."
             )
         _check_possible(f"{MEASURES[measure].label} = {value:g}", value, baseline, measure)
         if margin is not None:
@@ -125,15 +125,20 @@ def _check_allowances(
     explained: float = 0.0,
 ) -> None:
     if (cluster_size is None) != (icc is None):
-        raise InputError("For a cluster trial give both cluster_size= and icc=.")
+        raise InputError(f"For a cluster trial give both {option.cluster_size} and {option.icc}.")
     if cluster_size is not None and cluster_size < 1:
-        raise InputError(f"cluster_size={cluster_size:g} must be 1 or more: it counts patients.")
+        raise InputError(
+            f"{option.cluster_size(cluster_size)} must be 1 or more: it counts patients."
+        )
     for name, share in [("loss", loss), ("icc", icc or 0.0), ("explained", explained)]:
         if not 0 <= share < 1:
-            raise InputError(f"{name}={share:g} must be at least 0 and below 1. Write 5% as 0.05.")
+            raise InputError(
+                f"{option[name](share)} must be at least 0 and below 1. Write 5% as 0.05."
+            )
     if (icc or 0) + explained >= 1:
         raise InputError(
-            "icc= and explained= are shares of one variance, so they must add up to less than 1."
+            f"{option.icc} and {option.explained} are shares of one variance, so they must add up "
+            "to less than 1."
         )
 
 
@@ -144,7 +149,7 @@ def _side(value: float, null: float, measure: str, side: str | None) -> int:
     if not lies and null == no_effect:
         raise InputError(
             f"{label} = {value:g} is no effect, so there is nothing to find. Give the smallest "
-            "effect that matters; or to show that treatment is no worse, give a margin=."
+            f"effect that matters; or to show that treatment is no worse, give a {option.margin}."
         )
     if not lies:
         raise InputError(
@@ -160,6 +165,6 @@ def _side(value: float, null: float, measure: str, side: str | None) -> int:
         raise InputError(
             f"{label} = {value:g} is on the wrong side of the margin: the trial is to show that "
             f"{label} is {is_to_be} {null:g}. Check both numbers. To show an effect greater than "
-            f'the margin, give side="{is_on}".'
+            f"the margin, give {option.side:{is_on}}."
         )
     return wanted
