@@ -98,10 +98,10 @@ class SmallSampleWarning(SwitchWarning):
     """
 
 
-def warn(message: SwitchWarning, record: list[str] | None = None) -> None:
-    """Warn at the user's own line, and keep the text in a result's `record`."""
-    if record is not None and str(message) not in record:
-        record.append(str(message))
+def warn(message: SwitchWarning, warned: list[str] | None = None) -> None:
+    """Warn at the user's own line, and keep the text in a result's `warned`."""
+    if warned is not None and str(message) not in warned:
+        warned.append(str(message))
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
@@ -123,7 +123,7 @@ def warnings_held() -> Iterator[list[SwitchWarning]]:
 
 
 @contextlib.contextmanager
-def about(subject: str, record: list[str]) -> Iterator[list[SwitchWarning]]:
+def about(subject: str, warned: list[str]) -> Iterator[list[SwitchWarning]]:
     """Put a subject in front of any error or warning. More warnings can be added to the list."""
     opening = f"{subject}: " if subject else ""
     try:
@@ -133,7 +133,7 @@ def about(subject: str, record: list[str]) -> Iterator[list[SwitchWarning]]:
         error.args = (f"{opening}{error}",)
         raise
     for message in dict.fromkeys(held):
-        warn(type(message)(f"{opening}{message}"), record)
+        warn(type(message)(f"{opening}{message}"), warned)
 
 
 class Spelling:

@@ -43,7 +43,7 @@ class Resampling:
         task: Callable[[np.random.Generator, int], Array],
         n_statistics: int,
         batch: int,
-        record: list[str],
+        warned: list[str],
     ) -> Array:
         """Gather ``task(rng, size)``, which gives a row for each resample and NaN on failure.
 
@@ -71,10 +71,10 @@ class Resampling:
                 parts += parallel(calls[start : start + wave])
                 progress.update(int(sizes[start : start + wave].sum()))
         replicates = np.vstack(parts)
-        self._report_failures(np.isnan(replicates).any(axis=1).sum(), record)
+        self._report_failures(np.isnan(replicates).any(axis=1).sum(), warned)
         return replicates
 
-    def _report_failures(self, n_failed: int, record: list[str]) -> None:
+    def _report_failures(self, n_failed: int, warned: list[str]) -> None:
         if n_failed:
             warn(
                 SmallSampleWarning(
@@ -82,14 +82,14 @@ class Resampling:
                     "they lacked an arm in some stratum, or did not converge. If that is more than "
                     "a few, merge small strata or use another interval."
                 ),
-                record,
+                warned,
             )
         if self.n_resamples < 200:
             warn(
                 SmallSampleWarning(
                     f"{self.n_resamples} resamples give rough limits. Use 2,000 to report."
                 ),
-                record,
+                warned,
             )
 
 

@@ -17,7 +17,7 @@ FEWEST_DF = 4
 FEWEST_DF_TO_DRAW = 19
 
 
-def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: str) -> None:
+def check_bootstrap(smallest_cell: Array, df: Any, warned: list[str], instead: str) -> None:
     """Warn where there are too few patients in a cell, or too few clusters, to resample."""
     if np.any(np.asarray(smallest_cell) < FEWEST_IN_CELL):
         warn(
@@ -25,7 +25,7 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
                 f"An arm has fewer than {FEWEST_IN_CELL} events, or non-events, and a bootstrap "
                 f"interval is then too narrow. Use {option.ci:{instead}}."
             ),
-            record,
+            warned,
         )
     if np.min(df) < FEWEST_DF_TO_DRAW:
         warn(
@@ -33,18 +33,18 @@ def check_bootstrap(smallest_cell: Array, df: Any, record: list[str], instead: s
                 "There are too few clusters in an arm for a bootstrap, whose interval is then too "
                 f"narrow. Use {option.ci:{instead}}."
             ),
-            record,
+            warned,
         )
 
 
-def warn_of_zero_cell(record: list[str]) -> None:
+def warn_of_zero_cell(warned: list[str]) -> None:
     """Say that some estimate has another interval than the bootstrap that was asked for."""
     warn(
         SmallSampleWarning(
             "A zero cell leaves nothing to resample, so another interval stands there. The method "
             "column names it."
         ),
-        record,
+        warned,
     )
 
 
@@ -68,7 +68,7 @@ def few_clusters(df: Any, n_clusters: int) -> Iterator[SwitchWarning]:
         )
 
 
-def warn_if_few_clusters(df: Any, n_clusters: int, record: list[str]) -> None:
+def warn_if_few_clusters(df: Any, n_clusters: int, warned: list[str]) -> None:
     """Give the warnings of `few_clusters`."""
     for message in few_clusters(df, n_clusters):
-        warn(message, record)
+        warn(message, warned)

@@ -272,7 +272,7 @@ def _moderators(design: Design) -> dict[Hashable, pd.Series]:
 
 
 def _complete(
-    studies: Studies, text: str, names: Mapping[str, Any], record: list[str]
+    studies: Studies, text: str, names: Mapping[str, Any], warned: list[str]
 ) -> tuple[Studies, Design]:
     """The studies that have every modifier, and their design."""
     formula = parse(text, studies.frame, names, "modifiers")
@@ -291,7 +291,7 @@ def _complete(
         missing = np.any(marks, axis=0)
         warn(
             DataWarning(f"Left out for a missing modifier: {listing(studies.labels[missing])}."),
-            record,
+            warned,
         )
         studies = studies.take(~missing)
     raise InputError(f"No study has every value that {text!r} needs.")

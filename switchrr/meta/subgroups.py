@@ -173,27 +173,27 @@ class _WithTotal(ReviewResult):
         self._effects = pools_table(labels, self._pools)
 
 
-def _subgroups_of(studies: Studies, by: Hashable, record: list[str]) -> tuple[Any, list[Any]]:
+def _subgroups_of(studies: Studies, by: Hashable, warned: list[str]) -> tuple[Any, list[Any]]:
     """Each study's subgroup, or −1, and the subgroups' names."""
     values = column(studies.frame, by, "the subgroup analysis")
     codes, levels = levels_of(values)
     if not levels:
         raise InputError(f"No study has a value of {show(by)}. Name another column.")
     for message in [*lookalikes(by, levels), *control_risk_among({by: values}, studies.tables)]:
-        warn(message, record)
+        warn(message, warned)
     if (codes < 0).any():
         warn(
             DataWarning(
                 f"In no subgroup, as {show(by)} is missing: {listing(studies.labels[codes < 0])}."
             ),
-            record,
+            warned,
         )
     declared = [
         *getattr(values.array, "categories", []),
         *levels_of(column(studies.source[studies.absent], by))[1],
     ]
     if empty := [level for level in dict.fromkeys(declared) if level not in levels]:
-        warn(DataWarning(f"No study with counts is in the subgroup {listing(empty)}."), record)
+        warn(DataWarning(f"No study with counts is in the subgroup {listing(empty)}."), warned)
     return codes, levels
 
 

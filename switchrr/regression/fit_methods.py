@@ -155,7 +155,7 @@ class RobustResults(SwitchGLMResults):
         return labels, sampled_risks(self._fit, rows)
 
     def _marginal_warnings(self, alpha: float) -> list[str]:
-        record, problem = list(self.warnings), self._problem
+        warned, problem = list(self.warnings), self._problem
         if not problem.dropped and common_effects(problem) is None:
             warn(
                 ModelWarning(
@@ -163,9 +163,9 @@ class RobustResults(SwitchGLMResults):
                     'events, and the marginal effect depends on the model. Take "0 +" out of '
                     f"{option.modifiers}."
                 ),
-                record,
+                warned,
             )
-        return record
+        return warned
 
     def _describe_baseline(self) -> str:
         added = self._problem.added

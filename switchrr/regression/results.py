@@ -334,7 +334,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             ci=ci,
             alpha=alpha,
             resampling=resampling,
-            record=self._marginal_warnings(alpha),
+            warned=self._marginal_warnings(alpha),
             facts=self._facts(),
         )
 

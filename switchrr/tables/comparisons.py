@@ -85,7 +85,7 @@ def table_estimates(
     ci: str,
     alpha: float,
     resampling: Resampling,
-    record: list[str],
+    warned: list[str],
     df: Any = np.inf,
 ) -> tuple[Estimate, Any]:
     """θ for each table, and each interval's method. `comparisons` makes them, for a bootstrap."""
@@ -94,13 +94,13 @@ def table_estimates(
     compared = comparisons()
     theta, units = tables.theta(), compared.units
     batch = BATCH_ENTRIES // sum(units.contribution.shape)
-    replicates = resampling.run(compared.replicate, len(theta), batch, record)
+    replicates = resampling.run(compared.replicate, len(theta), batch, warned)
     acceleration = units.acceleration(compared.influence()) if ci == "bca" else None
     estimate = bootstrap_estimate(theta, replicates, alpha, acceleration)
     degenerate = tables.has_zero_cell()
     varying = tables.cells()[1:3] if isinstance(tables, Pairs) else tables.cells()
-    check_bootstrap(varying.min(axis=0)[~degenerate], df, record, "score")
+    check_bootstrap(varying.min(axis=0)[~degenerate], df, warned, "score")
     if degenerate.any():
-        warn_of_zero_cell(record)
+        warn_of_zero_cell(warned)
         estimate = estimate.replaced(degenerate, by_score(alpha))
     return estimate, np.where(degenerate, "score", ci)

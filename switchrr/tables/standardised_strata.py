@@ -35,14 +35,14 @@ def marginal_of_strata(
     ci: str,
     alpha: float,
     resampling: Resampling | None,
-    record: list[str],
+    warned: list[str],
 ) -> MarginalEffect:
     """Weight a study's strata to its own population or to a target, within each level of `by`."""
     if target is None:
         people, population = counts.totals.sum(axis=(0, 2)), OWN_POPULATION
         levels = Levels.in_study(by, counts.sample, counts.member, people)
         parts = levels.map(
-            lambda i: StandardisedStrata(counts, people * (levels.code == i), None, alpha), record
+            lambda i: StandardisedStrata(counts, people * (levels.code == i), None, alpha), warned
         )
     else:
         table = Target(target, counts.sample, needs_both=True)
@@ -51,11 +51,11 @@ def marginal_of_strata(
             lambda i: StandardisedStrata(
                 counts, *_read_target(counts, table.within(levels.code == i)), alpha
             ),
-            record,
+            warned,
         )
-    found = standardised_effects(parts, levels, ci, resampling, record)
+    found = standardised_effects(parts, levels, ci, resampling, warned)
     facts = counts.facts() | {"Population": population}
-    return MarginalEffect(found, levels, counts.sample.subject, facts, alpha, record)
+    return MarginalEffect(found, levels, counts.sample.subject, facts, alpha, warned)
 
 
 class StandardisedStrata(Standardiser):
@@ -143,11 +143,11 @@ class StandardisedStrata(Standardiser):
 
     @staticmethod
     def replicates(
-        parts: Sequence[StandardisedStrata], resampling: Resampling, record: list[str]
+        parts: Sequence[StandardisedStrata], resampling: Resampling, warned: list[str]
     ) -> Array:
         counts = parts[0].counts
         batch = BATCH_ENTRIES // sum(counts.units.contribution.shape)
-        return resampling.run(partial(_replicate, parts), len(parts) * counts.n_arms, batch, record)
+        return resampling.run(partial(_replicate, parts), len(parts) * counts.n_arms, batch, warned)
 
 
 def _replicate(

@@ -91,11 +91,11 @@ class Levels:
             factors[name] = factor
         return cls.of(factors, target.share)
 
-    def map(self, function: Callable[[int], _Result], record: list[str]) -> list[_Result]:
+    def map(self, function: Callable[[int], _Result], warned: list[str]) -> list[_Result]:
         """Call a function with each level's number, and name the level in its warnings."""
         is_divided, results = len(self.labels.columns) > 0, []
         for level, name in enumerate(describe_rows(self.labels)):
-            with about(f"Where {name}" if is_divided else "", record):
+            with about(f"Where {name}" if is_divided else "", warned):
                 results.append(function(level))
         return results
 

@@ -130,7 +130,7 @@ class MarginalEffect(TwoRisksResult):
         return replace(brief, facts=facts | brief.facts, notes=self._given_notes)
 
 
-def _collapsed(strata: Strata, record: list[str]) -> tuple[float, pd.DataFrame]:
+def _collapsed(strata: Strata, warned: list[str]) -> tuple[float, pd.DataFrame]:
     """The marginal θ, and a table of the strata with their collapsibility weights."""
     theta, weights = collapse(strata.theta, strata.baseline, strata.share)
     if abs(weights @ strata.theta - theta) > NEGLIGIBLE:
@@ -139,7 +139,7 @@ def _collapsed(strata: Strata, record: list[str]) -> tuple[float, pd.DataFrame]:
                 "Every baseline is 0 or 1 where θ would have to move it, so treatment changes "
                 "nothing. The marginal θ is 0, which no weights reproduce."
             ),
-            record,
+            warned,
         )
     columns = {"share": strata.share, "baseline": strata.baseline, "theta": strata.theta}
     return theta, with_labels(strata.labels, columns | {"weight": weights})

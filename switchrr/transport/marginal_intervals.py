@@ -73,7 +73,7 @@ def by_sandwich(
     )
 
 
-def inference_in_study(marginal: Marginal, ci: str, alpha: float, record: list[str]) -> Inference:
+def inference_in_study(marginal: Marginal, ci: str, alpha: float, warned: list[str]) -> Inference:
     """Score or delta intervals, from two risks and their covariance."""
     comparison = marginal.comparison
     if (table := _table_instead(comparison)) is not None:
@@ -82,7 +82,7 @@ def inference_in_study(marginal: Marginal, ci: str, alpha: float, record: list[s
                 "Risks of 0 or 1 leave no variance to work with. The limits are those of one 2×2 "
                 "table with these marginal risks, and ignore any adjustment."
             ),
-            record,
+            warned,
         )
         comparison, ci = table, "score"
     if ci == "score":

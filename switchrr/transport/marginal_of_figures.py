@@ -100,7 +100,7 @@ def marginalize(
     return MarginalEffect([[(strata, inference)]], whole, Subject(), {}, alpha, warnings, notes)
 
 
-def _read_effects(given: Any, record: list[str]) -> tuple[Any, list[PublishedEffect]]:
+def _read_effects(given: Any, warned: list[str]) -> tuple[Any, list[PublishedEffect]]:
     """The values of θ; and the effects behind them, if any is a result."""
     if isinstance(given, ThetaResult):
         given = [given]
@@ -111,7 +111,7 @@ def _read_effects(given: Any, record: list[str]) -> tuple[Any, list[PublishedEff
     distinct = {id(each): as_published(each) for each in items}
     effects = [distinct[id(each)] for each in items]
     for message in contradictions([each for each in given if isinstance(each, ThetaResult)]):
-        warn(message, record)
+        warn(message, warned)
     thetas = [each.effects()["theta"].item() for each in effects]
     return pd.Series(thetas, given.index) if isinstance(given, pd.Series) else thetas, effects
 

@@ -31,7 +31,7 @@ def standardised_effects(
     levels: Levels,
     ci: str,
     resampling: Resampling | None,
-    record: list[str],
+    warned: list[str],
 ) -> list[list[tuple[Strata, Inference]]]:
     """Each level's marginal effect of each active arm: by the bootstrap if `resampling` is given.
 
@@ -39,8 +39,8 @@ def standardised_effects(
     """
     replicates: Sequence[Array | None] = [None] * len(parts)
     if resampling is not None:
-        replicates = np.split(parts[0].replicates(parts, resampling, record), len(parts), axis=1)
-    return levels.map(lambda level: parts[level].by_arm(ci, replicates[level]), record)
+        replicates = np.split(parts[0].replicates(parts, resampling, warned), len(parts), axis=1)
+    return levels.map(lambda level: parts[level].by_arm(ci, replicates[level]), warned)
 
 
 class Standardiser(ABC):
@@ -103,7 +103,7 @@ class Standardiser(ABC):
 
     @staticmethod
     @abstractmethod
-    def replicates(parts: Sequence[Any], resampling: Resampling, record: list[str]) -> Array:
+    def replicates(parts: Sequence[Any], resampling: Resampling, warned: list[str]) -> Array:
         """The marginal risks in each resample: a column for each arm of each part in turn."""
 
     @abstractmethod

@@ -236,12 +236,12 @@ class RiskGroups(LevelsResult):
     ) -> None:
         if not isinstance(groups, numbers.Real) or groups not in range(2, _MOST_GROUPS + 1):
             raise InputError(f"groups={groups!r} must be a whole number from 2 to {_MOST_GROUPS}.")
-        self._outcomes, self._score, record = outcomes, score, list[str]()
+        self._outcomes, self._score, warned = outcomes, score, list[str]()
         generator, analyses = np.random.default_rng(0 if rng is None else rng), []
         self._arms: list[Constancy] = []
         self._headings: list[str] = []
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
-            with about(str(label) if outcomes.is_list else "", record) as warnings:
+            with about(str(label) if outcomes.is_list else "", warned) as warnings:
                 found = _grouped_by_risk(outcome, frame, round(float(groups)), score, generator)
                 warnings += found.warnings
             analyses.append(found.analysis)
@@ -251,7 +251,7 @@ class RiskGroups(LevelsResult):
         labels["group"] = np.concatenate(
             [1 + np.arange(len(each)) % each.cohort.n_levels for each in analyses]
         )
-        super().__init__(labels, analyses, record)
+        super().__init__(labels, analyses, warned)
         is_first = self._labels["group"].to_numpy() == 1
         self._arm_of_row = np.cumsum(is_first) - 1
         self._pooled = _AcrossGroups(self._labels[is_first].drop(columns="group"), self._arms)

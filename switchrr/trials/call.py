@@ -157,15 +157,15 @@ def trial(
         fills_covariates=missing == "indicator",
         names=caller_names(),
     )
-    table, by_label, keys, record = Table(frame), {}, {}, list[str]()
+    table, by_label, keys, warned = Table(frame), {}, {}, list[str]()
     for label, key, own in with_progress(
         [*planned(formula, horizon, censored, request)], "Outcomes"
     ):
         subject, keys[label] = str(label) if key else "", key
-        with about(subject, record) as warnings:
+        with about(subject, warned) as warnings:
             by_label[label] = Outcome(table, own, protocol)
             warnings += by_label[label].warnings
-    return TrialReport(Outcomes(by_label, keys, len(given)), frame, record)
+    return TrialReport(Outcomes(by_label, keys, len(given)), frame, warned)
 
 
 def planned(

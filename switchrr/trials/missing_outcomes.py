@@ -58,13 +58,13 @@ class MissingOutcomes(TrialResult):
     def __init__(self, outcomes: Outcomes) -> None:
         if not any(each.flow.is_unknown.any() for each in outcomes):
             raise InputError("No outcome is missing or censored, so there is nothing to vary.")
-        self._outcomes, record = outcomes, list[str]()
+        self._outcomes, warned = outcomes, list[str]()
         self._scenarios: list[tuple[Any, str, Analysis]] = []
         for label, outcome in outcomes.items():
             self._scenarios.append((label, AS_ANALYSED, outcome.adjusted))
             for name, treated_have_it in _EXTREMES.items():
                 subject = (f"{label}, " if outcomes.is_list else "") + f"with {name}"
-                with about(subject, record) as warnings:
+                with about(subject, warned) as warnings:
                     cohort = outcome.filled(treated_have_it, not treated_have_it)
                     analysis = analyse(cohort, outcome.protocol.alpha)[1]
                     warnings += outcome.further_warnings(analysis)
@@ -73,7 +73,7 @@ class MissingOutcomes(TrialResult):
             [(label, analysis) for label, _, analysis in self._scenarios],
             scenario=[name for _, name, _ in self._scenarios],
         )
-        super().__init__(labels, [each[2] for each in self._scenarios], record)
+        super().__init__(labels, [each[2] for each in self._scenarios], warned)
         self._comparisons = [
             (outcome, arm)
             for outcome in outcomes

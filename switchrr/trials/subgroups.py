@@ -72,11 +72,11 @@ class TrialSubgroups(LevelsResult):
     ) -> None:
         self._outcomes, self._variables = outcomes, _by_heading(variables)
         self._splits: dict[Any, list[_Split]] = {label: [] for label in outcomes.by_label}
-        table, record = Table(frame), list[str]()
+        table, warned = Table(frame), list[str]()
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             for heading, variable in with_progress(self._variables.items(), "Subgroups"):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
-                with about(subject, record) as warnings:
+                with about(subject, warned) as warnings:
                     split = _split(outcome, table, heading, variable, dict(names))
                     warnings += outcome.further_warnings(split.analysis)
                 self._splits[label].append(split)
@@ -87,7 +87,7 @@ class TrialSubgroups(LevelsResult):
         )
         levels = [split.levels * len(split.analysis.sample.arms.active) for _, split in pairs]
         labels["level"] = pd.Series([level for each in levels for level in each], dtype=object)
-        super().__init__(labels, [split.analysis for _, split in pairs], record)
+        super().__init__(labels, [split.analysis for _, split in pairs], warned)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         """Each variable gives a patient one θ for each outcome and active arm."""

@@ -121,7 +121,7 @@ def _cells(frame: pd.DataFrame, layout: Mapping[str, Hashable], labels: Array) -
     return np.array([counts.get(role, np.full(len(frame), np.nan)) for role in _TOTALS])
 
 
-def rows_of_sums(cells: Array, labels: Array, has_names: bool, record: list[str]) -> Array:
+def rows_of_sums(cells: Array, labels: Array, has_names: bool, warned: list[str]) -> Array:
     """Which rows are totals. Such a row adds up, and does not bear a study's name."""
     is_called_total = np.array([is_total(each) for each in labels], dtype=bool)
     is_unnamed = np.array([level_key(each) in _ALSO_TOTALS or not has_names for each in labels])
@@ -142,14 +142,14 @@ def rows_of_sums(cells: Array, labels: Array, has_names: bool, record: list[str]
     is_half &= rest & (rest.sum() > 2)
     is_sum |= is_half & is_unnamed
     if is_sum.any():
-        warn(DataWarning(f"Left out as sums of other rows: {listing(labels[is_sum])}."), record)
+        warn(DataWarning(f"Left out as sums of other rows: {listing(labels[is_sum])}."), warned)
     for label in labels[is_half & ~is_sum]:
         warn(
             DataWarning(
                 f"{show(label)} is kept, but is the sum of the other rows. If it is a total, drop "
                 "it."
             ),
-            record,
+            warned,
         )
     # TOTAL is also the name of a trial. Only a total that is out of date is about as large as all.
     is_large = np.abs(known[1] - known[1, rest].sum()) < known[1] / 4
@@ -160,7 +160,7 @@ def rows_of_sums(cells: Array, labels: Array, has_names: bool, record: list[str]
                     f"{show(labels[row])} is kept as a study, since it is not the sum of other "
                     "rows. If it is a total, drop it."
                 ),
-                record,
+                warned,
             )
     return is_sum
 

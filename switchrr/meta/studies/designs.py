@@ -24,7 +24,7 @@ MULTI_ARM = {"combine": "arms combined in", "split": "the shared arm split in"}
 _NOT_NAMES = {"study", "trial", "rct", "site", "centre", "center"}
 
 
-def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[str]) -> Studies:
+def allow_for_clusters(studies: Studies, named: Mapping[str, Any], warned: list[str]) -> Studies:
     """Divide each cluster trial's counts by its design effect."""
     frame, labels = studies.frame, studies.labels
     if not named:
@@ -37,7 +37,7 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
                         f"The column {show(found)} is not used, so clusters are not allowed for. "
                         f"To use it, pass {option[name](found)}."
                     ),
-                    record,
+                    warned,
                 )
         return studies
     if ("icc" in named) != ("cluster_size" in named):
@@ -82,12 +82,12 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], record: list[
 
 
 def allow_for_arms(
-    studies: Studies, multi_arm: str | None, within: Hashable, record: list[str]
+    studies: Studies, multi_arm: str | None, within: Hashable, warned: list[str]
 ) -> Studies:
     """Count once the patients of an arm that several rows of a study share."""
     trials = _numbered(studies, studies.labels, within)
     for message in _shared_under_other_labels(studies, within):
-        warn(message, record)
+        warn(message, warned)
     is_repeated = pd.Index(trials).duplicated(keep=False) & studies.has_names
     shared = list(_shared_arms(studies, trials, is_repeated & ~pd.isna(studies.labels)))
     is_handled = np.zeros(len(studies), dtype=bool)
@@ -103,7 +103,7 @@ def allow_for_arms(
                 f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. Check "
                 f"that no patient counts twice.{mend if shared and not multi_arm else ''}"
             ),
-            record,
+            warned,
         )
     if multi_arm is None:
         return studies

@@ -50,20 +50,20 @@ def read_studies(
     frame: pd.DataFrame,
     layout: SheetLayout,
     facts: dict[str, str],
-    record: list[str],
+    warned: list[str],
     within: Hashable = None,
 ) -> Studies:
     """Find each study's counts or reported effect, and allow for its design.
 
     Rows in different levels of the column `within` are never pooled, so they may share patients.
     """
-    studies = _read_rows(frame, layout, record, dict(facts))
-    studies = designs.allow_for_clusters(studies, layout.given(designs.ARGUMENTS), record)
-    return designs.allow_for_arms(studies, layout.multi_arm, within, record)
+    studies = _read_rows(frame, layout, warned, dict(facts))
+    studies = designs.allow_for_clusters(studies, layout.given(designs.ARGUMENTS), warned)
+    return designs.allow_for_arms(studies, layout.multi_arm, within, warned)
 
 
 def _read_rows(
-    frame: pd.DataFrame, layout: SheetLayout, record: list[str], facts: dict[str, str]
+    frame: pd.DataFrame, layout: SheetLayout, warned: list[str], facts: dict[str, str]
 ) -> Studies:
     label = layout.given(["study"]).get("study", count_columns.label_column(frame))
     named = layout.given(count_columns.ARGUMENTS)
@@ -81,18 +81,18 @@ def _read_rows(
     cells, used = count_columns.read_cells(frame, named, labels, may_lack=bool(effect_columns))
     if any(role != str(name) for role, name in used.items()) and "Treatment" not in facts:
         facts["Columns"] = ", ".join(f"{_ROLES[role]} = {name}" for role, name in used.items())
-    is_study = ~count_columns.rows_of_sums(cells, labels, label is not None, record)
+    is_study = ~count_columns.rows_of_sums(cells, labels, label is not None, warned)
     frame, labels, cells = frame[is_study], labels[is_study], cells[:, is_study]
     # RevMan writes an arm that reported nothing as 0 of 0.
     is_empty = (cells.reshape(2, 2, -1) == 0).all(axis=1)
     cells[is_empty.repeat(2, axis=0)] = np.nan
     found = reported.Reported.none(len(frame))
     if effect_columns:
-        found = reported.read_reported(frame, effect_columns, labels, cells, record)
+        found = reported.read_reported(frame, effect_columns, labels, cells, warned)
         if found.is_reported.any() and isinstance(risk := effect_columns["control_risk"], Real):
             facts["Assumed risk"] = f"{percent(float(risk))} in the control arms that give none"
     absent = np.isnan(cells).any(axis=0) & ~found.is_reported
-    _report_absent(absent, is_empty.any(axis=0), labels, layout.missing, record)
+    _report_absent(absent, is_empty.any(axis=0), labels, layout.missing, warned)
     check_tables(Counts(*cells[:, ~absent]), labels[~absent])
     tables = Counts(*np.where(found.is_reported, found.cells, cells))
     return Studies(
@@ -111,7 +111,7 @@ def _read_rows(
 
 
 def _report_absent(
-    absent: Array, is_empty: Array, labels: Array, missing: str, record: list[str]
+    absent: Array, is_empty: Array, labels: Array, missing: str, warned: list[str]
 ) -> None:
     if absent.all():
         raise InputError("No study has all four counts. Check the columns and any filter.")
@@ -125,4 +125,4 @@ def _report_absent(
                 "to go on."
             )
         if which.any():
-            warn(DataWarning(f"Left out for {reason}: {listing(labels[which])}."), record)
+            warn(DataWarning(f"Left out for {reason}: {listing(labels[which])}."), warned)

@@ -79,7 +79,7 @@ def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str,
 
 
 def read_reported(
-    frame: pd.DataFrame, given: Mapping[str, Any], labels: Array, cells: Array, record: list[str]
+    frame: pd.DataFrame, given: Mapping[str, Any], labels: Array, cells: Array, warned: list[str]
 ) -> Reported:
     """Read the rows whose `cells` lack a count. Any counts that they do have are used."""
     values = np.array(
@@ -115,7 +115,7 @@ def read_reported(
                 f"{listing(lopsided)}, so the standard error taken from them is rough. Check the "
                 "figures and the measure."
             ),
-            record,
+            warned,
         )
     return found
 

@@ -30,16 +30,16 @@ def holds_reports(studies: Any) -> bool:
     return any(isinstance(each, ThetaResult) for each in (given if is_several else [given]))
 
 
-def studies_of(reports: Any, record: list[str]) -> Studies:
+def studies_of(reports: Any, warned: list[str]) -> Studies:
     """Each report's comparison is pooled with the variance that the report gives it."""
     if not isinstance(reports, Mapping):
         raise InputError(f"Give the reports their studies' names in a dict, {_EXAMPLE}.")
     comparisons, heads = zip(*map(_comparison_in, reports, reports.values()), strict=True)
     own, counts = RiskComparison.combined(comparisons, np.concatenate), Counts(*np.hstack(heads))
     for name, report in reports.items():
-        record += [f"In {show(name)}: {message}" for message in report.warnings]
+        warned += [f"In {show(name)}: {message}" for message in report.warnings]
     for message in contradictions(list(reports.values())):
-        warn(message, record)
+        warn(message, warned)
     worth = own.tables_for_pooling
     is_plain = np.isclose(worth, counts, rtol=NEGLIGIBLE, atol=0).all(axis=0)
     tables = Counts(*np.where(is_plain, counts, worth))

@@ -259,10 +259,10 @@ class DoublyRobustResults(ThetaResult):
         return MarginalEffect(found, levels, self._subject, facts, alpha, warnings, notes)
 
     def _marginals_in_study(
-        self, levels: Levels, ci: str, alpha: float, record: list[str]
+        self, levels: Levels, ci: str, alpha: float, warned: list[str]
     ) -> list[list[tuple[Strata, Inference]]]:
         self._refuse_patients_without_chance()
-        self._warn_if_overfitted(record)
+        self._warn_if_overfitted(warned)
 
         def by_arm(level: int) -> list[tuple[Strata, Inference]]:
             return [
@@ -279,7 +279,7 @@ class DoublyRobustResults(ThetaResult):
                 for arm in range(1, len(self._arms) + 1)
             ]
 
-        return levels.map(by_arm, record)
+        return levels.map(by_arm, warned)
 
     def _refuse_patients_without_chance(self) -> None:
         # The default propensity may set apart a small level, which the warning of overlap covers.
@@ -328,7 +328,7 @@ class DoublyRobustResults(ThetaResult):
         each = [self._arm_of(row).two_risks(row, self._among_treated) for row in rows]
         return labels, RiskComparison.combined(each, np.array)
 
-    def _warn_if_overfitted(self, record: list[str]) -> None:
+    def _warn_if_overfitted(self, warned: list[str]) -> None:
         """The marginal risks' covariance comes from residuals, which many coefficients shrink."""
         sample, equation = self._problem.sample, self._arms[0].equation
         n_coefficients = max(len(equation.baseline.columns), len(equation.propensity.columns)) - 1
@@ -340,7 +340,7 @@ class DoublyRobustResults(ThetaResult):
                     "patients, so the marginal effect's interval is too narrow. Merge small "
                     "levels; for a randomised trial, use srr.trial."
                 ),
-                record,
+                warned,
             )
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:

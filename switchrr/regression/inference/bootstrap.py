@@ -57,10 +57,10 @@ class Refits(ABC):
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
         """The fit to each row of totals; None where it did not converge."""
 
-    def run(self, resampling: Resampling, record: list[str]) -> Array:
+    def run(self, resampling: Resampling, warned: list[str]) -> Array:
         """A row of statistics for each resample; NaN for one that failed."""
         batch = min(_BATCH_ENTRIES // self.likelihood.n_rows, self._most_in_batch)
-        return resampling.run(self._replicate, self.n_statistics, batch, record)
+        return resampling.run(self._replicate, self.n_statistics, batch, warned)
 
     def _replicate(self, rng: np.random.Generator, n_resamples: int) -> Array:
         totals = self.units.resample(rng, n_resamples)
@@ -148,7 +148,7 @@ def bootstrap_estimates(
     units: Units,
     alpha: float,
     resampling: Resampling,
-    record: list[str],
+    warned: list[str],
 ) -> tuple[Estimate, Array]:
     """Percentile intervals for θ, and the name of each one's method."""
     estimate, methods = contrasts.estimates(fit, effect_rows, "delta", alpha)
@@ -156,19 +156,19 @@ def bootstrap_estimates(
     usable = np.array([method.endswith("delta") for method in methods]) | fit.on_boundary
     usable &= np.abs(estimate.theta) < 1
     if not usable[methods != "none"].all():
-        warn_of_zero_cell(record)
+        warn_of_zero_cell(warned)
     if not usable.any():
         return estimate, methods
     rows = effect_rows[usable]
-    check_bootstrap(smallest_cells(fit, rows), fit.df(fit.padded(rows)), record, fit.interval)
-    replicates = Refits.of(fit, units, partial(_thetas, rows), len(rows)).run(resampling, record)
+    check_bootstrap(smallest_cells(fit, rows), fit.df(fit.padded(rows)), warned, fit.interval)
+    replicates = Refits.of(fit, units, partial(_thetas, rows), len(rows)).run(resampling, warned)
     table = np.array(estimate)
     resampled = bootstrap_estimate(estimate.theta[usable], replicates, alpha)
     varied = resampled.conf_high - resampled.conf_low > NEGLIGIBLE
     if not varied.all():
         warn(
             SmallSampleWarning("The resamples do not vary, or all failed; see the method column."),
-            record,
+            warned,
         )
     usable[usable] = varied
     table[:, usable] = np.array(resampled)[:, varied]

@@ -25,7 +25,7 @@ def effect_grid(problem: Problem, at: Any) -> tuple[pd.DataFrame, Array]:
     return arm_labels(arms, labels), rows
 
 
-def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.DataFrame, Array]:
+def reported_effects(problem: Problem, at: Any, warned: list[str]) -> tuple[pd.DataFrame, Array]:
     """`effect_grid`, with a warning for the rows that are not estimable."""
     labels, rows = effect_grid(problem, at)
     unknown = np.isnan(rows).any(axis=1)
@@ -36,6 +36,6 @@ def reported_effects(problem: Problem, at: Any, record: list[str]) -> tuple[pd.D
                 f"θ is not estimable where {where}: the data do not hold both arms there, or a "
                 "value is missing. Merge that level with another."
             ),
-            record,
+            warned,
         )
     return labels, rows

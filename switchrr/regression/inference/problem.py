@@ -109,7 +109,7 @@ class Problem:
                 "dose an arm of the treatment."
             )
 
-    def warn_of_controls_dose(self, rows: pd.DataFrame, record: list[str] | None = None) -> None:
+    def warn_of_controls_dose(self, rows: pd.DataFrame, warned: list[str] | None = None) -> None:
         """Warn if new rows are to be treated at a dose that only the controls had."""
         for name in self.varying_in_treated_only():
             values, is_control = self.sample.columns[name], self.sample.arm == 0
@@ -121,7 +121,7 @@ class Problem:
                         "are counted as treated at that dose. Give each row the dose that it would "
                         "get."
                     ),
-                    record,
+                    warned,
                 )
 
     def varying_in_treated_only(self) -> list[Hashable]:

@@ -43,7 +43,7 @@ def marginal_of_fit(
     alpha: float,
     resampling: Resampling | None,
     facts: dict[str, str],
-    record: list[str],
+    warned: list[str],
 ) -> MarginalEffect:
     """Average a fit over the study's patients or over a target, within each level of `by`."""
     doses = problem.varying_in_treated_only()
@@ -56,24 +56,24 @@ def marginal_of_fit(
             )
         levels = Levels.in_study(by, problem.sample, problem.member, people)
         populations = levels.map(
-            lambda i: StandardPopulation.of_study(problem, levels.code == i), record
+            lambda i: StandardPopulation.of_study(problem, levels.code == i), warned
         )
     else:
         table = Target(target, problem.sample, needs_both=False)
         levels, name = Levels.in_target(by, problem.sample, table), table.describe()
         populations = levels.map(
-            lambda i: StandardPopulation.of_target(problem, table.within(levels.code == i)), record
+            lambda i: StandardPopulation.of_target(problem, table.within(levels.code == i)), warned
         )
-        problem.warn_of_controls_dose(table.frame, record)
+        problem.warn_of_controls_dose(table.frame, warned)
     unmodelled = levels.unmodelled(problem.modifiers)
     parts = levels.map(
         lambda i: StandardisedFit(problem, fit, covariance, populations[i], alpha, not unmodelled),
-        record,
+        warned,
     )
-    found = standardised_effects(parts, levels, ci, resampling, record)
+    found = standardised_effects(parts, levels, ci, resampling, warned)
     notes = levels.notes_on_unmodelled(problem.modifiers)
     facts = facts | {"Population": name}
-    return MarginalEffect(found, levels, problem.sample.subject, facts, alpha, record, notes)
+    return MarginalEffect(found, levels, problem.sample.subject, facts, alpha, warned, notes)
 
 
 def _treated_people(problem: Problem, doses: list[Hashable]) -> Array:
@@ -127,12 +127,12 @@ class StandardisedFit(Standardiser):
 
     @staticmethod
     def replicates(
-        parts: Sequence[StandardisedFit], resampling: Resampling, record: list[str]
+        parts: Sequence[StandardisedFit], resampling: Resampling, warned: list[str]
     ) -> Array:
         first, statistic = parts[0], partial(_marginal_risks, [each.population for each in parts])
         units = first.covariance.units(first.problem, first.problem.sample.arm)
         refits = Refits.of(first.fit, units, statistic, len(parts) * first.n_arms)
-        return refits.run(resampling, record)
+        return refits.run(resampling, warned)
 
     def has_zero_cell(self, arm: int) -> bool:
         rows = self.fit.padded(self.population.effect_rows[arm - 1])
