@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,29 +24,12 @@ from switchrr.errors import (
     warn,
 )
 from switchrr.formatting import whole_percent
+from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.theta_result import ThetaResult
 from switchrr.transport.marginal_intervals import Marginal, inference_in_study, no_inference
 
-_MUST_AGREE = (
-    "Formula",
-    "Modifiers",
-    "Event",
-    "Treatment",
-    "Adjusted for",
-    "Population",
-    "Horizon",
-    "Competing events",
-    "Sampling weights",
-    "Clusters",
-    "Allocation",
-    "Dropout",
-    "Covariance",
-    "Propensity",
-    "Instrument",
-    "Pooled by",
-)
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
 # Outcomes that agree no better than this (Cohen's κ) would have had to be nearly all imputed.
@@ -109,16 +92,15 @@ class PooledImputations(TwoRisksResult):
     0.02
     """
 
-    _title = "Switch relative risk over multiple imputations"
-
     def __init__(self, results: list[ThetaResult], at: Any, alpha: float, ci: str) -> None:
         self.alpha, first = alpha, results[0]
         self.warnings = list(dict.fromkeys(text for each in results for text in each.warnings))
-        self._subject, self._n_imputations = first._subject, len(results)
-        labels, imputed = zip(*(each._sampled_risks(at) for each in results), strict=True)
+        self._record, self._n_imputations = first._record, len(results)
+        sampled = [each._sampled_risks(at) for each in results]
+        labels, imputed = [each.labels for each in sampled], [each.comparison for each in sampled]
         _refuse_different(results, labels)
-        subsets = {each._facts().get("Subset") for each in results}
-        patients = [rows for each in results if (rows := each._patients()) is not None]
+        subsets = {each._record.subset for each in results}
+        patients = [each.patients for each in sampled if each.patients is not None]
         _refuse_other_patients(patients, are_subsets=subsets != {None})
         if len(subsets) > 1:
             warn(
@@ -140,8 +122,8 @@ class PooledImputations(TwoRisksResult):
         self._effects["missing_information"] = combined.missing_information
         self._warn_of_imputations(imputed)
         # The results themselves hold the patients' data, so only their words are kept.
-        self._about, self._unpooled = first._facts(), first._not_pooled()
-        self._has_two_risks, self._modifiers = first._has_own_risks, first._modifiers_in(labels[0])
+        self._not_pooled, self._has_two_risks = sampled[0].not_pooled, sampled[0].are_own
+        self._modifiers = first._modifier_columns(labels[0])
         self._row_names = [first._names(self._effects, row) for row in range(len(self._effects))]
 
     def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
@@ -172,31 +154,22 @@ class PooledImputations(TwoRisksResult):
             )
         return super()._all_limits() if self._delta_limits is None else self._delta_limits
 
-    def _measures(self) -> pd.DataFrame | None:
-        return self.measures() if self._has_two_risks else None
-
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return self._modifiers
-
-    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
-        return self._row_names[row]
-
-    def _facts(self) -> dict[str, str]:
-        facts = self._about.items()
-        shared = {
-            name: text for name, text in facts if name in (*_MUST_AGREE, "Subset", "Rows dropped")
-        }
-        return shared | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"}
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Each measure": self.measures()} if self._has_two_risks else {}
-
-    def _notes(self) -> list[str]:
-        return [
+    def _describe(self, in_full: bool = False) -> Description:
+        shared = {*self._record.design(), "Subset", "Rows dropped"}
+        facts = {name: text for name, text in self._record.facts().items() if name in shared}
+        meaning = (
             "The missing information is the share of what complete data would say about θ that is "
-            "lost. The result is only as sound as the model that imputed the values.",
-            *self._unpooled,
-        ]
+            "lost. The result is only as sound as the model that imputed the values."
+        )
+        return Description(
+            "Switch relative risk over multiple imputations",
+            facts | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"},
+            {"Each measure": self.measures()} if in_full and self._has_two_risks else {},
+            [meaning, *self._not_pooled],
+            has_measures=self._has_two_risks,
+            modifiers=self._modifiers,
+            row_names=self._row_names.__getitem__,
+        )
 
 
 def _by_delta(labels: pd.DataFrame, combined: Combined, alpha: float) -> tuple[pd.DataFrame, Array]:
@@ -213,17 +186,20 @@ def _by_delta(labels: pd.DataFrame, combined: Combined, alpha: float) -> tuple[p
     return effects, np.stack([each.limits for each in found], axis=-1)
 
 
-def _refuse_different(results: list[ThetaResult], labels: tuple[pd.DataFrame, ...]) -> None:
+def _refuse_different(results: list[ThetaResult], labels: list[pd.DataFrame]) -> None:
     kinds = dict.fromkeys(type(each).__name__ for each in results)
     if len(kinds) > 1:
         raise InputError(f"These results are of different kinds: {listing(kinds)}. Give one kind.")
-    facts = [each._facts() for each in results]
-    for name in _MUST_AGREE:
-        if len(texts := dict.fromkeys(each.get(name) for each in facts)) > 1:
-            raise InputError(
-                f"The results differ in {show(name)}: {listing(texts, 2)}. Analyse every imputed "
-                "data set in the same way."
-            )
+    first = results[0]._record
+    for other in (each._record for each in results[1:]):
+        for name, value in other.design().items():
+            if value != first.design()[name]:
+                texts = dict.fromkeys(each.facts().get(name) for each in (first, other))
+                shown = f": {listing(texts)}" if len(texts) > 1 else ""
+                raise InputError(
+                    f"The results differ in {show(name)}{shown}. Analyse every imputed data set in "
+                    "the same way."
+                )
     if not all(each.astype(object).equals(labels[0].astype(object)) for each in labels):
         raise InputError(
             "The results do not have the same rows in effects(). Give every data set the same "

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from switchrr.meta.review_result import ReviewResult
+    from switchrr.results.measures_table import TwoRisksResult
 
 _PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups"]
 _OF_STUDIES = ["favours", "sort", "columns", "risk_of_bias"]
@@ -34,8 +35,7 @@ def _with_measure(effects: pd.DataFrame, result: srr.ThetaResult, name: str | No
     """Add a trial's own measure to the rows of its effects."""
     if name is None or MEASURES[name] is THETA:
         return effects
-    table = result._measures()
-    assert table is not None
+    table = cast("TwoRisksResult", result).measures()
     is_own = table["measure"] == name
     if "analysis" in table:
         is_own &= table["analysis"] == "adjusted"

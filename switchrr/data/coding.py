@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -202,13 +202,6 @@ class Arms:
     def describe(self) -> str:
         """Say which arm is the control."""
         return f"{self.column} = {listing(self.active)} against the control {show(self.levels[0])}"
-
-
-class Subject(NamedTuple):
-    """What an effect is about, in the words of the user's data, if there are any."""
-
-    outcome: str = ""
-    arms: Arms | None = None
 
 
 def event_name(column: Hashable, level: Any) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.design_effects import least_design_effect
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.core.units import Units
-from switchrr.data.coding import Subject, code_arms, code_outcome, event_name, lookalikes
+from switchrr.data.coding import code_arms, code_outcome, event_name, lookalikes
 from switchrr.data.columns import (
     counts_in,
     levels_of,
@@ -34,6 +34,7 @@ from switchrr.data.formulas.slips import (
 )
 from switchrr.data.incidence import EVENT
 from switchrr.data.intake import as_meant
+from switchrr.data.record import AnalysisRecord, Clusters, DroppedRows, OutcomeRecord, Timing
 from switchrr.data.request import COLUMN_ROLES, Request
 from switchrr.data.table import Table
 from switchrr.errors import (
@@ -136,7 +137,7 @@ class Sample:
             )
         except InputError as error:
             if self.missing_rows:
-                error.args = (f"{error} Rows dropped before this: {self._dropped()}.",)
+                error.args = (f"{error} Rows dropped before this: {self.dropped}.",)
             raise
         if request.horizon is not None:
             self._count_by(request.horizon)
@@ -199,11 +200,6 @@ class Sample:
 
     def _fills(self, argument: str) -> bool:
         return self.request.fills_covariates and argument in ("formula", "dropout")
-
-    @property
-    def subject(self) -> Subject:
-        """The event and the arms."""
-        return Subject(self.event_name, self.arms)
 
     @property
     def is_constant(self) -> bool:
@@ -302,21 +298,41 @@ class Sample:
                         )
                     )
 
-    def _dropped(self) -> str:
-        n_missing = np.count_nonzero(~self.kept) - self.n_empty
-        by_column = _counts_by_column({name: len(rows) for name, rows in self.missing_rows.items()})
-        parts = [f"{n_missing:,} with missing values ({by_column})"] if n_missing else []
-        parts += [f"{self.n_empty:,} with a count or weight of zero"] if self.n_empty else []
-        return "; ".join(parts) or "0"
+    @property
+    def dropped(self) -> DroppedRows:
+        """The rows of the data that are not analysed, and why."""
+        by_column = {name: len(rows) for name, rows in self.missing_rows.items()}
+        n_missing = int(np.count_nonzero(~self.kept)) - self.n_empty
+        return DroppedRows(n_missing, by_column, self.n_empty)
 
-    def facts(self) -> dict[str, str]:
-        """What a summary says about the data."""
-        return {
-            "Event": self.event,
-            "Treatment": self.arms.describe(),
-            "Patients": f"{self.n_people:,}, with {round(self.observed_events.sum()):,} events",
-            "Rows dropped": self._dropped(),
-        }
+    def record(self) -> AnalysisRecord:
+        """Record the outcome, the arms, the formulas and the design. An analysis adds its own."""
+        request, follow_up, timing = self.request, self.follow_up, None
+        if follow_up is not None and request.horizon is not None:
+            competing = tuple(follow_up.competing)
+            timing = Timing(follow_up.unit, request.horizon, follow_up.event, competing)
+        outcome = OutcomeRecord(
+            name=self.event_name,
+            event=self.event,
+            n_patients=self.n_people,
+            n_events=round(self.observed_events.sum()),
+            dropped=self.dropped,
+            timing=timing,
+        )
+        texts = {argument: each.text_unless_constant for argument, each in self.formulas.items()}
+        clusters = None
+        if self.cluster is not None:
+            clusters = Clusters(int(self.cluster.max()) + 1, request.cluster)
+        return AnalysisRecord(
+            outcomes=(outcome,),
+            arms=self.arms,
+            formula=texts["formula"],
+            modifiers=texts.get("modifiers"),
+            propensity=texts.get("propensity"),
+            instrument=request.instrument,
+            weights=request.weights,
+            clusters=clusters,
+        )
 
     def _read_columns(self, table: Table) -> None:
         if self.request.treatment is None:

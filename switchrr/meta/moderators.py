@@ -23,6 +23,7 @@ from switchrr.errors import DataWarning, InputError, listing, option, warn
 from switchrr.formatting import number, percent
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
+from switchrr.results.description import Description, RowNames
 from switchrr.results.effects import arm_labels, chosen_row, effects_table
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import risks_table
@@ -58,8 +59,6 @@ class MetaRegression(ThetaResult):
     >>> fit.effects({"latitude": [15, 50]}).theta.round(2).tolist()
     [-0.17, -0.7]
     """
-
-    _title = "Meta-regression of the switch relative risk"
 
     def __init__(
         self,
@@ -221,28 +220,28 @@ class MetaRegression(ThetaResult):
     def _control_risks(self, at: Any = None) -> Array:
         return np.full(len(modifier_grid(self._design, at)[0]), self._studies.known_control_risk())
 
-    def _facts(self) -> dict[str, str]:
-        return self._studies.facts | {
+    def _describe(self, in_full: bool = False) -> Description:
+        facts = self._studies.facts | {
             "Modifiers": self._design.formula.text,
             "Method": f"{self._options.describe()}, on {self.scale}",
             "Studies": f"{len(self._studies):,}",
             "Modification": str(self.modification),
             "Left over": f"τ² = {number(self.tau2)}; I² = {percent(self.i2)}; Q = {self.q}",
         }
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Coefficients": self.coefficients}
-
-    def _notes(self) -> list[str]:
-        if np.isnan(self._studies.control_risk):
-            return ["What lies past the null has no θ, since no study gives its control risk."]
-        risk = percent(self._studies.control_risk)
-        return [
-            f"Where marked converted, what lies past the null holds at a baseline risk of {risk}."
-        ]
-
-    def _footnotes(self) -> list[str]:
-        return footnotes(self.warnings)
+        note = "What lies past the null has no θ, since no study gives its control risk."
+        if not np.isnan(risk := self._studies.control_risk):
+            note = (
+                "Where marked converted, what lies past the null holds at a baseline risk of "
+                f"{percent(risk)}."
+            )
+        return Description(
+            "Meta-regression of the switch relative risk",
+            facts,
+            {"Coefficients": self.coefficients},
+            [note],
+            row_names=lambda _: RowNames(self._studies.outcome),
+            footnotes=footnotes(self.warnings),
+        )
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         along = {"modifier": self._plot_modifier} if continuous_columns(self._design) else {}

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,6 +26,7 @@ from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.studies.cochrane import ExportedOutcome, outcomes_in
 from switchrr.meta.studies.reading import SheetLayout
 from switchrr.meta.subgroups import SubgroupResult
+from switchrr.results.description import Description
 from switchrr.tables.pooling.options import Options
 from switchrr.tables.pooling.result import with_heterogeneity
 
@@ -99,8 +101,6 @@ class MetaOutcomes(ReviewResult):
     ['1.1']
     """
 
-    _title = "Meta-analysis of every binary outcome"
-
     def __init__(
         self,
         outcomes: Sequence[ExportedOutcome],
@@ -159,15 +159,12 @@ class MetaOutcomes(ReviewResult):
         with warnings_held():
             return [review._chapters([], measure)[0] for review in self.reviews.values()]
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return []
-
-    def _facts(self) -> dict[str, str]:
+    def _describe(self, in_full: bool = False) -> Description:
         facts = {"Method": self._options.describe(), "Outcomes": f"{len(self.reviews):,}"}
         if self._others:
             facts["Not binary"] = listing([each.title for each in self._others], quote=False)
-        return facts
-
-    def _notes(self) -> list[str]:
+        about = super()._describe(in_full)
         subtotals = "An outcome whose subgroups the review did not pool has a row for each."
-        return ([subtotals] if "subgroup" in self._effects else []) + super()._notes()
+        notes = ([subtotals] if "subgroup" in self._effects else []) + about.notes
+        title = "Meta-analysis of every binary outcome"
+        return replace(about, title=title, facts=facts, notes=notes, modifiers=[])

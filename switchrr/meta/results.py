@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,9 @@ from switchrr.meta.studies.cochrane import ExportedOutcome
 from switchrr.meta.studies.reading import SheetLayout, read_studies
 from switchrr.meta.studies.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
+from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
+from switchrr.results.forest_rows import footnotes
 from switchrr.results.meaning import meaning
 from switchrr.results.paper_tables import Estimates, down
 from switchrr.results.summary import Summary
@@ -75,8 +78,6 @@ class MetaResult(ReviewResult):
     >>> round(review.tau2, 3), round(review.i2, 3), review.q.df, review.scale
     (0.313, 0.922, 12, 'log RR')
     """
-
-    _title = "Meta-analysis of the switch relative risk"
 
     def __init__(
         self,
@@ -349,16 +350,22 @@ class MetaResult(ReviewResult):
         """
         return stability_table(self._studies.effects, self._options.ratio_correction, "studies")
 
-    def _facts(self) -> dict[str, str]:
-        return facts_of(self._studies, self._pool)
-
-    def _notes(self) -> list[str]:
+    def _describe(self, in_full: bool = False) -> Description:
+        title, pool = "Meta-analysis of the switch relative risk", self._pool
+        about = replace(
+            super()._describe(in_full), title=title, facts=facts_of(self._studies, pool)
+        )
+        if not in_full:
+            return about
         two_scales = (
             "The lower limit of θ comes from pooling risk ratios (RR), and the upper from pooling "
             "survival ratios (SR). The two weigh the studies differently."
         )
-        has_two = len(self._pool.sides) > 1 and len(self._studies) > 1
-        return [*([two_scales] if has_two else []), *_notes_about(self._pool), *super()._notes()]
+        notes = [two_scales] if len(pool.sides) > 1 and len(self._studies) > 1 else []
+        hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]
+        hidden += ["weight"] if len(pool.sides) > 1 else ["weight_rr", "weight_sr"]
+        tables = about.tables | {"Studies": self.studies.drop(columns=hidden)}
+        return replace(about, tables=tables, notes=[*notes, *_notes_about(pool), *about.notes])
 
     def _brief(self) -> Summary:
         measures = self.measures()
@@ -370,19 +377,15 @@ class MetaResult(ReviewResult):
         notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
         notes += disagreement(self._pools) + self._notes_against_theta()
         tables = {"Effect, with each measure pooled on its own scale": table}
-        return Summary(self._title, self._facts(), tables, notes, list(self.warnings))
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]
-        hidden += ["weight"] if len(self._pool.sides) > 1 else ["weight_rr", "weight_sr"]
-        return super()._tables() | {"Studies": self.studies.drop(columns=hidden)}
+        about = self._describe()
+        return Summary(about.title, about.facts, tables, notes, list(self.warnings))
 
     def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
         studies, own = self._studies, self._own_subgroups
         if not subgroups and self._export and own is not None and studies.frame[own].nunique() > 1:
             subgroups = [own]
         groupings = [self.subgroups(by)._grouping(measure) for by in subgroups]
-        title, notes = studies.facts.get("Outcome", ""), list(_notes_about(self._pool))
+        title, notes = studies.outcome, list(_notes_about(self._pool))
         plot, warnings = self._plot_forest, self.warnings
         return [Chapter(title, studies, self._pool, plot, groupings, notes, warnings)]
 
@@ -398,13 +401,13 @@ class MetaResult(ReviewResult):
 
     def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
         whole, studies = Group("", self._studies, self._pool), Group("", self._studies, None, ...)
-        return plot_review(whole, [studies], self._footnotes(), ax, **options)
+        return plot_review(whole, [studies], footnotes(self.warnings), ax, **options)
 
     def _plot_cumulative(self, ax: Axes | None, by: Hashable = None, **options: Any) -> Axes:
-        return in_turn(self._studies, self._pool, by).plot(self._footnotes(), ax, **options)
+        return in_turn(self._studies, self._pool, by).plot(footnotes(self.warnings), ax, **options)
 
     def _plot_leave_one_out(self, ax: Axes | None, **options: Any) -> Axes:
-        return without_each(self._studies, self._pool).plot(self._footnotes(), ax, **options)
+        return without_each(self._studies, self._pool).plot(footnotes(self.warnings), ax, **options)
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:
         from switchrr.results.plots.risks import plot_labbe

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from switchrr.meta.layout.findings import (
 from switchrr.meta.layout.forest import plot_pools
 from switchrr.meta.report import Chapter, write_report
 from switchrr.meta.studies.studies import Studies
+from switchrr.results.description import Description, RowNames
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import number_needed, pair_with_baselines
@@ -96,16 +98,16 @@ class ReviewResult(ResultOfPools):
         labels = labels_of(self._effects).iloc[[row for row, _ in fits]].reset_index(drop=True)
         return with_labels(labels, dict(table.items()))
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Other measures, pooled in the same way": self._other_measures()}
-
-    def _notes(self) -> list[str]:
-        unknown = "Measures that need every study's control risk are left out."
-        return [
-            *disagreement(self._pools),
-            *([unknown] if any(not part.effects.has_table.all() for part in self._parts) else []),
-            *self._notes_against_theta(),
-        ]
+    def _describe(self, in_full: bool = False) -> Description:
+        """Describe what every review shows. Each kind of review adds its title and facts."""
+        about = Description("", {}, row_names=lambda row: RowNames(self._parts[row].outcome))
+        if not in_full:
+            return about
+        said = disagreement(self._pools)
+        if any(not part.effects.has_table.all() for part in self._parts):
+            said.append("Measures that need every study's control risk are left out.")
+        tables = {"Other measures, pooled in the same way": self._other_measures()}
+        return replace(about, tables=tables, notes=said + self._notes_against_theta())
 
     def _names_of_rows(self) -> list[list[Any]]:
         """What a user may call each row, the most specific name first."""
@@ -293,15 +295,12 @@ class ReviewResult(ResultOfPools):
 
     def _facts_on(self, measure: str) -> dict[str, str]:
         """The facts over a table that a measure leads."""
-        return self._facts()
-
-    def _footnotes(self) -> list[str]:
-        return footnotes(self.warnings)
+        return self._describe().facts
 
     def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
         labels = labels_of(self._effects)
         labels = labels if len(labels.columns) else pd.DataFrame({"": ["Overall"]})
-        return plot_pools(labels, self._pools, None, self._footnotes(), ax, **options)
+        return plot_pools(labels, self._pools, None, footnotes(self.warnings), ax, **options)
 
 
 def _every_measure(pool: Pool, studies: Studies) -> Array:

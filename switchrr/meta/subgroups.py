@@ -24,6 +24,8 @@ from switchrr.meta.report import Chapter, Grouping
 from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
+from switchrr.results.description import Description
+from switchrr.results.forest_rows import footnotes
 from switchrr.tables.pooling.checks import doubts_about
 from switchrr.tables.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.tables.pooling.inverse_variance import InverseVariance
@@ -61,8 +63,6 @@ class SubgroupResult(ReviewResult):
     1
     """
 
-    _title = "Subgroups of a meta-analysis"
-
     def __init__(
         self,
         whole: ReviewResult,
@@ -93,14 +93,17 @@ class SubgroupResult(ReviewResult):
             self._tests[measure] = _test_difference(fits, overall, measure)
         return self._tests[measure]
 
-    def _facts(self) -> dict[str, str]:
-        return self._facts_on("theta")
-
     def _facts_on(self, measure: str) -> dict[str, str]:
-        facts = {name: text for name, text in self._whole._facts().items() if name in _FACTS}
+        facts = {
+            name: text for name, text in self._whole._describe().facts.items() if name in _FACTS
+        }
         return facts | {"Difference": "{} ({})".format(*self._test(measure))}
 
-    def _notes(self) -> list[str]:
+    def _describe(self, in_full: bool = False) -> Description:
+        title, facts = "Subgroups of a meta-analysis", self._facts_on(THETA.name)
+        about = replace(super()._describe(in_full), title=title, facts=facts)
+        if not in_full:
+            return about
         notes = ["Each subgroup's τ² and I² are on the scale of its own regime."]
         names = pd.DataFrame({"study": self._studies.labels, "code": self._codes}).drop_duplicates()
         if names["study"].duplicated().any():
@@ -110,7 +113,7 @@ class SubgroupResult(ReviewResult):
             )
         if self._studies.is_shared.any():
             notes.append(_WHOLE_ARM)
-        return notes + super()._notes()
+        return replace(about, notes=notes + about.notes)
 
     @property
     def _in_tables(self) -> ReviewResult:
@@ -130,7 +133,7 @@ class SubgroupResult(ReviewResult):
         whole, groupings = self._whole, [self._grouping(measure)]
         if self._has_total:
             return [whole._chapters([], measure)[0]._replace(groupings=groupings)]
-        title = whole._parts[0].facts.get("Outcome", "")
+        title = whole._parts[0].outcome
         return [Chapter(title, self._studies, None, None, groupings, [], self.warnings)]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
@@ -159,7 +162,9 @@ class SubgroupResult(ReviewResult):
         notes = ["Difference between subgroups: {} ({}).".format(*self._test(measure))]
         if not is_part:
             notes.append("Weights are those within each subgroup.")
-        return plot_review(total, groups, notes + self._footnotes(), ax, measure=measure, **options)
+        return plot_review(
+            total, groups, notes + footnotes(self.warnings), ax, measure=measure, **options
+        )
 
 
 class _WithTotal(ReviewResult):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.comparison import RiskComparison
+from switchrr.core.measures import scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.errors import ModelWarning, listing, option, warn
 from switchrr.formatting import with_signs
@@ -18,6 +19,7 @@ from switchrr.regression.inference.hypotheses import common_effects, joint_tests
 from switchrr.regression.inference.model_checks import ModelCheck
 from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
+from switchrr.results.description import Description, SampledRisks
 
 _COEFFICIENTS = "Effect coefficients are log RR below zero and −log SR above, with {} limits."
 
@@ -26,7 +28,6 @@ class LikelihoodResults(SwitchGLMResults):
     """The likelihood fit, which is checked against the robust one before it is read."""
 
     method = "ml"
-    _title = "Switch relative risk regression"
     _fit: LikelihoodFit
 
     @property
@@ -62,21 +63,19 @@ class LikelihoodResults(SwitchGLMResults):
         effects = self._check.robust_effects(at, alpha)
         return {} if effects is None else {"Robust estimate, for comparison": effects}
 
-    def _describe_baseline(self) -> str:
+    @property
+    def _baseline_model(self) -> str:
         if self._problem.known_baseline is not None:
             return f"known, from {self._problem.known_baseline}"
         return "logistic"
 
-    def _facts(self) -> dict[str, str]:
-        return super()._facts() | {
-            "Log-likelihood": with_signs(f"{self.llf:.3f} (AIC {self.aic:.1f})")
-        }
-
-    def _describe_coefficients(self) -> str:
-        return _COEFFICIENTS.format("profile")
-
-    def _notes(self) -> list[str]:
-        notes = [self._describe_coefficients()]
+    def _describe(self, in_full: bool = False) -> Description:
+        fit = with_signs(f"{self.llf:.3f} (AIC {self.aic:.1f})")
+        facts = self._record.facts() | {"Log-likelihood": fit}
+        about = Description("Switch relative risk regression", facts)
+        if not in_full:
+            return about
+        notes = [_COEFFICIENTS.format("profile")]
         if self._fit.likelihood.on_kink(self._fit.x).any():
             notes.append(
                 "The maximum is on the kink: θ is exactly 0, and its standard error one-sided."
@@ -92,7 +91,7 @@ class LikelihoodResults(SwitchGLMResults):
                 f"a randomised trial the robust estimate, from {option.method:robust}, needs "
                 "neither."
             )
-        return notes
+        return replace(about, notes=notes)
 
 
 class MatchedResults(LikelihoodResults):
@@ -124,35 +123,30 @@ class MatchedResults(LikelihoodResults):
                 self.warnings,
             )
 
-    def _describe_baseline(self) -> str:
+    @property
+    def _baseline_model(self) -> str:
         return "log link" if self._side < 0 else "log link for no event"
 
-    def _describe_coefficients(self) -> str:
-        scale = "log RR" if self._side < 0 else "−log SR"
-        return f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
+    def _describe(self, in_full: bool = False) -> Description:
+        about, scale = super()._describe(in_full), scale_of(self._side).link_label
+        own = f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
+        return replace(about, notes=[own, *about.notes[1:]])
 
 
 class RobustResults(SwitchGLMResults):
     """The robust fit."""
 
     method = "robust"
-    _title = "Switch relative risk regression, robust fit"
 
     @property
     def search(self) -> str:
         return "none"
 
-    @property
-    def _has_own_risks(self) -> bool:
-        return self._fit.likelihood.saturated
-
-    def _patients(self) -> pd.DataFrame:
-        # The exposure of a regression may itself have been imputed.
-        return self._problem.sample.patients()[["event"]]
-
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+    def _sampled_risks(self, at: Any) -> SampledRisks:
         labels, rows = reported_effects(self._problem, at, self.warnings)
-        return labels, sampled_risks(self._fit, rows)
+        patients = self._problem.sample.patients()[["event"]]  # the exposure may have been imputed
+        are_own = self._fit.likelihood.saturated
+        return SampledRisks(labels, sampled_risks(self._fit, rows), patients, are_own)
 
     def _marginal_warnings(self, alpha: float) -> list[str]:
         warned, problem = list(self.warnings), self._problem
@@ -167,13 +161,16 @@ class RobustResults(SwitchGLMResults):
             )
         return warned
 
-    def _describe_baseline(self) -> str:
+    @property
+    def _baseline_model(self) -> str:
         added = self._problem.added
         return "logistic" + (f", with {listing(added, quote=False)} added" if added else "")
 
-    def _notes(self) -> list[str]:
-        return [
+    def _describe(self, in_full: bool = False) -> Description:
+        notes = [
             _COEFFICIENTS.format("score"),
             "In a randomised trial θ is the average effect even if the model is wrong. In "
             "observational data the baseline model must be right, and hold every confounder.",
         ]
+        title = "Switch relative risk regression, robust fit"
+        return Description(title, self._record.facts(), notes=notes)

@@ -18,6 +18,7 @@ from statsmodels.base.model import LikelihoodModel
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.data.formulas.modifier_grid import continuous_columns, sweep
+from switchrr.data.record import Clusters
 from switchrr.errors import InputError, SwitchWarning, check_alpha, check_choice, option, warn
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
@@ -96,7 +97,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     ) -> None:
         super().__init__(model, problem, fit)
         self._covariance, self.cov_type = covariance, covariance.cov_type
-        self._subject = problem.sample.subject
+        record, cluster = problem.sample.record(), covariance.cluster
+        self._record = replace(
+            record,
+            baseline_risk=self._baseline_model,
+            covariance=covariance.describe(),
+            clusters=record.clusters
+            or (None if cluster is None else Clusters(int(cluster.max()) + 1)),
+        )
         self.converged = fit.converged
         self.dropped_columns = list(problem.dropped)
         self.warnings = list(saved_warnings or [])
@@ -191,7 +199,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         return self._analytic_effects(None, self._fit.interval, self.alpha)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
-        rows = rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+        rows = rows_of_regression(arm_labels(self._record.arms), self._problem.modifiers, patients)
         self._problem.warn_of_controls_dose(patients)
         return rows
 
@@ -335,7 +343,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             alpha=alpha,
             resampling=resampling,
             warned=self._marginal_warnings(alpha),
-            facts=self._facts(),
+            record=self._record,
         )
 
     @abstractmethod
@@ -442,11 +450,12 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         )
         comparisons = self._comparison_tables(options.get("at"), alpha)
         tables = {"Coefficients": coefficients, "Tests": self.lr_tests()} | comparisons
+        about = replace(self._describe(in_full=True), tables=tables)
         if is_quick:
             effects = self._analytic_effects(options.get("at"), contrasts.QUICK, alpha)
         else:
             effects = self.effects(alpha=alpha, **options)
-        summary = self._summary(effects, alpha, tables, title)
+        summary = self._summary(effects, alpha, about, title)
         first, notes = next(iter(summary.tables)), summary.notes + ([_QUICK] if is_quick else [])
         return replace(summary, notes=notes, shown_first=(first, *comparisons))
 
@@ -464,21 +473,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             self._check_model()
             tables = {"": self._analytic_effects(None, contrasts.QUICK, self.alpha)}
             brief = Summary(
-                self._title, self._dropped_rows(), tables, [_QUICK], list(self.warnings)
+                self._describe().title, self._dropped_rows(), tables, [_QUICK], list(self.warnings)
             )
         return replace(brief, tables=brief.tables | self._comparison_tables(None, self.alpha))
 
-    def _facts(self) -> dict[str, str]:
-        return {
-            "Formula": self._problem.baseline.formula.text,
-            "Modifiers": self._problem.modifiers.formula.described("none: one θ for everyone"),
-            **self._problem.sample.facts(),
-            "Baseline risk": self._describe_baseline(),
-            "Covariance": self._covariance.describe(),
-        }
-
+    @property
     @abstractmethod
-    def _describe_baseline(self) -> str: ...
+    def _baseline_model(self) -> str:
+        """Say how the baseline risk is modelled."""
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         along = (

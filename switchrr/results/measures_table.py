@@ -12,6 +12,7 @@ from switchrr.core.delta import Estimate
 from switchrr.core.measures import contrasts_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError
+from switchrr.results.description import SampledRisks
 from switchrr.results.effects import labels_of, row_labels, with_labels
 from switchrr.results.individual_risks import number_needed
 from switchrr.results.paper_tables import ALL
@@ -49,6 +50,12 @@ def measures_in_rows(effects: pd.DataFrame, values: Array) -> pd.DataFrame:
         labels,
         {"measure": ALL * len(effects), "estimate": estimate, "conf_low": low, "conf_high": high},
     )
+
+
+def refuse_modifier_values(at: Any) -> None:
+    """Refuse ``at=`` for a result that is no regression."""
+    if at is not None:
+        raise InputError("at= sets the modifiers of a regression. Leave it out.")
 
 
 class TwoRisksResult(ThetaResult):
@@ -93,10 +100,6 @@ class TwoRisksResult(ThetaResult):
         """
         return measures_table(self.effects(), self._two_risks(), self._all_limits())
 
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
-        if at is not None:
-            raise InputError("at= sets the modifiers of a regression. Leave it out.")
-        return labels_of(self._effects), self._comparison
-
-    def _measures(self) -> pd.DataFrame:
-        return self.measures()
+    def _sampled_risks(self, at: Any) -> SampledRisks:
+        refuse_modifier_values(at)
+        return SampledRisks(labels_of(self._effects), self._comparison)

@@ -16,7 +16,6 @@ from switchrr.results.cells import cell, named_ratio, needed_to_treat
 from switchrr.results.effects import row_labels
 from switchrr.results.meaning import estimable
 
-UNWEIGHTED = "Counts are unweighted; risks and effects are weighted."
 EFFECT_MEASURES = ["theta", *CONTRASTS, "nnt"]
 USUAL_MEASURES = [THETA.name, RR.name, RD.name]
 ALL = ["risk1", "risk0", *EFFECT_MEASURES]
@@ -58,6 +57,11 @@ def counts_across(counts: pd.DataFrame, share: bool = True) -> dict[str, list[st
         ]
         for arm, code in [("treated", 1), ("control", 0)]
     }
+
+
+def notes_on_counts(is_weighted: bool, others: Sequence[str]) -> list[str]:
+    """Say why a count may not give the risk beside it: for weights, and for any other reasons."""
+    return ["Counts are unweighted; risks and effects are weighted."] * is_weighted + list(others)
 
 
 def counts_down(counts: pd.DataFrame, row: int) -> dict[str, str]:

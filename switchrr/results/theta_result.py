@@ -5,19 +5,19 @@ from __future__ import annotations
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.comparison import RiskComparison
-from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.coding import Subject, level_key
+from switchrr.data.coding import level_key
 from switchrr.data.columns import as_frame, column, risks_in
+from switchrr.data.record import AnalysisRecord
 from switchrr.errors import DataWarning, InputError, SwitchWarning, check_choice, listing, option
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
+from switchrr.results.description import Description, RowNames, SampledRisks
 from switchrr.results.effects import chosen_row, labels_of, row_labels
 from switchrr.results.individual_risks import (
     Pairing,
@@ -35,7 +35,17 @@ from switchrr.results.writing import write_atomically
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UNDER_A_TABLE = ("Formula", "Outcome", "Event", "Treatment", "Population", "Method", "Published")
+_UNDER_A_TABLE = (
+    "Formula",
+    "Outcome",
+    "Event",
+    "Treatment",
+    "Sampling weights",
+    "Clusters",
+    "Population",
+    "Method",
+    "Published",
+)
 
 
 class ThetaResult(Shown):
@@ -56,10 +66,8 @@ class ThetaResult(Shown):
 
     warnings: list[str]
     alpha: float = 0.05
-    _title: str
-    _is_weighted = False
-    _subject = Subject()
     _effects: pd.DataFrame
+    _record = AnalysisRecord()
 
     def effects(self) -> pd.DataFrame:
         """Return θ with its interval.
@@ -83,14 +91,9 @@ class ThetaResult(Shown):
     def _control_risks(self) -> Array:
         """The study's risk without treatment, for each row of `effects`."""
 
-    def _facts(self) -> dict[str, str]:
-        return {}
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {}
-
-    def _notes(self) -> list[str]:
-        return []
+    @abstractmethod
+    def _describe(self, in_full: bool = False) -> Description:
+        """Describe the result. Its further tables and notes are worked out only `in_full`."""
 
     def _against_theta(self, row: int) -> list[str]:
         """Warnings for one who would carry a row's θ to other baseline risks."""
@@ -112,22 +115,22 @@ class ThetaResult(Shown):
         >>> srr.two_by_two(27, 295, 52, 307).summary().notes[0]
         'θ = −0.46 (95% CI −0.65 to −0.17): on balance, treatment prevents the event in 46% ...'
         """
-        return self._summary(self.effects(), self.alpha, self._tables(), title)
+        return self._summary(self.effects(), self.alpha, self._describe(in_full=True), title)
 
     def _summary(
         self,
         effects: pd.DataFrame,
         alpha: float,
-        tables: dict[str, pd.DataFrame],
+        about: Description,
         title: str | None,
     ) -> Summary:
         single = len(effects) == 1 and effects["theta"].notna().all()
         theta, low, high = effects[["theta", "conf_low", "conf_high"]].iloc[0]
         return Summary(
-            self._title if title is None else str(title),
-            self._facts() | {"Intervals": level(alpha)},
-            {"Effect" if single else "Effects": effects} | tables,
-            [meaning(theta, low, high, alpha) if single else GENERAL_MEANING, *self._notes()],
+            about.title if title is None else str(title),
+            about.facts | {"Intervals": level(alpha)},
+            {"Effect" if single else "Effects": effects} | about.tables,
+            [meaning(theta, low, high, alpha) if single else GENERAL_MEANING, *about.notes],
             list(self.warnings),
         )
 
@@ -162,7 +165,11 @@ class ThetaResult(Shown):
         p                          0.005
         ...
         """
-        others, counts = self._measures(), self._arm_counts()
+        about = self._describe()
+        others, counts = cast(Any, self).measures() if about.has_measures else None, about.counts
+        count_notes = paper.notes_on_counts(
+            self._record.is_weighted and counts is not None, about.count_notes
+        )
         alpha = options.get("alpha", self.alpha)
         estimates = paper.Estimates.of(self.effects(**options), others, alpha)
         runs_down = len(estimates.labels) == 1 and others is not None
@@ -174,24 +181,13 @@ class ThetaResult(Shown):
             arms = {} if counts is None else paper.counts_down(counts, 0)
             table = paper.down({"estimate": arms | estimates.lines(names, 0)}, alpha)
         else:
-            by_arm = {} if counts is None else paper.counts_across(counts, not self._count_notes())
+            by_arm = {} if counts is None else paper.counts_across(counts, not count_notes)
             table = estimates.across(by_arm, estimates.columns(names), estimates.tests())
-        notes = paper.explanations(names, runs_down) + self._count_notes()
-        facts = {name: text for name, text in self._facts().items() if name in _UNDER_A_TABLE}
+        notes = paper.explanations(names, runs_down) + count_notes
+        facts = {name: text for name, text in about.facts.items() if name in _UNDER_A_TABLE}
         return Summary(
-            self._title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
+            about.title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
         )
-
-    def _count_notes(self) -> list[str]:
-        """Why a count may not give the risk beside it."""
-        return [paper.UNWEIGHTED] if self._is_weighted else []
-
-    def _measures(self) -> pd.DataFrame | None:
-        return None
-
-    def _arm_counts(self) -> pd.DataFrame | None:
-        """The events and patients behind each row of `effects`, if they can be counted."""
-        return None
 
     def individualize(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any
@@ -261,13 +257,16 @@ class ThetaResult(Shown):
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         """Find the effects that apply to each patient of a table."""
-        effects = self.effects()
-        return rows_by_label(row_labels(effects), self._modifiers_in(labels_of(effects)), patients)
+        return rows_by_label(
+            row_labels(self._effects), self._modifier_columns(labels_of(self._effects)), patients
+        )
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
+    def _modifier_columns(self, labels: pd.DataFrame) -> Sequence[Hashable]:
         """The identifying columns that describe the patients, and not the arm or the outcome."""
-        arms = self._subject.arms
-        return list(labels.columns[1:] if arms and len(arms.active) > 1 else labels.columns)
+        if (modifiers := self._describe().modifiers) is not None:
+            return modifiers
+        arms, names = self._record.arms, list(labels)
+        return names[1:] if arms and len(arms.active) > 1 else names
 
     def compare_measures(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any
@@ -299,29 +298,12 @@ class ThetaResult(Shown):
     def _known_control_risks(self, at: Any) -> Array:
         return self._control_risks(*([] if at is None else [at]))
 
-    @property
-    def _has_own_risks(self) -> bool:
-        """Whether `_sampled_risks` are those of each row's own patients."""
-        return True
-
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
-        """The labels of `effects`, and the two risks behind each row, for pooling imputations."""
+    def _sampled_risks(self, at: Any) -> SampledRisks:
+        """The two risks behind each row of ``effects(at)``, with their covariance."""
         raise InputError(
             "These results cannot be pooled over imputations. Give trial reports, tables, pooled "
             f"strata, doubly robust fits, or fits with {option.method:robust}."
         )
-
-    def _patients(self) -> pd.DataFrame | None:
-        """Each row's ``arm`` and ``event``, by the data's own index, if the result has them."""
-        return None
-
-    def _not_pooled(self) -> list[str]:
-        """Notes on what this result has that pooled imputations lack."""
-        return []
-
-    def _tables_of_counts(self) -> Counts | None:
-        """The tables behind `effects`, if their arms are plain independent samples."""
-        return None
 
     def plot(self, kind: str | None = None, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the result.
@@ -366,11 +348,7 @@ class ThetaResult(Shown):
         from switchrr.results.plots.forest import plot_effects
 
         alpha = options.get("alpha", self.alpha)
-        return plot_effects(self.effects(**options), alpha, self._footnotes(), ax)
-
-    def _footnotes(self) -> list[str]:
-        """What stands under a forest plot."""
-        return []
+        return plot_effects(self.effects(**options), alpha, self._describe().footnotes, ax)
 
     def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
         control_risks = self._known_control_risks(options.get("at"))
@@ -420,29 +398,33 @@ class ThetaResult(Shown):
         outcome, treatment, control = self._names(effects, row)
         names = outcome_name or outcome, treatment_name or treatment, control
         warnings = self.warnings + self._against_theta(row)
-        page = render_page(curves, baseline, names, self._facts(), warnings)
+        page = render_page(curves, baseline, names, self._describe().facts, warnings)
         write_atomically(path, page.encode())
 
-    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
-        """The outcome, the treatment and the control of a row; each is empty if not known."""
-        outcome, arms = self._subject
+    def _names(self, effects: pd.DataFrame, row: int) -> RowNames:
+        """Name the outcome, the treatment and the control of one row of the effects."""
+        if (row_names := self._describe().row_names) is not None:
+            return row_names(row)
+        outcomes, arms = self._record.outcomes, self._record.arms
         if arms is None:
-            return self._facts().get("Outcome", ""), "", ""
+            return RowNames()
         arm = arms.active[0] if len(arms.active) == 1 else effects.iloc[row, 0]
-        return outcome, arms.name(arm), arms.name(arms.levels[0])
+        return RowNames(outcomes[0].name, arms.name(arm), arms.name(arms.levels[0]))
 
     def _brief(self) -> Summary:
         return Summary(
-            self._title, self._dropped_rows(), {"": self.effects()}, [], list(self.warnings)
+            self._describe().title,
+            self._dropped_rows(),
+            {"": self.effects()},
+            [],
+            list(self.warnings),
         )
 
     def _dropped_rows(self) -> dict[str, str]:
-        """The rows that were dropped, if any: even the shortest output says so."""
-        return {
-            name: text
-            for name, text in self._facts().items()
-            if name == "Rows dropped" and text != "0"
-        }
+        """The line about rows that were dropped, if any were: even the shortest output has it."""
+        if not self._record.has_dropped_rows:
+            return {}
+        return {"Rows dropped": self._record.facts()["Rows dropped"]}
 
 
 def contradictions(results: Sequence[ThetaResult]) -> Iterator[SwitchWarning]:
@@ -452,7 +434,7 @@ def contradictions(results: Sequence[ThetaResult]) -> Iterator[SwitchWarning]:
         dict.fromkeys(filter(None, each)) for each in zip(*names, strict=True)
     )
     both = [arm for arm in treatments if level_key(arm) in map(level_key, controls)]
-    coded = [each._subject.arms for each in results if each._subject.arms]
+    coded = [each._record.arms for each in results if each._record.arms]
     are_controls = {(arms.column, level_key(arms.levels[0])) for arms in coded}
     both += [
         arms.label(arms.active[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,14 @@ from switchrr.core.numerics.tolerances import LEAST_VARIANCE_SHARE, NEGLIGIBLE
 from switchrr.core.sandwich import influence_of
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.errors import InputError, SmallSampleWarning, in_any_case, option, show, warn
+from switchrr.results.description import Description, SampledRisks
 from switchrr.results.effects import arm_labels, labels_of, with_labels
-from switchrr.results.measures_table import estimate_in, measures_in_rows, with_number_needed
+from switchrr.results.measures_table import (
+    estimate_in,
+    measures_in_rows,
+    refuse_modifier_values,
+    with_number_needed,
+)
 from switchrr.tables.crude import kish_tables
 from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.checks import against_mantel_haenszel
@@ -53,7 +60,6 @@ class PooledResult(ResultOfPools):
     0       0.41   1     0.52
     """
 
-    _title = "Common switch relative risk over strata"
     _units = "strata"
 
     def __init__(
@@ -63,9 +69,8 @@ class PooledResult(ResultOfPools):
         if ci is not None and method == "ml":
             raise InputError(f"Maximum likelihood has its profile interval. Leave {option.ci} out.")
         ci = ci if ci is None else in_any_case("ci", ci, ["delta", "score"])
-        self._about = strata.facts() | {"Pooled by": _METHODS[method]}
+        self._record = replace(strata.record(), pooled_by=_METHODS[method])
         self.alpha, self.warnings, self._sparse = alpha, warnings, False
-        self._subject = strata.sample.subject
         self._pools, self._summed, tests = [], [], []
         for arm, which in enumerate(_tables_by_arm(strata)):
             tables, df = _deflated(strata, which, arm + 1)
@@ -135,22 +140,17 @@ class PooledResult(ResultOfPools):
             contrasts.append(np.append(value, summed.limits(scale.name, self.alpha, value)))
         return np.vstack([risks, theta, *contrasts]).T
 
-    def _measures(self) -> pd.DataFrame:
-        return self.measures()
-
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
-        if at is not None:
-            raise InputError("at= sets the modifiers of a regression. Leave it out.")
+    def _sampled_risks(self, at: Any) -> SampledRisks:
+        refuse_modifier_values(at)
         rows = zip(self._summed, self._effects["theta"], strict=True)
         each = [summed.as_two_risks(theta) for summed, theta in rows]
-        return labels_of(self._effects), RiskComparison.combined(each, np.array)
-
-    def _not_pooled(self) -> list[str]:
-        return [
+        note = (
             "The two risks are means over the strata, with the weights of Mantel and Haenszel. The "
             "odds ratio is that of those risks, and not the common odds ratio within strata. The "
             "test of homogeneity is not pooled."
-        ]
+        )
+        comparison = RiskComparison.combined(each, np.array)
+        return SampledRisks(labels_of(self._effects), comparison, not_pooled=[note])
 
     def cmh_test(self) -> pd.DataFrame:
         """Test for no effect in any stratum, as Cochran, Mantel and Haenszel do.
@@ -193,17 +193,16 @@ class PooledResult(ResultOfPools):
                 self.warnings,
             )
 
-    def _facts(self) -> dict[str, str]:
-        return self._about
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
+    def _describe(self, in_full: bool = False) -> Description:
+        title = "Common switch relative risk over strata"
+        about = Description(title, self._record.facts(), has_measures=True)
+        if not in_full:
+            return about
+        tables = {
             "Homogeneity of θ": self.homogeneity,
             "Each measure, pooled": self.measures(),
             "Cochran–Mantel–Haenszel test": self.cmh_test(),
         }
-
-    def _notes(self) -> list[str]:
         notes = self._notes_against_theta()
         if self.homogeneity["p_value"].isna().any():
             notes.append(
@@ -213,7 +212,7 @@ class PooledResult(ResultOfPools):
             notes.append(
                 "Many cells expect fewer than 5 patients, so the test of homogeneity is rough."
             )
-        return notes
+        return replace(about, tables=tables, notes=notes)
 
 
 def stability_of_strata(strata: StratumCounts) -> pd.DataFrame:

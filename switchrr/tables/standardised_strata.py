@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,8 +55,8 @@ def marginal_of_strata(
             warned,
         )
     found = standardised_effects(parts, levels, ci, resampling, warned)
-    facts = counts.facts() | {"Population": population}
-    return MarginalEffect(found, levels, counts.sample.subject, facts, alpha, warned)
+    record = replace(counts.record(), population=population, alpha=alpha)
+    return MarginalEffect(found, levels, record, warned)
 
 
 class StandardisedStrata(Standardiser):

@@ -19,6 +19,7 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import DataWarning, listing, warn
+from switchrr.results.description import Description
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.patient_rows import PatientRows, stratum_of
@@ -121,14 +122,11 @@ class StratifiedResult(TwoRisksResult):
     1    male        7   66        9   60
     """
 
-    _title = "Switch relative risk by stratum"
-
     def __init__(
         self, strata: StratumCounts, ci: str, alpha: float, resampling: Resampling
     ) -> None:
         self._strata, self.alpha, self.warnings = strata, alpha, []
-        self._subject = strata.sample.subject
-        self._is_weighted = strata.sample.weights is not None
+        self._record = strata.record()
         in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
         for message in [*dict.fromkeys(strata.sample.cautions()), *in_one_cluster]:
             warn(message, self.warnings)
@@ -247,27 +245,22 @@ class StratifiedResult(TwoRisksResult):
         return marginal_of_strata(self._strata, target, by, ci, self.alpha, resampling, warnings)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
-        design, arms = self._strata.design, arm_labels(self._subject.arms)
+        design, arms = self._strata.design, arm_labels(self._record.arms)
         stratum = stratum_of(design, patients)
         return PatientRows.in_levels(arms, stratum, self._strata.n_strata, design.formula.columns)
-
-    def _arm_counts(self) -> pd.DataFrame:
-        return self.counts
 
     def _control_risks(self) -> Array:
         tables = self._strata.tables(self._strata.totals)
         return divide(tables.events0, tables.n0, np.nan)
 
-    def _facts(self) -> dict[str, str]:
-        return self._strata.facts()
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Counts": self.counts}
-
-    def _notes(self) -> list[str]:
-        if self._strata.crude.is_sound[self._strata.estimable].all():
-            return []
-        return [
-            "Some strata have one cluster in an arm, or too few events, to show how clusters vary. "
-            "There each cluster counts as one patient. pooled() and marginalize() are sharper."
-        ]
+    def _describe(self, in_full: bool = False) -> Description:
+        title, facts = "Switch relative risk by stratum", self._record.facts()
+        notes = []
+        if in_full and not self._strata.crude.is_sound[self._strata.estimable].all():
+            notes.append(
+                "Some strata have one cluster in an arm, or too few events, to show how clusters "
+                "vary. There each cluster counts as one patient. pooled() and marginalize() are "
+                "sharper."
+            )
+        tables = {"Counts": self.counts}
+        return Description(title, facts, tables, notes, counts=self.counts, has_measures=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, SQUARABLE
 from switchrr.core.sandwich import BiasReduced, Sandwich
 from switchrr.core.units import Units
 from switchrr.data.formulas.design import Design
+from switchrr.data.record import AnalysisRecord
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
 from switchrr.tables.comparisons import Comparisons
@@ -130,13 +132,9 @@ class StratumCounts:
         """Which tables belong to one active arm, counted from 0."""
         return np.arange(len(self.estimable)) // self.n_strata == arm
 
-    def facts(self) -> dict[str, str]:
-        """What a summary says about the data."""
-        return {
-            "Formula": self.design.formula.text,
-            **self.sample.facts(),
-            "Strata": f"{self.n_strata:,}",
-        }
+    def record(self) -> AnalysisRecord:
+        """Record the sample and its strata."""
+        return replace(self.sample.record(), n_strata=self.n_strata)
 
 
 def _refuse_continuous(design: Design, all_estimable: bool) -> None:

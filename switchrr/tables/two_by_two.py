@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.units import Units
 from switchrr.data.columns import refuse_rows
 from switchrr.data.table_counts import check_tables, read_counts
+from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult, estimate_in
 from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
@@ -43,10 +45,8 @@ class TableResult(TwoRisksResult):
     ) -> None:
         ci = check_options(ci, alpha)
         self._counts, self.alpha, self.warnings = tables, alpha, []
-        self._title = "Switch relative risk"
         self.counts = pd.DataFrame(tables._asdict(), index=rows).astype(np.int64)
         if isinstance(tables, Pairs):
-            self._title += ", paired data"
             self._comparison = RiskComparison(tables.risks(), sum(tables), sum(tables))
             ways = partial(_paired_score, tables), partial(_compare_pairs, tables)
         else:
@@ -62,20 +62,24 @@ class TableResult(TwoRisksResult):
         theta, risks = estimate_in(self._effects), self._comparison.risks
         return np.vstack([of_risks, limits_from_theta(theta, risks, of_risks[1])])
 
-    def _tables_of_counts(self) -> Counts | None:
-        return self._counts if isinstance(self._counts, Counts) else None
-
-    def _arm_counts(self) -> pd.DataFrame | None:
-        return self.counts if isinstance(self._counts, Counts) else None
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
+    def _describe(self, in_full: bool = False) -> Description:
+        is_paired = isinstance(self._counts, Pairs)
+        about = Description(
+            "Switch relative risk" + (", paired data" if is_paired else ""),
+            facts={},
+            counts=None if is_paired else self.counts,
+            counts_are_the_analysis=not is_paired,
+            has_measures=True,
+        )
+        if not in_full:
+            return about
         risks = self._counts.risks()
-        return {"Counts": self.counts.assign(risk1=risks.risk1, risk0=risks.risk0)}
-
-    def _notes(self) -> list[str]:
-        if not self._counts.has_zero_cell().any():
-            return []
-        return ["Where a cell is zero, ½ is added to each for standard errors and delta limits."]
+        corrected = "Where a cell is zero, ½ is added to each for standard errors and delta limits."
+        return replace(
+            about,
+            tables={"Counts": self.counts.assign(risk1=risks.risk1, risk0=risks.risk0)},
+            notes=[corrected] if self._counts.has_zero_cell().any() else [],
+        )
 
 
 def _paired_score(pairs: Pairs, alpha: float) -> Estimate:

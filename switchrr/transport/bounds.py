@@ -77,7 +77,7 @@ def bounds(trial: ThetaResult, baseline: ArrayLike, cap: float = 1.0) -> pd.Data
     """
     trial = as_result(trial)
     check_risk("cap", np.array(cap))
-    effects, tables = trial.effects(), trial._tables_of_counts()
+    effects, tables = trial.effects(), _plain_tables(trial)
     pairs = pair_with_baselines(effects, baseline)
     row, risks, labels = pairs.row, pairs.risk0, pairs.labels
     theta, low, high = pairs.thetas()
@@ -132,7 +132,7 @@ def identify(trials: ThetaResult, baseline: ArrayLike) -> pd.DataFrame:
     >>> srr.identify(aceh_and_java, baseline=210 / 14143).risk.round(5).item()
     0.01068
     """
-    tables = as_result(trials)._tables_of_counts()
+    tables = _plain_tables(as_result(trials))
     if tables is None or len(tables.n1) != 2:
         raise InputError(
             "identify takes two trials: srr.two_by_two([e1, e1], [n1, n1], [e0, e0], [n0, n0])."
@@ -190,3 +190,11 @@ def _fieller(tables: Counts, baseline: Array, quantile: float) -> tuple[Any, Any
     )
     half_width = np.sqrt(np.maximum(middle**2 - square * last, 0))
     return ((middle - half_width) / square).clip(0, 1), ((middle + half_width) / square).clip(0, 1)
+
+
+def _plain_tables(result: ThetaResult) -> Counts | None:
+    """The 2×2 tables behind a result, if their arms are plain independent samples."""
+    about = result._describe()
+    if about.counts is None or not about.counts_are_the_analysis:
+        return None
+    return Counts(*about.counts[list(Counts._fields)].to_numpy(float).T)

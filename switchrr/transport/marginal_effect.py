@@ -14,8 +14,9 @@ from switchrr.core.delta import Estimate
 from switchrr.core.measures import CONTRASTS
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.data.coding import Subject
+from switchrr.data.record import AnalysisRecord
 from switchrr.errors import InputError, ModelWarning, option, warn
+from switchrr.results.description import Description, SampledRisks
 from switchrr.results.effects import arm_labels, effects_table, labels_of, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
@@ -58,21 +59,17 @@ class MarginalEffect(TwoRisksResult):
     1    male  0.209     0.150 -0.293   0.186
     """
 
-    _title = "Marginal switch relative risk"
-
     def __init__(
         self,
         by_level: Sequence[Sequence[tuple[Strata, Inference]]],
         levels: Levels,
-        subject: Subject,
-        facts: dict[str, str],
-        alpha: float,
+        record: AnalysisRecord,
         warnings: list[str],
         notes: Sequence[str] = (),
     ) -> None:
         """`by_level` holds, for each level, each active arm's strata and intervals."""
-        self._about, self.alpha, self.warnings = facts, alpha, warnings
-        self._subject, self._given_notes = subject, list(notes)
+        self._record, self.alpha, self.warnings = record, record.alpha, warnings
+        self._notes = list(notes)
         self._is_divided = len(levels.labels.columns) > 0
         rows = [each for of_arm in zip(*by_level, strict=True) for each in of_arm]
         strata_tables, risk_tables, estimates = [], [], []
@@ -86,7 +83,7 @@ class MarginalEffect(TwoRisksResult):
         self._risks = np.transpose([strata.risks() for strata, _ in rows])
         self._limits = np.stack([each.limits for _, each in rows], axis=-1)
         self._comparison = RiskComparison.combined([each.comparison for _, each in rows], np.array)
-        labels, methods = arm_labels(subject.arms, levels.labels), [each.method for _, each in rows]
+        labels, methods = arm_labels(record.arms, levels.labels), [each.method for _, each in rows]
         self._effects = effects_table(labels, Estimate(*np.array(estimates).T), methods)
         self.strata, self.risks = _stacked(strata_tables, labels), _stacked(risk_tables, labels)
         self.weights = self.strata["weight"].to_numpy()
@@ -95,7 +92,7 @@ class MarginalEffect(TwoRisksResult):
         by_arm = np.reshape([thetas, self._risks[1]], (2, -1, len(by_level))).swapaxes(0, 1)
         of_levels = [Strata(levels.labels, theta, risk0, levels.share) for theta, risk0 in by_arm]
         tables = [_collapsed(each, warnings)[1] for each in of_levels]
-        self.levels = _stacked(tables, arm_labels(subject.arms))
+        self.levels = _stacked(tables, arm_labels(record.arms))
         names = list(labels_of(self._effects))
         self.theta = self._effects.set_index(names)["theta"] if names else thetas.item()
 
@@ -105,7 +102,7 @@ class MarginalEffect(TwoRisksResult):
     def _all_limits(self) -> Array:
         return self._limits
 
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+    def _sampled_risks(self, at: Any) -> SampledRisks:
         if np.isnan(self._comparison.risks.var1).any():
             raise InputError(
                 f"An effect in a target, or one with {option.ci:bootstrap}, has no covariance to "
@@ -113,21 +110,17 @@ class MarginalEffect(TwoRisksResult):
             )
         return super()._sampled_risks(at)
 
-    def _facts(self) -> dict[str, str]:
-        return self._about
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
+    def _describe(self, in_full: bool = False) -> Description:
         levels = {"Levels": self.levels} if self._is_divided else {}
-        return {"Risks": self.risks} | levels | {"Strata": self.strata}
-
-    def _notes(self) -> list[str]:
-        return self._given_notes
+        tables = {"Risks": self.risks} | levels | {"Strata": self.strata}
+        title, facts = "Marginal switch relative risk", self._record.facts()
+        return Description(title, facts, tables, self._notes, has_measures=True)
 
     def _brief(self) -> Summary:
         """Even the shortest output says whose effect it is, if not the study's."""
-        brief, population = super()._brief(), self._about.get("Population", OWN_POPULATION)
+        brief, population = super()._brief(), self._record.population or OWN_POPULATION
         facts = {} if population == OWN_POPULATION else {"Population": population}
-        return replace(brief, facts=facts | brief.facts, notes=self._given_notes)
+        return replace(brief, facts=facts | brief.facts, notes=self._notes)
 
 
 def _collapsed(strata: Strata, warned: list[str]) -> tuple[float, pd.DataFrame]:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from switchrr.core.numerics.arrays import broadcast, check_range, check_risk
-from switchrr.data.coding import Subject
 from switchrr.data.columns import refuse_rows
+from switchrr.data.record import AnalysisRecord
 from switchrr.data.target import normalised
 from switchrr.errors import InputError, check_alpha, listing, warn
 from switchrr.results.theta_result import ThetaResult, contradictions
@@ -97,7 +97,9 @@ def marginalize(
     notes = [f"There are no limits, since {note}."] if inference.method == "none" else []
     warnings += dict.fromkeys(text for each in effects for text in each.warnings)
     whole = Levels.of({}, strata.share)
-    return MarginalEffect([[(strata, inference)]], whole, Subject(), {}, alpha, warnings, notes)
+    return MarginalEffect(
+        [[(strata, inference)]], whole, AnalysisRecord(alpha=alpha), warnings, notes
+    )
 
 
 def _read_effects(given: Any, warned: list[str]) -> tuple[Any, list[PublishedEffect]]:

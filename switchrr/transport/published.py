@@ -14,6 +14,7 @@ from switchrr.core.numerics.arrays import Array, as_floats, check_range
 from switchrr.core.theta import theta_from_link, theta_of
 from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, option, warn
 from switchrr.formatting import number, percent, ratio_text
+from switchrr.results.description import Description
 from switchrr.results.effects import chosen_row, effects_table
 from switchrr.results.theta_result import ThetaResult
 
@@ -79,8 +80,6 @@ class PublishedEffect(ThetaResult):
     >>> srr.published(0.05, "rr").effects().theta.item()
     -0.95
     """
-
-    _title = "Switch relative risk from published figures"
 
     def __init__(
         self, given: Array, scale: Measure, control_risk: float | None, alpha: float
@@ -148,19 +147,17 @@ class PublishedEffect(ThetaResult):
             )
         return np.array([self._control_risk])
 
-    def _facts(self) -> dict[str, str]:
+    def _describe(self, in_full: bool = False) -> Description:
         value, low, high = (
             ratio_text(each) if each > 0.5 else number(each) for each in self._given
         )
-        limits = "" if np.isnan(self._given[1]) else f" ({low} to {high})"
+        limits = f" ({low} to {high})" if self._has_limits else ""
         facts = {"Published": f"{self._scale.label} = {value}{limits}"}
-        return facts | (
-            {} if self._control_risk is None else {"Control risk": percent(self._control_risk)}
-        )
-
-    def _notes(self) -> list[str]:
-        lacking = "limits, standard error" if np.isnan(self._given[1]) else "standard error"
-        return [f"The figures came with no {lacking} or p-value."]
+        if self._control_risk is not None:
+            facts["Control risk"] = percent(self._control_risk)
+        lacking = "standard error" if self._has_limits else "limits, standard error"
+        notes = [f"The figures came with no {lacking} or p-value."]
+        return Description("Switch relative risk from published figures", facts, notes=notes)
 
 
 def _bent_at_null(drawn: Array, z: Array, given: Array) -> Array:

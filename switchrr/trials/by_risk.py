@@ -18,6 +18,7 @@ from switchrr.data.columns import name_meant
 from switchrr.data.table import Table
 from switchrr.errors import DataWarning, InputError, SwitchWarning, about, show
 from switchrr.formatting import fixed, p_clause
+from switchrr.results.description import Description
 from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.individual_risks import names_a_column
@@ -229,8 +230,6 @@ class RiskGroups(LevelsResult):
     2      3       15   87       22   85
     """
 
-    _title = "The effect by baseline risk"
-
     def __init__(
         self, outcomes: Outcomes, frame: pd.DataFrame, groups: Any, score: Hashable, rng: Any
     ) -> None:
@@ -340,26 +339,14 @@ class RiskGroups(LevelsResult):
     def _against_theta(self, row: int) -> list[str]:
         return self._pooled._against_theta(self._arm_of_row[row])
 
-    def _facts(self) -> dict[str, str]:
-        facts = {k: v for k, v in self._outcomes.facts().items() if k != "Adjusted for"}
-        fitted = f"cross-fitted from {self._outcomes.covariates}"
-        return facts | {"Risk score": fitted if self._score is None else str(self._score)}
-
-    def _facts_for_table(self) -> dict[str, str]:
-        shown = {*self._outcomes.facts_for_table(), "Risk score"}
-        return {name: text for name, text in self._facts().items() if name in shown}
-
     def _evidence(self) -> pd.DataFrame:
         table = self.stability().query("measure != 'theta'").round(1)
         hidden = ["estimate", "c_statistic", "risk_spread"]
         hidden += [] if self._score is None else ["evidence_low", "evidence_high"]
         return table.drop(columns=hidden).reset_index(drop=True)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Counts": self.counts, "Evidence against θ": self._evidence()}
-
-    def _notes(self, measure: str | None = None) -> list[str]:
-        tested = named(self._protocol.measure_or(measure))
+    def _notes_on(self, measure: str) -> list[str]:
+        tested = named(measure)
         how = (
             f"Group 1 has the lowest score. The p for interaction tests whether {tested} is the "
             "same in all groups."
@@ -372,7 +359,9 @@ class RiskGroups(LevelsResult):
     def _shown(self, measures: str | Sequence[str] | None) -> list[str]:
         usual = leading(self._protocol.measure, ["rd"])
         # Otherwise the counts give the risks.
-        risks = ["risk1", "risk0"] if self._count_notes() else []
+        risks = (
+            ["risk1", "risk0"] if self._record.is_weighted or self._outcomes.count_notes() else []
+        )
         return super()._shown([*risks, *usual] if measures is None else measures)
 
     def _brief(self) -> Summary:
@@ -383,28 +372,32 @@ class RiskGroups(LevelsResult):
         caption = f"Evidence against θ, which is clear beyond ±{CLEAR}"
         return replace(table, tables=table.tables | {caption: self._evidence()})
 
-    def _methods(self) -> str:
+    def _describe(self, in_full: bool = False) -> Description:
         score = f"the score {self._score}"
         if self._score is None:
-            folds = " of whole clusters" if self._outcomes.first.request.cluster is not None else ""
+            folds = " of whole clusters" if self._record.clusters else ""
             score = (
                 "a logistic risk score on the covariates, which was fitted to all arms with a term "
                 f"for the arm, and cross-fitted in {N_FOLDS} folds{folds}; the split was made "
                 f"{N_SPLITS} times, and medians were taken"
             )
-        return (
+        methods = (
             f"Patients were grouped by {score}. Within the groups risks were not adjusted, and the "
             "fit of a constant θ was compared with that of other measures by the binomial deviance."
         )
+        about, fitted = super()._describe(in_full), f"cross-fitted from {self._record.covariates}"
+        facts = {name: text for name, text in about.facts.items() if name != "Adjusted for"}
+        facts["Risk score"] = fitted if self._score is None else str(self._score)
+        tables = about.tables | ({"Evidence against θ": self._evidence()} if in_full else {})
+        title = "The effect by baseline risk"
+        return replace(about, title=title, facts=facts, tables=tables, methods=methods)
 
-    def _forest_rows(self, measure: str) -> list[Row]:
+    def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
         rows = [row for each in self._stack.forest_rows(measure) for row in each]
         headings = [self._headings[arm] for arm in self._arm_of_row]
         names = map("Group {}".format, self._labels["group"])
-        return under_headings(zip(headings, names, rows, strict=True))
-
-    def _plot_notes(self, measure: str) -> list[str]:
-        return ["Counts are events/patients. Group 1 has the lowest score."]
+        note = "Counts are events/patients. Group 1 has the lowest score."
+        return under_headings(zip(headings, names, rows, strict=True)), [note]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"groups": self._plot_groups} | super()._plot_kinds()
@@ -435,8 +428,8 @@ class _AcrossGroups(ResultOfPools):
         self._pools, self.alpha = [arm.pool for arm in arms], arms[0].pool.options.alpha
         self._effects = pools_table(self.labels, self._pools)
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return []
+    def _describe(self, in_full: bool = False) -> Description:
+        return Description("The θ that the groups share", {}, modifiers=[])
 
     def _comparison_of(self, row: int) -> Evidence:
         return self._arms[row].evidence

@@ -46,6 +46,10 @@ class ReportLayout:
         return self.protocol.alpha
 
     @property
+    def _count_notes(self) -> list[str]:
+        return paper.notes_on_counts(self.outcomes.record.is_weighted, self.outcomes.count_notes())
+
+    @property
     def _all(self) -> list[str]:
         return _RISKS + leading(self.protocol.measure, paper.EFFECT_MEASURES)
 
@@ -67,12 +71,12 @@ class ReportLayout:
         else:
             tables = self._by_measure(names, with_counts=True)
         notes = [*paper.explanations(names, not self.outcomes.is_list), *self._notes(tables)]
-        facts = self.outcomes.facts_for_table()
+        facts = self.outcomes.for_a_table(self.outcomes.record.facts())
         return Summary("Treatment effects", facts, tables, notes, self.warnings)
 
     def summary(self, title: str, margins: pd.DataFrame | None) -> Summary:
         """Everything that the report holds."""
-        outcomes, facts = self.outcomes, self.outcomes.facts()
+        outcomes, facts = self.outcomes, self.outcomes.record.facts()
         if outcomes.is_list:
             tables, notes = self._all_by_outcome(), paper.explanations(self._all)
         else:
@@ -132,7 +136,7 @@ class ReportLayout:
         return lines
 
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
-        arms = paper.counts_across(self.adjusted.counts, share=not self.outcomes.count_notes())
+        arms = paper.counts_across(self.adjusted.counts, share=not self._count_notes)
         missing = [
             pair for each in self.outcomes for pair in each.flow.beside_control("missing_outcome")
         ]
@@ -153,7 +157,7 @@ class ReportLayout:
             tables["Effects, crude"] = self.crude.estimates.across(crude)
         if (
             self.outcomes.counts["missing_other"].any()
-            or self.outcomes.is_timed
+            or self.outcomes.record.is_timed
             or self.outcomes.first.sample.cluster is not None
         ):
             tables["Arms"] = self._arms()
@@ -207,12 +211,12 @@ class ReportLayout:
         )
 
     def _notes(self, tables: dict[str, pd.DataFrame]) -> list[str]:
-        notes = self.notes + self.outcomes.count_notes()
+        notes = self.notes + self._count_notes
         if any("missing" in table for table in tables.values()):
             notes.append(
                 "“Missing” counts the treated and the controls whose outcome is not known."
             )
-        if self.outcomes.missing_count_as and self.outcomes.counts["missing_outcome"].any():
+        if self.outcomes.record.missing_counts_as and self.outcomes.counts["missing_outcome"].any():
             notes.append("The patients whose outcome is missing are among those analysed.")
         if n_other := self.outcomes.counts["missing_other"].sum():
             who = "Some" if self.outcomes.is_list else f"{n_other:,}"

@@ -14,6 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import divide
 from switchrr.errors import InputError, about, option
+from switchrr.results.description import Description, RowNames
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import value_text
@@ -53,8 +54,6 @@ class MissingOutcomes(TrialResult):
     0         1         1
     """
 
-    _title = "Missing outcomes"
-
     def __init__(self, outcomes: Outcomes) -> None:
         if not any(each.flow.is_unknown.any() for each in outcomes):
             raise InputError("No outcome is missing or censored, so there is nothing to vary.")
@@ -80,7 +79,7 @@ class MissingOutcomes(TrialResult):
             for arm in range(1, len(outcome.sample.arms.levels))
         ]
         # The extremes differ by the missing patients who are in each comparison.
-        events = self._arm_counts()[["events1", "events0"]].to_numpy()
+        events = self._stack.counts[["events1", "events0"]].to_numpy()
         fewest, most = (events[labels["scenario"] == name] for name in _EXTREMES)
         self._n_missing = np.abs(most - fewest)
         self._as_analysed = self._effects[labels["scenario"] == AS_ANALYSED].drop(
@@ -129,10 +128,11 @@ class MissingOutcomes(TrialResult):
             {"events1": np.int64(events[0]), "events0": np.int64(events[1])} | columns
         )
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Outcomes that are not known": self.counts}
-
-    def _notes(self) -> list[str]:
+    def _describe(self, in_full: bool = False) -> Description:
+        tables = {"Outcomes that are not known": self.counts}
+        about = replace(super()._describe(), title="Missing outcomes", tables=tables)
+        if not in_full:
+            return about
         notes = [
             "With the fewest events, none of the missing treated patients has the event and all of "
             "the missing controls do; with the most, the reverse. If the event is bad, the first "
@@ -146,14 +146,14 @@ class MissingOutcomes(TrialResult):
                 f"{value_text(margin, measure)},"
             )
             notes.append(self._verdict(margin, measure, claim))
-        if self._outcomes.is_timed:
+        if self._record.is_timed:
             notes.append("Patients who were censored before the horizon count as missing here.")
         if self._outcomes.lack_covariates:
             notes.append(
                 f"Patients who lack a covariate are still left out. {option.missing:indicator} "
                 "keeps them."
             )
-        return notes + self._sparse_notes()
+        return replace(about, notes=notes + self._sparse_notes())
 
     def _verdict(self, value: float, measure: str, claim: str) -> str:
         limits = self._stack.estimates.values[measure][:, 1:]
@@ -174,22 +174,24 @@ class MissingOutcomes(TrialResult):
     def table(self, measures: Any = None, **options: Any) -> Summary:
         """Lay the scenarios out for a paper, as in `ThetaResult.table`."""
         plain = super().table(self._shown(measures), **options)
-        facts = self._outcomes.facts_for_table()
-        return replace(plain, facts=facts, notes=[*plain.notes, *self._notes()])
+        about = self._describe(in_full=True)
+        facts = self._outcomes.for_a_table(about.facts)
+        return replace(plain, facts=facts, notes=plain.notes + about.notes)
 
-    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+    def _row_names(self, row: int) -> RowNames:
         labels = [label for label, _, each in self._scenarios for _ in range(len(each))]
-        outcome = self._outcomes.by_label[labels[row]].sample.subject.outcome
-        return outcome, *super()._names(effects, row)[1:]
+        outcome = self._outcomes.by_label[labels[row]].sample.event_name
+        return super()._row_names(row)._replace(outcome=outcome)
 
-    def _forest_rows(self, measure: str) -> list[Row]:
-        return under_headings(
+    def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
+        drawn = under_headings(
             (self._outcomes.heading(label, arm), name.capitalize(), row)
             for (label, name, analysis), rows in zip(
                 self._scenarios, self._stack.forest_rows(measure), strict=True
             )
             for arm, row in zip(analysis.sample.arms.active, rows, strict=True)
         )
+        return drawn, [self._outcomes.caption()]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"tipping": self._plot_tipping} | super()._plot_kinds()

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.data.follow_up import time_text
-from switchrr.errors import listing, show
+from switchrr.data.record import AnalysisRecord, Clusters, Subset
+from switchrr.errors import show
 from switchrr.results.effects import with_labels
-from switchrr.results.paper_tables import UNWEIGHTED
 from switchrr.trials.analysis.comparisons import Analysis
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.patient_flow import arm_column
@@ -55,137 +54,61 @@ class Outcomes:
         return any(each.is_adjusted for each in self)
 
     @property
-    def is_timed(self) -> bool:
-        """Whether any outcome has times."""
-        return any(each.horizon is not None for each in self)
-
-    @property
-    def is_weighted(self) -> bool:
-        """Whether patients are weighted for any reason."""
-        return self.first.sample.weights is not None or bool(self.allocation or self.dropout)
-
-    @property
-    def allocation(self) -> str:
-        """The columns whose strata fixed the chance of each arm, if any."""
-        formula = self.first.sample.formulas.get("allocation")
-        return "" if formula is None else ", ".join(str(each.label) for each in formula.variables)
-
-    @property
-    def dropout(self) -> str:
-        """What dropout is weighted for, if anybody's outcome is not known."""
-        if all(each.cohort.chances is None for each in self):
-            return ""
-        terms = self.first.sample.formulas["dropout"].listed_terms
-        strata = "the strata" if self.allocation else ""
-        return " and ".join(filter(None, [terms, strata])) or "the arm alone"
-
-    @property
-    def missing_count_as(self) -> str:
-        """What if_missing= makes of a missing outcome, if it is given."""
-        verdicts = {each.missing_are_events for each in self}
-        if len(verdicts) > 1:
-            return show(self.protocol.if_missing)
-        return {None: "", True: "an event", False: "no event"}[verdicts.pop()]
-
-    @property
     def lack_covariates(self) -> bool:
         """Whether patients are left out for want of a covariate."""
         return any(set(each.formula.columns) & set(each.sample.missing_rows) for each in self)
 
-    @property
-    def filled_covariates(self) -> list[Any]:
-        """The covariates whose gaps have a missing indicator."""
-        return list(dict.fromkeys(name for each in self for name in each.sample.filled_covariates))
-
-    def facts(self) -> dict[str, str]:
-        """What was analysed. A list of outcomes gives what they share."""
-        first, request = self.first, self.first.request
-        facts = first.sample.facts()
-        if self.is_list:
-            event = {} if request.event is None else {"Event": f"the level {show(request.event)}"}
-            event |= self._timing()
-            facts = event | {"Treatment": facts["Treatment"], "Rows dropped": self._rows_dropped()}
-        if self.subset:
-            facts = {"Subset": self.subset} | facts
-        facts["Adjusted for"] = self.covariates or "nothing"
-        if self.filled_covariates:
-            facts["Missing indicators"] = listing(self.filled_covariates, 20, quote=False)
-        if self.allocation:
-            facts["Allocation"] = f"within strata of {self.allocation}"
-        if self.dropout:
-            facts["Dropout"] = f"weighted for {self.dropout}"
-        if self.missing_count_as:
-            facts["Dropout"] = f"a missing outcome counts as {self.missing_count_as}"
-        if request.weights is not None:
-            facts["Sampling weights"] = str(request.weights)
-        if request.cluster is not None:
-            n_clusters = first.sample.source[request.cluster].nunique()
-            facts["Clusters"] = f"{n_clusters:,}, by {request.cluster}"
-        return facts
-
-    def _timing(self) -> dict[str, str]:
-        """The horizons and competing events of a list of outcomes."""
-        timed = [(label, each.sample.follow_up) for label, each in self.items()]
-        follow_ups = {self.keys[label].get("outcome"): each for label, each in timed if each}
-        horizons = dict.fromkeys(
-            f"{each.sample.follow_up.unit} = {time_text(each.horizon)}"
-            for each in self
-            if each.sample.follow_up and each.horizon is not None
-        )
-        competing = [
-            listing(each.competing) + (f" (for {name})" if name is not None else "")
-            for name, each in follow_ups.items()
-            if each.competing
-        ]
-        facts = {"Event": follow_ups[None].event} if None in follow_ups else {}
-        facts |= {"Horizon": "; ".join(horizons), "Competing events": "; ".join(competing)}
-        return {name: text for name, text in facts.items() if text}
-
-    @property
-    def subset(self) -> str:
-        """How much of the data was picked, if not all."""
-        n_picked = len(self.first.sample.kept)
-        if n_picked == self.n_given:
-            return ""
-        return f"{n_picked:,} of the data's {self.n_given:,} rows"
-
-    @property
-    def covariates(self) -> str:
-        """What the outcomes are adjusted for, outcome by outcome if they differ."""
-        if len({each.covariates for each in self}) == 1:
-            return self.first.covariates
-        sharing: dict[str, list[Any]] = {}
-        for label, outcome in self.items():
-            sharing.setdefault(outcome.covariates, []).append(label)
-        return "; ".join(
-            f"{covariates} (for {listing(labels, len(labels), quote=False)})"
-            for covariates, labels in sharing.items()
-            if covariates
+    @cached_property
+    def record(self) -> AnalysisRecord:
+        """What was asked of the trial, and what was done."""
+        sample, protocol = self.first.sample, self.protocol
+        strata = sample.formulas.get("allocation")
+        allocation = "" if strata is None else ", ".join(str(v.label) for v in strata.variables)
+        dropout = ""
+        if any(each.cohort.chances is not None for each in self):
+            terms = [sample.formulas["dropout"].listed_terms, "the strata" if allocation else ""]
+            dropout = " and ".join(filter(None, terms)) or "the arm alone"
+        verdicts = {each.missing_are_events for each in self}
+        counts_as = show(protocol.if_missing)
+        if len(verdicts) == 1:
+            counts_as = {None: "", True: "an event", False: "no event"}[verdicts.pop()]
+        clusters = None
+        if (column := sample.request.cluster) is not None:
+            clusters = Clusters(sample.source[column].nunique(), column)
+        n_picked = len(sample.kept)
+        return AnalysisRecord(
+            outcomes=tuple(
+                each.record(label, self.keys[label].get("outcome")) for label, each in self.items()
+            ),
+            arms=sample.arms,
+            is_list=self.is_list,
+            event_level=self.first.request.event,
+            subset=None if n_picked == self.n_given else Subset(n_picked, self.n_given),
+            weights=sample.request.weights,
+            clusters=clusters,
+            allocation=allocation,
+            dropout=dropout,
+            missing_counts_as=counts_as,
+            missing_indicators=tuple(
+                dict.fromkeys(name for each in self for name in each.sample.filled_covariates)
+            ),
+            measure=protocol.measure,
+            margin=protocol.margin,
+            alpha=protocol.alpha,
+            multiplicity=protocol.multiplicity,
         )
 
-    def _rows_dropped(self) -> str:
-        samples = [each.sample for each in self]
-        dropped = [np.count_nonzero(~sample.kept) for sample in samples]
-        if not any(dropped):
-            return "0"
-        lacking = dict.fromkeys(name for sample in samples for name in sample.missing_rows)
-        reasons = [f"missing values in {listing(lacking, 4, quote=False)}"] if lacking else []
-        if any(sample.n_empty for sample in samples):
-            reasons.append("a count or weight of zero")
-        span = " to ".join(f"{n:,}" for n in sorted({min(dropped), max(dropped)}))
-        return f"{span} for each outcome, with {', or '.join(reasons)}"
-
-    def facts_for_table(self) -> dict[str, str]:
-        """Those facts that a table does not show, and that say something."""
-        facts = self.facts().items()
-        return {name: text for name, text in facts if name != "Patients" and text != "0"}
+    def for_a_table(self, facts: dict[str, str]) -> dict[str, str]:
+        """Keep those facts that a table does not show itself, and that say something."""
+        needless = ["Patients"] if self.record.has_dropped_rows else ["Patients", "Rows dropped"]
+        return {name: text for name, text in facts.items() if name not in needless}
 
     def caption(self) -> str:
         """The line under a forest plot."""
-        facts = self.facts()
+        facts = self.record.facts()
         event = f" Event: {facts['Event']}." if "Event" in facts else ""
         event += f" Horizon: {facts['Horizon']}." if "Horizon" in facts else ""
-        adjusted = f" Adjusted for {self.covariates}." if self.is_adjusted else ""
+        adjusted = f" Adjusted for {self.record.covariates}." if self.is_adjusted else ""
         return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
 
     @cached_property
@@ -212,12 +135,12 @@ class Outcomes:
         return ": ".join(filter(None, [str(label) if self.is_list else "", self.comparison(arm)]))
 
     def count_notes(self) -> list[str]:
-        """Why a count may not give the risk beside it."""
-        notes = [UNWEIGHTED] if self.is_weighted else []
+        """Why a count may not give the risk beside it, other than weights."""
+        notes = []
         if any(rows is not None and not rows.all() for _, rows in self.first.cohort.populations()):
             notes.append(_CONCURRENT)
         if any(each.sample.inflation is not None for each in self):
-            alike = f" who are like them in {self.dropout}" if self.dropout else ""
+            alike = f" who are like them in {self.record.dropout}" if self.record.dropout else ""
             notes.append(f"{_CENSORED}{alike}.")
         return notes
 

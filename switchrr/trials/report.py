@@ -55,8 +55,6 @@ class TrialReport(TrialResult):
     1             1      27       295                0              0
     """
 
-    _title = "Trial report"
-
     def __init__(self, outcomes: Outcomes, frame: pd.DataFrame, warnings: list[str]) -> None:
         self._outcomes, self._frame = outcomes, frame
         super().__init__(outcomes.adjusted_labels, [each.adjusted for each in outcomes], warnings)
@@ -225,7 +223,7 @@ class TrialReport(TrialResult):
     @property
     def methods(self) -> str:
         """A paragraph for a paper's methods, which describes this analysis."""
-        return methods_text(self._outcomes)
+        return methods_text(self._record)
 
     def save(
         self,
@@ -272,7 +270,9 @@ class TrialReport(TrialResult):
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
         margins = None if self._protocol.margin is None else self.margin_test()
-        return self._layout.summary(self._title if title is None else str(title), margins)
+        return self._layout.summary(
+            self._describe().title if title is None else str(title), margins
+        )
 
     def table(self, measures: str | Sequence[str] | None = None) -> Summary:  # type: ignore[override]
         """Lay the estimates out for a paper, as in `ThetaResult.table`.
@@ -296,8 +296,8 @@ class TrialReport(TrialResult):
     def _brief(self) -> Summary:
         return super()._brief() if self._outcomes.is_list else self.summary()
 
-    def _forest_rows(self, measure: str) -> list[Row]:
-        return self._layout.forest_rows(measure)
+    def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
+        return self._layout.forest_rows(measure), [self._outcomes.caption()]
 
     def _time_courses(self, measure: str | None = None) -> list[TimeCourse]:
         """One for each outcome with times, up to its last horizon."""
@@ -320,7 +320,7 @@ class TrialReport(TrialResult):
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         kinds, timed = super()._plot_kinds(), {"time": self._plot_time}
-        if not self._outcomes.is_timed:
+        if not self._record.is_timed:
             return kinds
         return kinds | timed if "outcome" in self._labels else timed | kinds
 
@@ -348,7 +348,7 @@ def write_report(
     for part in parts:
         table = part._in_a_report()
         blocks += [Heading(one_line(table.title)), *table._body(), *_pictures(part)]
-    methods = methods_text(main._outcomes, [part._methods() for part in parts])
+    methods = methods_text(main._record, [part._describe().methods for part in parts])
     save_document(path, [*blocks, Heading("Methods"), *paragraphs([methods])])
 
 

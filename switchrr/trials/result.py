@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from switchrr.core.measures import MEASURES, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.follow_up import time_text
 from switchrr.formatting import p_text
+from switchrr.results.description import Description, RowNames, SampledRisks
 from switchrr.results.effects import with_labels
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import value_text
@@ -44,7 +45,7 @@ class TrialResult(TwoRisksResult):
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         self._labels, self._analyses, self._stack = labels, analyses, Stack(labels, analyses)
         self.alpha, self.warnings = self._stack.alpha, warnings
-        self._comparison, self._subject = self._stack.comparison, analyses[0].sample.subject
+        self._comparison, self._record = self._stack.comparison, self._outcomes.record
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
@@ -83,27 +84,30 @@ class TrialResult(TwoRisksResult):
             )
         return notes
 
-    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+    def _describe(self, in_full: bool = False) -> Description:
+        """Describe a trial's result as its report does. The other kinds replace what differs."""
+        return Description(
+            "Trial report",
+            self._record.facts(),
+            counts=self._stack.counts,
+            count_notes=self._outcomes.count_notes(),
+            has_measures=True,
+            modifiers=[],
+            row_names=self._row_names,
+        )
+
+    def _row_names(self, row: int) -> RowNames:
         rows = [(each, i) for each in self._analyses for i in range(len(each))]
         analysis, position = rows[row]
-        outcome, arms = analysis.sample.subject.outcome, analysis.sample.arms
+        outcome, arms = analysis.sample.event_name, analysis.sample.arms
         if "outcome" in self._labels:
             outcome = str(self._labels["outcome"].iloc[row])
             if (timed := analysis.sample.at_horizon) is not None:
                 outcome += f" by {time_text(timed.horizon)}"
         arm = arms.active[position // analysis.cohort.n_levels]
-        return outcome, arms.name(arm), arms.name(arms.levels[0])
+        return RowNames(outcome, arms.name(arm), arms.name(arms.levels[0]))
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return []
-
-    def _facts(self) -> dict[str, str]:
-        return self._outcomes.facts()
-
-    def _patients(self) -> pd.DataFrame:
-        return self._analyses[0].sample.patients()
-
-    def _not_pooled(self) -> list[str]:
+    def _sampled_risks(self, at: Any) -> SampledRisks:
         columns = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
         notes = [
             f"The {text} are not pooled." for name, text in columns.items() if name in self._effects
@@ -114,22 +118,15 @@ class TrialResult(TwoRisksResult):
                 f"To test the margin, {value_text(margin, measure)}, compare it with the limits of "
                 f"the {MEASURES[measure].full_name}."
             )
-        return notes
-
-    def _count_notes(self) -> list[str]:
-        return self._outcomes.count_notes()
+        patients = self._analyses[0].sample.patients()
+        return super()._sampled_risks(at)._replace(patients=patients, not_pooled=notes)
 
     def _all_limits(self) -> Array:
         return self._stack.limits
 
-    def _arm_counts(self) -> pd.DataFrame:
-        return self._stack.counts
-
     @abstractmethod
-    def _forest_rows(self, measure: str) -> list[Row]: ...
-
-    def _plot_notes(self, measure: str) -> list[str]:
-        return [self._outcomes.caption()]
+    def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
+        """The rows of the forest plot on a measure, and the notes under it."""
 
     def _plot_effects(self, ax: Axes | None, measure: str | None = None, **options: Any) -> Axes:
         from switchrr.results.plots.forest import draw_forest
@@ -137,7 +134,7 @@ class TrialResult(TwoRisksResult):
         self.effects(**options)  # refuses options, as other results do
         measure = self._protocol.measure_or(measure)
         margin = self._protocol.margin if measure == self._protocol.measure else None
-        rows, notes = self._forest_rows(measure), self._plot_notes(measure)
+        rows, notes = self._forest(measure)
         if margin is not None:
             notes.append(f"The dashed line is the margin, {value_text(margin, measure)}.")
         figures = [heading(name, self.alpha) for name in (measure, beside(measure))]
@@ -150,7 +147,7 @@ class TrialResult(TwoRisksResult):
         """The plots for a report, each with its description."""
         from switchrr.results.plots.forest import MOST_ROWS
 
-        if len(self._forest_rows("theta")) <= MOST_ROWS:
+        if len(self._forest(self._protocol.measure)[0]) <= MOST_ROWS:
             yield self.plot("effects"), "Forest plot of the estimates above"
 
 
@@ -159,27 +156,23 @@ class LevelsResult(TrialResult):
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
         super().__init__(labels, analyses, warnings)
-        self.counts = with_labels(labels, dict(self._arm_counts().items()))
+        self.counts = with_labels(labels, dict(self._stack.counts.items()))
 
     @cached_property
     def _further_p_values(self) -> dict[str, Array]:
         return {"p_interaction": self._p_interaction(self._protocol.measure)}
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return [labels.columns[-1]]
+    def _describe(self, in_full: bool = False) -> Description:
+        notes = self._notes_on(self._protocol.measure) if in_full else []
+        tables, modifiers = {"Counts": self.counts}, [self._labels.columns[-1]]
+        return replace(super()._describe(), tables=tables, notes=notes, modifiers=modifiers)
 
     def _p_interaction(self, measure: str) -> Array:
         return np.concatenate([each.p_interaction(measure) for each in self._analyses])
 
     @abstractmethod
-    def _notes(self, measure: str | None = None) -> list[str]: ...
-
-    @abstractmethod
-    def _methods(self) -> str:
-        """What it adds to the methods paragraph."""
-
-    def _facts_for_table(self) -> dict[str, str]:
-        return self._outcomes.facts_for_table()
+    def _notes_on(self, measure: str) -> list[str]:
+        """The notes under a table whose test of interaction is on this measure."""
 
     def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
         """Lay the levels out for a paper, as in `ThetaResult.table`.
@@ -195,8 +188,14 @@ class LevelsResult(TrialResult):
         table["p_interaction"] = [p_text(each, self.alpha) for each in p_values]
         is_repeat = self._labels.iloc[:, :-1].assign(_=0).duplicated()
         table.loc[is_repeat, table.columns.isin(["variable", "p_interaction"])] = ""
-        notes = [*plain.notes, *self._notes(tested)]
-        return Summary(self._title, self._facts_for_table(), {"": table}, notes, plain.warnings)
+        notes = [*plain.notes, *self._notes_on(self._protocol.measure_or(tested))]
+        return Summary(
+            plain.title,
+            self._outcomes.for_a_table(self._describe().facts),
+            {"": table},
+            notes,
+            plain.warnings,
+        )
 
     def _in_a_report(self) -> Summary:
-        return replace(self.table(), notes=self._notes())
+        return replace(self.table(), notes=self._notes_on(self._protocol.measure))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from switchrr.data.sample import Sample
 from switchrr.data.table import Table
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formatting import p_text
+from switchrr.results.description import Description
 from switchrr.results.forest_rows import Row
 from switchrr.results.meaning import named
 from switchrr.results.patient_rows import PatientRows, stratum_of
@@ -65,8 +67,6 @@ class TrialSubgroups(LevelsResult):
     1      sex    male        7   66        9   60
     """
 
-    _title = "Subgroups"
-
     def __init__(
         self, outcomes: Outcomes, frame: pd.DataFrame, variables: Any, names: Mapping[str, Any]
     ) -> None:
@@ -103,12 +103,9 @@ class TrialSubgroups(LevelsResult):
         comparisons = self._labels.iloc[firsts, :-1]
         return PatientRows(comparisons, np.array(rows), list(dict.fromkeys(columns)))
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Counts": self.counts}
-
-    def _notes(self, measure: str | None = None) -> list[str]:
+    def _notes_on(self, measure: str) -> list[str]:
         return [
-            f"{_what_is_tested(self._protocol.measure_or(measure))} Judge a subgroup by that test, "
+            f"{_what_is_tested(measure)} Judge a subgroup by that test, "
             "and not by whether its own interval shows an effect. No allowance is made for trying "
             "several variables.",
             *self._left_out(),
@@ -128,16 +125,17 @@ class TrialSubgroups(LevelsResult):
         )
         return [text] if counts else []
 
-    def _methods(self) -> str:
+    def _describe(self, in_full: bool = False) -> Description:
         model = ", with a term for each arm in each level" if self._outcomes.is_adjusted else ""
         names = listing(self._variables, len(self._variables), quote=False)
-        return (
+        methods = (
             f"Subgroups ({names}) were analysed one variable at a time{model}. Interaction was "
             f"tested on the scale of the {MEASURES[self._protocol.measure].full_name}, by the "
             "least sum of the levels' squared score statistics."
         )
+        return replace(super()._describe(in_full), title="Subgroups", methods=methods)
 
-    def _forest_rows(self, measure: str) -> list[Row]:
+    def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
         outcomes, rows = self._outcomes, []
         whole = Stack(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
         by_split = iter(self._stack.forest_rows(measure))
@@ -153,10 +151,7 @@ class TrialSubgroups(LevelsResult):
                 for split, own in splits:
                     rows += _rows_in_arm(split, own, arm, indent, measure)
                 rows.append(overall.labelled("Overall", indent)._replace(mark="diamond"))
-        return rows
-
-    def _plot_notes(self, measure: str) -> list[str]:
-        return [self._outcomes.caption(), _what_is_tested(measure), *self._left_out()]
+        return rows, [outcomes.caption(), _what_is_tested(measure), *self._left_out()]
 
 
 def _what_is_tested(measure: str) -> str:

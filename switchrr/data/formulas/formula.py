@@ -133,9 +133,10 @@ class Formula:
         """Its terms but the intercept, for a reader."""
         return ", ".join(":".join(each.name for each in term) for term in self.terms if term)
 
-    def described(self, if_constant: str) -> str:
-        """Its text for a reader, to whom "1" says nothing."""
-        return self.text if self.variables or self.outcome else if_constant
+    @property
+    def text_unless_constant(self) -> str:
+        """Its text; empty for a right side of "1" alone, which says nothing to a reader."""
+        return self.text if self.variables or self.outcome else ""
 
     @property
     def environment(self) -> patsy.EvalEnvironment:

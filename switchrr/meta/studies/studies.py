@@ -59,6 +59,11 @@ class Studies:
         return len(self.rows)
 
     @property
+    def outcome(self) -> str:
+        """The title of the outcome in a Cochrane export; otherwise empty."""
+        return self.facts.get("Outcome", "")
+
+    @property
     def tables(self) -> Counts:
         """The tables that are pooled."""
         return self.effects.tables

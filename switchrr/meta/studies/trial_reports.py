@@ -50,7 +50,9 @@ def studies_of(reports: Any, warned: list[str]) -> Studies:
         {
             "study": labels,
             "outcome": [report._names(report.effects(), 0)[0] for report in reports.values()],
-            "adjusted for": [report._facts().get("Adjusted for") for report in reports.values()],
+            "adjusted for": [
+                report._record.facts().get("Adjusted for") for report in reports.values()
+            ],
         }
     )
     return Studies(
@@ -71,12 +73,12 @@ def studies_of(reports: Any, warned: list[str]) -> Studies:
 
 def _comparison_in(name: Any, report: Any) -> tuple[RiskComparison, Array]:
     """A report's one comparison, and its head counts."""
-    if not isinstance(report, TwoRisksResult) or (counts := report._arm_counts()) is None:
+    if not isinstance(report, TwoRisksResult) or (counts := report._describe().counts) is None:
         raise InputError(
             f"{show(name)} is a {type(report).__name__}, and no trial's report. Give what "
             f"srr.trial returns, or srr.two_by_two for a trial known by its counts, {_EXAMPLE}."
         )
-    labels, comparison = report._sampled_risks(None)
+    labels, comparison, *_ = report._sampled_risks(None)
     if len(counts) > 1:
         raise InputError(
             f"The report of {show(name)} has {len(counts):,} comparisons: "

@@ -35,6 +35,7 @@ from switchrr.regression.causal.transport import Transport
 from switchrr.regression.inference.effect_grid import reported_effects
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.solvers.newton import Restriction
+from switchrr.results.description import Description, SampledRisks
 from switchrr.results.effects import arm_labels, describe_rows, effects_table
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
@@ -70,8 +71,6 @@ class DoublyRobustResults(ThetaResult):
     True
     """
 
-    _title = "Doubly robust switch relative risk"
-
     def __init__(
         self,
         problem: Problem,
@@ -83,7 +82,7 @@ class DoublyRobustResults(ThetaResult):
     ) -> None:
         self._is_propensity_given = is_propensity_given
         self._problem, self._labels, self._stratum = problem, labels, stratum
-        self._subject = problem.sample.subject
+        self._record = problem.sample.record()
         self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
         self.converged = all(arm.converged for arm in self._arms)
         split, sample = problem.likelihood.n_base, problem.sample
@@ -255,8 +254,8 @@ class DoublyRobustResults(ThetaResult):
             found = levels.map(lambda i: carry(table.within(levels.code == i)), warnings)
         if target is not None or self._among_treated:  # elsewhere the weights show each level's own
             notes = levels.notes_on_unmodelled(problem.modifiers)
-        facts = self._facts() | {"Population": population}
-        return MarginalEffect(found, levels, self._subject, facts, alpha, warnings, notes)
+        record = replace(self._record, population=population, alpha=alpha)
+        return MarginalEffect(found, levels, record, warnings, notes)
 
     def _marginals_in_study(
         self, levels: Levels, ci: str, alpha: float, warned: list[str]
@@ -312,21 +311,16 @@ class DoublyRobustResults(ThetaResult):
         """
         return joint_tests(self._problem, self._arms)
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Tests": self.lr_tests()}
+    def _describe(self, in_full: bool = False) -> Description:
+        tables = {"Tests": self.lr_tests()} if in_full else {}
+        return Description("Doubly robust switch relative risk", self._record.facts(), tables)
 
-    @property
-    def _has_own_risks(self) -> bool:
-        return self._problem.likelihood.saturated
-
-    def _patients(self) -> pd.DataFrame:
-        # The exposure may itself have been imputed.
-        return self._problem.sample.patients()[["event"]]
-
-    def _sampled_risks(self, at: Any) -> tuple[pd.DataFrame, RiskComparison]:
+    def _sampled_risks(self, at: Any) -> SampledRisks:
         labels, rows = reported_effects(self._problem, at, self.warnings)
         each = [self._arm_of(row).two_risks(row, self._among_treated) for row in rows]
-        return labels, RiskComparison.combined(each, np.array)
+        patients = self._problem.sample.patients()[["event"]]  # the exposure may have been imputed
+        comparison = RiskComparison.combined(each, np.array)
+        return SampledRisks(labels, comparison, patients, self._problem.likelihood.saturated)
 
     def _warn_if_overfitted(self, warned: list[str]) -> None:
         """The marginal risks' covariance comes from residuals, which many coefficients shrink."""
@@ -344,22 +338,8 @@ class DoublyRobustResults(ThetaResult):
             )
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
-        return rows_of_regression(arm_labels(self._subject.arms), self._problem.modifiers, patients)
+        return rows_of_regression(arm_labels(self._record.arms), self._problem.modifiers, patients)
 
     def _control_risks(self, at: Any = None) -> Array:
         rows = reported_effects(self._problem, at, self.warnings)[1]
         return np.array([self._arm_of(row).control_risk(row, self._among_treated) for row in rows])
-
-    def _facts(self) -> dict[str, str]:
-        sample = self._problem.sample
-        constant = {"modifiers": "none: one θ for everyone"}
-        facts = {
-            argument.capitalize(): each.described(constant.get(argument, "the same for everyone"))
-            for argument, each in sample.formulas.items()
-        }
-        if self._instrument is not None:
-            facts["Instrument"] = f"{self._instrument}; θ is the effect among the treated"
-        facts |= sample.facts()
-        if sample.cluster is not None:
-            facts["Clusters"] = f"{sample.cluster.max() + 1:,}"
-        return facts

@@ -18,13 +18,15 @@ from switchrr.core.numerics.tolerances import SINGULAR
 from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.small_samples import warn_if_few_clusters
 from switchrr.core.units import Units
-from switchrr.data.coding import Arms, Subject
+from switchrr.data.coding import Arms
 from switchrr.data.columns import clean
+from switchrr.data.record import AnalysisRecord, Clusters, OutcomeRecord
 from switchrr.data.sample import cluster_codes
 from switchrr.errors import DataWarning, InputError, SmallSampleWarning, check_alpha, show, warn
 from switchrr.regression.family import FIRST_COLUMN_IS_THE_EVENT, SwitchBinomial
 from switchrr.regression.in_statsmodels.internals import ModelView
 from switchrr.regression.in_statsmodels.quasi_likelihood import TwoArmModel
+from switchrr.results.description import Description, SampledRisks
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
@@ -96,8 +98,6 @@ def from_statsmodels(fit: Any, *, alpha: float = 0.05) -> TwoRisksResult:
 class StandardisedModel(TwoRisksResult):
     """The average effect in a statsmodels fit."""
 
-    _title = "Switch relative risk from a statsmodels fit"
-
     def __init__(self, fit: Any, family: SwitchBinomial, alpha: float) -> None:
         view = ModelView(fit.model)
         data = TwoArmModel.of(view, family.treatment, family.control)
@@ -134,8 +134,6 @@ class StandardisedModel(TwoRisksResult):
             warn_if_few_clusters(comparison.df, records.cluster.max() + 1, self.warnings)
         self._comparison = RiskComparison.combined([comparison], np.array)
         self._effects = effects_table(None, self._comparison.theta(alpha), "score")
-        self._subject = Subject(view.outcome_names[0], data.design.arms)
-        self._is_weighted = bool(np.ptp(data.weight))
         self._has_interactions = data.design.has_interactions
         self._rows = pd.DataFrame({"event": data.outcome > 0}, view.row_labels)
         events, patients = (
@@ -144,19 +142,18 @@ class StandardisedModel(TwoRisksResult):
         counts = [[events[1], patients[1], events[0], patients[0]]]
         self._counts = pd.DataFrame(counts, columns=["events1", "n1", "events0", "n0"], dtype=int)
         dependence = f", with {view.dependence} as its working correlation" if view.is_gee else ""
-        self._about = {
-            "Model": f"{type(fit.model).__name__}{dependence}",
-            "Formula": view.formula or " + ".join(map(str, view.column_names)),
-            "Event": view.outcome_names[0],
-            "Treatment": data.design.arms.describe(),
-            "Patients" if records.cluster is None else "Outcomes": (
-                f"{patients.sum():,.0f}, with {events.sum():,.0f} events"
-            ),
-        }
-        if records.cluster is not None:
-            self._about["Clusters"] = f"{records.cluster.max() + 1:,}"
-        if self._is_weighted:
-            self._about["Sampling weights"] = "the model's"
+        name = view.outcome_names[0]
+        outcome = OutcomeRecord(
+            name=name, event=name, n_patients=round(patients.sum()), n_events=round(events.sum())
+        )
+        self._record = AnalysisRecord(
+            outcomes=(outcome,),
+            arms=data.design.arms,
+            model=f"{type(fit.model).__name__}{dependence}",
+            formula=view.formula or " + ".join(map(str, view.column_names)),
+            clusters=None if records.cluster is None else Clusters(int(records.cluster.max()) + 1),
+            weights="the model's" if np.ptp(data.weight) else None,
+        )
 
     def effects(self, at: Any = None) -> pd.DataFrame:
         """Return θ with its interval, as in `ThetaResult.effects`. It takes no `at`."""
@@ -164,25 +161,31 @@ class StandardisedModel(TwoRisksResult):
             raise InputError(f"This result has one θ, the average over all patients. {_BY_LEVEL}")
         return super().effects()
 
-    def _facts(self) -> dict[str, str]:
-        return self._about
+    def _sampled_risks(self, at: Any) -> SampledRisks:
+        return super()._sampled_risks(at)._replace(patients=self._rows)
 
-    def _arm_counts(self) -> pd.DataFrame:
-        return self._counts
-
-    def _patients(self) -> pd.DataFrame:
-        return self._rows
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Each measure": self.measures()}
-
-    def _notes(self) -> list[str]:
+    def _describe(self, in_full: bool = False) -> Description:
+        # statsmodels has dropped any rows already, and a cluster may be one patient's visits.
+        rows = "Patients" if self._record.clusters is None else "Outcomes"
+        facts = {
+            rows if name == "Patients" else name: text
+            for name, text in self._record.facts().items()
+            if name != "Rows dropped"
+        }
         averaged = f"θ is the average over the model's interactions with the treatment. {_BY_LEVEL}"
-        return [averaged] if self._has_interactions else []
+        return Description(
+            "Switch relative risk from a statsmodels fit",
+            facts,
+            {"Each measure": self.measures()} if in_full else {},
+            [averaged] if self._has_interactions else [],
+            counts=self._counts,
+            has_measures=True,
+        )
 
     def _brief(self) -> Summary:
-        facts = {name: self._about[name] for name in ("Event", "Treatment")}
-        return replace(super()._brief(), facts=facts, notes=self._notes())
+        about = self._describe()
+        facts = {name: about.facts[name] for name in ("Event", "Treatment")}
+        return replace(super()._brief(), facts=facts, notes=about.notes)
 
 
 def _is_alphabetical(arms: Arms) -> bool:

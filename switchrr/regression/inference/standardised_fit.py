@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import theta_of
+from switchrr.data.record import AnalysisRecord
 from switchrr.data.target import Target
 from switchrr.errors import InputError, ModelWarning, SmallSampleWarning, listing, option, warn
 from switchrr.regression.inference import contrasts
@@ -42,7 +44,7 @@ def marginal_of_fit(
     ci: str,
     alpha: float,
     resampling: Resampling | None,
-    facts: dict[str, str],
+    record: AnalysisRecord,
     warned: list[str],
 ) -> MarginalEffect:
     """Average a fit over the study's patients or over a target, within each level of `by`."""
@@ -72,8 +74,9 @@ def marginal_of_fit(
     )
     found = standardised_effects(parts, levels, ci, resampling, warned)
     notes = levels.notes_on_unmodelled(problem.modifiers)
-    facts = facts | {"Population": name}
-    return MarginalEffect(found, levels, problem.sample.subject, facts, alpha, warned, notes)
+    return MarginalEffect(
+        found, levels, replace(record, population=name, alpha=alpha), warned, notes
+    )
 
 
 def _treated_people(problem: Problem, doses: list[Hashable]) -> Array:

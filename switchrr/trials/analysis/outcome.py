@@ -11,6 +11,7 @@ import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import counts_as_event
+from switchrr.data.record import OutcomeRecord
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.table import Table
@@ -161,10 +162,18 @@ class Outcome:
         """The time that the risks are by, if the outcome has times."""
         return self.request.horizon
 
-    @property
-    def covariates(self) -> str:
-        """The terms that it is adjusted for."""
-        return self.formula.listed_terms
+    def record(self, label: Any, formula_label: Any) -> OutcomeRecord:
+        """Record how it was analysed, under its labels in a list of outcomes."""
+        return replace(
+            self.sample.record().outcomes[0],
+            label=label,
+            formula_label=formula_label,
+            covariates=self.formula.listed_terms,
+            is_adjusted=bool(self.adjusted.is_adjusted.any()),
+            is_partly_crude=bool(self.adjusted.is_left_crude.any()),
+            counts_clusters_as_patients=self.adjusted.counts_clusters_as_patients,
+            is_weighted_for_dropout=self.cohort.chances is not None,
+        )
 
     @property
     def is_overadjusted(self) -> bool:

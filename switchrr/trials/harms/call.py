@@ -103,12 +103,11 @@ def adverse_events(
         warn_of_split_terms(labels)
         _warn_of_other_arms(counted, arm_of[owners], arms, in_events)
     tally = Tally.of(labels, owners, arm_of, arms)
-    facts = {
-        "Treatment": arms.describe(),
+    sizes = {
         "Patients": _how_many(tally.patients.sum(), people),
         "Events": _how_many(len(counted), reported),
     }
-    return AdverseEvents(tally, protocol, facts, warnings)
+    return AdverseEvents(tally, protocol, sizes, warnings)
 
 
 def _in_each_file(patient: Any) -> tuple[Hashable, Hashable]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,9 +17,11 @@ from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.data.record import AnalysisRecord
 from switchrr.errors import InputError, check_choice, option
 from switchrr.formatting import percent
 from switchrr.results import paper_tables as paper
+from switchrr.results.description import Description, RowNames
 from switchrr.results.documents.blocks import INDENT
 from switchrr.results.effects import arm_labels, effects_table, with_labels
 from switchrr.results.forest_rows import Row, footnotes
@@ -61,12 +63,16 @@ class AdverseEvents(TwoRisksResult):
     >>> harms.plot(arm="High dose", top=15).figure.savefig("harms.png")
     """
 
-    _title = "Adverse events"
-
     def __init__(
-        self, tally: Tally, protocol: Protocol, facts: dict[str, str], warnings: list[str]
+        self, tally: Tally, protocol: Protocol, sizes: dict[str, str], warnings: list[str]
     ) -> None:
-        self._tally, self._protocol, self._known_facts = tally, protocol, facts
+        self._tally, self._protocol, self._sizes = tally, protocol, sizes
+        self._record = AnalysisRecord(
+            arms=tally.arms,
+            measure=protocol.measure,
+            alpha=protocol.alpha,
+            multiplicity=protocol.multiplicity,
+        )
         self.alpha, self.warnings = protocol.alpha, warnings
         arms = tally.arms
         name = f"{arms.column}_level" if arms.column in tally.lines else arms.column
@@ -86,33 +92,31 @@ class AdverseEvents(TwoRisksResult):
         values = np.asarray(values)
         return values.reshape(-1, len(self._tally.lines), *values.shape[1:])
 
-    def _modifiers_in(self, labels: pd.DataFrame) -> list[Hashable]:
-        return []
-
-    def _facts(self) -> dict[str, str]:
-        return dict(self._known_facts)
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {"Counts": self.counts}
-
-    def _arm_counts(self) -> pd.DataFrame:
-        return self.counts
-
-    def _notes(self) -> list[str]:
+    def _describe(self, in_full: bool = False) -> Description:
         note = f"A patient counts once in each row. {_DESCRIPTIVE}"
         if (method := self._protocol.multiplicity) is not None:
             note += (
                 f" The p-values are corrected for all {len(self._effects):,} comparisons, by "
                 f"{MULTIPLICITY[method]}. The intervals are not."
             )
-        return [note]
+        return Description(
+            "Adverse events",
+            self._record.facts() | self._sizes,
+            {"Counts": self.counts},
+            [note],
+            counts=self.counts,
+            has_measures=True,
+            modifiers=[],
+            row_names=self._row_names,
+        )
 
     def _brief(self) -> Summary:
         return self.table()
 
-    def _names(self, effects: pd.DataFrame, row: int) -> tuple[str, str, str]:
+    def _row_names(self, row: int) -> RowNames:
         arms, (arm, line) = self._tally.arms, divmod(row, len(self._tally.lines))
-        return self._tally.names[line], arms.name(arms.active[arm]), arms.name(arms.levels[0])
+        treatment, control = arms.name(arms.active[arm]), arms.name(arms.levels[0])
+        return RowNames(self._tally.names[line], treatment, control)
 
     def _sort_keys(self, sort: str, measure: str, active: Any = slice(None)) -> list[Array]:
         check_choice("sort", sort, ["frequency", "effect", "name"])
@@ -175,13 +179,14 @@ class AdverseEvents(TwoRisksResult):
         columns = [("", np.where(is_indented, INDENT + tally.names, tally.names)[shown])]
         columns += self._count_columns(shown) + self._effect_columns(shown, names)
         table = pd.concat([pd.Series(cells, name=name) for name, cells in columns], axis=1)
-        notes = [*paper.explanations(names), *self._notes()]
+        about = self._describe()
+        notes = [*paper.explanations(names), *about.notes]
         if min_share:
             notes.append(
                 f"Terms are shown if at least {percent(min_share)} of the patients of some arm had "
                 "them. The totals count all terms."
             )
-        return Summary(self._title, self._facts(), {"": table}, notes, list(self.warnings))
+        return Summary(about.title, about.facts, {"": table}, notes, list(self.warnings))
 
     def _arm_name(self, arm: int) -> str:
         return self._tally.arms.label(self._tally.arms.levels[arm])
