@@ -201,7 +201,7 @@ class Harms(Output):
 
 
 def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of some options of a review's plots that were given."""
+    """Collect the named options of a review's plots that the user gave."""
     given = {name: getattr(arguments, name, None) for name in names}
     return {name: value for name, value in given.items() if value is not None}
 

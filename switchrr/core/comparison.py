@@ -79,7 +79,7 @@ class RiskComparison:
         return self.combined([self], lambda fields: fields[0][which])
 
     def replaced(self, where: Array, other: RiskComparison) -> RiskComparison:
-        """Take the other comparisons where `where` holds."""
+        """Replace the comparisons where `where` holds by those of `other`."""
         return self.combined([other, self], lambda fields: np.where(where, *fields))
 
     @cached_property
@@ -113,7 +113,10 @@ class RiskComparison:
         return design_effect(clustered, independent, self.least_design_effect)
 
     def inflation(self, slope1: Any, slope0: Any) -> Array:
-        """The same, counting the two risks' own covariance too."""
+        """How many times its variance in plain tables a combination of the two risks has.
+
+        That counts both the design effect and the correlation of the risks.
+        """
         correlated, independent = (
             each.std_error(slope1, slope0) ** 2 for each in (self.risks, self.risks._replace(cov=0))
         )
@@ -151,7 +154,7 @@ class RiskComparison:
         return two_sided_p(self.z(value, measure), self.df)
 
     def p_to_correct(self, value: Any = 0.0, measure: str = "theta") -> Array:
-        """The same, fit for the far tail that a correction for multiplicity reads.
+        """A two-sided p-value that holds in the far tail, which a multiplicity correction reads.
 
         With few events in unequal arms the score's p-value is far too small there. So the
         likelihood ratio's takes its place wherever that is more than twice as large.
@@ -182,7 +185,7 @@ class RiskComparison:
         return np.array(limits)
 
     def all_limits(self, alpha: float) -> Array:
-        """Those of risk1, risk0, RR, RD and OR."""
+        """The limits of risk1, of risk0 and of each contrast, along the first axis."""
         contrasts = [self.limits(measure, alpha) for measure in CONTRASTS]
         return np.concatenate([self.risk_limits(alpha), contrasts])
 

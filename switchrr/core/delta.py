@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
     p_value: Any
 
     def replaced(self, where: Array, other: Estimate) -> Estimate:
-        """Take the other estimate where `where` holds."""
+        """Replace the estimates where `where` holds by those of `other`."""
         return Estimate(*(np.where(where, new, old) for old, new in zip(self, other, strict=True)))
 
     def around(self, theta: Any) -> Estimate:

@@ -97,7 +97,7 @@ class Sandwich:
 
     @property
     def factors_of_people(self) -> Any:
-        """`adjustment`'s factors, if the units are no clusters."""
+        """The factor for each patient's squared residual, where the units are no clusters."""
         return 1.0
 
     def squared_residuals(self, risk: Array) -> Array:

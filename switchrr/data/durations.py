@@ -29,7 +29,7 @@ def _words_in(time: Variable) -> set[str]:
 
 
 def as_dates(time: Variable, source: Columns, frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
-    """Those of a time's columns that hold dates as text, as objects or as YYYYMMDD."""
+    """Read as dates any of a time's columns that hold them as text, objects or YYYYMMDD."""
     if not _words_in(time) <= _ARITHMETIC | _OF_DATES:
         return {}
     found = {name: _readings(source[name], frame.index) for name in time.columns}

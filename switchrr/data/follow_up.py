@@ -240,7 +240,7 @@ class AtHorizon(NamedTuple):
 def _pseudo_values(
     positions: Array, status: Array, is_censored: Array, count: Array | None, weight: Array | None
 ) -> tuple[Array, float]:
-    """Those of one cell, and their variance over the binomial one."""
+    """One cell's pseudo-values, and their variance over the binomial variance."""
     mass = count if weight is None else weight if count is None else count * weight
     values = LifeTable.of(positions, status, mass).pseudo_values().ravel()[3 * positions + status]
     risk = np.average(values, weights=mass)

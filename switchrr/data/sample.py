@@ -218,7 +218,7 @@ class Sample:
             yield from design.lookalikes()
 
     def by(self, horizon: float) -> Sample:
-        """The same rows, with their outcomes by another time."""
+        """Copy the sample, with its outcomes counted by another horizon."""
         sample = object.__new__(Sample)
         vars(sample).update(vars(self))
         sample._count_by(horizon)
@@ -497,7 +497,7 @@ def _counts_by_column(counts: Mapping[Hashable, int]) -> str:
 
 
 def _columns_to_fill(formula: Formula, columns: Columns) -> list[Hashable]:
-    """Those with gaps that the formula does not deal with itself."""
+    """The covariates that have missing values which the formula does not deal with itself."""
     return [name for name in formula.columns_without_gaps if columns[name].hasnans]
 
 

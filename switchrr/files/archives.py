@@ -77,7 +77,7 @@ def members_of_zip(source: Source) -> Members:
 
 
 def members_of_folder(folder: Path) -> Members:
-    """The same for a folder, as deep as a Cochrane data package goes."""
+    """A reader for each file of a folder, by name, as deep as a Cochrane data package goes."""
 
     def reader(path: Path) -> Callable[[], Source]:
         return lambda: Source(path.name, path.read_bytes(), path)

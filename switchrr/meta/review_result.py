@@ -290,7 +290,7 @@ class ReviewResult(ResultOfPools):
         write_report(path, title, findings, self._chapters(by, measure), measure, forest)
 
     def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
-        """One for each outcome of a report."""
+        """The chapters of a saved report, one for each outcome."""
         raise NotImplementedError
 
     def _facts_on(self, measure: str) -> dict[str, str]:

@@ -101,7 +101,7 @@ class CoefficientResults(LikelihoodModelResults):
         return self._named(two_sided_p(z, fit.df(rows)))
 
     def _plain(self, df: float = np.inf, inflation: float = 1.0) -> LikelihoodModelResults:
-        """The same estimates as bare arrays, which statsmodels' tests need."""
+        """Copy the estimates into a result of bare arrays, which statsmodels' tests need."""
         names = self._problem.names
         model = SimpleNamespace(
             data=SimpleNamespace(xnames=names, param_names=names, cov_names=names)

@@ -90,7 +90,7 @@ def beside(measure: str) -> str:
 
 
 def heading(measure: str, alpha: float) -> str:
-    """Of a measure's column."""
+    """The heading of a measure's column, such as "RR (95% CI)"."""
     return f"{_NAMES[measure][0]} ({interval_name(alpha)})"
 
 

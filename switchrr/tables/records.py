@@ -139,7 +139,7 @@ class Estimated(NamedTuple):
     by_cluster: Any = None
 
     def replaced(self, where: Array, other: Estimated) -> Estimated:
-        """Take the other's comparisons where `where` holds."""
+        """Replace the comparisons where `where` holds by those of `other`."""
         by_cluster = None
         if self.by_cluster is not None:
             kept, taken = sparse.diags(1.0 * ~where), sparse.diags(1.0 * where)

@@ -92,7 +92,7 @@ class Constancy(NamedTuple):
         return f"The score has a c-statistic of {fixed(self.c_statistic, 2)}, and {spread}."
 
     def verdict(self) -> str:
-        """In plain sentences."""
+        """Say in plain sentences whether the groups speak for or against θ."""
         if (better := self.evidence.better) is not None:
             return (
                 f"These groups speak against θ: a constant {named(better, '')} fits them clearly "
@@ -132,7 +132,7 @@ class Grouped(NamedTuple):
 def _grouped_by_risk(
     outcome: Outcome, frame: pd.DataFrame, n_groups: int, score: Hashable, rng: np.random.Generator
 ) -> Grouped:
-    """Of several splits, the one with the median p for interaction is shown."""
+    """Analyse an outcome in groups of risk. Of several splits, show that with the median p."""
     cohort, used = outcome.cohort, outcome.formula.outcome
     if score is not None and name_meant(score, frame.columns) in {
         outcome.request.treatment,

@@ -28,7 +28,7 @@ _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
 
 @dataclass(frozen=True)
 class ReportLayout:
-    """`corrected` has any p-values that allow for multiplicity, by the name of their column."""
+    """Lays out a trial's report. `corrected` has any p-values corrected for multiplicity."""
 
     outcomes: Outcomes
     crude: Stack

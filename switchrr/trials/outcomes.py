@@ -173,7 +173,7 @@ class Outcomes:
 
     @property
     def adjusted_labels(self) -> pd.DataFrame:
-        """`labels` for one analysis of each outcome."""
+        """The identifying columns of the outcomes' adjusted analyses."""
         return self.labels((label, each.adjusted) for label, each in self.items())
 
     @property

@@ -300,7 +300,7 @@ class TrialReport(TrialResult):
         return self._layout.forest_rows(measure), [self._outcomes.caption()]
 
     def _time_courses(self, measure: str | None = None) -> list[TimeCourse]:
-        """One for each outcome with times, up to its last horizon."""
+        """The course over time of each outcome with times, up to its last horizon."""
         timed = [each for each in self._outcomes if each.horizon is not None]
         last = {
             each.formula.text: each for each in sorted(timed, key=lambda each: each.horizon or 0)

@@ -22,7 +22,7 @@ from switchrr.trials.analysis.comparisons import Analysis
 
 @dataclass(frozen=True)
 class Stack:
-    """`labels` has a row for each comparison."""
+    """Several analyses, one under another. `labels` has a row for each comparison."""
 
     labels: pd.DataFrame
     analyses: Sequence[Analysis]
@@ -48,7 +48,7 @@ class Stack:
 
     @cached_property
     def limits(self) -> Array:
-        """Those of the risks and of the other measures."""
+        """The limits of the two risks and of each contrast, in every row."""
         return self.comparison.all_limits(self.alpha)
 
     def measures(self) -> pd.DataFrame:

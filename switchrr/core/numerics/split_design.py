@@ -210,7 +210,10 @@ def gram(design: Any, weights: Array) -> Array:
 
 
 def squared_lengths(design: Any, transform: Array, n_diagonal: int = 0) -> Array:
-    """Of each row of the data in ``design.T @ transform``, whose first columns are diagonal."""
+    """The squared length of each row of ``design.T @ transform``.
+
+    The first `n_diagonal` columns of `transform` are diagonal.
+    """
     lengths = np.zeros(design.shape[1])
     for rows in blocks(len(lengths)):
         moved = transform[:, n_diagonal:].T @ design[:, rows]

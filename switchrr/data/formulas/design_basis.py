@@ -33,7 +33,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, factors: Factors, n_rows: int) -> Basis:
-        """Of a design in some rows."""
+        """Orthonormalise a design's columns in the rows that `factors` describe."""
         variable = _largest_factor(design, factors)
         absorbed = None if variable is None else _absorbing(design, factors, n_rows, variable)
         return absorbed or cls.of_matrix(design.matrix(factors, n_rows))

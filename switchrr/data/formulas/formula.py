@@ -77,7 +77,7 @@ class Variable:
 
     @property
     def label(self) -> Any:
-        """Its column's name if it is just that column, as levels or not; and else its own."""
+        """What heads it in a table: its column's name if it is a plain column or C(column)."""
         return self.columns[0] if self.code is None or self.is_levels else self.name
 
     @property
@@ -114,7 +114,7 @@ class Formula:
 
     @property
     def all_variables(self) -> list[Variable]:
-        """Those of both sides."""
+        """The variables of the formula's left side, and then those of its right."""
         return self.outcome + self.variables
 
     @property
@@ -124,18 +124,18 @@ class Formula:
 
     @property
     def columns_without_gaps(self) -> list[Hashable]:
-        """Those of them that some term reads without dealing with missing values."""
+        """The right side's columns that some term reads without dealing with missing values."""
         strict = (each for each in self.variables if not each.handles_missing)
         return list(dict.fromkeys(name for each in strict for name in each.columns))
 
     @property
     def listed_terms(self) -> str:
-        """Its terms but the intercept, for a reader."""
+        """The formula's terms but the intercept, joined for a reader."""
         return ", ".join(":".join(each.name for each in term) for term in self.terms if term)
 
     @property
     def text_unless_constant(self) -> str:
-        """Its text; empty for a right side of "1" alone, which says nothing to a reader."""
+        """The formula as written; empty for a right side of "1" alone."""
         return self.text if self.variables or self.outcome else ""
 
     @property

@@ -33,7 +33,7 @@ class ExportedOutcome(NamedTuple):
 
     @property
     def title(self) -> str:
-        """Its number and name."""
+        """The outcome's number and name."""
         return f"{self.number} {'Absence of: ' * self.is_swapped}{self.name}".strip()
 
     def cautions(self) -> Iterator[SwitchWarning]:

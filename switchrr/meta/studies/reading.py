@@ -42,7 +42,7 @@ class SheetLayout:
             check_choice("multi_arm", self.multi_arm, designs.MULTI_ARM)
 
     def given(self, arguments: Collection[str]) -> dict[str, Any]:
-        """Those of some arguments that were given."""
+        """The columns that the user named, among some arguments."""
         return {name: self.named[name] for name in arguments if self.named.get(name) is not None}
 
 

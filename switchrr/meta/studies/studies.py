@@ -104,7 +104,7 @@ class Studies:
         return float(events[known].sum() / patients[known].sum())
 
     def known_control_risk(self) -> float:
-        """The same, for what cannot be done without it."""
+        """The risk among all control patients. It is refused if no study gives one."""
         if np.isnan(self.control_risk):
             raise InputError(
                 f"No study gives the risk in its control arm. Pass {option.control_risk} to "

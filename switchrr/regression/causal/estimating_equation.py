@@ -131,7 +131,7 @@ class Equation:
         return np.clip(np.dot(self.modifiers, beta), -LARGEST_ETA, LARGEST_ETA)
 
     def untreated(self, beta: Array) -> tuple[Array, Array]:
-        """H, and its slope in η."""
+        """H, the outcome with the effect β taken out of it, and the slope of H in η."""
         if (key := beta.tobytes()) not in self._last:
             self._last.clear()
             self._last[key] = self._untreated(beta)
@@ -155,13 +155,13 @@ class Equation:
         return np.where(falls, scaled, 1 - scaled), -self.treated * scaled
 
     def value(self, beta: Array) -> Array:
-        """The left side."""
+        """The left side of the estimating equations at β, which is 0 at the root."""
         return (
             self.totals * self.centred_assignment * (self.untreated(beta)[0] - self.baseline.fitted)
         ) @ self.modifiers
 
     def jacobian(self, beta: Array) -> Array:
-        """Its slope."""
+        """The derivative of the estimating equations in β."""
         slope = self.totals * self.centred_assignment * self.untreated(beta)[1]
         return (self.modifiers.T * slope) @ self.modifiers
 
@@ -244,7 +244,7 @@ class Equation:
 
     @cached_property
     def _binomial_spread(self) -> Array:
-        """That of an outcome in each row's arm. An arm without events counts half of one."""
+        """The binomial standard deviation in each row's arm. An arm without events has half one."""
         people = np.bincount(self.assigned, self.totals)
         risk = (
             np.bincount(self.assigned, self.totals * self.outcome).clip(0.5, people - 0.5) / people

@@ -94,7 +94,7 @@ class Problem:
 
     @cached_property
     def widened(self) -> Problem:
-        """The same problem, with an intercept and the modifiers' main effects in the baseline."""
+        """This problem with an intercept and the modifiers' main effects added to the baseline."""
         if {(), *self.modifiers.formula.terms} <= set(self.baseline.formula.terms):
             return self
         self.refuse_doses("the robust fit")

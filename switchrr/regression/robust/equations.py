@@ -50,7 +50,7 @@ class Linearised:
 
     @cached_property
     def loading(self) -> Array:
-        """The same for the equations: how much of each effect's is in the baseline's."""
+        """How much of each effect's equation lies in the equations of the baseline."""
         split = self.split
         return solve_linear(
             self.jacobian[:split, :split].T, self.jacobian[split:, :split].T, self.n_levels

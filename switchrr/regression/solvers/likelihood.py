@@ -206,12 +206,12 @@ class Likelihood:
         return {field.name: getattr(self, field.name) for field in fields(Likelihood)}
 
     def with_totals(self: _Model, totals: Array) -> _Model:
-        """The same model for other counts: each row's events, then each row's non-events."""
+        """Copy the model with other counts: each row's events, then each row's non-events."""
         events, nonevents = np.split(totals, 2)
         return replace(self, events=events, nonevents=nonevents)
 
     def take(self: _Model, rows: Array) -> _Model:
-        """The same model in some of the rows."""
+        """Restrict the model to some of its rows."""
         return replace(
             self,
             base=self.base[:, rows],

@@ -163,7 +163,7 @@ class LikelihoodFit(Fit):
         return np.linalg.solve(naive, robust)
 
     def _least_design_effect(self, rows: Array) -> float:
-        """That of clusters; or else what unequal weights cost if the model is right.
+        """The least design effect: the clusters', or what unequal weights cost a right model.
 
         With few events the sandwich falls below this by chance, and intervals then miss.
         """

@@ -34,7 +34,7 @@ class MatchedLikelihood(Likelihood):
 
     @classmethod
     def of(cls, likelihood: Likelihood, side: int) -> MatchedLikelihood:
-        """The same rows under this link."""
+        """Put a likelihood's rows under the matched link of one regime."""
         return cls(**likelihood.rows(), side=side)
 
     def sides_of(self, etas: Array, otherwise: Any = -1.0) -> Array:

@@ -76,7 +76,7 @@ class Search:
 
     @cached_property
     def _pilot(self) -> Search | None:
-        """The same search in a subsample, whose answers are good starts in large data."""
+        """A search in a subsample, whose answers are good starting values in large data."""
         n_rows = self.likelihood.n_rows
         if n_rows < LARGE or self.concave or has_indicators(self.likelihood.base):
             return None
@@ -462,7 +462,7 @@ class Gains(NamedTuple):
 
 
 def _covariance_of(likelihood: Likelihood, maximum: Maximum, cells: Array) -> Array:
-    """That of some cells' η."""
+    """The covariance of some cells' η at a maximum."""
     root = inverse_root(maximum.information)[likelihood.n_base + cells]
     return root @ root.T
 

@@ -59,7 +59,7 @@ class Table(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Its characters across, if no cell is broken."""
+        """The table's width in characters, if no cell is broken."""
         return sum(
             max(column.width, *map(len, column.heading_lines)) + 2 for column in self.columns
         )

@@ -163,5 +163,5 @@ class InverseVarianceFit(NamedTuple):
 
     @property
     def std_error(self) -> float:
-        """Its standard error."""
+        """The standard error of the pooled effect."""
         return float(self.covariance[0, 0]) ** 0.5

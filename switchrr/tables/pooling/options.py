@@ -19,7 +19,7 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Options:
-    """`knapp_hartung` may also be "truncated". `df` is for tables that stand for few clusters."""
+    """How to pool. `knapp_hartung` may be "truncated", and `df` is for tables of few clusters."""
 
     method: str
     knapp_hartung: bool | str = False

@@ -67,7 +67,7 @@ class Pool:
         return self._regime[1] if self.two_stage or self.exact else ""
 
     def pooled_by(self, method: str) -> Pool:
-        """The same studies under another method."""
+        """Pool these studies again, by another method."""
         return Pool(self.studies, replace(self.options, method=method, knapp_hartung=False))
 
     def on(self, scale: Scale) -> ScaleFit:
@@ -100,7 +100,7 @@ class Pool:
         return self.fit_for(measure).measure if self.gives(measure) else np.full(3, np.nan)
 
     def p_value(self, measure: str) -> float:
-        """For no effect, on a measure that the studies give."""
+        """The p-value for no effect, on a measure that the studies give."""
         return float(
             (self.estimate if MEASURES[measure] is THETA else self.fit_for(measure)).p_value
         )

@@ -34,7 +34,7 @@ def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFr
 
 
 def with_heterogeneity(labels: pd.DataFrame, pools: Sequence[Pool]) -> pd.DataFrame:
-    """The same, with each pool's size and heterogeneity."""
+    """An effects table with a row for each pool, and the pool's size, τ² and I²."""
     return pools_table(labels, pools).assign(
         studies=[len(pool.studies) for pool in pools],
         tau2=[pool.fit.tau2 for pool in pools],

@@ -41,7 +41,7 @@ class ScaleFit(ABC):
     @property
     @abstractmethod
     def std_error(self) -> float:
-        """Its standard error."""
+        """The standard error of the pooled effect."""
 
     @property
     @abstractmethod
@@ -78,13 +78,13 @@ class ScaleFit(ABC):
 
     @property
     def measure(self) -> Array:
-        """The same as an RR, SR, OR or RD."""
+        """The pooled effect and its limits, as an RR, SR, OR or RD."""
         value, *limits = self.scale.from_link(self.interval)
         return np.array([value, *sorted(limits)])
 
     @cached_property
     def p_value(self) -> float:
-        """For no effect."""
+        """The p-value for no effect."""
         return float(two_sided_p(self.statistic(0.0), self.df))
 
     @property
@@ -120,7 +120,7 @@ class ScaleFit(ABC):
 
     @property
     def tau2_limits(self) -> tuple[float, float]:
-        """Its confidence limits."""
+        """The confidence limits of τ²."""
         return self.observed.tau2_limits(self.options.alpha)
 
     @property
@@ -279,7 +279,7 @@ class MantelHaenszelFit(ScaleFit):
 
     @property
     def q(self) -> Homogeneity:
-        """Around its own estimate, as in RevMan and metafor."""
+        """Cochran's Q around the Mantel–Haenszel estimate, as in RevMan and metafor."""
         if not np.isfinite(self.mean):
             return super().q
         # To a difference, a study without events does speak.

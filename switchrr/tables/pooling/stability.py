@@ -34,11 +34,11 @@ class Evidence(ABC):
 
     @abstractmethod
     def evidence(self, measure: str) -> float:
-        """Above 0, the measure fits better."""
+        """How much better a measure fits the tables than θ does; below 0 if it fits worse."""
 
     @abstractmethod
     def is_clear(self, measure: str) -> bool:
-        """Whether that is beyond chance."""
+        """Whether the evidence for or against a measure is beyond chance."""
 
     def verdict(self, measure: str) -> str:
         """The evidence in words."""
@@ -56,7 +56,7 @@ class Evidence(ABC):
         return max(clear, key=self.evidence, default=None)
 
     def better_than(self, measure: str) -> str | None:
-        """The same for any measure. It can then be θ."""
+        """The measure that fits best, if it fits clearly better than this one. It can be θ."""
         best = self.better or "theta"
         if self.better is None:
             return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
@@ -118,7 +118,7 @@ class Comparison(Evidence):
 
 
 class MedianEvidence(Evidence):
-    """Of several ways to cut the same patients into tables."""
+    """The median evidence over several ways to cut the same patients into tables."""
 
     def __init__(self, comparisons: Sequence[Comparison]) -> None:
         self._comparisons = comparisons

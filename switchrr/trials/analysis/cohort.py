@@ -125,7 +125,7 @@ class Cohort:
         return SplitDesign.of(columns, Indicators(self.stratum, scale))
 
     def by(self, horizon: float) -> Cohort:
-        """The same patients, with their outcomes by another time."""
+        """Copy the cohort, with its outcomes counted by another horizon."""
         return replace(self, sample=self.sample.by(horizon))
 
     def records(self, rows: Array | None) -> Records:

@@ -25,7 +25,7 @@ from switchrr.trials.analysis.protocol import Protocol
 
 
 class Outcome:
-    """The crude and the adjusted analysis are of the same patients.
+    """One outcome of a trial, with its crude and its adjusted analysis of the same patients.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class Outcome:
         return Cohort(sample, is_missing, sample.designs.get("dropout"))
 
     def modified_by(self, table: Table, term: str, names: dict[str, Any]) -> Cohort:
-        """The same patients, in the levels of a term, which may read any column of the table."""
+        """Divide the outcome's patients into the levels of a term, which may read any column."""
         parsed = {
             name: each for name, each in self.flow.sample.formulas.items() if name != "modifiers"
         }
@@ -113,7 +113,7 @@ class Outcome:
         return self._cohort(self._flow(table, request, parsed))
 
     def filled(self, treated: bool, controls: bool) -> Cohort:
-        """The same patients, in which those whose outcome is not known have the event or not."""
+        """The outcome's patients, with each unknown outcome set to an event or to none, by arm."""
         has_event = [controls, *[treated] * len(self.sample.arms.active)]
         return Cohort(self.flow.filled(has_event))
 
@@ -139,7 +139,7 @@ class Outcome:
         return found
 
     def further_warnings(self, analysis: Analysis) -> list[SwitchWarning]:
-        """Those of another analysis of these patients that have not been given yet."""
+        """The warnings about another analysis of these patients that have not been given yet."""
         return [each for each in cautions.about_comparisons(analysis) if each not in self.warnings]
 
     def _everyone(self) -> Cohort:

@@ -13,7 +13,7 @@ from switchrr.results.margins import check_margin
 
 @dataclass(frozen=True)
 class Protocol:
-    """The margin is a value of the measure."""
+    """A trial's measure, margin, level and rules. The margin is a value of the measure."""
 
     measure: str
     margin: float | None
@@ -39,7 +39,7 @@ class Protocol:
         return self.measure if other is None else in_any_case("measure", other, TRIAL_MEASURES)
 
     def margin_or(self, other: Any, measure: str) -> float:
-        """Likewise for the margin, which is never carried to another scale."""
+        """Check the margin given, or else return the protocol's, which holds on its measure alone."""
         if other is None and self.margin is None:
             raise InputError("Give the margin, here or to trial.")
         if other is None and measure != self.measure:

@@ -109,7 +109,7 @@ class CensoredAtRandom(Dropout):
         return Cox(covariates, earlier + is_censored, is_censored, self.people[rows])
 
     def _chances(self, rows: Array, covariates: Any) -> Array:
-        """Of staying until just before the patient's time; for the censored, until the horizon."""
+        """Each patient's chance of staying until just before their time, or until the horizon."""
         model = self._model(rows, covariates)
         return model.chance_of_staying(
             np.where(self.is_known[rows], model.n_at_risk, model.n_at_risk.max())

@@ -79,7 +79,7 @@ class Tally:
 
     @property
     def distinct_names(self) -> Array:
-        """The same, with the system after a term that is in several."""
+        """The lines' names, with the system added to a term that is in several systems."""
         is_split = self.is_term & self.lines["term"].duplicated(keep=False).to_numpy()
         return np.where(
             is_split, self.names + " (" + self.names[self.system_lines] + ")", self.names
@@ -91,7 +91,7 @@ class Tally:
         return np.lexsort([alphabetical, *(-key for key in keys[::-1])])
 
     def in_order(self, *keys: Array) -> Array:
-        """The same within each system, and among systems, with every total before its parts."""
+        """Order the systems, and the terms within each, by some keys. A total precedes its parts."""
         rank = np.argsort(self.ranked(*keys))
         rank[0] = -1
         if "system" not in self.lines:

@@ -86,7 +86,7 @@ class Design:
         return 1 - self.explained + (size - 1) * self.icc
 
     def on(self, measure: str) -> Design:
-        """The same effect and margin, stated on another measure."""
+        """Restate the planned effect and margin on another measure."""
         value, null = (
             float(
                 MEASURES[measure].of(
