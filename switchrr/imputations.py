@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate, TwoRisks
+from switchrr.core.delta import ThetaEstimate, TwoRisks
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.errors import (
@@ -28,7 +28,7 @@ from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.theta_result import ThetaResult
-from switchrr.transport.marginal_intervals import Marginal, inference_in_study, no_inference
+from switchrr.transport.marginal_intervals import MarginalRisks, inference_in_study, no_inference
 
 # With fewer imputations than this share of 100 times the missing information, they add noise.
 _FEW = 0.5
@@ -172,18 +172,20 @@ class PooledImputations(TwoRisksResult):
         )
 
 
-def _by_delta(labels: pd.DataFrame, combined: Combined, alpha: float) -> tuple[pd.DataFrame, Array]:
+def _by_delta(
+    labels: pd.DataFrame, combined: RubinEstimates, alpha: float
+) -> tuple[pd.DataFrame, Array]:
     """The effects, and the other measures' limits."""
-    found = []
+    inferences = []
     for row, dfs in enumerate(combined.dfs_of_risks.T):
-        marginal = Marginal(combined.comparison.take(row), dfs)
+        marginal = MarginalRisks(combined.comparison.take(row), dfs)
         is_known = not np.isnan(marginal.comparison.risks.risk1)
-        found.append(
+        inferences.append(
             inference_in_study(marginal, "delta", alpha, []) if is_known else no_inference()
         )
-    estimate = Estimate(*np.transpose([each.theta for each in found]))
-    effects = effects_table(labels, estimate, [each.method for each in found])
-    return effects, np.stack([each.limits for each in found], axis=-1)
+    estimate = ThetaEstimate(*np.transpose([each.theta for each in inferences]))
+    effects = effects_table(labels, estimate, [each.method for each in inferences])
+    return effects, np.stack([each.limits for each in inferences], axis=-1)
 
 
 def _refuse_different(results: list[ThetaResult], labels: list[pd.DataFrame]) -> None:
@@ -207,7 +209,7 @@ def _refuse_different(results: list[ThetaResult], labels: list[pd.DataFrame]) ->
         )
 
 
-class Combined(NamedTuple):
+class RubinEstimates(NamedTuple):
     """The pooled comparisons, the df of each risk by itself, and what the gaps cost θ."""
 
     comparison: RiskComparison
@@ -215,7 +217,7 @@ class Combined(NamedTuple):
     missing_information: Array
 
 
-def combine(imputed: list[RiskComparison]) -> Combined:
+def combine(imputed: list[RiskComparison]) -> RubinEstimates:
     """Pool the same comparisons in several imputed data sets."""
     m, mean = len(imputed), RiskComparison.combined(imputed, lambda each: np.mean(each, axis=0))
     risks = np.array([each.risks[:2] for each in imputed])
@@ -241,7 +243,7 @@ def combine(imputed: list[RiskComparison]) -> Combined:
     df = np.where(spread[:2].any(axis=0), df, np.maximum(mean.df, 1))
     # Rubin's own df go with his fraction: it is then 0 where nothing is missing, in any sample.
     missing = share + (1 - share) * 2 * share**2 / (m - 1 + 3 * share**2)
-    return Combined(replace(total, df=df[0]), df[1:], missing[0])
+    return RubinEstimates(replace(total, df=df[0]), df[1:], missing[0])
 
 
 def barnard_rubin(share: Array, m: int, complete_df: Array) -> Array:

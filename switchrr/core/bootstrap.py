@@ -11,7 +11,7 @@ import joblib
 import numpy as np
 from scipy import special
 
-from switchrr.core.delta import Estimate, critical_value, two_sided_p
+from switchrr.core.delta import ThetaEstimate, critical_value, two_sided_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 from switchrr.core.progress import progress_bar
@@ -95,7 +95,7 @@ class Resampling:
 
 def bootstrap_estimate(
     estimate: Array, replicates: Array, alpha: float, acceleration: Array | None = None
-) -> Estimate:
+) -> ThetaEstimate:
     """Intervals for each column of `replicates`, BCa if an acceleration is given.
 
     A NaN is a resample that failed, and is left out.
@@ -124,4 +124,4 @@ def bootstrap_estimate(
     values = np.where(finite, ordered, 0)
     spread = np.where(finite, values - values.sum(axis=0) / size, 0)
     std_error = np.sqrt(divide((spread**2).sum(axis=0), size - 1))
-    return Estimate(estimate, std_error, low, high, two_sided_p(null_z)).around(estimate)
+    return ThetaEstimate(estimate, std_error, low, high, two_sided_p(null_z)).around(estimate)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
+from switchrr.core.delta import ThetaEstimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.design_effects import design_effect
 from switchrr.core.inversion import accepted_values
 from switchrr.core.measures import CONTRASTS, MEASURES, THETA
@@ -19,6 +19,8 @@ from switchrr.core.score import Score, deviance_of
 
 # A risk this near 0 or 1 has no variance to go by.
 EDGE = 1e-8
+# Where `RiskComparison.all_limits` has the limits of both risks, of risk0 and of the contrasts.
+OF_RISKS, OF_RISK0, OF_CONTRASTS = slice(2), 1, slice(2, None)
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,7 @@ class RiskComparison:
             )
         )
 
-    def theta(self, alpha: float) -> Estimate:
+    def theta(self, alpha: float) -> ThetaEstimate:
         """θ with its score interval. For the standard error alone, a zero cell is corrected."""
         shrunk = Counts(*(np.array(self.tables) / self.design_effect(1, -1)))
         corrected, own = (
@@ -212,7 +214,7 @@ class RiskComparison:
         )
         std_error = np.where(shrunk.has_zero_cell(), corrected, own)
         low, high = self.limits("theta", alpha)
-        return Estimate(self.estimate("theta"), std_error, low, high, self.p_value())
+        return ThetaEstimate(self.estimate("theta"), std_error, low, high, self.p_value())
 
 
 def risk_at_score(risk: Any, n: Any, z: Any) -> Array:

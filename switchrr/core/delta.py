@@ -11,7 +11,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.theta import theta_of
 
 
-class Estimate(NamedTuple):
+class ThetaEstimate(NamedTuple):
     """θ with its inference. The fields are numbers, or arrays of one shape."""
 
     theta: Any
@@ -20,14 +20,16 @@ class Estimate(NamedTuple):
     conf_high: Any
     p_value: Any
 
-    def replaced(self, where: Array, other: Estimate) -> Estimate:
+    def replaced(self, where: Array, other: ThetaEstimate) -> ThetaEstimate:
         """Replace the estimates where `where` holds by those of `other`."""
-        return Estimate(*(np.where(where, new, old) for old, new in zip(self, other, strict=True)))
+        return ThetaEstimate(
+            *(np.where(where, new, old) for old, new in zip(self, other, strict=True))
+        )
 
-    def around(self, theta: Any) -> Estimate:
+    def around(self, theta: Any) -> ThetaEstimate:
         """Report another point estimate, widening the limits to hold it."""
         low, high = np.minimum(self.conf_low, theta), np.maximum(self.conf_high, theta)
-        return Estimate(theta, self.std_error, low, high, self.p_value)
+        return ThetaEstimate(theta, self.std_error, low, high, self.p_value)
 
 
 class LogRatio(NamedTuple):
@@ -110,7 +112,9 @@ def join_limits(side: Any, log_rr: Any, log_sr: Any) -> tuple[Array, Array, Arra
     return theta, low, np.where((side < 0) & (least_fall > 0), -least_fall, most_rise)
 
 
-def join_scales(side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = np.inf) -> Estimate:
+def join_scales(
+    side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = np.inf
+) -> ThetaEstimate:
     """Join Wald intervals for log RR and log SR into one for θ, whose sign is `side`."""
     quantile = critical_value(alpha, df)
 
@@ -124,10 +128,10 @@ def join_scales(side: Any, rr: LogRatio, sr: LogRatio, alpha: float, df: Any = n
     on_rr = np.where(side == 0, rr.std_error >= sr.std_error, side < 0)
     value, std_error = (np.where(on_rr, a, b) for a, b in zip(rr, sr, strict=True))
     p_value = np.where(side == 0, 1.0, two_sided_p(divide(value, std_error), df))
-    return Estimate(theta, (1 - np.abs(theta)) * std_error, low, high, p_value)
+    return ThetaEstimate(theta, (1 - np.abs(theta)) * std_error, low, high, p_value)
 
 
-def delta_estimate(risks: TwoRisks, alpha: float, df: Any = np.inf) -> Estimate:
+def delta_estimate(risks: TwoRisks, alpha: float, df: Any = np.inf) -> ThetaEstimate:
     """θ and its delta interval, from two risks and their covariance."""
     theta = theta_of(risks.risk1, risks.risk0)
     rr, sr = risks.log_ratio(), risks.complement().log_ratio()

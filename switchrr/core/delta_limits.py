@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from switchrr.core.counts import Counts, Pairs
-from switchrr.core.delta import Estimate, TwoRisks, delta_estimate
+from switchrr.core.delta import ThetaEstimate, TwoRisks, delta_estimate
 from switchrr.core.measures import CONTRASTS, SCALES, contrasts_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.theta import switch
 
 
-def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> Estimate:
+def table_delta(tables: Counts | Pairs, alpha: float, df: Any = np.inf) -> ThetaEstimate:
     """θ's delta intervals. A zero cell is corrected for the limits alone."""
     corrected, theta = delta_estimate(tables.corrected().risks(), alpha, df), tables.theta()
     # In unequal arms the correction makes an effect of its own, which is no evidence of one.
@@ -50,7 +50,7 @@ def _on_links(contrasts: Array) -> Array:
     return np.array([SCALES[name].to_link(values) for name, values in pairs])
 
 
-def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) -> Array:
+def limits_from_theta(theta: ThetaEstimate, risks: TwoRisks, baseline_limits: Array) -> Array:
     """Combine the limits of θ with those of the baseline risk (Zou and Donner 2008).
 
     This is for a θ with a test of its own: a regression's, or that of paired data. These limits
@@ -76,7 +76,7 @@ def limits_from_theta(theta: Estimate, risks: TwoRisks, baseline_limits: Array) 
     return np.array([scale.from_link(ends)[:: scale.direction] for scale, ends in pairs])
 
 
-def reach_of_theta(theta: Estimate, baseline_limits: Array) -> tuple[Array, Array]:
+def reach_of_theta(theta: ThetaEstimate, baseline_limits: Array) -> tuple[Array, Array]:
     """The least and the most that each limit of θ makes of a measure, over the baseline's."""
     ends = np.stack([_at(each, baseline_limits) for each in theta[2:4]], axis=2)
     ends = np.sort(ends, axis=2)  # a measure may fall as θ rises

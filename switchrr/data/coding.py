@@ -82,7 +82,7 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     """Mark the events in a complete column. Returns the marks and the event's level."""
     name = show(values.name)
     codes, levels = merged_levels(values)
-    found = listing(levels.values())
+    seen = listing(levels.values())
     if values.dtype.kind == "f" and len(levels) > 2 and values.between(0, 1).all():
         raise InputError(
             f"The outcome {name} holds proportions. Give the number of events and {option.trials}, "
@@ -91,7 +91,7 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
         )
     if len(levels) > 2:
         raise InputError(
-            f"The outcome {name} must have two levels, but has {found}. Set any that mean "
+            f"The outcome {name} must have two levels, but has {seen}. Set any that mean "
             f"'not known' to missing ({option.missing_values} when the file is read), or recode it "
             f"to two, and name the event with {option.event}. If it counts events, give group "
             f"sizes in {option.trials}."
@@ -100,7 +100,7 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
         return _code_constant(values, levels, event)
     if len(levels) == 1:
         raise InputError(
-            f"The outcome {name} is {found} in every row, so there is no effect to estimate. "
+            f"The outcome {name} is {seen} in every row, so there is no effect to estimate. "
             "Check the column and any filter; for a table without events use srr.two_by_two."
         )
     if event is None:
@@ -108,12 +108,12 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
         if pair is None:
             options = " or ".join(f"{option.event(level)}" for level in levels.values())
             raise InputError(
-                f"The outcome {name} has the levels {found}. Say which is the event: {options}."
+                f"The outcome {name} has the levels {seen}. Say which is the event: {options}."
             )
         event = pair[1]
     if (key := level_key(event)) not in levels:
         raise InputError(
-            f"{option.event(event)} is not a level of {name}. Choose from {found}. Outcomes that "
+            f"{option.event(event)} is not a level of {name}. Choose from {seen}. Outcomes that "
             'are coded differently can each name their event, as in "status == '
             "'Dead' ~ "
             'age".'
@@ -213,13 +213,13 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
     """Number the arms of a complete column, from 0 for the control."""
     name = show(values.name)
     codes, levels = merged_levels(values)
-    found = listing(levels.values())
+    seen = listing(levels.values())
     pair = no_and_yes(levels)
     if not needs_control and control is None and pair is not None and list(levels) == [pair[1]]:
         return np.ones(len(codes), dtype=np.intp), Arms(values.name, [pair[0], *levels.values()])
     if len(levels) == 1:
         raise InputError(
-            f"{name} is {found} in every row: there is one arm only. Include the other arm's rows."
+            f"{name} is {seen} in every row: there is one arm only. Include the other arm's rows."
         )
     if len(levels) > MOST_ARMS:
         raise InputError(
@@ -233,13 +233,11 @@ def code_arms(values: pd.Series, control: Any, needs_control: bool = True) -> tu
         if len(recognised) != 1:
             options = " or ".join(f"{option.control(level)}" for level in list(levels.values())[:8])
             raise InputError(
-                f"{name} has the levels {found}. Say which is the reference: {options}."
+                f"{name} has the levels {seen}. Say which is the reference: {options}."
             )
         control = recognised[0]
     if (key := level_key(control)) not in levels:
-        raise InputError(
-            f"{option.control(control)} is not a level of {name}. Choose from {found}."
-        )
+        raise InputError(f"{option.control(control)} is not a level of {name}. Choose from {seen}.")
     order = [key, *(other for other in levels if other != key)]
     renumbered = np.array([order.index(each) for each in levels])
     return renumbered[codes], Arms(values.name, [levels[each] for each in order])

@@ -190,8 +190,10 @@ def levels_of(values: pd.Series) -> tuple[Array, list[Any]]:
         codes, levels = values.to_numpy(np.int8), [False, True] if values.dtype == bool else [0, 1]
     else:
         codes, distinct = pd.factorize(values.to_numpy(), sort=True)
-        found = pd.Series(distinct)
-        return codes, (whole_if_possible(found) if found.dtype.kind == "f" else found).tolist()
+        numbers = pd.Series(distinct)
+        return codes, (
+            whole_if_possible(numbers) if numbers.dtype.kind == "f" else numbers
+        ).tolist()
     used = np.zeros(len(levels) + 1, dtype=bool)
     used[codes] = True
     if used[:-1].all():

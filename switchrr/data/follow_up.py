@@ -253,7 +253,7 @@ def _pseudo_values(
 def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, Any, list[Any]]:
     """The status of each row, the event's level, and the levels that compete with it."""
     name, (codes, levels) = show(values.name), merged_levels(values)
-    found, pair = listing(levels.values()), no_and_yes(levels)
+    seen, pair = listing(levels.values()), no_and_yes(levels)
     if pair is not None and censored is None:
         if level_key(event) == pair[0] and not may_mark_censoring(values.name):
             raise InputError(
@@ -274,7 +274,7 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     for argument, level in [("event", event), *(("censored", each) for each in words)]:
         if level is not None and level_key(level) not in levels:
             raise InputError(
-                f"{option[argument](level)} is not a level of {name}. Choose from {found}."
+                f"{option[argument](level)} is not a level of {name}. Choose from {seen}."
             )
     lost = _CENSORED_NAMES & set(levels) if censored is None else set(map(level_key, told))
     others = [key for key in levels if key not in lost]
@@ -283,7 +283,7 @@ def _code_status(values: pd.Series, event: Any, censored: Any) -> tuple[Array, A
     is_as_in_r = censored is None and set(levels) == {"1", "2"} and key == "2"
     if key not in others or is_as_in_r:
         raise InputError(
-            f"The status {name} has the levels {found}. Name the event with {option.event}, and "
+            f"The status {name} has the levels {seen}. Name the event with {option.event}, and "
             f"the level that means censored with {option.censored}. Any other level is a competing "
             "event."
         )

@@ -36,7 +36,7 @@ from switchrr.data.incidence import EVENT
 from switchrr.data.intake import as_meant
 from switchrr.data.record import AnalysisRecord, Clusters, DroppedRows, OutcomeRecord, Timing
 from switchrr.data.request import COLUMN_ROLES, Request
-from switchrr.data.table import Table
+from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import (
     DataWarning,
     InputError,
@@ -84,7 +84,7 @@ class Sample:
 
     def __init__(
         self,
-        data: pd.DataFrame | Table,
+        data: pd.DataFrame | SharedFrame,
         request: Request,
         may_be_constant: bool = False,
         parsed: Mapping[str, Formula] | None = None,
@@ -98,7 +98,7 @@ class Sample:
         """
         self._may_be_constant = may_be_constant
         check_choice("missing", request.missing, ["drop", "raise"])
-        table = data if isinstance(data, Table) else Table(data, request.by_position)
+        table = data if isinstance(data, SharedFrame) else SharedFrame(data, request.by_position)
         # Only for a column that is asked for later, such as the clusters of a covariance.
         self.frame = frame = table.frame
         self.index = frame.index
@@ -334,7 +334,7 @@ class Sample:
             clusters=clusters,
         )
 
-    def _read_columns(self, table: Table) -> None:
+    def _read_columns(self, table: SharedFrame) -> None:
         if self.request.treatment is None:
             raise InputError(f"Name the column of arms with {option.treatment}.")
         self.source: dict[Hashable, pd.Series] = {}

@@ -14,14 +14,14 @@ from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.columns import is_categorical, whole_if_possible
 from switchrr.errors import DataWarning, listing, option, show, warn
 from switchrr.files.cells import MISSING, MissingRule
-from switchrr.files.stored_tables import Stored
+from switchrr.files.stored_tables import StoredTable
 
 # In a short code or a genotype, such as Aa or AAbb, case has a meaning.
 _WORD = re.compile(r"[^\W\d_]{3}")
 _GENOTYPE = re.compile(r"(?i)(([a-z])\2\W?)+")
 
 
-def with_labels(stored: Stored, missing: MissingRule) -> pd.DataFrame:
+def with_labels(stored: StoredTable, missing: MissingRule) -> pd.DataFrame:
     """Each column by its labels if every value has one, and else as it is stored."""
     columns = [
         _labelled(values, stored.labels.get(name, {}), missing)

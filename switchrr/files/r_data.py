@@ -11,10 +11,10 @@ from switchrr.data.columns import NA_INTEGER
 from switchrr.errors import DataWarning, InputError, listing, option, warn
 from switchrr.files.archives import Source, check_size
 from switchrr.files.r_format import RObject, RReader
-from switchrr.files.stored_tables import Stored, warn_of_encoding
+from switchrr.files.stored_tables import StoredTable, warn_of_encoding
 
 
-def read_r(source: Source, name: str | None, encoding: str | None) -> Stored:
+def read_r(source: Source, name: str | None, encoding: str | None) -> StoredTable:
     """The data frame of an .rds file, or the only or the named one of an .rda file."""
     reader = RReader(source.content, encoding)
     whole = reader.item()
@@ -43,7 +43,7 @@ def _is_column(vector: RObject) -> bool:
     return values is not None and not is_list and all(size == 1 for size in vector.get("dim")[1:])
 
 
-def _stored(frame: RObject) -> Stored:
+def _stored(frame: RObject) -> StoredTable:
     """A name that occurs twice is refused only if an analysis asks for it."""
     columns, labels, left_out = [], {}, []
     row_names = frame.attributes.get("row.names", RObject())
@@ -59,7 +59,7 @@ def _stored(frame: RObject) -> Stored:
             labels[name] = dict(zip(_plain(codes).tolist(), codes.get("names"), strict=False))
     if left_out:
         warn(DataWarning(f"Left out for holding lists or matrices: {listing(left_out)}."))
-    return Stored(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels)
+    return StoredTable(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels)
 
 
 def _plain(vector: RObject) -> pd.Series:

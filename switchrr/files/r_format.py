@@ -42,8 +42,8 @@ class RObject:
 
     def get(self, attribute: str) -> Any:
         """An attribute's value; an empty list if there is none."""
-        found = self.attributes.get(attribute)
-        return [] if found is None else found.expanded()
+        value = self.attributes.get(attribute)
+        return [] if value is None else value.expanded()
 
     def expanded(self) -> Any:
         """The value, with any sequence written out."""
@@ -86,13 +86,13 @@ class _Binary:
     def strings(self, length: int) -> list[tuple[int, bytes | None]]:
         """Each one's flags and bytes. Most of a file's time goes here."""
         content, position, unpack = self.content, self.position, struct.Struct(">ii").unpack_from
-        found: list[tuple[int, bytes | None]] = []
+        strings: list[tuple[int, bytes | None]] = []
         for _ in range(length):
             flags, size = unpack(content, position)
             position += 8 if size < 0 else 8 + size
-            found.append((flags, None if size < 0 else content[position - size : position]))
+            strings.append((flags, None if size < 0 else content[position - size : position]))
         self.position = position
-        return found
+        return strings
 
 
 class _Text:
@@ -154,13 +154,13 @@ class RReader:
             return self._pairs(flags)
         if kind == _ALTERNATIVE:
             return self._alternative()
-        found = RObject(is_logical=kind == _LOGICAL)
+        item = RObject(is_logical=kind == _LOGICAL)
         if kind in (_SYMBOL, _ENVIRONMENT, _POINTER, _WEAK_REFERENCE, *_NAMED_PLACES):
-            self._references.append(found)
-        found.value = self._content(kind, flags)
+            self._references.append(item)
+        item.value = self._content(kind, flags)
         if flags & _HAS_ATTRIBUTES:
-            found.attributes = self._attributes()
-        return found
+            item.attributes = self._attributes()
+        return item
 
     def _content(self, kind: int, flags: int) -> Any:
         file = self._file
@@ -202,14 +202,14 @@ class RReader:
 
     def _pairs(self, flags: int) -> RObject:
         """Each link holds an object and then the next link, so a loop spares the recursion."""
-        found = RObject([])
+        pairs = RObject([])
         while flags & 0xFF in _PAIRS:
             self._skip(bool(flags & _HAS_ATTRIBUTES))
-            found.tags.append(self.item().value if flags & _HAS_TAG else None)
-            found.value.append(self.item())
+            pairs.tags.append(self.item().value if flags & _HAS_TAG else None)
+            pairs.value.append(self.item())
             flags = self._file.integer()
         self._item(flags)
-        return found
+        return pairs
 
     def _alternative(self) -> RObject:
         """A vector that is stored as a recipe."""

@@ -168,5 +168,5 @@ def _kind_of(source: Source) -> str:
         raise InputError(
             f"Cannot read {source.suffix} files, such as {source.name}. Save it as CSV or xlsx."
         )
-    found = (kind for start, kind in _BY_FIRST_BYTES.items() if re.match(start, source.content))
-    return next(found, source.suffix if source.suffix in _BY_NAME else "")
+    kinds = (kind for start, kind in _BY_FIRST_BYTES.items() if re.match(start, source.content))
+    return next(kinds, source.suffix if source.suffix in _BY_NAME else "")

@@ -78,12 +78,14 @@ def _rows_of(comparison: Any, studies: dict[str, Any]) -> Iterator[dict[str, Any
 
 def read_package(members: Members, read: Callable[[Source], pd.DataFrame]) -> pd.DataFrame | None:
     """The data rows, with each outcome's settings beside them. None if it is no data package."""
-    found = [name for name in members if re.search(r"(?i)data-rows\.csv$", name)]
-    if not found:
+    matching = [name for name in members if re.search(r"(?i)data-rows\.csv$", name)]
+    if not matching:
         return None
-    if len(found) > 1:
-        raise InputError(f"There are several Cochrane packages here: {listing(found)}. Name one.")
-    rows, start = read(members[found[0]]()), found[0][: -len("data-rows.csv")]
+    if len(matching) > 1:
+        raise InputError(
+            f"There are several Cochrane packages here: {listing(matching)}. Name one."
+        )
+    rows, start = read(members[matching[0]]()), matching[0][: -len("data-rows.csv")]
     beside = [name for name in members if name.lower().startswith(f"{start}overall-est".lower())]
     if not beside:
         return rows

@@ -26,14 +26,14 @@ _ROWS_AT_ONCE = 65_536
 _ROWS_OF_CHANGES = 64
 
 
-class Stored(NamedTuple):
+class StoredTable(NamedTuple):
     """A table as it is stored, and for some columns the label of each code."""
 
     table: pd.DataFrame
     labels: dict[Any, dict[Any, str]]
 
 
-def read_statistical(source: Source, kind: str, encoding: str | None) -> Stored:
+def read_statistical(source: Source, kind: str, encoding: str | None) -> StoredTable:
     """A Stata, SPSS or SAS file."""
     if kind == ".dta" and encoding is None:
         # pandas needs no extra. What it cannot read, such as an old format, pyreadstat may.
@@ -43,7 +43,9 @@ def read_statistical(source: Source, kind: str, encoding: str | None) -> Stored:
         ):
             table, sets = reader.read(convert_categoricals=False), reader.value_labels()
             named = zip(table.columns, reader._lbllist, strict=True)
-            return Stored(table, {column: sets[name] for column, name in named if name in sets})
+            return StoredTable(
+                table, {column: sets[name] for column, name in named if name in sets}
+            )
     pyreadstat = require("pyreadstat", "files")
     if source.path is None:
         raise InputError(f"{source.name} cannot be read from within an archive. Unpack it first.")
@@ -70,7 +72,7 @@ def warn_of_encoding(source: Source) -> None:
     )
 
 
-def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
+def _with_dates_where_possible(read: Callable[..., Any]) -> StoredTable:
     try:
         table, about = read()
     except UnicodeError:
@@ -87,17 +89,17 @@ def _with_dates_where_possible(read: Callable[..., Any]) -> Stored:
                 f"A date is out of range in {listing(as_numbers)}, which is read as stored numbers."
             )
         )
-    return Stored(table, about.variable_value_labels)
+    return StoredTable(table, about.variable_value_labels)
 
 
-def read_parquet(source: Source) -> Stored:
+def read_parquet(source: Source) -> StoredTable:
     """The file is measured before it is read."""
     parquet = require("pyarrow.parquet", "files", "pyarrow")
     file, total = parquet.ParquetFile(io.BytesIO(source.content)), 0
     for size in _sizes(parquet, file, source.content):
         check_size(source.name, total := total + size)
     table = file.read().to_pandas()
-    return Stored(table.reset_index(drop=not any(table.index.names)), {})
+    return StoredTable(table.reset_index(drop=not any(table.index.names)), {})
 
 
 def _sizes(parquet: Any, file: Any, content: bytes) -> Iterator[int]:

@@ -139,13 +139,13 @@ def minimal_modifiers(
     )
     others = _independent_of(switches, settings, causes)
     allowed = (set(graph) if measured is None else allowed) - switches - others
-    found = networkx.find_minimal_d_separator(graph, switches, others, restricted=allowed)
-    if found is None:
+    separator = networkx.find_minimal_d_separator(graph, switches, others, restricted=allowed)
+    if separator is None:
         raise InputError(
             "No set of measured nodes separates the switch from the setting"
             f"{' and the other causes' if causes else ''}, so θ need not carry over. Measure what "
             "links them, or use srr.sensitivity."
         )
     if other_causes is None:
-        _warn_of_unnamed_causes(networkx, graph, switches, settings, set(found))
-    return set(found)
+        _warn_of_unnamed_causes(networkx, graph, switches, settings, set(separator))
+    return set(separator)

@@ -13,11 +13,11 @@ from switchrr.core.numerics.arrays import Array, broadcast, check_range
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.errors import InputError
 from switchrr.formatting import number
-from switchrr.results.summary import Shown, Summary
+from switchrr.results.summary import Printable, Summary
 
 
 @dataclass(frozen=True, repr=False)
-class MarkerTable(Shown):
+class MarkerTable(Printable):
     """The two markers among cases.
 
     Attributes

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array, broadcast, check_range, check_risk
 from switchrr.errors import InputError, check_choice, listing
-from switchrr.results.summary import Shown, Summary
+from switchrr.results.summary import Printable, Summary
 
 _STABLE = {"B": "sr", "C": "sr", "D": "rr", "E": "rr"}
 _CIRCULAR = [("B", "E"), ("C", "D")]
@@ -23,7 +23,7 @@ MOST_COMPONENTS = 20
 
 
 @dataclass(frozen=True, repr=False)
-class Population(Shown):
+class Population(Printable):
     """People in one or more settings, with known risks.
 
     Attributes

@@ -11,7 +11,7 @@ from switchrr.meta.results import MetaResult
 from switchrr.meta.studies.cochrane import ExportedOutcome, one_outcome
 from switchrr.meta.studies.reading import SheetLayout, read_studies
 from switchrr.meta.studies.trial_reports import holds_reports, studies_of
-from switchrr.tables.pooling.options import METHODS, Options
+from switchrr.tables.pooling.options import METHODS, PoolingOptions
 
 
 def meta_analysis(
@@ -147,14 +147,18 @@ def meta_analysis(
     return MetaResult(read_studies(frame, layout, {}, warnings), options, warnings)
 
 
-def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: float) -> Options:
+def pooling_options(
+    method: str, knapp_hartung: Any, correction: float, alpha: float
+) -> PoolingOptions:
     """Check how the studies are to be pooled."""
     check_alpha(alpha)
     if isinstance(knapp_hartung, str) and knapp_hartung != "truncated":
         raise InputError(
             f'{option.knapp_hartung(knapp_hartung)} must be True, False or "truncated".'
         )
-    options = Options(in_any_case("method", method, METHODS), knapp_hartung, correction, alpha)
+    options = PoolingOptions(
+        in_any_case("method", method, METHODS), knapp_hartung, correction, alpha
+    )
     if knapp_hartung and not options.two_stage:
         raise InputError(
             f'Knapp–Hartung does not apply to {option.method(method)}. Use it with "reml"; "exact" '
@@ -167,7 +171,7 @@ def pooling_options(method: str, knapp_hartung: Any, correction: float, alpha: f
     return options
 
 
-def review_of(outcome: ExportedOutcome, layout: SheetLayout, options: Options) -> MetaResult:
+def review_of(outcome: ExportedOutcome, layout: SheetLayout, options: PoolingOptions) -> MetaResult:
     """Pool one outcome of a Cochrane export."""
     warnings: list[str] = []
     for message in outcome.cautions():

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from switchrr.core.delta import Estimate, critical_value, joint_p, two_sided_p
+from switchrr.core.delta import ThetaEstimate, critical_value, joint_p, two_sided_p
 from switchrr.core.numerics.arrays import Array, check_risk, divide
 from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
 from switchrr.core.theta import theta_from_scale
@@ -27,7 +27,7 @@ from switchrr.results.description import Description, RowNames
 from switchrr.results.effects import arm_labels, chosen_row, effects_table
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import risks_table
-from switchrr.results.measure_comparison import Curves
+from switchrr.results.measure_comparison import EffectFunctions
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
 from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.pooling.checks import narrowed
@@ -103,20 +103,20 @@ class MetaRegression(ThetaResult):
             warn(narrowed(" in the meta-regression"), self.warnings)
         self.tau2, self.q = self._fit.tau2, scale.cochran()
         self.i2 = scale.i2(self.tau2) if options.random else self.q.i2
-        table = Estimate(*self._linear(self._to_user))._asdict()
+        table = ThetaEstimate(*self._linear(self._to_user))._asdict()
         self.coefficients = pd.DataFrame(table, labels[self._rank.kept]).rename(
             columns={"theta": "coef"}
         )
         self.params, self.bse = self.coefficients["coef"], self.coefficients["std_error"]
         self.modification = self._test_modification(columns.mean(axis=1))
 
-    def _linear(self, rows: Array) -> Estimate:
+    def _linear(self, rows: Array) -> ThetaEstimate:
         """Wald inference for contrasts, on the regime's scale."""
         fit = self._fit
         value = rows @ fit.weighted.coefficients
         error = np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.covariance, rows))
         half_width = critical_value(self.alpha, fit.df) * error
-        return Estimate(
+        return ThetaEstimate(
             value,
             error,
             value - half_width,
@@ -166,11 +166,11 @@ class MetaRegression(ThetaResult):
             side * eta.theta < 0, divide(share, 1 - share), 1
         )
         table = effects_table(
-            labels, Estimate(theta, slope * eta.std_error, low, high, eta.p_value), "delta"
+            labels, ThetaEstimate(theta, slope * eta.std_error, low, high, eta.p_value), "delta"
         )
         return table.assign(converted=np.minimum(side * eta.conf_low, side * eta.conf_high) < 0)
 
-    def _on_scale(self, at: Any) -> tuple[pd.DataFrame, Estimate]:
+    def _on_scale(self, at: Any) -> tuple[pd.DataFrame, ThetaEstimate]:
         labels, factors = modifier_grid(self._design, at)
         rows = self._rank.reduced(self._design.matrix(factors, len(labels))) @ self._to_user
         if np.isnan(rows).any():
@@ -212,7 +212,9 @@ class MetaRegression(ThetaResult):
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         return rows_of_regression(arm_labels(None), self._design, patients)
 
-    def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
+    def _curves(
+        self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]
+    ) -> EffectFunctions:
         etas = np.array(self._on_scale(options.get("at"))[1])[[0, 2, 3], chosen_row(effects, row)]
         answer = self._scale.name, tuple(self._scale.from_link(etas).tolist())
         return super()._curves(effects, row, options)._replace(answer=answer)

@@ -27,7 +27,7 @@ from switchrr.meta.studies.cochrane import ExportedOutcome, outcomes_in
 from switchrr.meta.studies.reading import SheetLayout
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.results.description import Description
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.result import with_heterogeneity
 
 
@@ -72,13 +72,13 @@ def meta_outcomes(
     1   1.2 Rash   0.12
     """
     options = pooling_options(method, knapp_hartung, correction, alpha)
-    found = outcomes_in(as_frame(export, "export"))
-    if found is None:
+    exported = outcomes_in(as_frame(export, "export"))
+    if exported is None:
         raise InputError(
             "This table is no Cochrane export: it lacks the columns that number the outcomes. "
             "Filter it to one outcome at a time, and use meta_analysis."
         )
-    return MetaOutcomes(*found, SheetLayout(multi_arm=multi_arm, missing=missing), options)
+    return MetaOutcomes(*exported, SheetLayout(multi_arm=multi_arm, missing=missing), options)
 
 
 class MetaOutcomes(ReviewResult):
@@ -106,7 +106,7 @@ class MetaOutcomes(ReviewResult):
         outcomes: Sequence[ExportedOutcome],
         others: Sequence[ExportedOutcome],
         layout: SheetLayout,
-        options: Options,
+        options: PoolingOptions,
     ) -> None:
         self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
         self.reviews: dict[str, MetaResult | SubgroupResult] = {}

@@ -16,7 +16,7 @@ from switchrr.formatting import interval_name, p_text
 from switchrr.meta.asymmetry import FEWEST_TO_TEST, Funnel
 from switchrr.meta.layout.findings import TITLE, p_and_i2
 from switchrr.meta.layout.forest import study_table
-from switchrr.meta.layout.methods_text import Done, facts_of, methods_text
+from switchrr.meta.layout.methods_text import ReportContents, facts_of, methods_text
 from switchrr.meta.sensitivity import without_each
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import cell
@@ -79,7 +79,7 @@ class _Writer:
     """Lays out each outcome, and keeps a record of what was done, for the methods."""
 
     def __init__(self, measure: str, forest: dict[str, Any], depth: int) -> None:
-        self.measure, self.depth, self.done = measure, depth, Done()
+        self.measure, self.depth, self.done = measure, depth, ReportContents()
         self.forest = forest | {"measure": measure}
 
     def outcome(self, chapter: Chapter, said: list[str]) -> Iterator[Block]:

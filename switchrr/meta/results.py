@@ -40,10 +40,10 @@ from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.meaning import meaning
-from switchrr.results.paper_tables import Estimates, down
+from switchrr.results.paper_tables import TableFigures, down
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import pools_table
 from switchrr.tables.pooling.stability import stability_table
@@ -82,7 +82,7 @@ class MetaResult(ReviewResult):
     def __init__(
         self,
         studies: Studies,
-        options: Options,
+        options: PoolingOptions,
         warnings: list[str],
         export: tuple[ExportedOutcome, SheetLayout] | None = None,
     ) -> None:
@@ -371,7 +371,7 @@ class MetaResult(ReviewResult):
         measures = self.measures()
         is_known = measures.set_index("measure")["estimate"].notna()
         names = ["theta", *(name for name in CONTRASTS if is_known[name])]
-        lines = Estimates.of(self._effects, measures, self.alpha).lines(names, 0)
+        lines = TableFigures.of(self._effects, measures, self.alpha).lines(names, 0)
         table = down({"estimate": lines}, self.alpha)
         theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
         notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
@@ -421,7 +421,7 @@ class MetaResult(ReviewResult):
         return Funnel.of(self._pool).plot(self._pool, ax)
 
 
-def _check_method(studies: Studies, options: Options) -> None:
+def _check_method(studies: Studies, options: PoolingOptions) -> None:
     """Refuse studies that the method cannot pool."""
     if not options.two_stage:
         problem = (

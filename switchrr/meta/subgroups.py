@@ -29,7 +29,7 @@ from switchrr.results.forest_rows import footnotes
 from switchrr.tables.pooling.checks import doubts_about
 from switchrr.tables.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.tables.pooling.inverse_variance import InverseVariance
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import pools_table, with_heterogeneity
 from switchrr.tables.pooling.scale_fits import CommonLikelihoodFit, ScaleFit
@@ -223,7 +223,7 @@ def _least_deviance(tables: Counts, measure: str) -> float:
     if MEASURES[measure] is THETA:
         return float(tables.deviance_at(likely_thetas(tables)[0]).sum())
     studies = StudyEffects(tables, np.arange(len(tables.n1)))
-    return CommonLikelihoodFit(studies, SCALES[measure], Options("ml")).least_deviance
+    return CommonLikelihoodFit(studies, SCALES[measure], PoolingOptions("ml")).least_deviance
 
 
 def _least_misfit(fits: Sequence[ScaleFit]) -> float:

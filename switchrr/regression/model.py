@@ -414,9 +414,9 @@ def _arrays_as_table(
 def _shared_index(given: Mapping[str, Any]) -> pd.Index:
     lengths = {argument: np.shape(values)[:1] for argument, values in given.items()}
     if len(set(lengths.values())) > 1 or () in lengths.values():
-        found = ", ".join(f"{name} {size[0] if size else 'none'}" for name, size in lengths.items())
+        sizes = ", ".join(f"{name} {size[0] if size else 'none'}" for name, size in lengths.items())
         raise InputError(
-            f"The arrays must have one row for each patient, but have: {found}. "
+            f"The arrays must have one row for each patient, but have: {sizes}. "
             "To name columns instead, use srr.glm."
         )
     indexes = [each.index for each in given.values() if isinstance(each, pd.Series | pd.DataFrame)]

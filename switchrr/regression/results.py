@@ -187,8 +187,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             *(problem.modifiers.keys() if problem.likelihood.saturated else []),
         ]
         units = self._covariance.units(problem, group_rows(keys, problem.sample.n_rows)[0])
-        found = bootstrap_estimates(self._fit, rows, units, alpha, resampling, self.warnings)
-        return effects_table(labels, *found)
+        estimated = bootstrap_estimates(self._fit, rows, units, alpha, resampling, self.warnings)
+        return effects_table(labels, *estimated)
 
     def _analytic_effects(self, at: Any, ci: str, alpha: float) -> pd.DataFrame:
         labels, rows = reported_effects(self._problem, at, self.warnings)
@@ -498,8 +498,8 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         check_alpha(alpha)
         self._check_model(alpha)
         labels, rows = reported_effects(self._problem, at, self.warnings)
-        found = contrasts.estimates(self._fit, rows, self._fit.interval, alpha, with_p=False)
-        return plot_along(effects_table(labels, *found), along, alpha, ax)
+        estimated = contrasts.estimates(self._fit, rows, self._fit.interval, alpha, with_p=False)
+        return plot_along(effects_table(labels, *estimated), along, alpha, ax)
 
     def _plot_profile(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
         from switchrr.results.plots.curves import plot_profile

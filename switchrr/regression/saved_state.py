@@ -209,8 +209,8 @@ class _Unpickler(pickle.Unpickler):
     names: Mapping[str, Any] | None = None
 
     def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        return functools.partial(found, names=self.names) if (module, name) == _RESTORE else found
+        target = super().find_class(module, name)
+        return functools.partial(target, names=self.names) if (module, name) == _RESTORE else target
 
 
 def read(path: str | os.PathLike[str], kind: type, names: Mapping[str, Any] | None = None) -> Any:

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.theta import regime_of
 from switchrr.data.coding import Arms
 from switchrr.errors import InputError, listing, option, show
 
-EFFECT_COLUMNS = [*Estimate._fields, "regime", "ratio", "method"]
+EFFECT_COLUMNS = [*ThetaEstimate._fields, "regime", "ratio", "method"]
 
 
-def effects_table(labels: pd.DataFrame | None, estimate: Estimate, method: Any) -> pd.DataFrame:
+def effects_table(
+    labels: pd.DataFrame | None, estimate: ThetaEstimate, method: Any
+) -> pd.DataFrame:
     """Lay estimates out behind their identifying columns."""
     columns: dict[str, Any] = {
         name: np.atleast_1d(values).astype(float) for name, values in estimate._asdict().items()

@@ -63,7 +63,7 @@ def described(measure: str, value: float) -> str:
     return f"{MEASURES[measure].label} = {write(value, 3)}"
 
 
-class Curves(NamedTuple):
+class EffectFunctions(NamedTuple):
     """What it takes to draw the five effect functions, and θ's interval.
 
     `answer` is the measure that a patient's risk follows from, with its estimate and limits.
@@ -79,7 +79,7 @@ class Curves(NamedTuple):
     @classmethod
     def of(
         cls, effects: pd.DataFrame, control_risks: Array, row: int | None, alpha: float
-    ) -> Curves:
+    ) -> EffectFunctions:
         """From one row of an effects table."""
         row = chosen_row(effects, row)
         chosen, control_risk = effects.iloc[row], control_risks[row]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate
+from switchrr.core.comparison import OF_CONTRASTS, OF_RISKS, RiskComparison
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.measures import contrasts_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError
@@ -19,9 +19,9 @@ from switchrr.results.paper_tables import ALL
 from switchrr.results.theta_result import ThetaResult
 
 
-def estimate_in(effects: pd.DataFrame) -> Estimate:
+def estimate_in(effects: pd.DataFrame) -> ThetaEstimate:
     """The numbers of an effects table."""
-    return Estimate(*(effects[name].to_numpy() for name in Estimate._fields))
+    return ThetaEstimate(*(effects[name].to_numpy() for name in ThetaEstimate._fields))
 
 
 def measures_table(effects: pd.DataFrame, risks: Any, limits: Array) -> pd.DataFrame:
@@ -30,7 +30,9 @@ def measures_table(effects: pd.DataFrame, risks: Any, limits: Array) -> pd.DataF
     # Where θ is exactly 0, rounding must not make the two risks differ.
     risks = np.array([np.where(theta.theta == 0, risk0, risk1), risk0])
     values = np.vstack([risks, [theta.theta], contrasts_of(*risks)])
-    low, high = np.vstack([limits[:2], [theta[2:4]], limits[2:]]).swapaxes(0, 1)
+    low, high = np.vstack(
+        [limits[OF_RISKS], [[theta.conf_low, theta.conf_high]], limits[OF_CONTRASTS]]
+    ).swapaxes(0, 1)
     columns = np.array([values, np.minimum(low, values), np.maximum(high, values)])
     return measures_in_rows(effects, with_number_needed(columns))
 

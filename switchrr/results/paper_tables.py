@@ -100,7 +100,7 @@ def line_name(measure: str) -> str:
 
 
 @dataclass(frozen=True)
-class Estimates:
+class TableFigures:
     """The numbers of a table, with a row for each comparison. Every result's is made from these.
 
     `values` holds each measure's estimate and limits, and `p_values` each kind of p-value.
@@ -112,7 +112,7 @@ class Estimates:
     alpha: float
 
     @classmethod
-    def of(cls, effects: pd.DataFrame, measures: pd.DataFrame | None, alpha: float) -> Estimates:
+    def of(cls, effects: pd.DataFrame, measures: pd.DataFrame | None, alpha: float) -> TableFigures:
         """From a result's ``effects()``, and its ``measures()`` if it has them."""
         limits = ["conf_low", "conf_high"]
         values = dict.fromkeys(["theta", "ratio"], effects[["theta", *limits]].to_numpy())
@@ -122,13 +122,13 @@ class Estimates:
         tests = {name: effects[name].to_numpy() for name in _P_VALUES if name in effects}
         return cls(row_labels(effects), values, tests, alpha)
 
-    def take(self, rows: Array) -> Estimates:
+    def take(self, rows: Array) -> TableFigures:
         """Some of the rows."""
         values, p_values = (
             {name: each[rows] for name, each in part.items()}
             for part in (self.values, self.p_values)
         )
-        return Estimates(self.labels.iloc[rows], values, p_values, self.alpha)
+        return TableFigures(self.labels.iloc[rows], values, p_values, self.alpha)
 
     def _cell(self, measure: str, row: int) -> str:
         interval = self.values[measure][row].tolist()
@@ -171,7 +171,7 @@ class Estimates:
 
 
 def down(columns: Mapping[str, Mapping[str, str]], alpha: float) -> pd.DataFrame:
-    """A table of one comparison, with a column of `Estimates.lines` for each analysis of it."""
+    """A table of one comparison, with a column of `TableFigures.lines` for each analysis of it."""
     lines = list(dict.fromkeys(line for column in columns.values() for line in column))
     cells = {
         f"{name} ({interval_name(alpha)})": [column.get(line, "") for line in lines]

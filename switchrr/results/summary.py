@@ -156,7 +156,7 @@ class Summary:
         return as_html(self._blocks(_MOST_PRINTED_ROWS))
 
 
-class Shown(ABC):
+class Printable(ABC):
     """Prints as a short summary, and renders as a table in a notebook."""
 
     @abstractmethod

@@ -27,9 +27,9 @@ from switchrr.results.individual_risks import (
     risks_table,
 )
 from switchrr.results.meaning import GENERAL_MEANING, meaning
-from switchrr.results.measure_comparison import Curves, compare_measures
+from switchrr.results.measure_comparison import EffectFunctions, compare_measures
 from switchrr.results.patient_rows import PatientRows, rows_by_label
-from switchrr.results.summary import Shown, Summary
+from switchrr.results.summary import Printable, Summary
 from switchrr.results.writing import write_atomically
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ _UNDER_A_TABLE = (
 )
 
 
-class ThetaResult(Shown):
+class ThetaResult(Printable):
     """What every result that estimates θ can do.
 
     Attributes
@@ -171,7 +171,7 @@ class ThetaResult(Shown):
             self._record.is_weighted and counts is not None, about.count_notes
         )
         alpha = options.get("alpha", self.alpha)
-        estimates = paper.Estimates.of(self.effects(**options), others, alpha)
+        estimates = paper.TableFigures.of(self.effects(**options), others, alpha)
         runs_down = len(estimates.labels) == 1 and others is not None
         if measures is None:
             usual = paper.ALL if runs_down else paper.USUAL_MEASURES
@@ -350,9 +350,11 @@ class ThetaResult(Shown):
         alpha = options.get("alpha", self.alpha)
         return plot_effects(self.effects(**options), alpha, self._describe().footnotes, ax)
 
-    def _curves(self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]) -> Curves:
+    def _curves(
+        self, effects: pd.DataFrame, row: int | None, options: dict[str, Any]
+    ) -> EffectFunctions:
         control_risks = self._known_control_risks(options.get("at"))
-        return Curves.of(effects, control_risks, row, options.get("alpha", self.alpha))
+        return EffectFunctions.of(effects, control_risks, row, options.get("alpha", self.alpha))
 
     def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
         from switchrr.results.plots.risks import plot_measures

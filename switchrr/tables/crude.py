@@ -14,10 +14,10 @@ from switchrr.core.design_effects import LEAST_SHOWN, least_design_effect
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import SQUARABLE
 from switchrr.core.sandwich import bell_mccaffrey
-from switchrr.tables.records import Estimated, Records
+from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
 
 
-def crude_risks(records: Records) -> Estimated:
+def crude_risks(records: PatientArrays) -> EstimatedRisks:
     """Every comparison; NaN where an arm is empty.
 
     One is not sound if its clusters do not show their variance, which takes two in each arm. Each
@@ -25,29 +25,29 @@ def crude_risks(records: Records) -> Estimated:
     """
     independent = _over_patients(records)
     if records.cluster is None:
-        return Estimated(independent, np.ones(len(independent.n1), dtype=bool))
+        return EstimatedRisks(independent, np.ones(len(independent.n1), dtype=bool))
     return _over_clusters(records, independent)
 
 
-def kish_tables(records: Records) -> Counts:
+def kish_tables(records: PatientArrays) -> Counts:
     """The tables at Kish's effective size, which takes each patient or cluster as one outcome."""
     if records.cluster is None:
         return _tables_worth(records, _squared_weights(records))
     return _tables_worth(records, (_by_cluster(records, records.count) ** 2).sum(axis=0))
 
 
-def _squared_weights(records: Records) -> Array:
+def _squared_weights(records: PatientArrays) -> Array:
     return records.by_cell(records.weight**2 * records.count * records.inflation)
 
 
-def _tables_worth(records: Records, squared_weights: Array) -> Counts:
+def _tables_worth(records: PatientArrays, squared_weights: Array) -> Counts:
     size = divide(records.mass**2, squared_weights, np.nan)
     treated, control = records.compared_cells
     events = records.risk * size
     return Counts(events[treated], size[treated], events[control], size[control])
 
 
-def _over_patients(records: Records) -> RiskComparison:
+def _over_patients(records: PatientArrays) -> RiskComparison:
     risk, squared = records.risk, records.weight**2
     squares, events, count = (
         records.by_cell(squared * each) for each in (records.squares, records.events, records.count)
@@ -65,14 +65,14 @@ def _over_patients(records: Records) -> RiskComparison:
     return RiskComparison(risks, n1, n0, np.full(len(n1), np.inf))
 
 
-def _by_cluster(records: Records, values: Array) -> sparse.csc_array:
+def _by_cluster(records: PatientArrays, values: Array) -> sparse.csc_array:
     """Weighted sums, with a row for each cluster and a column for each cell."""
     assert records.cluster is not None
     shape = records.cluster.max() + 1, len(records.mass)
     return sparse.csc_array((records.weight * values, (records.cluster, records.cell)), shape)
 
 
-def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
+def _over_clusters(records: PatientArrays, independent: RiskComparison) -> EstimatedRisks:
     """The bias-reduced covariance (CR2), from the *pieces* that the clusters add to each table."""
     cells, n_tables = np.array(records.compared_cells), len(independent.n1)
     mass, events = (_by_cluster(records, each) for each in (records.count, records.events))
@@ -102,7 +102,7 @@ def _over_clusters(records: Records, independent: RiskComparison) -> Estimated:
     is_sound = (df > 0) & (naive > 0) & shows
     found = replace(independent, df=df, clustered=clustered, least_design_effect=least)
     one_each = RiskComparison.of_tables(kish_tables(records), mass.shape[0] - 1)
-    return Estimated(
+    return EstimatedRisks(
         found.replaced(~is_sound & ~np.isnan(independent.risks.risk1), one_each),
         is_sound,
         sparse.csr_array((terms * is_sound[table], (cluster, table)), (mass.shape[0], n_tables)),

@@ -11,7 +11,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, joint_p, two_sided_p
+from switchrr.core.delta import ThetaEstimate, joint_p, two_sided_p
 from switchrr.core.design_effects import LEAST_SHOWN, design_effect
 from switchrr.core.mantel_haenszel import risk_ratio_variance
 from switchrr.core.measures import CONTRASTS, SCALES
@@ -31,7 +31,7 @@ from switchrr.results.measures_table import (
 from switchrr.tables.crude import kish_tables
 from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.checks import against_mantel_haenszel
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import ResultOfPools, pools_table
 from switchrr.tables.pooling.stability import stability_table
@@ -76,7 +76,9 @@ class PooledResult(ResultOfPools):
             tables, df = _deflated(strata, which, arm + 1)
             if strata.sample.cluster is not None:
                 warn_if_few_clusters(df, len(strata.units.count), warnings)
-            self._pools.append(Pool(_as_studies(tables), Options(method, alpha=alpha, df=df)))
+            self._pools.append(
+                Pool(_as_studies(tables), PoolingOptions(method, alpha=alpha, df=df))
+            )
             people = strata.tables(strata.people).take(which)
             self._summed.append(StratifiedComparison(tables, people.n1 + people.n0, df))
             self._check(people, self._pools[-1].estimate, method)
@@ -175,7 +177,7 @@ class PooledResult(ResultOfPools):
         columns = {"statistic": z**2, "df": np.ones(len(z), int), "p_value": two_sided_p(z, df)}
         return with_labels(labels_of(self._effects), columns)
 
-    def _check(self, tables: Counts, estimate: Estimate, method: str) -> None:
+    def _check(self, tables: Counts, estimate: ThetaEstimate, method: str) -> None:
         self._sparse |= common_effect.sparse_share(tables) > 0.2
         if np.isnan(estimate.std_error):
             warn(

@@ -19,13 +19,13 @@ from switchrr.data.target import Target
 from switchrr.errors import InputError, SmallSampleWarning, listing, warn
 from switchrr.results.effects import describe_rows
 from switchrr.results.patient_rows import stratum_of
-from switchrr.tables.comparisons import BATCH_ENTRIES
+from switchrr.tables.resampled_tables import BATCH_ENTRIES
 from switchrr.tables.stratum_counts import StratumCounts
 from switchrr.transport import marginal_intervals as intervals
 from switchrr.transport.collapsibility import Strata, marginal_risks
 from switchrr.transport.levels import Levels
 from switchrr.transport.marginal_effect import OWN_POPULATION, MarginalEffect
-from switchrr.transport.marginal_intervals import Inference, Marginal, TransportErrors
+from switchrr.transport.marginal_intervals import MarginalIntervals, MarginalRisks, TransportErrors
 from switchrr.transport.standardiser import Standardiser, standardised_effects
 
 
@@ -54,9 +54,9 @@ def marginal_of_strata(
             ),
             warned,
         )
-    found = standardised_effects(parts, levels, ci, resampling, warned)
+    by_level = standardised_effects(parts, levels, ci, resampling, warned)
     record = replace(counts.record(), population=population, alpha=alpha)
-    return MarginalEffect(found, levels, record, warned)
+    return MarginalEffect(by_level, levels, record, warned)
 
 
 class StandardisedStrata(Standardiser):
@@ -109,13 +109,13 @@ class StandardisedStrata(Standardiser):
             return self.counts.crude.comparison.df[self._tables_of(arm)]
         return self._own_risks(strata, arm).comparison.df
 
-    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
-        found = self._own_risks(strata, arm)
+    def in_study(self, strata: Strata, arm: int, ci: str) -> MarginalIntervals:
+        marginal = self._own_risks(strata, arm)
         if self.counts.units.clustered:
-            warn_if_few_clusters(found.comparison.df, len(self.counts.units.count), [])
-        return intervals.inference_in_study(found, ci, self.alpha, [])
+            warn_if_few_clusters(marginal.comparison.df, len(self.counts.units.count), [])
+        return intervals.inference_in_study(marginal, ci, self.alpha, [])
 
-    def _own_risks(self, strata: Strata, arm: int) -> Marginal:
+    def _own_risks(self, strata: Strata, arm: int) -> MarginalRisks:
         totals, risks = self.counts.totals[:, self.used], strata.risks()
         within = np.zeros((2, *totals.shape))
         for slope, column, overall in zip(within, (arm, 0), risks, strict=True):

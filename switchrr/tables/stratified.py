@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.bootstrap import Resampling
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.formulas.formula import caller_names
@@ -23,8 +23,8 @@ from switchrr.results.description import Description
 from switchrr.results.effects import arm_labels, describe_rows, effects_table, with_labels
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.patient_rows import PatientRows, stratum_of
-from switchrr.tables.comparisons import check_options, table_estimates
 from switchrr.tables.pooled import PooledResult, stability_of_strata
+from switchrr.tables.resampled_tables import check_options, table_estimates
 from switchrr.tables.standardised_strata import marginal_of_strata
 from switchrr.tables.stratum_counts import StratumCounts
 from switchrr.transport.marginal_effect import MarginalEffect
@@ -149,7 +149,7 @@ class StratifiedResult(TwoRisksResult):
             np.full(len(known), "none", object),
         )
         table[:, known], method[known] = estimate, methods
-        self._effects = effects_table(labels, Estimate(*table), method)
+        self._effects = effects_table(labels, ThetaEstimate(*table), method)
         self.counts = with_labels(labels, strata.tables(strata.people.astype(np.int64))._asdict())
         if not known.all():
             where = listing(describe_rows(labels[~known]), quote=False)

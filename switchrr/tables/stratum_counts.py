@@ -19,9 +19,9 @@ from switchrr.data.formulas.design import Design
 from switchrr.data.record import AnalysisRecord
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, show
-from switchrr.tables.comparisons import Comparisons
 from switchrr.tables.crude import crude_risks, kish_tables
-from switchrr.tables.records import Estimated, Records
+from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
+from switchrr.tables.resampled_tables import ResampledTables
 
 MOST_STRATA = 200_000
 
@@ -65,11 +65,11 @@ class StratumCounts:
         return Counts(events[1:].ravel(), n[1:].ravel(), *control)
 
     @cached_property
-    def records(self) -> Records:
-        return Records.of(self.sample, self.row // self.n_arms, self.n_strata)
+    def records(self) -> PatientArrays:
+        return PatientArrays.of(self.sample, self.row // self.n_arms, self.n_strata)
 
     @cached_property
-    def crude(self) -> Estimated:
+    def crude(self) -> EstimatedRisks:
         """The two risks of every table, allowing for any weights or clusters."""
         return crude_risks(self.records)
 
@@ -88,10 +88,10 @@ class StratumCounts:
         """Resampled within arm, so that the strata's shares vary."""
         return self._units(self.sample.arm)
 
-    def comparisons(self, which: Array) -> Comparisons:
+    def comparisons(self, which: Array) -> ResampledTables:
         """Some of the tables, as functions of the totals."""
         arm, stratum = np.divmod(np.flatnonzero(which), self.n_strata)
-        return Comparisons.between(
+        return ResampledTables.between(
             self.units, stratum * self.n_arms + arm + 1, stratum * self.n_arms
         )
 
@@ -99,16 +99,16 @@ class StratumCounts:
         """Some tables, shrunk until independent patients would give θ its variance; and df."""
         if self.plain:
             return self.tables(self.totals).take(which), np.inf
-        found, kish = self.crude.comparison.take(which), kish_tables(self.records).take(which)
+        comparison, kish = self.crude.comparison.take(which), kish_tables(self.records).take(which)
         has_zero_cell, tables = kish.has_zero_cell(), kish
-        slopes = found.risks.slopes_of_theta(has_zero_cell)
-        variance = found.risks.std_error(*slopes) ** 2 * found.design_effect(*slopes)
+        slopes = comparison.risks.slopes_of_theta(has_zero_cell)
+        variance = comparison.risks.std_error(*slopes) ** 2 * comparison.design_effect(*slopes)
         # Kish's size stands where there is no variance to measure.
         is_measured = ~has_zero_cell
         if self.sample.cluster is not None:
             tables, is_measured = self.tables(self.totals).take(which), self.crude.is_sound[which]
         shrunk = np.array(tables) * divide(tables.risks().std_error(*slopes) ** 2, variance, 1)
-        return Counts(*np.where(is_measured, shrunk, kish)), found.df
+        return Counts(*np.where(is_measured, shrunk, kish)), comparison.df
 
     def sandwich(self, arm: int, ratio: float = 1.0, used: Any = slice(None)) -> Sandwich:
         """The sandwich for comparing an arm with the control, over the `used` strata.

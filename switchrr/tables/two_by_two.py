@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts, Pairs
-from switchrr.core.delta import Estimate, critical_value, two_sided_p
+from switchrr.core.delta import ThetaEstimate, critical_value, two_sided_p
 from switchrr.core.delta_limits import limits_from_theta, table_delta
 from switchrr.core.inversion import accepted_values
 from switchrr.core.numerics.arrays import Array
@@ -23,7 +23,12 @@ from switchrr.data.table_counts import check_tables, read_counts
 from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult, estimate_in
-from switchrr.tables.comparisons import Comparisons, check_options, selector, table_estimates
+from switchrr.tables.resampled_tables import (
+    ResampledTables,
+    check_options,
+    selector,
+    table_estimates,
+)
 
 
 class TableResult(TwoRisksResult):
@@ -82,21 +87,21 @@ class TableResult(TwoRisksResult):
         )
 
 
-def _paired_score(pairs: Pairs, alpha: float) -> Estimate:
+def _paired_score(pairs: Pairs, alpha: float) -> ThetaEstimate:
     """Pairs have a likelihood of their own, whose score test holds with few discordant ones."""
     low, high = accepted_values(pairs.score_z, pairs.theta(), critical_value(alpha), "theta")
     p_value = two_sided_p(pairs.score_z(np.zeros(len(low))))
     return table_delta(pairs, alpha)._replace(conf_low=low, conf_high=high, p_value=p_value)
 
 
-def _compare_arms(tables: Any) -> Comparisons:
+def _compare_arms(tables: Any) -> ResampledTables:
     events = np.append(tables.events1, tables.events0)
     row, n = np.arange(len(events)), len(tables.n1)
     units = Units.of(row, 2 * n, events, np.append(tables.n1, tables.n0) - events, stratum=row)
-    return Comparisons.between(units, row[:n], row[n:])
+    return ResampledTables.between(units, row[:n], row[n:])
 
 
-def _compare_pairs(pairs: Any) -> Comparisons:
+def _compare_pairs(pairs: Any) -> ResampledTables:
     # Each kind of pair is one total, and a table's pairs are drawn together.
     n = len(pairs.both)
     row = np.arange(2 * n)
@@ -105,7 +110,7 @@ def _compare_pairs(pairs: Any) -> Comparisons:
     both, treated_only, control_only, neither = np.arange(4 * n).reshape(4, n)
     everyone = selector(4 * n, both, treated_only, control_only, neither)
     treated, control = selector(4 * n, both, treated_only), selector(4 * n, both, control_only)
-    return Comparisons(units, Counts(treated, everyone, control, everyone))
+    return ResampledTables(units, Counts(treated, everyone, control, everyone))
 
 
 def two_by_two(

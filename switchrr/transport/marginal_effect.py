@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.measures import CONTRASTS
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
@@ -22,7 +22,7 @@ from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
 from switchrr.transport.collapsibility import Strata, collapse
 from switchrr.transport.levels import Levels
-from switchrr.transport.marginal_intervals import Inference, quantities
+from switchrr.transport.marginal_intervals import MarginalIntervals, quantities
 
 OWN_POPULATION = "the study's"
 _QUANTITIES = ["risk1", "risk0", "rr", "rd"]
@@ -61,7 +61,7 @@ class MarginalEffect(TwoRisksResult):
 
     def __init__(
         self,
-        by_level: Sequence[Sequence[tuple[Strata, Inference]]],
+        by_level: Sequence[Sequence[tuple[Strata, MarginalIntervals]]],
         levels: Levels,
         record: AnalysisRecord,
         warnings: list[str],
@@ -84,7 +84,7 @@ class MarginalEffect(TwoRisksResult):
         self._limits = np.stack([each.limits for _, each in rows], axis=-1)
         self._comparison = RiskComparison.combined([each.comparison for _, each in rows], np.array)
         labels, methods = arm_labels(record.arms, levels.labels), [each.method for _, each in rows]
-        self._effects = effects_table(labels, Estimate(*np.array(estimates).T), methods)
+        self._effects = effects_table(labels, ThetaEstimate(*np.array(estimates).T), methods)
         self.strata, self.risks = _stacked(strata_tables, labels), _stacked(risk_tables, labels)
         self.weights = self.strata["weight"].to_numpy()
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from switchrr.core.bootstrap import bootstrap_estimate
-from switchrr.core.comparison import EDGE, RiskComparison
+from switchrr.core.comparison import EDGE, OF_CONTRASTS, OF_RISK0, RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate, two_sided_p
+from switchrr.core.delta import ThetaEstimate, TwoRisks, critical_value, delta_estimate, two_sided_p
 from switchrr.core.delta_limits import limits_from_theta, reach_of_theta, wald_limits
 from switchrr.core.measures import CONTRASTS, OR, RD, SCALES, Scale, contrasts_of
 from switchrr.core.numerics.arrays import Array, divide
@@ -22,16 +22,16 @@ from switchrr.transport.collapsibility import Strata
 _ROW_OF_RD = 2 + CONTRASTS.index(RD.name)
 
 
-class Inference(NamedTuple):
+class MarginalIntervals(NamedTuple):
     """θ's interval, the limits of the `quantities` in rows, and any covariance behind them."""
 
-    theta: Estimate
+    theta: ThetaEstimate
     limits: Array
     method: str
     comparison: RiskComparison = RiskComparison.unknown()
 
 
-class Marginal(NamedTuple):
+class MarginalRisks(NamedTuple):
     """A population's two risks, and the degrees of freedom of each by itself."""
 
     comparison: RiskComparison
@@ -48,9 +48,11 @@ def at_edge(risk1: float, risk0: float) -> bool:
     return min(risk1, risk0, 1 - risk1, 1 - risk0) < EDGE
 
 
-def no_inference() -> Inference:
+def no_inference() -> MarginalIntervals:
     """For figures that come without their sampling error."""
-    return Inference(Estimate(*[np.nan] * 5), np.full((2 + len(CONTRASTS), 2), np.nan), "none")
+    return MarginalIntervals(
+        ThetaEstimate(*[np.nan] * 5), np.full((2 + len(CONTRASTS), 2), np.nan), "none"
+    )
 
 
 def compared(risk1: float, risk0: float) -> Array:
@@ -60,20 +62,22 @@ def compared(risk1: float, risk0: float) -> Array:
 
 def by_sandwich(
     sandwich: Sandwich, risks: Any, sizes: Array, influence: Array, slopes: Array
-) -> Marginal:
+) -> MarginalRisks:
     """The risks' covariance, corrected as their contrast is. `sizes` are those of the two arms."""
     slopes, units, (n1, n0) = slopes @ compared(*risks), sandwich.units, sizes
-    found = TwoRisks.of(risks, sandwich.covariance(influence, slopes[:, :1]))
+    two_risks = TwoRisks.of(risks, sandwich.covariance(influence, slopes[:, :1]))
     if not units.clustered:
-        return Marginal(RiskComparison(found, n1, n0))
+        return MarginalRisks(RiskComparison(two_risks, n1, n0))
     terms, dfs = units.over_patients(influence), np.maximum(sandwich.df(slopes), 1)
     independent = TwoRisks.of(risks, terms.T @ terms)
-    return Marginal(
-        RiskComparison(independent, n1, n0, dfs[0], found, units.least_design_effect), dfs[1:]
+    return MarginalRisks(
+        RiskComparison(independent, n1, n0, dfs[0], two_risks, units.least_design_effect), dfs[1:]
     )
 
 
-def inference_in_study(marginal: Marginal, ci: str, alpha: float, warned: list[str]) -> Inference:
+def inference_in_study(
+    marginal: MarginalRisks, ci: str, alpha: float, warned: list[str]
+) -> MarginalIntervals:
     """Score or delta intervals, from two risks and their covariance."""
     comparison = marginal.comparison
     if (table := _table_instead(comparison)) is not None:
@@ -86,13 +90,15 @@ def inference_in_study(marginal: Marginal, ci: str, alpha: float, warned: list[s
         )
         comparison, ci = table, "score"
     if ci == "score":
-        return Inference(comparison.theta(alpha), comparison.all_limits(alpha), ci, comparison)
+        return MarginalIntervals(
+            comparison.theta(alpha), comparison.all_limits(alpha), ci, comparison
+        )
     risks, df = comparison.for_delta, comparison.df
     each = RiskComparison(risks, comparison.n1, comparison.n0).risk_limits(
         alpha, marginal.dfs_of_risks
     )
     limits = np.vstack([each, wald_limits(risks, critical_value(alpha, df))])
-    return Inference(delta_estimate(risks, alpha, df), limits, ci, comparison)
+    return MarginalIntervals(delta_estimate(risks, alpha, df), limits, ci, comparison)
 
 
 def _table_instead(comparison: RiskComparison) -> RiskComparison | None:
@@ -111,22 +117,25 @@ def _table_instead(comparison: RiskComparison) -> RiskComparison | None:
     return RiskComparison.of_tables(table, comparison.df) if is_needed else None
 
 
-def adjusted_inference(found: Inference, comparison: RiskComparison) -> Inference:
+def adjusted_inference(
+    inference: MarginalIntervals, comparison: RiskComparison
+) -> MarginalIntervals:
     """With covariates the delta method misses the kink, so rebuild the limits from θ's own."""
     risks, sizes = comparison.for_delta, (comparison.n1, comparison.n0)
     if at_edge(risks.risk0, risks.risk0):
-        return found
-    limits = found.limits.copy()
-    limits[2:] = limits_from_theta(found.theta, risks, limits[1])
+        return inference
+    limits = inference.limits.copy()
+    limits[OF_CONTRASTS] = limits_from_theta(inference.theta, risks, limits[OF_RISK0])
     # The risks' limits share whatever the difference's gained, the smaller arm taking more of it.
     margin, by_delta = (
-        np.abs(each[_ROW_OF_RD] - (risks.risk1 - risks.risk0)) for each in (limits, found.limits)
+        np.abs(each[_ROW_OF_RD] - (risks.risk1 - risks.risk0))
+        for each in (limits, inference.limits)
     )
     missed = np.sqrt(np.maximum(margin**2 - by_delta**2, 0)) / np.sum(sizes)
     for row, extra in enumerate([sizes[1] * missed, sizes[0] * missed[::-1]]):
         widened = np.hypot(limits[row] - risks[row], extra)
         limits[row] = np.clip(risks[row] + widened * [-1, 1], 0, 1)
-    return found._replace(limits=limits)
+    return inference._replace(limits=limits)
 
 
 def _distances_to_limits(
@@ -160,14 +169,19 @@ class TransportErrors(NamedTuple):
         The margin of error of risk0; 0 if the target's baselines are known.
     """
 
-    thetas: Estimate
+    thetas: ThetaEstimate
     study_baseline: Array
     squared_margin: Callable[[Array, float], float]
     baseline_margin: float = 0.0
 
     @classmethod
     def of_model(
-        cls, thetas: Estimate, study_baseline: Array, spread: Array, unbounded: Array, base: Array
+        cls,
+        thetas: ThetaEstimate,
+        study_baseline: Array,
+        spread: Array,
+        unbounded: Array,
+        base: Array,
     ) -> TransportErrors:
         """Gather the errors of a model whose parameters the strata share.
 
@@ -191,7 +205,7 @@ class TransportErrors(NamedTuple):
         return cls(thetas, study_baseline, squared_margin, float(np.linalg.norm(base[1])))
 
 
-def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -> Inference:
+def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -> MarginalIntervals:
     """Intervals in another population, built from the limits of each θ (Zou and Donner 2008).
 
     At another baseline the kink no longer cancels, so the delta method would mislead.
@@ -232,17 +246,21 @@ def transport_inference(strata: Strata, errors: TransportErrors, alpha: float) -
             *(contrast_limits(SCALES[name]) for name in CONTRASTS),
         ]
     )
-    estimate = Estimate(theta, std_error, low, high, p_value)
+    estimate = ThetaEstimate(theta, std_error, low, high, p_value)
     if not at_edge(risk0, risk0):
-        limits[2:] = np.clip(limits[2:], *reach_of_theta(estimate, limits[1]))
-    return Inference(estimate, limits, "delta")
+        limits[OF_CONTRASTS] = np.clip(
+            limits[OF_CONTRASTS], *reach_of_theta(estimate, limits[OF_RISK0])
+        )
+    return MarginalIntervals(estimate, limits, "delta")
 
 
-def bootstrap_inference(risk1: float, risk0: float, replicates: Array, alpha: float) -> Inference:
+def bootstrap_inference(
+    risk1: float, risk0: float, replicates: Array, alpha: float
+) -> MarginalIntervals:
     """Percentile intervals from replicates of risk1 and risk0, in two columns."""
 
     def statistics(one: Any, zero: Any) -> Array:
         return np.array([theta_of(one, zero), *quantities(one, zero)]).T
 
     every = np.array(bootstrap_estimate(statistics(risk1, risk0), statistics(*replicates.T), alpha))
-    return Inference(Estimate(*every[:, 0]), every[2:4, 1:].T, "bootstrap")
+    return MarginalIntervals(ThetaEstimate(*every[:, 0]), every[2:4, 1:].T, "bootstrap")

@@ -19,7 +19,11 @@ from switchrr.results.theta_result import ThetaResult, contradictions
 from switchrr.transport.collapsibility import Strata, marginal_risks
 from switchrr.transport.levels import Levels
 from switchrr.transport.marginal_effect import MarginalEffect
-from switchrr.transport.marginal_intervals import Inference, bootstrap_inference, no_inference
+from switchrr.transport.marginal_intervals import (
+    MarginalIntervals,
+    bootstrap_inference,
+    no_inference,
+)
 from switchrr.transport.published import PublishedEffect, as_published
 
 _DRAWS_AS_POWER_OF_2 = 15
@@ -120,7 +124,7 @@ def _read_effects(given: Any, warned: list[str]) -> tuple[Any, list[PublishedEff
 
 def _inference_from_draws(
     effects: list[PublishedEffect], strata: Strata, alpha: float
-) -> Inference:
+) -> MarginalIntervals:
     from scipy.stats import qmc
 
     # The order in which the strata were listed must not change the answer.

@@ -13,12 +13,12 @@ from switchrr.core.numerics.arrays import Array, broadcast, check_risk, divide
 from switchrr.core.theta import switch
 from switchrr.errors import InputError, listing
 from switchrr.formatting import percent
-from switchrr.results.summary import Shown, Summary
+from switchrr.results.summary import Printable, Summary
 from switchrr.transport.published import one_effect
 
 
 @dataclass(frozen=True, repr=False)
-class NetBenefit(Shown):
+class NetBenefit(Printable):
     """What treatment is worth to a patient.
 
     Attributes

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.delta import ThetaEstimate, critical_value
 from switchrr.core.measures import RR, SR, THETA, Measure, impossible, measure_named
 from switchrr.core.numerics.arrays import Array, as_floats, check_range
 from switchrr.core.theta import theta_from_link, theta_of
@@ -89,7 +89,7 @@ class PublishedEffect(ThetaResult):
         theta, *limits = self._converted()
         method = "none" if np.isnan(limits[0]) else "published"
         self._effects = effects_table(
-            None, Estimate(theta, np.nan, min(limits), max(limits), np.nan), method
+            None, ThetaEstimate(theta, np.nan, min(limits), max(limits), np.nan), method
         )
 
     def _converted(self) -> Array:
@@ -188,9 +188,9 @@ def as_published(effect: Any) -> PublishedEffect:
             "the strata of one analysis, call its own marginalize(target)."
         )
     given = effects[["theta", "conf_low", "conf_high"]].to_numpy()[0]
-    found = PublishedEffect(given, THETA, None, result.alpha)
-    found.warnings = result.warnings + result._against_theta(0)
-    return found
+    wrapped = PublishedEffect(given, THETA, None, result.alpha)
+    wrapped.warnings = result.warnings + result._against_theta(0)
+    return wrapped
 
 
 def as_result(effect: Any) -> ThetaResult:

@@ -14,7 +14,7 @@ from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.core.theta import switch, theta_of
 from switchrr.errors import InputError
 from switchrr.formatting import number, percent
-from switchrr.results.summary import Shown, Summary
+from switchrr.results.summary import Printable, Summary
 from switchrr.transport.published import one_effect
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Sensitivity(Shown):
+class Sensitivity(Printable):
     """The risk if treated, were the switch k times as common in the patient's group.
 
     Attributes

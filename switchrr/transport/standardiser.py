@@ -15,7 +15,7 @@ from switchrr.errors import SmallSampleWarning, in_any_case, option, warn
 from switchrr.transport import marginal_intervals as intervals
 from switchrr.transport.collapsibility import Strata
 from switchrr.transport.levels import Levels
-from switchrr.transport.marginal_intervals import Inference, TransportErrors
+from switchrr.transport.marginal_intervals import MarginalIntervals, TransportErrors
 
 
 def checked_interval(
@@ -32,7 +32,7 @@ def standardised_effects(
     ci: str,
     resampling: Resampling | None,
     warned: list[str],
-) -> list[list[tuple[Strata, Inference]]]:
+) -> list[list[tuple[Strata, MarginalIntervals]]]:
     """Each level's marginal effect of each active arm: by the bootstrap if `resampling` is given.
 
     `parts` holds the analysis as it is averaged over each level. They share their resamples.
@@ -52,7 +52,7 @@ class Standardiser(ABC):
     def __init__(self, n_arms: int, transported: bool, alpha: float) -> None:
         self.n_arms, self.transported, self.alpha = n_arms, transported, alpha
 
-    def by_arm(self, ci: str, replicates: Array | None) -> list[tuple[Strata, Inference]]:
+    def by_arm(self, ci: str, replicates: Array | None) -> list[tuple[Strata, MarginalIntervals]]:
         """Each active arm's strata and intervals: from any replicates of the marginal risks."""
         by_arm = []
         for arm in range(1, self.n_arms):
@@ -71,7 +71,7 @@ class Standardiser(ABC):
         lacking = self.transported and self.has_zero_cell(arm)
         return not (lacking or intervals.at_edge(*strata.risks()))
 
-    def _bootstrap(self, strata: Strata, arm: int, replicates: Array) -> Inference:
+    def _bootstrap(self, strata: Strata, arm: int, replicates: Array) -> MarginalIntervals:
         check_bootstrap(self.smallest_cells(arm), self.df(strata, arm), [], "delta")
         if self.transported:
             # A bootstrap repeats the bias that `transport_inference` allows for.
@@ -85,12 +85,12 @@ class Standardiser(ABC):
                 )
         return intervals.bootstrap_inference(*strata.risks(), replicates[:, [arm, 0]], self.alpha)
 
-    def in_target(self, strata: Strata, arm: int, ci: str) -> Inference:
+    def in_target(self, strata: Strata, arm: int, ci: str) -> MarginalIntervals:
         """Intervals in the target, which are built from each θ's own whatever `ci` is."""
         return intervals.transport_inference(strata, self.transport_errors(arm), self.alpha)
 
     @abstractmethod
-    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
+    def in_study(self, strata: Strata, arm: int, ci: str) -> MarginalIntervals:
         """Delta or score intervals in the study's population."""
 
     @abstractmethod

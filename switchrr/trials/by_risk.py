@@ -15,7 +15,7 @@ from switchrr.core.measures import MEASURES, SCALES, THETA, scale_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
-from switchrr.data.table import Table
+from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import DataWarning, InputError, SwitchWarning, about, show
 from switchrr.formatting import fixed, p_clause
 from switchrr.results.description import Description
@@ -24,10 +24,10 @@ from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.individual_risks import names_a_column
 from switchrr.results.meaning import named
 from switchrr.results.summary import Summary
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import ResultOfPools, pools_table
-from switchrr.tables.pooling.stability import CLEAR, Comparison, Evidence, MedianEvidence
+from switchrr.tables.pooling.stability import CLEAR, Evidence, MeasureFits, MedianEvidence
 from switchrr.tables.pooling.study_effects import StudyEffects
 from switchrr.trials.analysis import risk_score
 from switchrr.trials.analysis.comparisons import Analysis, analyse
@@ -121,7 +121,7 @@ def _either(measures: list[str]) -> str:
     return f"{', '.join(others)} or {last}" if others else last
 
 
-class Grouped(NamedTuple):
+class GroupedOutcome(NamedTuple):
     """The groups that are shown, a `Constancy` for each active arm, and any warnings."""
 
     analysis: Analysis
@@ -131,7 +131,7 @@ class Grouped(NamedTuple):
 
 def _grouped_by_risk(
     outcome: Outcome, frame: pd.DataFrame, n_groups: int, score: Hashable, rng: np.random.Generator
-) -> Grouped:
+) -> GroupedOutcome:
     """Analyse an outcome in groups of risk. Of several splits, show that with the median p."""
     cohort, used = outcome.cohort, outcome.formula.outcome
     if score is not None and name_meant(score, frame.columns) in {
@@ -149,14 +149,14 @@ def _grouped_by_risk(
     shown, records = analyses[np.argsort(tests)[len(tests) // 2]], cohort.records(None)
     c_statistic = float(np.median([risk_score.c_statistic(records, each) for each in splits]))
     arms = [_constancy(analyses, shown, arm, c_statistic) for arm in range(records.n_arms - 1)]
-    return Grouped(shown, arms, [*_cautions(outcome, shown, score, n_groups, c_statistic)])
+    return GroupedOutcome(shown, arms, [*_cautions(outcome, shown, score, n_groups, c_statistic)])
 
 
 def _in_groups(outcome: Outcome, frame: pd.DataFrame, groups: Array) -> Analysis:
     """The crude analysis, since the groups themselves adjust for what the score holds."""
     of_rows = np.full(len(frame), np.nan)
     of_rows[outcome.sample.kept] = groups
-    with_groups = Table(frame.assign(**{_GROUP: of_rows}))
+    with_groups = SharedFrame(frame.assign(**{_GROUP: of_rows}))
     cohort = outcome.modified_by(with_groups, f"C(Q({_GROUP!r}))", {})
     analysis = analyse(cohort, outcome.protocol.alpha, may_adjust=False)[0]
     if analysis.is_estimable.reshape(-1, cohort.n_levels).sum(axis=1).min() < 2:
@@ -179,11 +179,11 @@ def _constancy(
     tables = [_tables(each, arm) for each in analyses]
     risks = [each.tables.risks().risk0 for each in tables]
     return Constancy(
-        MedianEvidence(list(map(Comparison, tables))),
+        MedianEvidence(list(map(MeasureFits, tables))),
         c_statistic,
         float(np.median([divide(each[-1], each[0], 1) for each in risks])),
         float(shown.p_interaction("theta")[arm * shown.cohort.n_levels]),
-        Pool(_tables(shown, arm), Options("mh", alpha=shown.alpha)),
+        Pool(_tables(shown, arm), PoolingOptions("mh", alpha=shown.alpha)),
     )
 
 
@@ -241,10 +241,10 @@ class RiskGroups(LevelsResult):
         self._headings: list[str] = []
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             with about(str(label) if outcomes.is_list else "", warned) as warnings:
-                found = _grouped_by_risk(outcome, frame, round(float(groups)), score, generator)
-                warnings += found.warnings
-            analyses.append(found.analysis)
-            self._arms += found.arms
+                grouped = _grouped_by_risk(outcome, frame, round(float(groups)), score, generator)
+                warnings += grouped.warnings
+            analyses.append(grouped.analysis)
+            self._arms += grouped.arms
             self._headings += [outcomes.heading(label, arm) for arm in outcome.sample.arms.active]
         labels = outcomes.labels(zip(outcomes.by_label, analyses, strict=True))
         labels["group"] = np.concatenate(

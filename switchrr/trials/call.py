@@ -17,7 +17,7 @@ from switchrr.data.formulas.formula import caller_names
 from switchrr.data.formulas.parsing import is_timed, outcome_name
 from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.request import Request
-from switchrr.data.table import Table
+from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import InputError, about, check_choice, instead_of, option
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.protocol import Protocol
@@ -157,7 +157,7 @@ def trial(
         fills_covariates=missing == "indicator",
         names=caller_names(),
     )
-    table, by_label, keys, warned = Table(frame), {}, {}, list[str]()
+    table, by_label, keys, warned = SharedFrame(frame), {}, {}, list[str]()
     for label, key, own in with_progress(
         [*planned(formula, horizon, censored, request)], "Outcomes"
     ):

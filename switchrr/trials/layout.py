@@ -20,7 +20,7 @@ from switchrr.results.summary import Summary
 from switchrr.trials.analysis.cautions import codes_read_as_numbers
 from switchrr.trials.analysis.protocol import Protocol, leading
 from switchrr.trials.outcomes import Outcomes
-from switchrr.trials.stack import Stack
+from switchrr.trials.stack import StackedAnalyses
 
 _RISKS = ["risk1", "risk0"]
 _MARGIN_TESTS = ["p_below", "p_above", "p_below_adjusted", "p_above_adjusted"]
@@ -31,8 +31,8 @@ class ReportLayout:
     """Lays out a trial's report. `corrected` has any p-values corrected for multiplicity."""
 
     outcomes: Outcomes
-    crude: Stack
-    adjusted: Stack
+    crude: StackedAnalyses
+    adjusted: StackedAnalyses
     corrected: dict[str, Array]
     notes: list[str]
     warnings: list[str]
@@ -58,7 +58,7 @@ class ReportLayout:
         return leading(self.protocol.measure, paper.USUAL_MEASURES)
 
     @property
-    def _adjusted(self) -> paper.Estimates:
+    def _adjusted(self) -> paper.TableFigures:
         estimates = self.adjusted.estimates
         return replace(estimates, p_values={**estimates.p_values, **self.corrected})
 

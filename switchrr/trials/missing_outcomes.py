@@ -122,8 +122,10 @@ class MissingOutcomes(TrialResult):
         risks = least + (greatest - least) * events / np.maximum(n_missing, 1)[:, None]
         # Weights and clusters cost what they do when none of the missing has the event.
         n1, n0 = np.array(fewest.tables[1::2]) / fewest.design_effect(1, -1)
-        found = RiskComparison.of_tables(Counts(risks[0] * n1, n1, risks[1] * n0, n0), fewest.df)
-        columns = {"theta": found.estimate("theta"), "p_value": found.p_value()}
+        comparison = RiskComparison.of_tables(
+            Counts(risks[0] * n1, n1, risks[1] * n0, n0), fewest.df
+        )
+        columns = {"theta": comparison.estimate("theta"), "p_value": comparison.p_value()}
         return pd.DataFrame(
             {"events1": np.int64(events[0]), "events0": np.int64(events[1])} | columns
         )

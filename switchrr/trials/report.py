@@ -27,7 +27,7 @@ from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult, TrialResult
-from switchrr.trials.stack import Stack
+from switchrr.trials.stack import StackedAnalyses
 from switchrr.trials.subgroups import TrialSubgroups
 
 if TYPE_CHECKING:
@@ -91,18 +91,18 @@ class TrialReport(TrialResult):
         return self._crude_and_adjusted.measures()
 
     @cached_property
-    def _crude_and_adjusted(self) -> Stack:
+    def _crude_and_adjusted(self) -> StackedAnalyses:
         pairs = [
             (label, analysis)
             for label, outcome in self._outcomes.items()
             for analysis in (outcome.crude, outcome.adjusted)
         ]
         labels = self._outcomes.labels(pairs, analysis=["crude", "adjusted"] * len(self._analyses))
-        return Stack(labels, [analysis for _, analysis in pairs])
+        return StackedAnalyses(labels, [analysis for _, analysis in pairs])
 
     @cached_property
-    def _crude(self) -> Stack:
-        return Stack(self._labels, [each.crude for each in self._outcomes])
+    def _crude(self) -> StackedAnalyses:
+        return StackedAnalyses(self._labels, [each.crude for each in self._outcomes])
 
     def margin_test(self, margin: float | None = None, measure: str | None = None) -> pd.DataFrame:
         """Test each adjusted effect against a margin, by the test behind its interval.

@@ -31,7 +31,7 @@ from switchrr.results.summary import Summary
 from switchrr.trials.analysis.comparisons import Analysis
 from switchrr.trials.analysis.protocol import Protocol, leading
 from switchrr.trials.outcomes import Outcomes
-from switchrr.trials.stack import Stack
+from switchrr.trials.stack import StackedAnalyses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,11 @@ class TrialResult(TwoRisksResult):
     _outcomes: Outcomes
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
-        self._labels, self._analyses, self._stack = labels, analyses, Stack(labels, analyses)
+        self._labels, self._analyses, self._stack = (
+            labels,
+            analyses,
+            StackedAnalyses(labels, analyses),
+        )
         self.alpha, self.warnings = self._stack.alpha, warnings
         self._comparison, self._record = self._stack.comparison, self._outcomes.record
 

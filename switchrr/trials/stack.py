@@ -16,12 +16,12 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.results.effects import effects_table
 from switchrr.results.forest_rows import Row
 from switchrr.results.measures_table import measures_table
-from switchrr.results.paper_tables import Estimates, beside, counts_across
+from switchrr.results.paper_tables import TableFigures, beside, counts_across
 from switchrr.trials.analysis.comparisons import Analysis
 
 
 @dataclass(frozen=True)
-class Stack:
+class StackedAnalyses:
     """Several analyses, one under another. `labels` has a row for each comparison."""
 
     labels: pd.DataFrame
@@ -56,9 +56,9 @@ class Stack:
         return measures_table(self.effects, self.comparison.risks, self.limits)
 
     @cached_property
-    def estimates(self) -> Estimates:
+    def estimates(self) -> TableFigures:
         """Every measure, for a paper's table."""
-        return Estimates.of(self.effects, self.measures(), self.alpha)
+        return TableFigures.of(self.effects, self.measures(), self.alpha)
 
     def forest_rows(self, measure: str) -> list[list[Row]]:
         """For each analysis, a row for each comparison, still to be labelled."""

@@ -15,7 +15,7 @@ from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.sample import Sample
-from switchrr.data.table import Table
+from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formatting import p_text
 from switchrr.results.description import Description
@@ -26,7 +26,7 @@ from switchrr.trials.analysis.comparisons import Analysis, analyse
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
-from switchrr.trials.stack import Stack
+from switchrr.trials.stack import StackedAnalyses
 
 # A number column with more values than this is taken to be a measurement.
 _MOST_NUMBERS = 10
@@ -72,7 +72,7 @@ class TrialSubgroups(LevelsResult):
     ) -> None:
         self._outcomes, self._variables = outcomes, _by_heading(variables)
         self._splits: dict[Any, list[_Split]] = {label: [] for label in outcomes.by_label}
-        table, warned = Table(frame), list[str]()
+        table, warned = SharedFrame(frame), list[str]()
         for label, outcome in with_progress(outcomes.by_label.items(), "Outcomes"):
             for heading, variable in with_progress(self._variables.items(), "Subgroups"):
                 subject = (f"{label}, by" if outcomes.is_list else "By") + f" {heading}"
@@ -137,7 +137,7 @@ class TrialSubgroups(LevelsResult):
 
     def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
         outcomes, rows = self._outcomes, []
-        whole = Stack(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
+        whole = StackedAnalyses(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
         by_split = iter(self._stack.forest_rows(measure))
         for (label, outcome), by_arm in zip(
             outcomes.items(), whole.forest_rows(measure), strict=True
@@ -182,7 +182,7 @@ def _by_heading(variables: Any) -> dict[Any, Any]:
 
 
 def _split(
-    outcome: Outcome, table: Table, heading: Any, variable: Any, names: dict[str, Any]
+    outcome: Outcome, table: SharedFrame, heading: Any, variable: Any, names: dict[str, Any]
 ) -> _Split:
     term = _as_term(variable, outcome.flow.sample, table.frame.columns)
     cohort = outcome.modified_by(table, term, names)

@@ -89,7 +89,12 @@ def test_missing_indicators_keep_every_patient(trial):
 
 def test_a_margin_that_the_missing_could_cross():
     data = {"a": np.repeat([0, 1], 3), "y": [1, 0, np.nan] * 2, "n": [60, 232, 8] * 2}
-    notes = srr.trial("y ~ 1", data, treatment="a", freq_weights="n", margin=0.1).missing()._notes()
+    notes = (
+        srr.trial("y ~ 1", data, treatment="a", freq_weights="n", margin=0.1)
+        .missing()
+        .summary()
+        .notes[1:]
+    )
     assert "does not depend" in notes[1]
     assert "the margin, 0.1, depends on" in notes[2]
 

@@ -64,8 +64,8 @@ def check_range(name: str, values: Array, low: float, high: float, mend: str = "
     outside = (values < low) | (values > high)
     if np.any(outside):
         allowed = f"be at least {low:g}" if high == np.inf else f"lie between {low:g} and {high:g}"
-        found = listing(np.asarray(values)[outside], most=3)
-        raise InputError(f"{name} must {allowed}, but holds {found}. {mend}".rstrip())
+        offending = listing(np.asarray(values)[outside], most=3)
+        raise InputError(f"{name} must {allowed}, but holds {offending}. {mend}".rstrip())
 
 
 def check_risk(name: str, values: Array) -> None:

@@ -36,16 +36,16 @@ class Iterate(NamedTuple):
         return self.x + self.move if self.has_arrived else self.x
 
 
-def newton(here: Iterate, most_halvings: int = 33, most_steps: int = 200) -> Iterate:
+def newton(objective: Iterate, most_halvings: int = 33, most_steps: int = 200) -> Iterate:
     """The iterate that has arrived, or else the last one that was reached."""
     for _ in range(most_steps):
-        if here.has_arrived:
+        if objective.has_arrived:
             break
-        tries = (here.advanced(0.5**halvings) for halvings in range(most_halvings + 1))
+        tries = (objective.advanced(0.5**halvings) for halvings in range(most_halvings + 1))
         if (there := next(filter(None, tries), None)) is None:
             break
-        here = there
-    return here
+        objective = there
+    return objective
 
 
 def rounding_of(height: float) -> float:

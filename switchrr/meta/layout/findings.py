@@ -18,7 +18,7 @@ from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import change_per_1000, risks_per_1000
 from switchrr.results.effects import with_labels
 from switchrr.results.meaning import named
-from switchrr.results.paper_tables import Estimates, explanations
+from switchrr.results.paper_tables import TableFigures, explanations
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import BETTER_RISKS
@@ -147,7 +147,7 @@ class Findings:
                 values = {name: parts[name].to_numpy(), "rd": self.risks[_CHANGE].to_numpy()}
             else:
                 values = {name: self._pooled(name if name in CONTRASTS else "theta")}
-            columns |= Estimates(self.labels, values, {}, self.alpha).columns([name])
+            columns |= TableFigures(self.labels, values, {}, self.alpha).columns([name])
         return columns
 
     def per_1000(self) -> tuple[list[str], list[str], list[str]]:

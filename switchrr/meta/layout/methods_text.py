@@ -32,7 +32,7 @@ _ARMS = {
 
 
 @dataclass
-class Done:
+class ReportContents:
     """What a report holds.
 
     Each grouping into `subgroups` has its column and its test, and each of the `funnels` its scale
@@ -46,7 +46,7 @@ class Done:
     compares_measures: bool = False
 
 
-def methods_text(parts: Sequence[Studies], measure: str, done: Done) -> str:
+def methods_text(parts: Sequence[Studies], measure: str, done: ReportContents) -> str:
     """Each sentence is there only if it applies. `parts` has each outcome's studies."""
     return " ".join(
         [
@@ -120,7 +120,7 @@ def _about_heterogeneity(pools: Sequence[Pool]) -> Iterator[str]:
         yield "Heterogeneity was described by Cochran's Q and I²."
 
 
-def _about_the_checks(done: Done) -> Iterator[str]:
+def _about_the_checks(done: ReportContents) -> Iterator[str]:
     if done.subgroups:
         columns, tests = (dict.fromkeys(each) for each in zip(*done.subgroups, strict=True))
         yield (

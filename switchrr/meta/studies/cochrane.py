@@ -80,29 +80,29 @@ def outcomes_in(frame: pd.DataFrame) -> tuple[list[ExportedOutcome], list[Export
         )
     else:
         return None
-    found: dict[bool, list[ExportedOutcome]] = {True: [], False: []}
+    by_is_binary: dict[bool, list[ExportedOutcome]] = {True: [], False: []}
     for number, part in rows.groupby(numbers, sort=False):
         outcome = ExportedOutcome(str(number), names.get(number, ""), part)
         kind = bool(is_binary[part.index].all())
-        found[kind].append(_with_subgroups(_with_settings(outcome)) if kind else outcome)
-    if not found[True]:
+        by_is_binary[kind].append(_with_subgroups(_with_settings(outcome)) if kind else outcome)
+    if not by_is_binary[True]:
         raise InputError(
             "The export has no outcome with counts of events. Continuous outcomes, and those "
             "given only as estimates, cannot be read from it."
         )
-    return found[True], found[False]
+    return by_is_binary[True], by_is_binary[False]
 
 
 def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
     """The chosen outcome of an export. None if the table is no export."""
-    found = outcomes_in(frame)
-    if found is None:
+    exported = outcomes_in(frame)
+    if exported is None:
         if wanted is None:
             return None
         raise InputError(
             f"{option.outcome} picks from a Cochrane export. Filter this table yourself."
         )
-    binary, others = found
+    binary, others = exported
     if isinstance(wanted, float) and any(each.number == f"{wanted}0" for each in binary + others):
         raise InputError(f'As a number, {wanted} is also {wanted}0. Write it as text: "{wanted}".')
     chosen = [each for each in binary if wanted is None or each.is_called(wanted)]

@@ -39,10 +39,10 @@ _ALSO_TOTALS = {"pooled", "combined", "summary", "all", "all trials", "nan", "no
 def label_column(frame: pd.DataFrame) -> Hashable:
     """The usual name for the labels, preferring words to serial numbers."""
     columns = by_plain_name(frame)
-    found = [columns[name] for name in _LABELS if name in columns]
-    if len(found) > 1:
-        found.sort(key=lambda name: pd.api.types.is_numeric_dtype(frame[name]))
-    return found[0] if found else None
+    candidates = [columns[name] for name in _LABELS if name in columns]
+    if len(candidates) > 1:
+        candidates.sort(key=lambda name: pd.api.types.is_numeric_dtype(frame[name]))
+    return candidates[0] if candidates else None
 
 
 def read_cells(
@@ -93,12 +93,12 @@ def _layouts(frame: pd.DataFrame, named: dict[str, Hashable]) -> list[dict[str, 
             named = {f"n{arm}": name} | named
     if len(named) == 4:
         return [named]
-    found = [
+    layouts = [
         {role: named.get(role, columns.get(name)) for role, name in layout.items()}
         for layout in _LAYOUTS
         if named.keys() <= layout.keys()
     ]
-    if complete := [layout for layout in found if None not in layout.values()]:
+    if complete := [layout for layout in layouts if None not in layout.values()]:
         return complete
     by_words = None if named else layout_by_words(frame)
     return [by_words] if by_words else []

@@ -30,12 +30,12 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], warned: list[
     if not named:
         columns = by_plain_name(frame)
         for name in ("design_effect", "icc"):
-            found = columns.get(name.replace("_", ""))
-            if found is not None and frame[found].notna().any():
+            heading = columns.get(name.replace("_", ""))
+            if heading is not None and frame[heading].notna().any():
                 warn(
                     DataWarning(
-                        f"The column {show(found)} is not used, so clusters are not allowed for. "
-                        f"To use it, pass {option[name](found)}."
+                        f"The column {show(heading)} is not used, so clusters are not allowed for. "
+                        f"To use it, pass {option[name](heading)}."
                     ),
                     warned,
                 )

@@ -60,13 +60,13 @@ def events_and_patients(values: pd.Series, labels: Array) -> Array:
 
 def _counts_nonevents(heading: Hashable) -> bool:
     """Whether a heading such as "Aspirin (dead/alive)" says that no total follows the slash."""
-    found = _SLASH.search(str(heading))
-    words = set(re.findall(r"[^\W_]+", found[1].lower() if found else ""))
-    if not found or words & _OF_A_TOTAL or re.search(r"(?i)\bno(\.| of\b)", found[1]):
+    slash = _SLASH.search(str(heading))
+    words = set(re.findall(r"[^\W_]+", slash[1].lower() if slash else ""))
+    if not slash or words & _OF_A_TOTAL or re.search(r"(?i)\bno(\.| of\b)", slash[1]):
         return False
     if words & _OF_NONEVENTS or any(word.startswith("non") for word in words):
         return True
-    if found[2]:
+    if slash[2]:
         warn(
             DataWarning(
                 f"In the column {show(heading)}, the number after the slash was taken as all the "
@@ -79,7 +79,7 @@ def _counts_nonevents(heading: Hashable) -> bool:
 
 def layout_by_words(frame: pd.DataFrame) -> dict[str, Hashable] | None:
     """The columns of counts, if the headings name two arms and just one of them is a control."""
-    found: dict[str, list[tuple[str, Hashable]]] = {}
+    by_role: dict[str, list[tuple[str, Hashable]]] = {}
     for name, values in frame.items():
         has_both = holds_fractions(values)
         if _NONEVENTS.search(str(name)) and not has_both:
@@ -90,8 +90,8 @@ def layout_by_words(frame: pd.DataFrame) -> dict[str, Hashable] | None:
             rest = [
                 word for word in map(str.lower, words) if word not in _EVENTS | _TOTALS | _FILLERS
             ]
-            found.setdefault(" ".join(rest), []).append((quantity, name))
-    arms = {name: pair for name, columns in found.items() if name and (pair := _pair(columns))}
+            by_role.setdefault(" ".join(rest), []).append((quantity, name))
+    arms = {name: pair for name, columns in by_role.items() if name and (pair := _pair(columns))}
     controls = [name for name in arms if _NO_TREATMENT.search(name) or _CONTROL.fullmatch(name)]
     if len(arms) != 2 or len(controls) != 1:
         return None

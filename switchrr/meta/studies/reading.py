@@ -86,20 +86,20 @@ def _read_rows(
     # RevMan writes an arm that reported nothing as 0 of 0.
     is_empty = (cells.reshape(2, 2, -1) == 0).all(axis=1)
     cells[is_empty.repeat(2, axis=0)] = np.nan
-    found = reported.Reported.none(len(frame))
+    read = reported.ReportedEffects.none(len(frame))
     if effect_columns:
-        found = reported.read_reported(frame, effect_columns, labels, cells, warned)
-        if found.is_reported.any() and isinstance(risk := effect_columns["control_risk"], Real):
+        read = reported.read_reported(frame, effect_columns, labels, cells, warned)
+        if read.is_reported.any() and isinstance(risk := effect_columns["control_risk"], Real):
             facts["Assumed risk"] = f"{percent(float(risk))} in the control arms that give none"
-    absent = np.isnan(cells).any(axis=0) & ~found.is_reported
+    absent = np.isnan(cells).any(axis=0) & ~read.is_reported
     _report_absent(absent, is_empty.any(axis=0), labels, layout.missing, warned)
     check_tables(Counts(*cells[:, ~absent]), labels[~absent])
-    tables = Counts(*np.where(found.is_reported, found.cells, cells))
+    tables = Counts(*np.where(read.is_reported, read.cells, cells))
     return Studies(
-        StudyEffects(tables, labels, found.ratios, found.is_reported),
+        StudyEffects(tables, labels, read.ratios, read.is_reported),
         Counts(*cells),
         np.arange(len(frame)),
-        found.thetas,
+        read.thetas,
         np.ones(len(frame)),
         frame.copy(),
         np.arange(len(frame)),

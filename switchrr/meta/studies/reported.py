@@ -35,7 +35,7 @@ _MEASURE_NAMES = {
 _ROUNDING = 0.005
 
 
-class Reported(NamedTuple):
+class ReportedEffects(NamedTuple):
     """Arrays with a column for each row of the data, NaN where it has no reported effect.
 
     `cells` is the table that has the reported effect, standard error and control risk. `ratios`
@@ -48,7 +48,7 @@ class Reported(NamedTuple):
     thetas: Array
 
     @classmethod
-    def none(cls, n_rows: int) -> Reported:
+    def none(cls, n_rows: int) -> ReportedEffects:
         """With no row filled in."""
         cells, rr, sr, thetas = (np.full((size, n_rows), np.nan) for size in (4, 2, 2, 3))
         return cls(np.zeros(n_rows, dtype=bool), cells, {RR.name: rr, SR.name: sr}, thetas)
@@ -64,23 +64,23 @@ def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array)
 def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str, Any]:
     """What was named, completed with columns of the arguments' own names. Empty if not in use."""
     columns = by_plain_name(frame)
-    found = {name: columns.get(name.replace("_", "")) for name in ARGUMENTS} | dict(named)
-    if found["estimate"] is None and "measure" in named:
-        found["estimate"] = columns.get(level_key(named["measure"]))
-    if found["measure"] is None and level_key(found["estimate"]) in _MEASURE_NAMES:
-        found["measure"] = found["estimate"]
-    lacking = [f"{option[name]}" for name in ARGUMENTS[:4] if found[name] is None]
+    given = {name: columns.get(name.replace("_", "")) for name in ARGUMENTS} | dict(named)
+    if given["estimate"] is None and "measure" in named:
+        given["estimate"] = columns.get(level_key(named["measure"]))
+    if given["measure"] is None and level_key(given["estimate"]) in _MEASURE_NAMES:
+        given["measure"] = given["estimate"]
+    lacking = [f"{option[name]}" for name in ARGUMENTS[:4] if given[name] is None]
     if lacking and named:
         raise InputError(
             f"Reported effects also need {listing(lacking, quote=False)}. Name the columns of the "
             f"estimate and its two limits, and give the measure, as in {option.measure:or}."
         )
-    return {} if lacking else found
+    return {} if lacking else given
 
 
 def read_reported(
     frame: pd.DataFrame, given: Mapping[str, Any], labels: Array, cells: Array, warned: list[str]
-) -> Reported:
+) -> ReportedEffects:
     """Read the rows whose `cells` lack a count. Any counts that they do have are used."""
     values = np.array(
         [numbers_given(frame, given[name], name, labels) for name in ARGUMENTS if name != "measure"]
@@ -95,7 +95,7 @@ def read_reported(
     levels = np.nan_to_num(levels, nan=0.95)
     _check(figures, levels, risks, measures, is_reported, labels)
     shares = np.nan_to_num(cells[1] / np.maximum(cells[1] + cells[3], 1), nan=0.5)
-    found, lopsided = Reported.none(len(frame))._replace(is_reported=is_reported), []
+    reported, lopsided = ReportedEffects.none(len(frame))._replace(is_reported=is_reported), []
     for row in np.flatnonzero(is_reported):
         scale, effects = _on_own_scale(figures[:, row], measures[row])
         half_width = np.nanmean(np.abs(effects[1:] - effects[0]))
@@ -103,11 +103,11 @@ def read_reported(
         if _is_lopsided(figures[:, row], effects, measures[row]):
             lopsided.append(labels[row])
         if np.isnan(risks[row]):
-            found.ratios[scale.name][:, row] = effects[0], variance
+            reported.ratios[scale.name][:, row] = effects[0], variance
         else:
             table = _table_behind(scale, effects[0], variance, risks[row], shares[row], labels[row])
-            found.cells[:, row] = table
-        found.thetas[:, row] = _as_theta(figures[:, row], measures[row], risks[row])
+            reported.cells[:, row] = table
+        reported.thetas[:, row] = _as_theta(figures[:, row], measures[row], risks[row])
     if lopsided:
         warn(
             DataWarning(
@@ -117,7 +117,7 @@ def read_reported(
             ),
             warned,
         )
-    return found
+    return reported
 
 
 def _measures(frame: pd.DataFrame, given: Any) -> Array:

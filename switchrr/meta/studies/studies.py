@@ -10,7 +10,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.delta import ThetaEstimate, critical_value
 from switchrr.core.delta_limits import table_delta
 from switchrr.core.measures import MEASURES, SCALES, THETA
 from switchrr.core.numerics.arrays import Array
@@ -112,7 +112,7 @@ class Studies:
             )
         return self.control_risk
 
-    def own_effects(self, alpha: float) -> Estimate:
+    def own_effects(self, alpha: float) -> ThetaEstimate:
         """Each study's θ, with its score interval or its reported one."""
         estimates, counted = np.full((5, len(self)), np.nan), ~self.is_reported
         estimates[[0, 2, 3]] = self.reported
@@ -120,7 +120,7 @@ class Studies:
         rebuilt = self.is_reported & self.effects.has_table
         estimates[:, rebuilt] = table_delta(self.tables.take(rebuilt), alpha)
         estimates[:, counted] = self._counted.theta(alpha)
-        return Estimate(*estimates)
+        return ThetaEstimate(*estimates)
 
     @property
     def _counted(self) -> RiskComparison:

@@ -7,21 +7,21 @@ from functools import cache, cached_property
 import numpy as np
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate, TwoRisks, critical_value, two_sided_p
+from switchrr.core.delta import ThetaEstimate, TwoRisks, critical_value, two_sided_p
 from switchrr.core.inversion import has_run_off, nearby_limit, outer_limit
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, LEAST_VARIANCE_SHARE, NEGLIGIBLE
 from switchrr.core.theta import LARGEST_ETA, switch, theta_from_link
 from switchrr.errors import InputError
-from switchrr.regression.causal.estimating_equation import Equation
+from switchrr.regression.causal.estimating_equation import DoublyRobustEquation
 from switchrr.regression.solvers.newton import MANY_ROWS, Restriction
-from switchrr.transport.marginal_intervals import Marginal, compared
+from switchrr.transport.marginal_intervals import MarginalRisks, compared
 
 
-class Solution:
+class ArmEstimate:
     """The root of an equation. `parameters` marks its share of all arms' effect parameters."""
 
-    def __init__(self, equation: Equation, parameters: Array) -> None:
+    def __init__(self, equation: DoublyRobustEquation, parameters: Array) -> None:
         self.equation, self.parameters = equation, parameters
         self.beta, self.converged = equation.solve()
 
@@ -45,12 +45,12 @@ class Solution:
             return np.nan
         return float(np.sqrt(design_effect * self.equation.units.covariance(influence).item()))
 
-    def estimate(self, row: Array, alpha: float, may_be_weak: bool) -> Estimate:
+    def estimate(self, row: Array, alpha: float, may_be_weak: bool) -> ThetaEstimate:
         """θ for a contrast, with the interval that inverts the score test."""
         if np.isnan(row).any():
-            return Estimate(*[np.nan] * 5)
+            return ThetaEstimate(*[np.nan] * 5)
         if not row.any():
-            return Estimate(0, 0, 0, 0, 1)
+            return ThetaEstimate(0, 0, 0, 0, 1)
         link_error, row = self.std_error(row), row[self.parameters]
         quantile, eta = critical_value(alpha), float(row @ self.beta)
 
@@ -76,7 +76,7 @@ class Solution:
         infinite = eta * np.inf if has_run_off(eta) else eta
         theta, low, high = theta_from_link(np.array([infinite, limit(-1), limit(1)]))
         p_value = two_sided_p(excess(0.0) + quantile)
-        return Estimate(theta, (1 - abs(theta)) * link_error, low, high, p_value).around(theta)
+        return ThetaEstimate(theta, (1 - abs(theta)) * link_error, low, high, p_value).around(theta)
 
     def _patients_of(self, row: Array, among_treated: bool) -> Array:
         """Which totals hold the patients whom a contrast is about."""
@@ -118,7 +118,7 @@ class Solution:
         sizes = np.bincount(equation.treated, equation.totals * self._patients_of(row, False))
         return self.compared_risks(risks, np.column_stack([of_risk1, of_risk0]), sizes).comparison
 
-    def compared_risks(self, risks: Array, influence: Array, sizes: Array) -> Marginal:
+    def compared_risks(self, risks: Array, influence: Array, sizes: Array) -> MarginalRisks:
         """Give risk1 and risk0 their covariance; over clusters, corrected as their contrast is.
 
         `sizes` are the patients of the control, and then of this arm.
@@ -126,7 +126,7 @@ class Solution:
         equation, (n0, n1) = self.equation, sizes
         independent = TwoRisks.of(risks, equation.units.covariance(influence))
         if equation.clusters is None:
-            return Marginal(RiskComparison(independent, n1, n0))
+            return MarginalRisks(RiskComparison(independent, n1, n0))
         combined = influence @ compared(*risks)
         design_effects, df = equation.design_effects(self.beta, combined, least=0)
         clusters, contrast, df = equation.clusters.units, combined[:, :1], np.maximum(df, 1)
@@ -134,7 +134,7 @@ class Solution:
         least = LEAST_VARIANCE_SHARE * corrected
         factor = divide(corrected, np.maximum(clusters.covariance(contrast), least), 1)
         clustered = TwoRisks.of(risks, factor * clusters.covariance(influence))
-        return Marginal(
+        return MarginalRisks(
             RiskComparison(independent, n1, n0, df[0], clustered, clusters.least_design_effect),
             df[1:],
         )

@@ -13,13 +13,13 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEARLY_ONE, TINY
 from switchrr.core.theta import switch, theta_from_link, theta_of
 from switchrr.errors import InputError
-from switchrr.regression.causal.arm_estimate import Solution
-from switchrr.regression.causal.estimating_equation import Equation
+from switchrr.regression.causal.arm_estimate import ArmEstimate
+from switchrr.regression.causal.estimating_equation import DoublyRobustEquation
 from switchrr.transport.collapsibility import Strata
-from switchrr.transport.marginal_intervals import Inference, inference_in_study
+from switchrr.transport.marginal_intervals import MarginalIntervals, inference_in_study
 
 
-def arm_chances(equations: Sequence[Equation]) -> Array:
+def arm_chances(equations: Sequence[DoublyRobustEquation]) -> Array:
     """The chance of each arm, the control first, from each arm's odds against the control."""
     fitted = np.column_stack([each.propensity.fitted for each in equations])
     if len(equations) == 1:
@@ -29,7 +29,7 @@ def arm_chances(equations: Sequence[Equation]) -> Array:
 
 
 def augmented_marginal(
-    arms: Sequence[Solution],
+    arms: Sequence[ArmEstimate],
     arm: int,
     *,
     labels: pd.DataFrame,
@@ -38,7 +38,7 @@ def augmented_marginal(
     among_treated: bool,
     ci: str,
     alpha: float,
-) -> tuple[Strata, Inference]:
+) -> tuple[Strata, MarginalIntervals]:
     """One arm's marginal effect in the `member` totals, with the strata of the modifiers there.
 
     The two risks are means of one value a patient, with their influence-function covariance.
@@ -63,8 +63,8 @@ def augmented_marginal(
             values[:, column], propagated[:, column] = seen[0], 0
     means = share @ values
     influence = counted[:, None] * (values - means) / (totals @ counted) + propagated
-    found = solution.compared_risks(means.clip(0, 1), influence, sizes)
-    inference = inference_in_study(found, ci, alpha, [])
+    marginal = solution.compared_risks(means.clip(0, 1), influence, sizes)
+    inference = inference_in_study(marginal, ci, alpha, [])
 
     used, shares = np.unique(stratum[member]), np.bincount(stratum, share)
     risks = np.array([divide(np.bincount(stratum, share * each), shares) for each in values.T])
@@ -77,7 +77,7 @@ def augmented_marginal(
 
 
 def _augmented(
-    equations: Sequence[Equation], arm: int, beta: Array, share: Array
+    equations: Sequence[DoublyRobustEquation], arm: int, beta: Array, share: Array
 ) -> tuple[Array, Array]:
     equation, chances = equations[arm - 1], arm_chances(equations)
     baseline, eta, y = equation.baseline.fitted, equation.eta(beta), equation.outcome
@@ -97,7 +97,9 @@ def _augmented(
     return models + corrections, propagated
 
 
-def _among_treated(equation: Equation, beta: Array, share: Array) -> tuple[Array, Array]:
+def _among_treated(
+    equation: DoublyRobustEquation, beta: Array, share: Array
+) -> tuple[Array, Array]:
     untreated, slope = equation.untreated(beta)
     if np.isin(np.abs(theta_from_link(equation.eta(beta)[share > 0])).round(7), 1).any():
         raise InputError(

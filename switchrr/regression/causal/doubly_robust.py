@@ -21,7 +21,7 @@ from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, listing, show
-from switchrr.regression.causal.estimating_equation import Equation, Nuisance
+from switchrr.regression.causal.estimating_equation import DoublyRobustEquation, Nuisance
 from switchrr.regression.causal.results import DoublyRobustResults
 from switchrr.regression.inference.population import stratify
 from switchrr.regression.inference.problem import Problem
@@ -154,7 +154,7 @@ class DoublyRobust:
             if clusters is not None:
                 linear = [likelihood.base.T, columns.T, modifiers * is_assigned[:n_rows, None]]
                 sandwich = BiasReduced.of(clusters, np.hstack(linear).T, compared[:n_rows])
-            equation = Equation(
+            equation = DoublyRobustEquation(
                 np.tile(modifiers, (2, 1)),
                 (taken == arm).astype(np.intp),
                 is_assigned,

@@ -96,7 +96,7 @@ def _determined(likelihood: Likelihood) -> Array | None:
 
 
 @dataclass(frozen=True)
-class Equation:
+class DoublyRobustEquation:
     """Z is the instrument, or else the treatment; H is the outcome with the effect taken out.
 
     An equation is about one active arm. `compared` marks that arm and the control.
@@ -197,13 +197,15 @@ class Equation:
         return np.clip(link_from_theta(theta), -LARGEST_ETA, LARGEST_ETA), True
 
     def _root(self, start: Array, basis: Array) -> tuple[Array, bool]:
-        found = optimize.root(
+        solution = optimize.root(
             lambda z: self.value(start + basis @ z) @ basis,
             np.zeros(basis.shape[1]),
             jac=lambda z: basis.T @ self.jacobian(start + basis @ z) @ basis,
             method="lm",
         )
-        return start + basis @ found.x, bool(np.abs(found.fun).max() < _RESIDUE * self.totals.sum())
+        return start + basis @ solution.x, bool(
+            np.abs(solution.fun).max() < _RESIDUE * self.totals.sum()
+        )
 
     def design_effects(
         self, beta: Array, influence: Array, least: float | None = None

@@ -11,7 +11,7 @@ from scipy import linalg
 from switchrr.core.delta import joint_p, two_sided_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.basis import whitening
-from switchrr.regression.causal.arm_estimate import Solution
+from switchrr.regression.causal.arm_estimate import ArmEstimate
 from switchrr.regression.inference.hypotheses import common_effects
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.solvers.fit import JointTest
@@ -20,7 +20,7 @@ from switchrr.regression.solvers.newton import Restriction
 _METHOD = "robust score"
 
 
-def joint_tests(problem: Problem, arms: Sequence[Solution]) -> pd.DataFrame:
+def joint_tests(problem: Problem, arms: Sequence[ArmEstimate]) -> pd.DataFrame:
     """Test no effect, and one θ for each arm where the model has more than that."""
     tests = {"no effect": _score_test(arms, [np.empty((len(arm.beta), 0)) for arm in arms])}
     common = common_effects(problem)
@@ -30,7 +30,7 @@ def joint_tests(problem: Problem, arms: Sequence[Solution]) -> pd.DataFrame:
     return pd.DataFrame(tests.values(), index=list(tests))
 
 
-def _score_test(arms: Sequence[Solution], free: Sequence[Array]) -> JointTest:
+def _score_test(arms: Sequence[ArmEstimate], free: Sequence[Array]) -> JointTest:
     """Test that each arm's parameters lie in the span of its `free` directions."""
     tested = [linalg.null_space(each.T) if each.size else np.eye(len(each)) for each in free]
     if len(arms) == 1 and len(arms[0].beta) == 1:  # the test that θ's interval inverts

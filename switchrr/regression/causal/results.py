@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.inversion import has_run_off
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
@@ -27,9 +27,9 @@ from switchrr.errors import (
     show,
     warn,
 )
-from switchrr.regression.causal.arm_estimate import Solution
+from switchrr.regression.causal.arm_estimate import ArmEstimate
 from switchrr.regression.causal.augmented_weighting import arm_chances, augmented_marginal
-from switchrr.regression.causal.estimating_equation import Equation
+from switchrr.regression.causal.estimating_equation import DoublyRobustEquation
 from switchrr.regression.causal.joint_tests import joint_tests
 from switchrr.regression.causal.transport import Transport
 from switchrr.regression.inference.effect_grid import reported_effects
@@ -42,7 +42,7 @@ from switchrr.results.theta_result import ThetaResult
 from switchrr.transport.collapsibility import Strata
 from switchrr.transport.levels import Levels
 from switchrr.transport.marginal_effect import OWN_POPULATION, MarginalEffect
-from switchrr.transport.marginal_intervals import Inference
+from switchrr.transport.marginal_intervals import MarginalIntervals
 
 _POOR_OVERLAP, _NO_CHANCE = 0.02, 1e-6
 _WEAK_INSTRUMENT = 10
@@ -74,7 +74,7 @@ class DoublyRobustResults(ThetaResult):
     def __init__(
         self,
         problem: Problem,
-        equations: list[Equation],
+        equations: list[DoublyRobustEquation],
         parameters: list[Array],
         labels: pd.DataFrame,
         stratum: Array,
@@ -83,7 +83,7 @@ class DoublyRobustResults(ThetaResult):
         self._is_propensity_given = is_propensity_given
         self._problem, self._labels, self._stratum = problem, labels, stratum
         self._record = problem.sample.record()
-        self._arms = [Solution(*pair) for pair in zip(equations, parameters, strict=True)]
+        self._arms = [ArmEstimate(*pair) for pair in zip(equations, parameters, strict=True)]
         self.converged = all(arm.converged for arm in self._arms)
         split, sample = problem.likelihood.n_base, problem.sample
         to_user, names = problem.to_user[split:, split:], problem.names[split:]
@@ -108,7 +108,7 @@ class DoublyRobustResults(ThetaResult):
         ):
             warn(message, self.warnings)
 
-    def _arm_of(self, row: Array) -> Solution:
+    def _arm_of(self, row: Array) -> ArmEstimate:
         """The arm whose parameters a contrast is in."""
         return max(self._arms, key=lambda arm: np.abs(row[arm.parameters]).max())
 
@@ -120,7 +120,7 @@ class DoublyRobustResults(ThetaResult):
     def _among_treated(self) -> bool:
         return self._instrument is not None
 
-    def _warnings_about(self, arm: Solution) -> Iterator[SwitchWarning]:
+    def _warnings_about(self, arm: ArmEstimate) -> Iterator[SwitchWarning]:
         equation = arm.equation
         if not arm.converged:
             yield ModelWarning(
@@ -151,7 +151,7 @@ class DoublyRobustResults(ThetaResult):
                     )
                 )
 
-    def _weak_instrument(self, arm: Solution) -> Iterator[SwitchWarning]:
+    def _weak_instrument(self, arm: ArmEstimate) -> Iterator[SwitchWarning]:
         equation = arm.equation
         group = self._stratum if equation.saturated else np.zeros_like(self._stratum)
         # Uptake is centred within each group, so that only its link with assignment counts.
@@ -200,7 +200,7 @@ class DoublyRobustResults(ThetaResult):
         estimates = [
             self._arm_of(row).estimate(row, alpha, weak) for row in with_progress(rows, "Intervals")
         ]
-        return effects_table(labels, Estimate(*np.array(estimates).T), "robust score")
+        return effects_table(labels, ThetaEstimate(*np.array(estimates).T), "robust score")
 
     def marginalize(
         self, target: Any = None, *, by: Any = None, ci: str = "delta", alpha: float = 0.05
@@ -243,7 +243,7 @@ class DoublyRobustResults(ThetaResult):
             people = problem.likelihood.people * is_counted
             levels = Levels.in_study(by, problem.sample, problem.member, problem.likelihood.people)
             population = "the treated" if self._among_treated else OWN_POPULATION
-            found = self._marginals_in_study(levels, ci, alpha, warnings)
+            by_level = self._marginals_in_study(levels, ci, alpha, warnings)
             levels = replace(levels, share=np.bincount(levels.code + 1, people)[1:] / people.sum())
         else:
             table = Target(target, problem.sample, needs_both=False)
@@ -251,19 +251,19 @@ class DoublyRobustResults(ThetaResult):
             if table.baseline is None:
                 self._refuse_patients_without_chance()
             carry = Transport(problem, self._arms, alpha).by_arm
-            found = levels.map(lambda i: carry(table.within(levels.code == i)), warnings)
+            by_level = levels.map(lambda i: carry(table.within(levels.code == i)), warnings)
         if target is not None or self._among_treated:  # elsewhere the weights show each level's own
             notes = levels.notes_on_unmodelled(problem.modifiers)
         record = replace(self._record, population=population, alpha=alpha)
-        return MarginalEffect(found, levels, record, warnings, notes)
+        return MarginalEffect(by_level, levels, record, warnings, notes)
 
     def _marginals_in_study(
         self, levels: Levels, ci: str, alpha: float, warned: list[str]
-    ) -> list[list[tuple[Strata, Inference]]]:
+    ) -> list[list[tuple[Strata, MarginalIntervals]]]:
         self._refuse_patients_without_chance()
         self._warn_if_overfitted(warned)
 
-        def by_arm(level: int) -> list[tuple[Strata, Inference]]:
+        def by_arm(level: int) -> list[tuple[Strata, MarginalIntervals]]:
             return [
                 augmented_marginal(
                     self._arms,

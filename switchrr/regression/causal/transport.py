@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from switchrr.core.delta import Estimate, critical_value
+from switchrr.core.delta import ThetaEstimate, critical_value
 from switchrr.core.inversion import has_run_off
 from switchrr.core.numerics.arrays import Array, any_in_row
 from switchrr.core.numerics.elimination import square_root
@@ -18,14 +18,18 @@ from switchrr.core.progress import with_progress
 from switchrr.core.theta import theta_from_link, theta_from_scale
 from switchrr.data.target import Target
 from switchrr.errors import InputError
-from switchrr.regression.causal.arm_estimate import Solution
+from switchrr.regression.causal.arm_estimate import ArmEstimate
 from switchrr.regression.causal.augmented_weighting import arm_chances
 from switchrr.regression.causal.estimating_equation import Nuisance
 from switchrr.regression.inference.population import stratify
 from switchrr.regression.inference.prediction import Patients
 from switchrr.regression.inference.problem import Problem
 from switchrr.transport.collapsibility import Strata
-from switchrr.transport.marginal_intervals import Inference, TransportErrors, transport_inference
+from switchrr.transport.marginal_intervals import (
+    MarginalIntervals,
+    TransportErrors,
+    transport_inference,
+)
 
 # With more strata than these, with or without a θ each, their limits are not searched for.
 _MOST_SEARCHED = {True: 50, False: 8}
@@ -45,7 +49,7 @@ class _WeightedBaseline(NamedTuple):
     residuals: Array
 
     @classmethod
-    def fit(cls, problem: Problem, arms: Sequence[Solution]) -> _WeightedBaseline:
+    def fit(cls, problem: Problem, arms: Sequence[ArmEstimate]) -> _WeightedBaseline:
         wide, equation = problem.widened, arms[0].equation
         chance = arm_chances([arm.equation for arm in arms])[:, 0]
         weight = (equation.compared * (1 - equation.treated)) / np.maximum(chance, TINY)
@@ -78,7 +82,7 @@ class _WeightedBaseline(NamedTuple):
 class Transport:
     """Carries each arm's θ, within the levels of its modifiers, to the baselines of a target."""
 
-    def __init__(self, problem: Problem, arms: Sequence[Solution], alpha: float) -> None:
+    def __init__(self, problem: Problem, arms: Sequence[ArmEstimate], alpha: float) -> None:
         self.problem, self.arms, self.alpha = problem, arms, alpha
         self.among_treated = problem.sample.request.instrument is not None
 
@@ -91,7 +95,7 @@ class Transport:
             )
         return _WeightedBaseline.fit(self.problem, self.arms)
 
-    def by_arm(self, target: Target) -> list[tuple[Strata, Inference]]:
+    def by_arm(self, target: Target) -> list[tuple[Strata, MarginalIntervals]]:
         """Each active arm's strata and intervals in a target."""
         factors = self.problem.modifiers.new(target.frame)
         for factor in factors.values():
@@ -102,7 +106,7 @@ class Transport:
             design = self._baseline.design_of(target)
             risk = special.expit(design @ self._baseline.model.coefficients)
         share = np.bincount(stratum, target.share)
-        baseline, found = np.bincount(stratum, target.share * risk) / share, []
+        baseline, by_arm = np.bincount(stratum, target.share * risk) / share, []
         for arm, rows in zip(self.arms, designs, strict=True):
             eta = rows[:, arm.parameters] @ arm.beta
             through_baseline = np.zeros((len(arm.equation.totals), 2))
@@ -112,10 +116,10 @@ class Transport:
                 through_baseline = self._baseline.influence(gradients)
             errors = self._errors(arm, rows, through_baseline)
             strata = Strata(labels, errors.thetas.theta, baseline, share)
-            found.append((strata, transport_inference(strata, errors, self.alpha)))
-        return found
+            by_arm.append((strata, transport_inference(strata, errors, self.alpha)))
+        return by_arm
 
-    def _errors(self, arm: Solution, rows: Array, through_baseline: Array) -> TransportErrors:
+    def _errors(self, arm: ArmEstimate, rows: Array, through_baseline: Array) -> TransportErrors:
         """Join the errors of the strata's θ with those that the baseline model gives the risks."""
         equation, own_rows = arm.equation, rows[:, arm.parameters]
         influence = np.hstack([through_baseline, arm.influence])
@@ -125,7 +129,7 @@ class Transport:
         if len(rows) <= _MOST_SEARCHED[equation.saturated]:
             each = with_progress(rows, "Intervals")
             estimates = [arm.estimate(row, self.alpha, self.among_treated) for row in each]
-            thetas = Estimate(*np.array(estimates, dtype=float).T)
+            thetas = ThetaEstimate(*np.array(estimates, dtype=float).T)
             study_baseline = np.array([arm.control_risk(row, self.among_treated) for row in rows])
         else:
             study_baseline = np.full(len(rows), arm.control_risk(0 * rows[0], self.among_treated))
@@ -136,10 +140,10 @@ class Transport:
         return TransportErrors.of_model(thetas, study_baseline, spread, unbounded, base)
 
 
-def _wald_limits(eta: Array, margin: Array, baseline: Array) -> Estimate:
+def _wald_limits(eta: Array, margin: Array, baseline: Array) -> ThetaEstimate:
     """θ with limits from η ± margin. One past the null covers both ways of reading it as a θ."""
     theta, unknown = theta_from_link(eta), np.full(len(eta), np.nan)
-    estimate = Estimate(theta, unknown, theta, theta, unknown)
+    estimate = ThetaEstimate(theta, unknown, theta, theta, unknown)
     for limit in (eta - margin, eta + margin):
         falls, rises = (theta_from_scale(limit, side, baseline) for side in (-1, 1))
         estimate = estimate.around(theta_from_link(limit)).around(np.where(eta < 0, falls, rises))

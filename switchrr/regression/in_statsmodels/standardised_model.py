@@ -31,7 +31,7 @@ from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
 from switchrr.tables.crude import crude_risks
-from switchrr.tables.records import Records
+from switchrr.tables.patient_arrays import PatientArrays
 
 # Estimates solve their equations if one more step would move them by less than this many errors.
 _SOLVED = 0.01
@@ -195,7 +195,7 @@ def _is_alphabetical(arms: Arms) -> bool:
     return is_word and control < active and bool(arms.name(control))
 
 
-def _records(data: TwoArmModel, groups: Array | None) -> Records:
+def _records(data: TwoArmModel, groups: Array | None) -> PatientArrays:
     arm, events = data.design.arm, data.outcome * data.patients
     cluster = None if groups is None else cluster_codes(clean(pd.Series(groups)))
     if cluster is not None and min(len(np.unique(cluster[arm == each])) for each in (0, 1)) < 2:
@@ -203,7 +203,7 @@ def _records(data: TwoArmModel, groups: Array | None) -> Records:
             "An arm lies within one cluster, so the treatment's effect cannot be told from that "
             "cluster's. Each arm needs at least two clusters; check the groups."
         )
-    return Records(
+    return PatientArrays(
         arm,
         level=np.zeros(len(arm), dtype=np.intp),
         n_arms=2,
@@ -262,7 +262,7 @@ class _Standardisation:
         self.gradients = np.einsum("ai,aij->aj", by_linear, in_arm) @ axes
         self.slopes = self.gradients @ moves.T
 
-    def comparison(self, records: Records) -> RiskComparison | None:
+    def comparison(self, records: PatientArrays) -> RiskComparison | None:
         """The two risks with their covariance; None if the model cannot give them."""
         if not np.min(self.means * (1 - self.means)) > EDGE:
             return None
@@ -273,8 +273,12 @@ class _Standardisation:
                 self.slopes * (outcome - self.risk) * restored + self.spreads
             )
             covariance += (influence * share * data.patients) @ influence.T
-        found = RiskComparison(TwoRisks.of(self.means, covariance), *records.patients[::-1])
-        return found if records.cluster is None else self._over_clusters(found, records.cluster)
+        independent = RiskComparison(TwoRisks.of(self.means, covariance), *records.patients[::-1])
+        return (
+            independent
+            if records.cluster is None
+            else self._over_clusters(independent, records.cluster)
+        )
 
     def _over_clusters(self, independent: RiskComparison, cluster: Array) -> RiskComparison | None:
         data, arm, rows = self.data, self.data.design.arm, np.arange(len(cluster))

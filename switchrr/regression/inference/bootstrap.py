@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from switchrr.core.bootstrap import Resampling, bootstrap_estimate
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
@@ -18,7 +18,7 @@ from switchrr.core.units import Units
 from switchrr.errors import SmallSampleWarning, warn
 from switchrr.regression.inference import contrasts
 from switchrr.regression.robust import root as robust_root
-from switchrr.regression.robust.equations import Equations
+from switchrr.regression.robust.equations import RobustEquations
 from switchrr.regression.robust.root import can_solve_many, solve_many
 from switchrr.regression.solvers.batch_refits import can_batch, refit_many
 from switchrr.regression.solvers.fit import Fit
@@ -89,10 +89,10 @@ class _LikelihoodRefits(Refits):
 
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
         search, original = self.search, Likelihood(**self.likelihood.rows())
-        found = np.full((len(totals), original.n_params), np.nan)
+        solutions = np.full((len(totals), original.n_params), np.nan)
         if can_batch(search) and len(totals):
-            found = refit_many(search, totals)
-        for counts, x in zip(totals, found, strict=True):
+            solutions = refit_many(search, totals)
+        for counts, x in zip(totals, solutions, strict=True):
             likelihood = original.with_totals(counts)
             if not np.isnan(x[-1]):
                 yield likelihood, x
@@ -108,14 +108,14 @@ class _RobustRefits(Refits):
 
     @property
     def _most_in_batch(self) -> int:
-        return 500 if can_solve_many(Equations(**self.likelihood.rows())) else 20
+        return 500 if can_solve_many(RobustEquations(**self.likelihood.rows())) else 20
 
     def _solutions(self, totals: Array) -> Iterator[tuple[Likelihood, Array] | None]:
-        original = Equations(**self.likelihood.rows())
-        found = np.full((len(totals), original.n_params), np.nan)
+        original = RobustEquations(**self.likelihood.rows())
+        solutions = np.full((len(totals), original.n_params), np.nan)
         if can_solve_many(original) and len(totals):
-            found = solve_many(original, self.estimate, totals)
-        for counts, x in zip(totals, found, strict=True):
+            solutions = solve_many(original, self.estimate, totals)
+        for counts, x in zip(totals, solutions, strict=True):
             equations = original.with_totals(counts)
             if not np.isnan(x[-1]):
                 yield equations, x
@@ -149,7 +149,7 @@ def bootstrap_estimates(
     alpha: float,
     resampling: Resampling,
     warned: list[str],
-) -> tuple[Estimate, Array]:
+) -> tuple[ThetaEstimate, Array]:
     """Percentile intervals for θ, and the name of each one's method."""
     estimate, methods = contrasts.estimates(fit, effect_rows, "delta", alpha)
     # The delta method gives way exactly where a zero cell leaves nothing to draw.
@@ -172,4 +172,4 @@ def bootstrap_estimates(
         )
     usable[usable] = varied
     table[:, usable] = np.array(resampled)[:, varied]
-    return Estimate(*table), np.where(usable, "bootstrap", methods)
+    return ThetaEstimate(*table), np.where(usable, "bootstrap", methods)

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate, TwoRisks, critical_value, delta_estimate
+from switchrr.core.delta import ThetaEstimate, TwoRisks, critical_value, delta_estimate
 from switchrr.core.numerics.arrays import Array, any_in_row, group_rows
 from switchrr.core.numerics.tolerances import NEARLY_ONE
 from switchrr.core.progress import with_progress
@@ -35,13 +35,13 @@ def thetas(fit: Fit, effect_rows: Array) -> Array:
 
 def estimates(
     fit: Fit, effect_rows: Array, ci: str, alpha: float, with_p: bool = True
-) -> tuple[Estimate, Array]:
+) -> tuple[ThetaEstimate, Array]:
     """θ for each contrast, and the name of its interval's method. A row of NaN gives NaN.
 
     `QUICK` is "delta", with NaN for any limit that would take a search.
     """
     known = np.flatnonzero(~np.isnan(effect_rows).any(axis=1))
-    table = np.full((len(Estimate._fields), len(effect_rows)), np.nan)
+    table = np.full((len(ThetaEstimate._fields), len(effect_rows)), np.nan)
     methods = np.full(len(effect_rows), "none", dtype=object)
     if len(known):
         group, member = group_rows(list(effect_rows[known].T), len(known))
@@ -61,7 +61,7 @@ def estimates(
         prefix = "" if fit.units is None else "robust "
         names = np.where(inverted, prefix + fit.interval, prefix + "delta")
         table[:, known], methods[known] = distinct[:, group], np.where(df > 0, names, "none")[group]
-    return Estimate(*table).around(table[0]), methods
+    return ThetaEstimate(*table).around(table[0]), methods
 
 
 def _df(fit: Fit, effect_rows: Array) -> Array:
@@ -134,8 +134,8 @@ def sampled_risks(fit: Fit, effect_rows: Array) -> RiskComparison:
     rows = effect_rows[known]
     etas = fit.etas(rows)
     etas = np.where(np.isinf(etas), rows @ fit.x[fit.likelihood.n_base :], etas)
-    found = _two_risks(fit, rows, etas, np.maximum(_df(fit, rows), 1))
-    return found.take(np.cumsum(known) - 1).replaced(~known, RiskComparison.unknown())
+    comparison = _two_risks(fit, rows, etas, np.maximum(_df(fit, rows), 1))
+    return comparison.take(np.cumsum(known) - 1).replaced(~known, RiskComparison.unknown())
 
 
 def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskComparison:
@@ -165,7 +165,7 @@ def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskCompa
     return RiskComparison(independent, *sizes, df, clustered, fit.units.least_design_effect)
 
 
-def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[Estimate, Array]:
+def _delta(fit: Fit, effect_rows: Array, alpha: float, df: Array) -> tuple[ThetaEstimate, Array]:
     """Delta intervals by way of two risks, and the contrasts for which there is none."""
     rows = fit.padded(effect_rows)
     eta, theta = fit.etas(effect_rows), thetas(fit, effect_rows)

@@ -18,7 +18,7 @@ from switchrr.regression.inference.effect_grid import effect_grid
 from switchrr.regression.inference.hypotheses import joint_tests
 from switchrr.regression.inference.problem import Problem
 from switchrr.regression.robust import root as robust_root
-from switchrr.regression.robust.equations import Equations
+from switchrr.regression.robust.equations import RobustEquations
 from switchrr.regression.robust.fit import RobustFit
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 from switchrr.results.cells import cell
@@ -34,7 +34,7 @@ def fit_robustly(
     problem: Problem, covariance: Covariance, root: robust_root.Root | None = None
 ) -> RobustFit:
     """Solve the robust equations of a widened problem, unless their root is known."""
-    rows = Equations(**problem.likelihood.rows())
+    rows = RobustEquations(**problem.likelihood.rows())
     root = root or robust_root.estimate(rows)
     return RobustFit(rows, root, covariance.units(problem), covariance.reduces_bias)
 

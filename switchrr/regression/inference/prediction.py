@@ -214,8 +214,8 @@ class Predictions:
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the limits of each risk, in two columns."""
         check_alpha(alpha)
-        found = predict_risk(self._fit, self._patients, self._arm, self._ci, alpha)
-        return pd.DataFrame(found)[["conf_low", "conf_high"]].to_numpy()
+        predicted = predict_risk(self._fit, self._patients, self._arm, self._ci, alpha)
+        return pd.DataFrame(predicted)[["conf_low", "conf_high"]].to_numpy()
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each risk with its standard error and limits."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import Estimate, TwoRisks, critical_value
+from switchrr.core.delta import ThetaEstimate, TwoRisks, critical_value
 from switchrr.core.measures import impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
@@ -30,7 +30,7 @@ from switchrr.transport import marginal_intervals as intervals
 from switchrr.transport.collapsibility import Strata
 from switchrr.transport.levels import Levels
 from switchrr.transport.marginal_effect import OWN_POPULATION, MarginalEffect
-from switchrr.transport.marginal_intervals import Inference, Marginal, TransportErrors
+from switchrr.transport.marginal_intervals import MarginalIntervals, MarginalRisks, TransportErrors
 from switchrr.transport.standardiser import Standardiser, standardised_effects
 
 
@@ -72,10 +72,10 @@ def marginal_of_fit(
         lambda i: StandardisedFit(problem, fit, covariance, populations[i], alpha, not unmodelled),
         warned,
     )
-    found = standardised_effects(parts, levels, ci, resampling, warned)
+    by_level = standardised_effects(parts, levels, ci, resampling, warned)
     notes = levels.notes_on_unmodelled(problem.modifiers)
     return MarginalEffect(
-        found, levels, replace(record, population=name, alpha=alpha), warned, notes
+        by_level, levels, replace(record, population=name, alpha=alpha), warned, notes
     )
 
 
@@ -187,12 +187,12 @@ class StandardisedFit(Standardiser):
         effect[0, split:] = self._by_stratum(by_effect) @ rows
         return base, effect
 
-    def _own_risks(self, strata: Strata, arm: int) -> Marginal:
+    def _own_risks(self, strata: Strata, arm: int) -> MarginalRisks:
         fit, people, risks = self.fit, self.fit.likelihood.people, strata.risks()
         sizes, member = np.maximum(self._in_arms(people, arm), 1), self.population.member
         if fit.on_boundary or (fit.is_flat and not fit.likelihood.has_kink):
             # The curvature says nothing of the variance there.
-            return Marginal(RiskComparison(TwoRisks(*risks, 0.0, 0.0), *sizes))
+            return MarginalRisks(RiskComparison(TwoRisks(*risks, 0.0, 0.0), *sizes))
         gradient = np.add(*self._gradients(arm))
         # The study's own covariates are a sample too; a target's are taken as given.
         by_person = np.zeros((len(people), 2))
@@ -202,7 +202,7 @@ class StandardisedFit(Standardiser):
         if fit.units is None:
             spread = gradient @ fit.root
             matrix = spread @ spread.T + (by_person.T * people) @ by_person
-            return Marginal(RiskComparison(TwoRisks.of(risks, matrix), *sizes))
+            return MarginalRisks(RiskComparison(TwoRisks.of(risks, matrix), *sizes))
         # What the modifiers take out of the residuals comes back through `by_person`, so the
         # correction is that of one θ for each arm, and another if this level has its own.
         effect = self.problem.arm_design().T
@@ -212,11 +212,11 @@ class StandardisedFit(Standardiser):
         influence = fit.influence(gradient) + np.tile(by_person, (2, 1))
         return intervals.by_sandwich(sandwich, risks, sizes, influence, fit.slopes(gradient))
 
-    def in_study(self, strata: Strata, arm: int, ci: str) -> Inference:
+    def in_study(self, strata: Strata, arm: int, ci: str) -> MarginalIntervals:
         """With covariates, delta limits are all built on θ's own interval."""
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         marginal = self._own_risks(strata, arm)
-        found = intervals.inference_in_study(marginal, ci, self.alpha, [])
+        inference = intervals.inference_in_study(marginal, ci, self.alpha, [])
         stratum = self.population.stratum
         means = self._by_stratum(self.risks[0]) / np.bincount(stratum, self.share)
         adjusted = not np.isclose(self.risks[0], means[stratum])[self.share > 0].all()
@@ -224,10 +224,10 @@ class StandardisedFit(Standardiser):
             # One θ for everyone is the marginal θ, and has an interval of its own.
             own = "score" if adjusted and fit.interval == "score" else "delta"
             estimate, methods = contrasts.estimates(fit, rows, own, self.alpha)
-            found = found._replace(
-                theta=Estimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
+            inference = inference._replace(
+                theta=ThetaEstimate(*np.ravel(estimate)), method=methods[0].removeprefix("robust ")
             )
-        crosses = found.theta.conf_low <= 0 <= found.theta.conf_high
+        crosses = inference.theta.conf_low <= 0 <= inference.theta.conf_high
         if (len(rows) > 1 or ci == "score") and adjusted and crosses and fit.interval == "profile":
             mend = (
                 "Make each dose an arm, and refit"
@@ -242,14 +242,14 @@ class StandardisedFit(Standardiser):
                 ),
             )
         if adjusted and ci == "delta":
-            return intervals.adjusted_inference(found, marginal.comparison)
-        return found
+            return intervals.adjusted_inference(inference, marginal.comparison)
+        return inference
 
-    def in_target(self, strata: Strata, arm: int, ci: str) -> Inference:
+    def in_target(self, strata: Strata, arm: int, ci: str) -> MarginalIntervals:
         if not self.fit.likelihood.has_kink and self.population.known is None:
             return self.in_study(strata, arm, ci)  # the covariance holds where there is no kink
         errors = self.transport_errors(arm)
-        found = intervals.transport_inference(strata, errors, self.alpha)
+        inference = intervals.transport_inference(strata, errors, self.alpha)
         if len(strata.theta) > 1 and self.smallest_cells(arm).min() < 10:
             warn(
                 SmallSampleWarning(
@@ -257,7 +257,7 @@ class StandardisedFit(Standardiser):
                     "target can be a little too narrow. Merge levels of the modifiers."
                 ),
             )
-        return found
+        return inference
 
     def transport_errors(self, arm: int) -> TransportErrors:
         fit, rows = self.fit, self.population.effect_rows[arm - 1]

@@ -90,7 +90,7 @@ class Expansion(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Equations(Likelihood):
+class RobustEquations(Likelihood):
     """The rows of a likelihood, under the robust equations.
 
     A level can have fewer events than θ alone demands: a centre without any, say, when θ > 0.

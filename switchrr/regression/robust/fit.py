@@ -13,7 +13,7 @@ from switchrr.core.numerics.elimination import solve_linear, square_root
 from switchrr.core.numerics.split_design import SplitDesign, gram, has_indicators
 from switchrr.core.sandwich import BiasReduced, Sandwich, influence_of
 from switchrr.core.units import Units
-from switchrr.regression.robust.equations import Equations
+from switchrr.regression.robust.equations import RobustEquations
 from switchrr.regression.robust.root import Root, is_flat, solve
 from switchrr.regression.robust.score_test import (
     EquationsFit,
@@ -26,11 +26,13 @@ from switchrr.regression.solvers.newton import MANY_ROWS
 
 
 class RobustFit(EquationsFit):
-    """A solution of `Equations`."""
+    """A solution of `RobustEquations`."""
 
     interval = "score"
 
-    def __init__(self, equations: Equations, root: Root, units: Units, reduce_bias: bool) -> None:
+    def __init__(
+        self, equations: RobustEquations, root: Root, units: Units, reduce_bias: bool
+    ) -> None:
         super().__init__(equations, root.x, root.converged, units, reduce_bias)
 
     @cached_property

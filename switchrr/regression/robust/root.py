@@ -14,7 +14,12 @@ from switchrr.core.numerics.newton import Iterate, newton
 from switchrr.core.numerics.split_design import has_indicators
 from switchrr.core.numerics.tolerances import TINY
 from switchrr.core.theta import switch, theta_from_link
-from switchrr.regression.robust.equations import NO_OVERSHOOT, Equations, Expansion, Linearised
+from switchrr.regression.robust.equations import (
+    NO_OVERSHOOT,
+    Expansion,
+    Linearised,
+    RobustEquations,
+)
 from switchrr.regression.solvers.likelihood import KINK
 from switchrr.regression.solvers.newton import (
     MANY_ROWS,
@@ -54,16 +59,16 @@ def _root_of(step_at: Callable[[Array], _Step | None], x: Array, tolerance: floa
     Asking instead that the equations shrink would stall at a kink.
     """
 
-    def at(here: _Step) -> Iterate:
-        descent = float(here.total @ here.move)
+    def at(position: _Step) -> Iterate:
+        descent = float(position.total @ position.move)
 
         def advanced(share: float) -> Iterate | None:
-            there = step_at(here.x + share * here.move)
-            if there is None or not there.total @ here.move > -_MOST_TURNED * descent:
+            there = step_at(position.x + share * position.move)
+            if there is None or not there.total @ position.move > -_MOST_TURNED * descent:
                 return None
             return at(there)
 
-        return Iterate(here.x, here.move, descent, descent < tolerance, advanced)
+        return Iterate(position.x, position.move, descent, descent < tolerance, advanced)
 
     if (start := step_at(x)) is None:
         return Root(x, False)
@@ -80,7 +85,7 @@ def _damping(total: Array, parameters: Array) -> float:
     return float(np.linalg.norm(total) / longest_move + TINY)
 
 
-def _solve_baseline(equations: Equations, x: Array) -> Root:
+def _solve_baseline(equations: RobustEquations, x: Array) -> Root:
     """Solve for γ, keeping the effects of `x`."""
     split, etas = equations.n_base, equations.etas(x)
     at_zero = equations.by_row(np.maximum(theta_from_link(etas), 0))
@@ -95,18 +100,21 @@ def _solve_baseline(equations: Equations, x: Array) -> Root:
     return root._replace(x=np.append(root.x, x[split:]))
 
 
-def _expansion(equations: Equations, x: Array, free: Array) -> Expansion:
+def _expansion(equations: RobustEquations, x: Array, free: Array) -> Expansion:
     """A cell on the kink takes the side that its residuals point to."""
-    here = equations.expand(x, equations.sides_at(x))
+    expansion = equations.expand(x, equations.sides_at(x))
     if free.shape[1] and (on_kink := equations.on_kink(x)).any():
-        left = here.total[equations.n_base :] - here.total[: equations.n_base] @ here.slopes.loading
+        left = (
+            expansion.total[equations.n_base :]
+            - expansion.total[: equations.n_base] @ expansion.slopes.loading
+        )
         rises = on_kink & (equations.cells @ (free @ (left @ free)) > 0)
         if rises.any():
             return equations.expand(x, equations.sides_at(x, np.where(rises, 1.0, -1.0)))
-    return here
+    return expansion
 
 
-def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
+def _effect_step(equations: RobustEquations, free: Array, x: Array) -> _Step | None:
     """Newton's move for the effects, along the columns of `free`, with γ solved for."""
     split, (x, converged, _) = equations.n_base, _solve_baseline(equations, x)
     if not converged:
@@ -125,7 +133,7 @@ def _effect_step(equations: Equations, free: Array, x: Array) -> _Step | None:
 
 
 def _all_at_once(
-    equations: Equations, x: Array, free: Array, known: Linearised | None
+    equations: RobustEquations, x: Array, free: Array, known: Linearised | None
 ) -> Root | None:
     """Newton's method in all parameters; None unless every step is a clear gain.
 
@@ -138,12 +146,12 @@ def _all_at_once(
 
     def at(x: Array, known: Linearised | None, last_size: float) -> Iterate:
         if known is None:
-            here = _expansion(equations, x, free)
+            expansion = _expansion(equations, x, free)
         else:
-            here = equations.expand(x, equations.sides_at(x), known)
-        move = here.slopes.move(here.total, free)
-        size = float(np.abs(here.total[:split]) @ np.abs(move[:split]))
-        size += np.abs(here.total[split:] @ free) @ np.abs(move[split:] @ free)
+            expansion = equations.expand(x, equations.sides_at(x), known)
+        move = expansion.slopes.move(expansion.total, free)
+        size = float(np.abs(expansion.total[:split]) @ np.abs(move[:split]))
+        size += np.abs(expansion.total[split:] @ free) @ np.abs(move[split:] @ free)
 
         def advanced(_: float) -> Iterate | None:
             is_tame = size < last_size / least_fall and equations.step_length(x, move) >= 1
@@ -152,7 +160,7 @@ def _all_at_once(
             return at(x + move, known if size < min(last_size / 100, 10_000) else None, size)
 
         has_arrived = size < (equations.tolerance if known else enough)
-        return Iterate(x, move, size, has_arrived, advanced, None if known else here)
+        return Iterate(x, move, size, has_arrived, advanced, None if known else expansion)
 
     end = newton(at(x, known, np.inf), most_halvings=0, most_steps=_MOST_QUICK_STEPS)
     last = end.state if equations.n_rows >= MANY_ROWS else None
@@ -160,7 +168,7 @@ def _all_at_once(
 
 
 def solve(
-    equations: Equations, x: Array, free: Array | None = None, known: Linearised | None = None
+    equations: RobustEquations, x: Array, free: Array | None = None, known: Linearised | None = None
 ) -> Root:
     """The root, from the start `x`. The effects move only along the orthonormal columns `free`."""
     free = np.eye(equations.cells.shape[1]) if free is None else free
@@ -174,13 +182,13 @@ def solve(
     return Root(root.x, root.converged and effects.converged)
 
 
-def is_flat(equations: Equations, x: Array) -> bool:
+def is_flat(equations: RobustEquations, x: Array) -> bool:
     """Whether some risks are fitted as 0 or 1, as when a parameter has run off."""
     far = equations.linear_base(x), equations.etas(x)
     return any(max(each.max(), -each.min()) > 10 for each in far)
 
 
-def _start(equations: Equations) -> tuple[Array, None, Linearised | None]:
+def _start(equations: RobustEquations) -> tuple[Array, None, Linearised | None]:
     """The arguments of `solve`: in large data, the root in a subsample, and its Jacobian."""
     if equations.n_rows >= LARGE and not has_indicators(equations.base):
         pilot = equations.take(pilot_rows(equations.n_rows))
@@ -191,7 +199,7 @@ def _start(equations: Equations) -> tuple[Array, None, Linearised | None]:
     return equations.starting_values(), None, None
 
 
-def estimate(equations: Equations) -> Root:
+def estimate(equations: RobustEquations) -> Root:
     """The root, with an exact zero where the data show no effect."""
     root = solve(equations, *_start(equations))
     effects = root.x[equations.n_base :]
@@ -204,12 +212,12 @@ def estimate(equations: Equations) -> Root:
     return root
 
 
-def can_solve_many(equations: Equations) -> bool:
+def can_solve_many(equations: RobustEquations) -> bool:
     """Whether `solve_many` is worth its while."""
     return equations.n_rows * equations.n_params**2 <= _MOST_PRODUCTS
 
 
-def solve_many(equations: Equations, x: Array, totals: Array) -> Array:
+def solve_many(equations: RobustEquations, x: Array, totals: Array) -> Array:
     """The root for each row of totals, by Newton's method from `x`; NaN where it did not settle."""
     split, n_params, design = equations.n_base, len(x), np.asarray(equations.design)
     by_base, by_effect = (
@@ -218,12 +226,14 @@ def solve_many(equations: Equations, x: Array, totals: Array) -> Array:
     )
     events, nonevents = np.split(totals, 2, axis=1)
     people, roots = events + nonevents, np.full((len(totals), n_params), np.nan)
-    active, here = np.arange(len(totals)), np.tile(x, (len(totals), 1))
+    active, estimates = np.arange(len(totals)), np.tile(x, (len(totals), 1))
     for _ in range(_MOST_STEPS):
-        linear, eta = here[:, :split] @ design[:split], here[:, split:] @ design[split:]
+        linear, eta = estimates[:, :split] @ design[:split], estimates[:, split:] @ design[split:]
         # What runs off is left to the solver for one sample, which has the care for it.
         is_tame = np.maximum(np.abs(linear), np.abs(eta)).max(axis=1, initial=0) < NO_OVERSHOOT
-        active, here, linear, eta = (each[is_tame] for each in (active, here, linear, eta))
+        active, estimates, linear, eta = (
+            each[is_tame] for each in (active, estimates, linear, eta)
+        )
         if not len(active):
             break
         baseline, ratio = 1 / (1 + np.exp(-linear)), np.exp(-np.abs(eta))
@@ -235,10 +245,12 @@ def solve_many(equations: Equations, x: Array, totals: Array) -> Array:
         )
         jacobian = np.concatenate([each.reshape(len(active), n_params, -1) for each in slopes], 2)
         is_regular = np.linalg.slogdet(jacobian)[0] > 0
-        active, here, total = active[is_regular], here[is_regular], total[is_regular]
+        active, estimates, total = active[is_regular], estimates[is_regular], total[is_regular]
         move = np.linalg.solve(jacobian[is_regular], total[:, :, None])[:, :, 0]
         arrived = np.abs(total * move).sum(axis=1) < equations.tolerance
-        here = here + move / np.maximum(np.abs(move).max(axis=1, keepdims=True, initial=0), 1)
-        roots[active[arrived]] = here[arrived]
-        active, here = active[~arrived], here[~arrived]
+        estimates = estimates + move / np.maximum(
+            np.abs(move).max(axis=1, keepdims=True, initial=0), 1
+        )
+        roots[active[arrived]] = estimates[arrived]
+        active, estimates = active[~arrived], estimates[~arrived]
     return roots

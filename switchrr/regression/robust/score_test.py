@@ -30,7 +30,7 @@ from switchrr.core.sandwich import Sandwich, influence_of
 from switchrr.core.score import Score
 from switchrr.core.theta import LARGEST_ETA, theta_from_link
 from switchrr.core.units import Units
-from switchrr.regression.robust.equations import Equations, Expansion
+from switchrr.regression.robust.equations import Expansion, RobustEquations
 from switchrr.regression.robust.root import Root, solve
 from switchrr.regression.solvers.fit import ContrastTest, Fit
 from switchrr.regression.solvers.newton import Restriction, free_directions
@@ -150,7 +150,7 @@ def _ladder(start: float, end: float, error: float) -> Iterator[float]:
 class EquationsFit(Fit):
     """What the test needs of a robust fit."""
 
-    likelihood: Equations
+    likelihood: RobustEquations
     units: Units
 
     @cached_property
@@ -196,14 +196,14 @@ def score_statistic(
     A restriction about which the data say nothing, for want of events, is left out of both.
     """
     equations, x = fit.likelihood, root.x
-    here = root.last or equations.expand(x, equations.sides_at(x, fit.sides))
+    expansion = root.last or equations.expand(x, equations.sides_at(x, fit.sides))
     tested = restrictions / np.linalg.norm(restrictions, axis=1, keepdims=True)
     # c: the restricted columns, less what the equations that were solved account for.
-    combinations = here.slopes.unexplained(tested.T, free)
-    total, risk = here.total @ combinations, here.risk
+    combinations = expansion.slopes.unexplained(tested.T, free)
+    total, risk = expansion.total @ combinations, expansion.risk
     is_inside = _NEAR_THE_EDGE < risk.min() <= risk.max() < 1 - _NEAR_THE_EDGE
     if fit.is_flat or not is_inside or root.last is None:
-        risk = equations.for_patients.fitted(here.x)  # without any overshoot
+        risk = equations.for_patients.fitted(expansion.x)  # without any overshoot
     slopes = combinations.T @ equations.design
     covariance = gram(slopes, fit.squared_weights * risk * (1 - risk))
     # An arm with events, held at a risk of next to 0, has no variance either, and is rejected.
@@ -223,7 +223,7 @@ def score_statistic(
     design_effect = np.trace(ratio) / max(len(ratio), 1)
     if design_effect < _NO_RESIDUALS:
         # The fit leaves no residuals here, so take those of the tested value.
-        ratio = fit.units.covariance(influence_of(slopes.T, here.risk))
+        ratio = fit.units.covariance(influence_of(slopes.T, expansion.risk))
         design_effect = max(np.trace(ratio) / len(ratio), 1) if fit.clustered else 1
     if len(ratio) < len(total):
         ratio = design_effect * np.eye(len(total))

@@ -50,9 +50,9 @@ _MOST_SHARED = 0.02
 
 def highest(maxima: Iterable[Maximum | None]) -> Maximum:
     """The first of the equally good highest maxima."""
-    found = [maximum for maximum in maxima if maximum is not None]
-    top = max(maximum.llf for maximum in found)
-    return next(maximum for maximum in found if maximum.llf >= top - TIE)
+    known = [maximum for maximum in maxima if maximum is not None]
+    top = max(maximum.llf for maximum in known)
+    return next(maximum for maximum in known if maximum.llf >= top - TIE)
 
 
 class Search:
@@ -377,10 +377,10 @@ class Search:
                 )
                 sides = likelihood.sides_at(x, maximum.sides)
                 sides[cell] = -maximum.sides[cell]
-                found = solve_pattern(likelihood, x, sides, restriction)
-                if found is not None and found.llf > maximum.llf - 0.3:
-                    found = self._release_active_set(found, restriction)
-                yield found
+                neighbour = solve_pattern(likelihood, x, sides, restriction)
+                if neighbour is not None and neighbour.llf > maximum.llf - 0.3:
+                    neighbour = self._release_active_set(neighbour, restriction)
+                yield neighbour
 
     def _flips_to_try(
         self, maximum: Maximum, promising: Array, restriction: Restriction | None
@@ -408,11 +408,11 @@ class Search:
 
     def rivals(self, contrast: Array) -> list[Maximum]:
         """The local maxima beside the null fit, which may lie further out along a contrast."""
-        found: list[Maximum | None] = [*self.maxima[1:]]
+        maxima: list[Maximum | None] = [*self.maxima[1:]]
         if self._has_many_cells:  # where the search passes over those that are plainly lower
             cells = np.flatnonzero(contrast[self.likelihood.n_base :])
-            found += [self._flipped(self.best, cell, None) for cell in cells]
-        return [maximum for maximum in found if maximum is not None]
+            maxima += [self._flipped(self.best, cell, None) for cell in cells]
+        return [maximum for maximum in maxima if maximum is not None]
 
     def _score_at_kink(self, x: Array, shifts: Array, sides: Array | float) -> Array:
         """Each cell's z score for leaving the kink towards `sides`, its baseline shifted."""

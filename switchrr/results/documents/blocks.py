@@ -30,10 +30,10 @@ class Column(NamedTuple):
 
     def split(self) -> list[tuple[str, str]]:
         """Each cell before and after the point that it lines up on."""
-        found = [_AT_DECIMAL_POINT.fullmatch(cell) for cell in self.cells]
+        matches = [_AT_DECIMAL_POINT.fullmatch(cell) for cell in self.cells]
         return [
             (each[1], each[2]) if each else (cell[:1], cell[1:])
-            for cell, each in zip(self.cells, found, strict=True)
+            for cell, each in zip(self.cells, matches, strict=True)
         ]
 
     def widths(self) -> tuple[int, int]:

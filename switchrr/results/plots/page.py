@@ -11,7 +11,7 @@ from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import check_risk
 from switchrr.formatting import level
 from switchrr.results.meaning import meaning
-from switchrr.results.measure_comparison import DISAGREEMENT, Curves, described
+from switchrr.results.measure_comparison import DISAGREEMENT, EffectFunctions, described
 from switchrr.results.plots.palette import COLOURS
 
 _SOURCE_FACTS = {"Outcome", "Event", "Treatment", "Patients", "Studies", "Method", "Published"}
@@ -19,7 +19,7 @@ _DASHES = ["", "8 4", "2 3", "9 3 2 3", "12 3 2 3 2 3"]
 
 
 def render_page(
-    curves: Curves,
+    curves: EffectFunctions,
     baseline: float | None,
     names: tuple[str, str, str],
     facts: dict[str, str],

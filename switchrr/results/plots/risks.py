@@ -14,7 +14,7 @@ from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import switch
 from switchrr.formatting import interval_name
-from switchrr.results.measure_comparison import Curves, described
+from switchrr.results.measure_comparison import EffectFunctions, described
 from switchrr.results.plots.lettering import literal, mend_lettering
 from switchrr.results.plots.palette import BLUE, GREY, INK
 from switchrr.results.plots.style import LINES, axes
@@ -41,7 +41,7 @@ def in_percent(axis: Axis, top: float) -> None:
     axis.set_ticks([tick for tick in ticks if tick <= top])
 
 
-def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
+def _draw_curves(ax: Axes, curves: EffectFunctions, top: float, margin: float) -> None:
     baseline = np.linspace(0, top, 301)
     ax.plot(baseline, baseline, color=GREY, linewidth=0.8, label="no effect")
     if not np.isnan(curves.limits[0]):
@@ -59,7 +59,7 @@ def _draw_curves(ax: Axes, curves: Curves, top: float, margin: float) -> None:
         in_percent(axis, top)
 
 
-def plot_measures(curves: Curves, ax: Axes | None) -> Axes:
+def plot_measures(curves: EffectFunctions, ax: Axes | None) -> Axes:
     """The five effect functions through one study's result."""
     ax = axes(ax, (7, 4.6))
     _draw_curves(ax, curves, 1.0, margin=0.15)
@@ -79,7 +79,7 @@ def plot_measures(curves: Curves, ax: Axes | None) -> Axes:
     return mend_lettering(ax)
 
 
-def plot_labbe(studies: pd.DataFrame, curves: Curves, ax: Axes | None) -> Axes:
+def plot_labbe(studies: pd.DataFrame, curves: EffectFunctions, ax: Axes | None) -> Axes:
     """Each study's two risks, with the effect functions through the pooled result."""
     ax = axes(ax, (7, 4.8))
     treated, control = studies["events1"] / studies["n1"], studies["events0"] / studies["n0"]

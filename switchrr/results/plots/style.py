@@ -54,10 +54,10 @@ def theta_axis(ax: Axes, which: str, values: Array, label: str = "θ") -> None:
     for sign, extent, length in zip((-1, 1), extents, extents * stretch, strict=True):
         bins = round(6 * length / (extents @ stretch))
         if bins:
-            found = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2).tick_values(
+            steps = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2).tick_values(
                 0, min(extent, 1)
             )
-            ticks += [sign * tick for tick in found if 0 < tick <= min(extent, 1) + ROUNDING]
+            ticks += [sign * tick for tick in steps if 0 < tick <= min(extent, 1) + ROUNDING]
     getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
     axis = getattr(ax, f"{which}axis")
     axis.set_ticks(sorted(ticks), [number(tick, 3) for tick in sorted(ticks)])

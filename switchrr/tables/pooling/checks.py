@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.measures import RR, scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.theta import regime_of, switch
@@ -78,7 +78,7 @@ def is_sparse(pool: Pool) -> bool:
     )
 
 
-def _stated(estimate: Estimate, alpha: float) -> str:
+def _stated(estimate: ThetaEstimate, alpha: float) -> str:
     return f"θ = {stated([estimate.theta, *estimate[2:4]], 'theta', alpha)}"
 
 
@@ -115,7 +115,7 @@ def against_mantel_haenszel(
     )
 
 
-def _in_patients(estimate: Estimate, control_risk: float, alpha: float) -> str:
+def _in_patients(estimate: ThetaEstimate, control_risk: float, alpha: float) -> str:
     changes = switch(control_risk, np.array([estimate.theta, *estimate[2:4]])) - control_risk
     return (
         f"{_stated(estimate, alpha)}. At the control risk of {percent(control_risk)} that is "

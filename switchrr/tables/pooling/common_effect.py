@@ -9,7 +9,7 @@ import scipy
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import (
-    Estimate,
+    ThetaEstimate,
     critical_value,
     join_scales,
     joint_p,
@@ -52,7 +52,7 @@ class Homogeneity(NamedTuple):
         return f"{number(self.statistic)} on {self.df} df, {p_clause(self.p_value)}"
 
 
-def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[Estimate, str]:
+def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[ThetaEstimate, str]:
     """The Mantel–Haenszel θ, and the name of its interval's method."""
     rr, sr = log_risk_ratio(tables), log_risk_ratio(tables.complement())
     side = np.sign(rr.value) * (abs(rr.value) > LAST_DIGITS or abs(sr.value) > LAST_DIGITS)
@@ -63,7 +63,7 @@ def mantel_haenszel(tables: Counts, alpha: float, df: float = np.inf) -> tuple[E
     summed = StratifiedComparison(tables, tables.n1 + tables.n0, df)
     (low, high), p_value = summed.limits("theta", alpha), float(two_sided_p(summed.z(), df))
     std_error = maximum_likelihood(tables, alpha, df).std_error
-    return Estimate(theta, std_error, low, high, p_value).around(theta), "score"
+    return ThetaEstimate(theta, std_error, low, high, p_value).around(theta), "score"
 
 
 def _best_decrease(tables: Counts) -> float:
@@ -98,7 +98,7 @@ def information(tables: Counts, theta: float, side: float) -> Array:
     )
 
 
-def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Estimate:
+def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> ThetaEstimate:
     """The common θ under the exact binomial likelihood, with its profile interval."""
     maxima, quantile = likely_thetas(tables), critical_value(alpha, df)
     theta, least = maxima[0], tables.deviance_at(maxima[0]).sum()
@@ -119,7 +119,7 @@ def maximum_likelihood(tables: Counts, alpha: float, df: float = np.inf) -> Esti
     ]
     std_error = (1 - abs(theta)) * link_error if np.isfinite(link_error) else np.nan
     low, high = theta_from_link(np.array(limits))
-    return Estimate(theta, std_error, low, high, two_sided_p(z(0.0), df))
+    return ThetaEstimate(theta, std_error, low, high, two_sided_p(z(0.0), df))
 
 
 def too_small_for_deviance(tables: Counts) -> bool:

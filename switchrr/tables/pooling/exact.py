@@ -121,13 +121,15 @@ class ExactFit(CommonLikelihoodFit):
         """The best τ and its deviance, between the neighbours of the grid's best."""
         best, taus = int(np.argmin(on_grid)), self._taus
         low, high = taus[max(best - 1, 0)], taus[min(best + 1, len(taus) - 1)]
-        found = scipy.optimize.minimize_scalar(
+        minimum = scipy.optimize.minimize_scalar(
             deviance,
             bounds=(low, high),
             method="bounded",
             options={"xatol": _PEAK_PRECISION * high},
         )
-        return (found.x, found.fun) if found.fun < on_grid[best] else (taus[best], on_grid[best])
+        return (
+            (minimum.x, minimum.fun) if minimum.fun < on_grid[best] else (taus[best], on_grid[best])
+        )
 
     @cached_property
     def _best(self) -> _Point:
@@ -227,8 +229,8 @@ class ExactFit(CommonLikelihoodFit):
                 return self._cutoff - point.deviance - self.scale.end
 
             on_grid = -np.array(list(map(reach, self._ridge)))
-            found = -self._refine_tau(lambda tau: -reach(self._best_mean(tau, start)), on_grid)[1]
-            return direction * max(found, reach(self._best), *direction * self.interval)
+            reached = -self._refine_tau(lambda tau: -reach(self._best_mean(tau, start)), on_grid)[1]
+            return direction * max(reached, reach(self._best), *direction * self.interval)
 
         return np.array([furthest(-1), furthest(1)])
 
@@ -244,7 +246,7 @@ def _descend(
         while abs(bound := start + direction * distance) < end and (value := convex(bound)) < least:
             least, distance = value, 2 * distance
         bounds.append(float(np.clip(bound, -end, end)))
-    found = scipy.optimize.minimize_scalar(
+    minimum = scipy.optimize.minimize_scalar(
         convex, bounds=bounds, method="bounded", options={"xatol": _PEAK_PRECISION * step}
     )
-    return (found.x, found.fun) if found.fun < at_start else (start, at_start)
+    return (minimum.x, minimum.fun) if minimum.fun < at_start else (start, at_start)

@@ -20,7 +20,7 @@ _GRID = np.linspace(0, 1, 25)
 _TAU2_PRECISION = 1e-10  # relative
 
 
-class Weighted(NamedTuple):
+class WeightedFit(NamedTuple):
     """A weighted least-squares fit; with several τ², one along the first axis for each."""
 
     weights: Array
@@ -53,25 +53,25 @@ class InverseVariance:
         """Residual degrees of freedom."""
         return len(self.estimates) - (1 if self.design is None else self.design.shape[1])
 
-    def fit(self, tau2: Any) -> Weighted:
+    def fit(self, tau2: Any) -> WeightedFit:
         """Least squares at a given τ², or at a column of them."""
         weights = 1 / (self.variances + tau2)
         if self.design is None:
             variance = 1 / weights.sum(axis=-1, keepdims=True)
             share = weights * variance
             mean = (share @ self.estimates)[..., None]
-            return Weighted(weights, mean, variance[..., None], self.estimates - mean, share)
+            return WeightedFit(weights, mean, variance[..., None], self.estimates - mean, share)
         weighted = weights[..., None] * self.design
         covariance = np.linalg.inv(self.design.T @ weighted)
         projection = weighted @ covariance
         coefficients = self.estimates @ projection
         residuals = self.estimates - coefficients @ self.design.T
-        return Weighted(
+        return WeightedFit(
             weights, coefficients, covariance, residuals, (projection * self.design).sum(axis=-1)
         )
 
     @cached_property
-    def common(self) -> Weighted:
+    def common(self) -> WeightedFit:
         """The fit with no between-study variance."""
         return self.fit(0.0)
 
@@ -135,7 +135,7 @@ class InverseVarianceFit(NamedTuple):
 
     scale: InverseVariance
     tau2: float
-    weighted: Weighted
+    weighted: WeightedFit
     covariance: Array
     df: float
 

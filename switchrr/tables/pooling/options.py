@@ -18,7 +18,7 @@ METHODS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class PoolingOptions:
     """How to pool. `knapp_hartung` may be "truncated", and `df` is for tables of few clusters."""
 
     method: str

@@ -7,27 +7,27 @@ from functools import cached_property
 
 import numpy as np
 
-from switchrr.core.delta import Estimate, join_limits
+from switchrr.core.delta import ThetaEstimate, join_limits
 from switchrr.core.measures import MEASURES, RR, SCALES, SR, THETA, Scale, scale_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import LAST_DIGITS
 from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.exact import ExactFit
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.scale_fits import (
     CommonLikelihoodFit,
     MantelHaenszelFit,
     ScaleFit,
     TwoStageFit,
 )
-from switchrr.tables.pooling.stability import Comparison
+from switchrr.tables.pooling.stability import MeasureFits
 from switchrr.tables.pooling.study_effects import StudyEffects
 
 
 class Pool:
     """Studies, pooled. Each part is computed when it is first asked for."""
 
-    def __init__(self, studies: StudyEffects, options: Options) -> None:
+    def __init__(self, studies: StudyEffects, options: PoolingOptions) -> None:
         self.studies, self.tables, self.options = studies, studies.tables, options
         self._fits: dict[str, ScaleFit] = {}
         events1, n1, events0, n0 = np.sum(self.tables, axis=1)
@@ -38,7 +38,7 @@ class Pool:
         self.exact = options.method == "exact" and not self.eventless and len(studies) > 1
 
     @cached_property
-    def _found(self) -> tuple[Estimate, str]:
+    def _found(self) -> tuple[ThetaEstimate, str]:
         alpha, df = self.options.alpha, self.options.df
         if self.two_stage or self.exact:
             return self._join_scales(), "delta" if self.two_stage else "profile"
@@ -47,7 +47,7 @@ class Pool:
         return common_effect.maximum_likelihood(self.tables, alpha, df), "profile"
 
     @property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ThetaEstimate:
         """The pooled θ."""
         return self._found[0]
 
@@ -122,16 +122,16 @@ class Pool:
         return self.options.random and not self.eventless and len(self.studies) > 1
 
     @cached_property
-    def mantel_haenszel(self) -> Estimate | None:
+    def mantel_haenszel(self) -> ThetaEstimate | None:
         """What the other methods are checked against, if every study has a table."""
         if not self.studies.has_table.all():
             return None
         return common_effect.mantel_haenszel(self.tables, self.options.alpha, self.options.df)[0]
 
     @cached_property
-    def comparison(self) -> Comparison | None:
+    def comparison(self) -> MeasureFits | None:
         """How well each measure serves all the studies."""
-        return Comparison.of(self.studies)
+        return MeasureFits.of(self.studies)
 
     @cached_property
     def _regime(self) -> tuple[int, str]:
@@ -146,7 +146,7 @@ class Pool:
         is_neither = not (falls or rises) and max(down.mean, -up.mean) > LAST_DIGITS
         return int(rises) - int(falls), "neither" if is_neither else ""
 
-    def _join_scales(self) -> Estimate:
+    def _join_scales(self) -> ThetaEstimate:
         side = self._regime[0]
         # The other scale is needed only for a limit past the null.
         is_clear = side and np.all(side * self.on(scale_of(side)).interval > 0)
@@ -157,6 +157,8 @@ class Pool:
         theta, low, high = join_limits(side, down, -up[[0, 2, 1]])
         if side:
             fit = self.on(scale_of(side))
-            return Estimate(theta, (1 - abs(theta)) * fit.std_error, low, high, fit.p_value)
+            return ThetaEstimate(theta, (1 - abs(theta)) * fit.std_error, low, high, fit.p_value)
         # At zero neither scale is the fitted one: report the larger error.
-        return Estimate(theta, max(self.on(RR).std_error, self.on(SR).std_error), low, high, 1.0)
+        return ThetaEstimate(
+            theta, max(self.on(RR).std_error, self.on(SR).std_error), low, high, 1.0
+        )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.measures import MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.progress import with_progress
@@ -30,7 +30,7 @@ BETTER_RISKS = ["better_risk", "better_risk_low", "better_risk_high"]
 def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFrame:
     """An effects table with a row for each pool."""
     estimates = np.array([pool.estimate for pool in with_progress(pools, "Pooling")], dtype=float).T
-    return effects_table(labels, Estimate(*estimates), [pool.interval for pool in pools])
+    return effects_table(labels, ThetaEstimate(*estimates), [pool.interval for pool in pools])
 
 
 def with_heterogeneity(labels: pd.DataFrame, pools: Sequence[Pool]) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS
 from switchrr.tables.pooling.common_effect import Homogeneity
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.study_effects import StudyEffects
 from switchrr.tables.stratified_score import StratifiedComparison
 
@@ -31,7 +31,7 @@ class ScaleFit(ABC):
 
     studies: StudyEffects
     scale: Scale
-    options: Options
+    options: PoolingOptions
 
     @property
     @abstractmethod
@@ -188,14 +188,16 @@ class CommonLikelihoodFit(ScaleFit):
     @cached_property
     def mean(self) -> float:
         end = self.scale.end
-        found = scipy.optimize.minimize_scalar(
+        minimum = scipy.optimize.minimize_scalar(
             self.deviance, bounds=(-end, end), method="bounded", options={"xatol": _PEAK_PRECISION}
         )
         # A search only comes near a maximum that lies at the kink, or at no finite value.
-        if self.deviance(0.0) <= found.fun + _PEAK_PRECISION:
+        if self.deviance(0.0) <= minimum.fun + _PEAK_PRECISION:
             return 0.0
-        endless = float(np.copysign(np.inf, found.x))
-        return endless if self.deviance(endless) <= found.fun + HALF_THE_DIGITS else float(found.x)
+        endless = float(np.copysign(np.inf, minimum.x))
+        return (
+            endless if self.deviance(endless) <= minimum.fun + HALF_THE_DIGITS else float(minimum.x)
+        )
 
     @cached_property
     def least_deviance(self) -> float:

@@ -16,7 +16,7 @@ from switchrr.core.numerics.tolerances import ROUNDING, TINY
 from switchrr.core.theta import theta_from_link
 from switchrr.errors import InputError
 from switchrr.tables.pooling.common_effect import likely_thetas
-from switchrr.tables.pooling.options import Options
+from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.scale_fits import CommonLikelihoodFit
 from switchrr.tables.pooling.study_effects import StudyEffects
 
@@ -63,21 +63,21 @@ class Evidence(ABC):
         return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
 
 
-class Comparison(Evidence):
+class MeasureFits(Evidence):
     """Each measure's deviance, when one value of it has to serve all the tables."""
 
     def __init__(self, studies: StudyEffects) -> None:
         self._tables, self.df = studies.tables, len(studies) - 1
         self._by_table = {"theta": self._tables.deviance_at(likely_thetas(self._tables)[0])}
         for name, scale in SCALES.items():
-            effect = CommonLikelihoodFit(studies, scale, Options("ml")).mean
+            effect = CommonLikelihoodFit(studies, scale, PoolingOptions("ml")).mean
             self._by_table[name] = scale.deviance(
                 self._tables, np.clip(effect, -scale.end, scale.end)
             )
         self.deviances = {name: float(each.sum()) for name, each in self._by_table.items()}
 
     @classmethod
-    def of(cls, studies: StudyEffects) -> Comparison | None:
+    def of(cls, studies: StudyEffects) -> MeasureFits | None:
         """Studies without counts are left out. None if too little is left to compare."""
         studies = studies.counted()
         return (
@@ -93,7 +93,7 @@ class Comparison(Evidence):
         return round(saved / self._spread(measure), 6) + 0.0
 
     @cached_property
-    def _without_differences(self) -> Comparison:
+    def _without_differences(self) -> MeasureFits:
         """Copies of these tables, all drawn at the same two risks: every measure is constant."""
         tables, rng = self._tables, np.random.default_rng(0)
         weights = tables.n1 * tables.n0 / (tables.n1 + tables.n0)
@@ -101,7 +101,7 @@ class Comparison(Evidence):
         copies = max(2, _SIMULATED_TABLES // len(weights))
         n1, n0 = sizes = np.tile(np.ceil([tables.n1, tables.n0]), copies)
         events1, events0 = rng.binomial(sizes.astype(int), risks[:, None]).astype(float)
-        return Comparison(StudyEffects(Counts(events1, n1, events0, n0), np.arange(len(n1))))
+        return MeasureFits(StudyEffects(Counts(events1, n1, events0, n0), np.arange(len(n1))))
 
     def is_clear(self, measure: str) -> bool:
         """Whether the evidence is large, and beyond what tables of this size give by themselves.
@@ -120,10 +120,10 @@ class Comparison(Evidence):
 class MedianEvidence(Evidence):
     """The median evidence over several ways to cut the same patients into tables."""
 
-    def __init__(self, comparisons: Sequence[Comparison]) -> None:
+    def __init__(self, comparisons: Sequence[MeasureFits]) -> None:
         self._comparisons = comparisons
 
-    def _middle(self, measure: str) -> Comparison:
+    def _middle(self, measure: str) -> MeasureFits:
         in_order = sorted(self._comparisons, key=lambda each: each.evidence(measure))
         return in_order[len(in_order) // 2]
 
@@ -135,8 +135,8 @@ class MedianEvidence(Evidence):
 
     def range(self, measure: str) -> tuple[float, float]:
         """The least and the greatest evidence."""
-        found = [each.evidence(measure) for each in self._comparisons]
-        return min(found), max(found)
+        values = [each.evidence(measure) for each in self._comparisons]
+        return min(values), max(values)
 
 
 def _without_each(deviances: Array) -> Array:
@@ -162,10 +162,10 @@ def _minimise(scale: Scale, tables: Counts) -> tuple[Array, Array]:
     while len(active) and step > ROUNDING:
         step /= 2
         below, above = sums(best[active] + [[-step], [step]], active)
-        here = least[active]
-        choice = np.argmin([here, below, above], axis=0)
-        least[active] = np.choose(choice, [here, below, above])
-        bend = below + above - 2 * here
+        current = least[active]
+        choice = np.argmin([current, below, above], axis=0)
+        least[active] = np.choose(choice, [current, below, above])
+        bend = below + above - 2 * current
         is_close = (choice == 0) & (bend < _CLOSE) & (best[active] != 0)
         # The last move is to the lowest point of a parabola.
         last = np.where(is_close, below - above, 0) / np.maximum(2 * bend, TINY)
@@ -189,7 +189,7 @@ def _fitted_values(tables: Counts) -> dict[str, Array]:
 def stability_table(studies: StudyEffects, correction: float, units: str) -> pd.DataFrame:
     """A row for each measure. `units` says what the tables are."""
     studies = studies.counted()
-    comparison = Comparison.of(studies) if len(studies) <= MOST_STUDIES else None
+    comparison = MeasureFits.of(studies) if len(studies) <= MOST_STUDIES else None
     if comparison is None:
         raise InputError(
             f"Comparing the measures takes 2 to {MOST_STUDIES:,} {units} with counts, and "

@@ -48,7 +48,7 @@ def about_comparisons(analysis: Analysis) -> Iterator[SwitchWarning]:
     yield from sample.cautions()
     if sample.cluster is not None:
         yield from sample.outcomes_in_one_cluster(sample.cluster)
-        yield from few_clusters(comparison.df[analysis.found.is_sound], sample.cluster.max() + 1)
+        yield from few_clusters(comparison.df[analysis.risks.is_sound], sample.cluster.max() + 1)
     labels = arm_labels(sample.arms, analysis.cohort.labels)
     if not analysis.is_estimable.all():
         where = listing(describe_rows(labels[~analysis.is_estimable]), quote=False)

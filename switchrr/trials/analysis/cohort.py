@@ -17,7 +17,7 @@ from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.design_basis import Basis
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, listing, option, show
-from switchrr.tables.records import Records
+from switchrr.tables.patient_arrays import PatientArrays
 from switchrr.trials.estimators.weights import (
     CensoredAtRandom,
     Dropout,
@@ -128,9 +128,9 @@ class Cohort:
         """Copy the cohort, with its outcomes counted by another horizon."""
         return replace(self, sample=self.sample.by(horizon))
 
-    def records(self, rows: Array | None) -> Records:
+    def records(self, rows: Array | None) -> PatientArrays:
         """The weighted patients of one of the `populations`."""
-        records = Records.of(self.sample, self._levels[0], self.n_levels)
+        records = PatientArrays.of(self.sample, self._levels[0], self.n_levels)
         if rows is not None and self.allocation_weights is not None:
             weight, presence = records.weight * self.allocation_weights, records.presence
             records = replace(records, weight=weight * rows, presence=presence * rows)
@@ -142,7 +142,7 @@ class Cohort:
             return self._with_own_pseudo_values(records, np.flatnonzero(rows))
         return records
 
-    def _with_own_pseudo_values(self, records: Records, rows: Array) -> Records:
+    def _with_own_pseudo_values(self, records: PatientArrays, rows: Array) -> PatientArrays:
         """Censoring is allowed for among the patients who are compared, as they are weighted."""
         sample, follow_up = self.sample, self.sample.follow_up
         assert follow_up is not None
@@ -163,7 +163,7 @@ class Cohort:
         events = outcome * records.count
         return replace(records, events=events, squares=events * outcome, inflation=inflation)
 
-    def head_counts(self, records: Records) -> Array:
+    def head_counts(self, records: PatientArrays) -> Array:
         """The unweighted events and patients of each comparison, treated and then control."""
         is_counted = records.presence > 0
         if self.is_missing is not None:

@@ -18,7 +18,7 @@ from switchrr.data.formulas.size_limits import check_size
 from switchrr.data.sample import Sample
 from switchrr.errors import InputError, SwitchWarning, listing
 from switchrr.tables.crude import crude_risks
-from switchrr.tables.records import Estimated, Records
+from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.estimators.interaction import p_interaction
 from switchrr.trials.estimators.standardisation import standardised_risks
@@ -44,7 +44,7 @@ class Analysis:
     """
 
     cohort: Cohort
-    found: Estimated
+    risks: EstimatedRisks
     counts: Counts
     alpha: float
     is_adjusted: Array
@@ -61,19 +61,21 @@ class Analysis:
 
     @cached_property
     def comparison(self) -> RiskComparison:
-        found = self.found.comparison
-        risk1, risk0 = found.risks[:2]
+        comparison = self.risks.comparison
+        risk1, risk0 = comparison.risks[:2]
         is_equal = np.abs(risk1 - risk0) < _EQUAL * np.minimum(risk0, 1 - risk0)
-        return replace(found, risks=found.risks._replace(risk1=np.where(is_equal, risk0, risk1)))
+        return replace(
+            comparison, risks=comparison.risks._replace(risk1=np.where(is_equal, risk0, risk1))
+        )
 
     @property
     def is_estimable(self) -> Array:
-        return ~np.isnan(self.found.comparison.risks.risk1)
+        return ~np.isnan(self.risks.comparison.risks.risk1)
 
     @property
     def counts_clusters_as_patients(self) -> bool:
         """Whether some row's clusters do not show their variance."""
-        return not self.found.is_sound[self.is_estimable].all()
+        return not self.risks.is_sound[self.is_estimable].all()
 
     def p_interaction(self, measure: str) -> Array:
         """In each row, the test that its arm has one value of the measure in all levels."""
@@ -84,7 +86,7 @@ class Analysis:
     def _test_interaction(self, measure: str) -> Array:
         arm, p_values = np.arange(len(self)) // self.cohort.n_levels, []
         for rows in (np.flatnonzero(self.is_estimable & (arm == each)) for each in np.unique(arm)):
-            by_cluster = None if self.found.by_cluster is None else self.found.by_cluster[:, rows]
+            by_cluster = None if self.risks.by_cluster is None else self.risks.by_cluster[:, rows]
             p_values.append(p_interaction(self.comparison.take(rows), measure, by_cluster))
         return np.full(len(arm), np.nan) if self.sample.is_constant else np.array(p_values)[arm]
 
@@ -92,7 +94,7 @@ class Analysis:
 def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Analysis, Analysis]:
     """The crude analysis, and the adjusted one. Without covariates they are the same."""
     adjusts = may_adjust and bool(cohort.sample.designs["formula"].factors)
-    found: list[Estimated] = []
+    by_kind: list[EstimatedRisks] = []
     counts, dropped = (
         np.zeros((4, cohort.n_levels * len(cohort.sample.arms.active))),
         list[SwitchWarning](),
@@ -106,19 +108,19 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
             own.append(standardised_risks(records, basis.columns))
             names = cohort.sample.designs["formula"].names
             dropped = dropped_columns(names, ~basis.rank.kept, basis.rank.empty)
-        found = [old.replaced(is_own, new) for old, new in zip(found or own, own, strict=True)]
+        by_kind = [old.replaced(is_own, new) for old, new in zip(by_kind or own, own, strict=True)]
     table = Counts(*counts.round().astype(np.int64))
     nowhere = np.zeros(len(table.n1), dtype=bool)
-    crude = Analysis(cohort, found[0], table, alpha, nowhere, nowhere, [])
+    crude = Analysis(cohort, by_kind[0], table, alpha, nowhere, nowhere, [])
     if not adjusts:
         return crude, crude
-    is_adjusted = found[1].is_sound
-    best = found[0].replaced(is_adjusted, found[1])
+    is_adjusted = by_kind[1].is_sound
+    best = by_kind[0].replaced(is_adjusted, by_kind[1])
     is_left_crude = crude.is_estimable & ~is_adjusted
     return crude, Analysis(cohort, best, table, alpha, is_adjusted, is_left_crude, dropped)
 
 
-def _with_covariates(records: Records, sample: Sample) -> tuple[Records, Basis]:
+def _with_covariates(records: PatientArrays, sample: Sample) -> tuple[PatientArrays, Basis]:
     """The records, merged where that pays, and the formula's columns in them."""
     design = sample.designs["formula"]
     factors = design.factors

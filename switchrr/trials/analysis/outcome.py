@@ -14,7 +14,7 @@ from switchrr.data.coding import counts_as_event
 from switchrr.data.record import OutcomeRecord
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
-from switchrr.data.table import Table
+from switchrr.data.shared_frame import SharedFrame
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import InputError, SwitchWarning, option, spelling
 from switchrr.trials.analysis import cautions
@@ -37,7 +37,7 @@ class Outcome:
         What if_missing= says, if it is given.
     """
 
-    def __init__(self, table: Table, request: Request, protocol: Protocol) -> None:
+    def __init__(self, table: SharedFrame, request: Request, protocol: Protocol) -> None:
         self.protocol = protocol
         request, crossed = without_treatment(request, table.frame)
         if crossed:
@@ -68,7 +68,7 @@ class Outcome:
         is_asked = "dropout" in request.formulas or self.protocol.if_missing is not None
         return is_asked and request.horizon is None
 
-    def _flow(self, table: Table, request: Request, parsed: dict[str, Any]) -> PatientFlow:
+    def _flow(self, table: SharedFrame, request: Request, parsed: dict[str, Any]) -> PatientFlow:
         if self._keeps_missing(request):
             request = replace(request, missing="drop")  # `_cohort` raises for any other value
         told = self.protocol.if_missing is not None
@@ -99,7 +99,7 @@ class Outcome:
                 is_missing = flow.is_unknown[sample.kept]
         return Cohort(sample, is_missing, sample.designs.get("dropout"))
 
-    def modified_by(self, table: Table, term: str, names: dict[str, Any]) -> Cohort:
+    def modified_by(self, table: SharedFrame, term: str, names: dict[str, Any]) -> Cohort:
         """Divide the outcome's patients into the levels of a term, which may read any column."""
         parsed = {
             name: each for name, each in self.flow.sample.formulas.items() if name != "modifiers"
@@ -120,7 +120,7 @@ class Outcome:
     @cached_property
     def warnings(self) -> list[SwitchWarning]:
         """What puts the result in doubt."""
-        found = [
+        doubts = [
             *self.flow.absent_arms(),
             *self.flow.sample.cautions(),
             *cautions.about_comparisons(self.adjusted),
@@ -133,10 +133,10 @@ class Outcome:
         if is_ignored and has_predictors and self.flow.is_unknown.any():
             # The formula may not be computable for the patients who were left out.
             with contextlib.suppress(InputError):
-                found += cautions.about_ignored_dropout(
+                doubts += cautions.about_ignored_dropout(
                     self._everyone(), (self.crude, self.adjusted)
                 )
-        return found
+        return doubts
 
     def further_warnings(self, analysis: Analysis) -> list[SwitchWarning]:
         """The warnings about another analysis of these patients that have not been given yet."""

@@ -39,7 +39,7 @@ class Protocol:
         return self.measure if other is None else in_any_case("measure", other, TRIAL_MEASURES)
 
     def margin_or(self, other: Any, measure: str) -> float:
-        """Check the margin given, or else return the protocol's, which holds on its measure alone."""
+        """Check the margin given, or return the protocol's, which holds on its measure alone."""
         if other is None and self.margin is None:
             raise InputError("Give the margin, here or to trial.")
         if other is None and measure != self.measure:

@@ -16,7 +16,7 @@ from switchrr.core.numerics.arrays import Array, divide
 from switchrr.data.columns import column, is_categorical, name_meant, numbers_in
 from switchrr.data.formulas.design_basis import Basis
 from switchrr.errors import InputError, option, show
-from switchrr.tables.records import Records
+from switchrr.tables.patient_arrays import PatientArrays
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.estimators.working_models import fit_logistic
 
@@ -72,7 +72,7 @@ def cross_fitted_ranks(cohort: Cohort, rng: np.random.Generator) -> Iterator[Arr
         yield ranks
 
 
-def _scores(records: Records, covariates: Array, is_fitted: Array) -> Array:
+def _scores(records: PatientArrays, covariates: Array, is_fitted: Array) -> Array:
     """The covariates' part of a logistic model that has a term for each arm."""
     weight = records.weight * is_fitted
     risk = divide(records.by_cell(weight * records.events), records.by_cell(weight * records.count))
@@ -113,7 +113,7 @@ def cut(ranks: Array, n_groups: int) -> Array:
     return groups
 
 
-def c_statistic(records: Records, ranks: Array) -> float:
+def c_statistic(records: PatientArrays, ranks: Array) -> float:
     """The chance that, within an arm, a patient with the event outranks one without."""
     concordant = pairs = 0.0
     for rows in ((records.arm == arm) & ~np.isnan(ranks) for arm in range(records.n_arms)):

@@ -59,11 +59,11 @@ class TimeCourse:
     @cached_property
     def _comparisons(self) -> RiskComparison:
         """With the times along the first axis, and the active arms along the second."""
-        found = [
+        comparisons = [
             analyse(self.cohort.by(time), self.alpha, may_adjust=False)[0].comparison
             for time in with_progress(self._times, "Times")
         ]
-        return RiskComparison.combined(found, np.array)
+        return RiskComparison.combined(comparisons, np.array)
 
     def risk_curves(self) -> list[Curve]:
         """The control's first."""
@@ -102,8 +102,8 @@ class TimeCourse:
 
     def effects(self) -> pd.DataFrame:
         """The measure's ``estimate`` and limits, for each active arm at each time."""
-        found = self._comparisons
-        values = found.estimate(self.measure), *found.limits(self.measure, self.alpha)
+        comparisons = self._comparisons
+        values = comparisons.estimate(self.measure), *comparisons.limits(self.measure, self.alpha)
         names = "estimate", "conf_low", "conf_high"
         return with_labels(
             arm_labels(self.sample.arms, pd.DataFrame({"time": self._times})),

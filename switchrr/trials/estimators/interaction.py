@@ -20,7 +20,7 @@ _LEAST_LEFT = 0.01
 
 
 def p_interaction(levels: RiskComparison, measure: str, by_cluster: Any = None) -> float:
-    """Refer the least Σ z² over a common value to chi-squared. See `Estimated.by_cluster`."""
+    """Refer the least Σ z² over a common value to chi-squared. See `EstimatedRisks.by_cluster`."""
     n_levels = len(levels.n1)
     if n_levels < 2:
         return np.nan

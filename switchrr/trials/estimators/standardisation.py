@@ -25,7 +25,7 @@ from switchrr.core.numerics.elimination import diagonal_size
 from switchrr.core.numerics.split_design import add_products, by_row, indicators, squared_lengths
 from switchrr.core.sandwich import BiasReduced, restoring_factor
 from switchrr.core.units import Units
-from switchrr.tables.records import Estimated, Records
+from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
 from switchrr.trials.estimators.working_models import fit_logistic
 
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.
@@ -34,7 +34,7 @@ _SEPARATED = 1e-4
 _ENDLESS_EFFECT, _CONFOUNDED = 10, 1e4
 
 
-def standardised_risks(records: Records, covariates: Any) -> Estimated:
+def standardised_risks(records: PatientArrays, covariates: Any) -> EstimatedRisks:
     """Every comparison. The covariates are orthonormal columns, in rows, and are shared by levels.
 
     One that is not sound is NaN: an arm has no events or nothing else, the covariates separate the
@@ -55,15 +55,17 @@ def standardised_risks(records: Records, covariates: Any) -> Estimated:
                 pair = [each[row] for each in cells]
                 rows[row], by_cluster[:, row] = means.over_clusters(own.take(row), pair)
             own = RiskComparison.combined(rows, np.array)
-    found = unknown.replaced(can_compare, own)
-    is_sound = can_compare & (found.df > 0)
-    return Estimated(found, is_sound, sparse.csr_array(by_cluster) if n_clusters else None)
+    comparison = unknown.replaced(can_compare, own)
+    is_sound = can_compare & (comparison.df > 0)
+    return EstimatedRisks(
+        comparison, is_sound, sparse.csr_array(by_cluster) if n_clusters else None
+    )
 
 
 class _WorkingModel:
     """The logistic fit. A cell whose outcomes are all alike says nothing of the covariates."""
 
-    def __init__(self, records: Records, covariates: Any) -> None:
+    def __init__(self, records: PatientArrays, covariates: Any) -> None:
         self.records, self.covariates, cell = records, covariates, records.cell
         self._binomial = np.nan_to_num(records.risk * (1 - records.risk))
         self.is_fitted = self._binomial > EDGE
@@ -203,7 +205,7 @@ class _Means:
         return sums.reshape(3, -1) + shared
 
     def over_clusters(
-        self, found: RiskComparison, cells: list[int]
+        self, independent: RiskComparison, cells: list[int]
     ) -> tuple[RiskComparison, Array]:
         """One comparison with its covariance over clusters, and what each adds to θ's error."""
         model, records = self._model, self._model.records
@@ -216,7 +218,7 @@ class _Means:
         )
         share = self._share * (records.level == cells[0] // records.n_arms)
         spreads = share * (predicted - self.risk[cells, None])
-        contrast = np.array(found.risks.slopes_of_theta())
+        contrast = np.array(independent.risks.slopes_of_theta())
         factors, (df,) = model.sandwich.adjustment((contrast @ slopes)[:, None])
         influence = (slopes * model.weight * model.residual + spreads) * records.count
         terms = np.array([np.bincount(records.cluster, each) for each in influence])
@@ -224,9 +226,9 @@ class _Means:
         least = least_design_effect(
             *(np.bincount(records.cluster, model.weight * each) for each in is_own)
         )
-        clustered = TwoRisks.of(found.risks[:2], terms @ terms.T)
-        found = replace(found, df=df, clustered=clustered, least_design_effect=least)
-        return found, contrast @ terms
+        clustered = TwoRisks.of(independent.risks[:2], terms @ terms.T)
+        independent = replace(independent, df=df, clustered=clustered, least_design_effect=least)
+        return independent, contrast @ terms
 
 
 def _pairs(treated: Any, control: Any) -> list[tuple[Any, Any]]:

@@ -68,12 +68,12 @@ def maximise(
 ) -> Optimum:
     """The maximum of a concave function less Σ ridge · x² / 2."""
 
-    def height(x: Array, here: Objective) -> float:
-        return float(here.value - ridge @ x**2 / 2)
+    def height(x: Array, position: Objective) -> float:
+        return float(position.value - ridge @ x**2 / 2)
 
-    def at(x: Array, here: Objective) -> Iterate:
-        score, information = here.derivatives()
-        inverse, score, before = invert(information, ridge), score - ridge * x, height(x, here)
+    def at(x: Array, position: Objective) -> Iterate:
+        score, information = position.derivatives()
+        inverse, score, before = invert(information, ridge), score - ridge * x, height(x, position)
         whitened = score @ inverse.root
         move = inverse.root @ whitened + inverse.own * score
         gain = (whitened @ whitened + inverse.own @ score**2) / 2

@@ -13,7 +13,7 @@ from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.data.columns import as_frame, column, has_column, levels_of
 from switchrr.errors import DataWarning, InputError, about, listing, option, show, warn
 from switchrr.trials.analysis.protocol import Protocol
-from switchrr.trials.harms.matching import Filtered, identifiers, one_row_each, rows_of
+from switchrr.trials.harms.matching import FilteredFile, identifiers, one_row_each, rows_of
 from switchrr.trials.harms.result import AdverseEvents
 from switchrr.trials.harms.tally import Tally, coded, warn_of_split_terms
 
@@ -89,13 +89,13 @@ def adverse_events(
     in_events, in_patients = _in_each_file(patient)
     warnings: list[str] = []
     with about("The patients", warnings):
-        people = Filtered.of(as_frame(patients, "patients"), patient_subset, "patient_subset")
+        people = FilteredFile.of(as_frame(patients, "patients"), patient_subset, "patient_subset")
         kept = one_row_each(people.kept, in_patients)
         arm_of, arms = _arms(people.kept, treatment, control, kept)
     with about("The events", warnings):
-        reported = Filtered.of(as_frame(events, "events"), event_subset, "event_subset")
-        codes, found = identifiers(reported.kept, in_events)
-        owners = rows_of(found, kept, people, in_patients)[codes]
+        reported = FilteredFile.of(as_frame(events, "events"), event_subset, "event_subset")
+        codes, written = identifiers(reported.kept, in_events)
+        owners = rows_of(written, kept, people, in_patients)[codes]
         is_counted = np.append(arm_of, -1)[owners] >= 0
         counted, owners = reported.kept[is_counted], owners[is_counted]
         columns = {"term": term} if system is None else {"system": system, "term": term}
@@ -151,6 +151,6 @@ def _warn_of_other_arms(events: pd.DataFrame, arm_of: Array, arms: Arms, patient
         )
 
 
-def _how_many(n_counted: int, file: Filtered) -> str:
+def _how_many(n_counted: int, file: FilteredFile) -> str:
     out_of = f" of {len(file.whole):,}" if n_counted != len(file.whole) else ""
     return f"{n_counted:,}{out_of}" + (f", with {file.words}" if file.words else "")

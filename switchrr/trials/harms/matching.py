@@ -22,7 +22,7 @@ _USUAL_FLAGS = {
 _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 
 
-class Filtered(NamedTuple):
+class FilteredFile(NamedTuple):
     """A file before and after its filter, and the filter in words if it has any."""
 
     whole: pd.DataFrame
@@ -30,7 +30,7 @@ class Filtered(NamedTuple):
     words: str
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, subset: Any, argument: str) -> Filtered:
+    def of(cls, frame: pd.DataFrame, subset: Any, argument: str) -> FilteredFile:
         """`subset` is a dict of each column's levels, or what `subset_of` takes."""
         if subset is None:
             _warn_if_unfiltered(frame, argument)
@@ -81,30 +81,30 @@ def _warn_if_unfiltered(frame: pd.DataFrame, argument: str) -> None:
 
 def identifiers(frame: pd.DataFrame, name: Hashable) -> tuple[Array, list[Any]]:
     """Codes, and the distinct identifiers. Every row must have one."""
-    codes, found = levels_of(column(frame, name, f"{option.patient}"))
+    codes, written = levels_of(column(frame, name, f"{option.patient}"))
     refuse_rows(codes < 0, frame.index, f"{show(name)} is missing", mend="Fill it in.")
-    return codes, found
+    return codes, written
 
 
 def one_row_each(patients: pd.DataFrame, name: Hashable) -> list[Any]:
     """Each row's identifier."""
-    codes, found = identifiers(patients, name)
-    if len(found) < len(codes):
-        repeated = [found[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
+    codes, written = identifiers(patients, name)
+    if len(written) < len(codes):
+        repeated = [written[code] for code in np.flatnonzero(np.bincount(codes) > 1)]
         raise InputError(
             f"There are several rows for {listing(repeated)}, which would swell the denominators. "
             f"Keep one row for each patient, with {option.patient_subset} if need be; and check "
             "that the events come first in the call, and the patients second."
         )
-    if alike := [each for each in _by_loose_key(found).values() if len(each) > 1]:
+    if alike := [each for each in _by_loose_key(written).values() if len(each) > 1]:
         pairs = listing([" and ".join(map(show, each)) for each in alike], 3, quote=False)
         warn(
             DataWarning(f"These identifiers look alike, and count as different patients: {pairs}.")
         )
-    return [found[code] for code in codes]
+    return [written[code] for code in codes]
 
 
-def rows_of(owners: list[Any], kept: list[Any], patients: Filtered, name: Hashable) -> Array:
+def rows_of(owners: list[Any], kept: list[Any], patients: FilteredFile, name: Hashable) -> Array:
     """Each owner's position among the `kept` patients; −1 for one whom the filter left out."""
     everyone = levels_of(column(patients.whole, name))[1]
     rows = dict.fromkeys(everyone, -1) | {each: row for row, each in enumerate(kept)}
@@ -118,35 +118,35 @@ def _meant(strangers: list[Any], everyone: list[Any]) -> dict[Any, Any]:
         return {}
     by_key = _by_loose_key(everyone)
     matches = {each: by_key.get(_loose_key(each), []) for each in strangers}
-    if unknown := [each for each, found in matches.items() if not found]:
+    if unknown := [each for each, candidates in matches.items() if not candidates]:
         raise InputError(
             f"There are events of {listing(unknown)}, who are not among the patients, whose "
             f"identifiers run {listing(everyone, 2)}. Correct them, or leave those events out with "
             f"{option.event_subset}. To count some of the patients, give them all, with "
             f"{option.patient_subset}."
         )
-    for each, found in matches.items():
-        if len(found) > 1:
+    for each, candidates in matches.items():
+        if len(candidates) > 1:
             raise InputError(
-                f"An event of {show(each)} could be that of any of the patients {listing(found)}. "
-                "Write the identifiers alike in both files, as text."
+                f"An event of {show(each)} could be that of any of the patients "
+                f"{listing(candidates)}. Write the identifiers alike in both files, as text."
             )
-    pairs = [f"{show(each)} as {show(found[0])}" for each, found in matches.items()]
+    pairs = [f"{show(each)} as {show(candidates[0])}" for each, candidates in matches.items()]
     warn(
         DataWarning(
             "Some events' identifiers differ from the patients' in type, case, spaces or leading "
             f"zeros. They were read so: {listing(pairs, 3, quote=False)}."
         )
     )
-    return {each: found[0] for each, found in matches.items()}
+    return {each: candidates[0] for each, candidates in matches.items()}
 
 
 def _loose_key(identifier: Any) -> str:
     return _LEADING_ZEROS.sub("", level_key(identifier))
 
 
-def _by_loose_key(found: list[Any]) -> dict[str, list[Any]]:
+def _by_loose_key(names: list[Any]) -> dict[str, list[Any]]:
     groups: dict[str, list[Any]] = {}
-    for each in found:
+    for each in names:
         groups.setdefault(_loose_key(each), []).append(each)
     return groups

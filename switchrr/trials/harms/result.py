@@ -84,8 +84,8 @@ class AdverseEvents(TwoRisksResult):
             self._effects["p_adjusted"] = corrected(self._comparison.p_to_correct(), method)
 
     @cached_property
-    def _estimates(self) -> paper.Estimates:
-        return paper.Estimates.of(self._effects, self.measures(), self.alpha)
+    def _estimates(self) -> paper.TableFigures:
+        return paper.TableFigures.of(self._effects, self.measures(), self.alpha)
 
     def _by_arm(self, values: Any) -> Array:
         """Something of each row of `effects`, with the active arms along a first axis."""

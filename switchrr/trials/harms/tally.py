@@ -91,7 +91,7 @@ class Tally:
         return np.lexsort([alphabetical, *(-key for key in keys[::-1])])
 
     def in_order(self, *keys: Array) -> Array:
-        """Order the systems, and the terms within each, by some keys. A total precedes its parts."""
+        """Order the systems, and the terms within each, by some keys. Totals come first."""
         rank = np.argsort(self.ranked(*keys))
         rank[0] = -1
         if "system" not in self.lines:

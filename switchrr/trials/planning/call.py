@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from switchrr.core.measures import OR, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array, as_floats, broadcast, check_risk
 from switchrr.errors import InputError, in_any_case, option
-from switchrr.trials.planning.design import Design
+from switchrr.trials.planning.design import PlannedTrial
 from switchrr.trials.planning.rejection import (
     FEWEST_CLUSTERS,
     MOST_PATIENTS,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A design, and the patients randomised to treatment and to control.
-Plan = tuple[Design, float, float]
+Plan = tuple[PlannedTrial, float, float]
 _ALLOWANCES = ["loss", "cluster_size", "icc", "explained"]
 _POINTS_OF_A_CURVE = 60
 
@@ -102,7 +102,7 @@ def sample_size(
     1  -0.50       0.2   0.10  196  196    392  0.802  exact
     """
 
-    def plan(design: Design, power: float, ratio: float) -> Plan:
+    def plan(design: PlannedTrial, power: float, ratio: float) -> Plan:
         if not design.alpha < power < 1:
             raise InputError(
                 f"{option.power(power)} must lie between alpha and 1. Write 80% as 0.8."
@@ -226,7 +226,7 @@ def _baselines_near(guess: float, given: ArrayLike | None) -> Array:
     return risks
 
 
-def _power(design: Design, n1: float, n0: float) -> float:
+def _power(design: PlannedTrial, n1: float, n0: float) -> float:
     if not design.is_possible:
         return np.nan
     return float(power_of(design, np.array([n1]), np.array([n0]))[0])
@@ -240,7 +240,7 @@ def _sizes(n1: ArrayLike | None, n0: ArrayLike | None) -> dict[str, Any]:
     return {"n1": n1, "n0": n1 if n0 is None else n0}
 
 
-def _of_given_size(design: Design, n1: float, n0: float) -> Plan:
+def _of_given_size(design: PlannedTrial, n1: float, n0: float) -> Plan:
     for name, n in [("n1", n1), ("n0", n0)]:
         if n != round(n) or not 1 <= n <= MOST_PATIENTS:
             raise InputError(f"{option[name](n)} must be a whole number of patients, from 1 up.")
@@ -272,7 +272,9 @@ def _plans(
             raise InputError(f"{name} is missing or infinite. Give a number for every plan.")
     plans = [
         plan(
-            Design.checked(measure=measure, side=side, **{name: row[name] for name in assumed}),
+            PlannedTrial.checked(
+                measure=measure, side=side, **{name: row[name] for name in assumed}
+            ),
             *(row[name] for name in wanted),
         )
         for row in given.to_dict("records")

@@ -17,7 +17,7 @@ _SIDES = {"below": -1, "above": 1}
 
 
 @dataclass(frozen=True)
-class Design:
+class PlannedTrial:
     """The trial is to show that the measure lies on one `side` of `null`: −1 below it, +1 above.
 
     `null` is the margin, or else the value that means no effect.
@@ -44,7 +44,7 @@ class Design:
         margin: float | None = None,
         side: str | None = None,
         **allowances: float,
-    ) -> Design:
+    ) -> PlannedTrial:
         """From the arguments of `sample_size` and `power`."""
         check_alpha(alpha)
         _check_allowances(**allowances)
@@ -85,7 +85,7 @@ class Design:
         size = 1 + (self.cluster_size - 1) * (1 - self.loss)
         return 1 - self.explained + (size - 1) * self.icc
 
-    def on(self, measure: str) -> Design:
+    def on(self, measure: str) -> PlannedTrial:
         """Restate the planned effect and margin on another measure."""
         value, null = (
             float(

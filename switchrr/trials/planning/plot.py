@@ -12,13 +12,13 @@ from switchrr.results.meaning import value_text
 from switchrr.results.plots.palette import INK
 from switchrr.results.plots.risks import in_percent, line_of
 from switchrr.results.plots.style import axes
-from switchrr.trials.planning.design import Design
+from switchrr.trials.planning.design import PlannedTrial
 
 
 def plot_power_curves(
     baselines: Array,
-    curves: Mapping[Design, Array],
-    guessed: Design,
+    curves: Mapping[PlannedTrial, Array],
+    guessed: PlannedTrial,
     power: float,
     sizes: Sequence[float],
     ax: Axes | None,
@@ -50,6 +50,6 @@ def plot_power_curves(
     return ax
 
 
-def _label(design: Design) -> str:
+def _label(design: PlannedTrial) -> str:
     effect = f"{MEASURES[design.measure].label} = {value_text(design.value, design.measure)}"
     return effect + (f", margin {value_text(design.null, design.measure)}" * design.has_margin)

@@ -14,7 +14,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.core.score import Score
 from switchrr.errors import InputError
-from switchrr.trials.planning.design import Design
+from switchrr.trials.planning.design import PlannedTrial
 
 # The tables are summed while neither arm's count of events has a greater variance than this.
 _LARGEST_SUMMED_VARIANCE = 10_000
@@ -27,7 +27,7 @@ FEWEST_CLUSTERS = 2
 _SIZES_BELOW = 30
 
 
-def is_exact(design: Design, n1: Array, n0: Array) -> Array:
+def is_exact(design: PlannedTrial, n1: Array, n0: Array) -> Array:
     """Whether the power of these sizes is a sum over all tables."""
     variances = [
         design.analysed(n) * risk * (1 - risk)
@@ -37,7 +37,7 @@ def is_exact(design: Design, n1: Array, n0: Array) -> Array:
     return is_one_table & (np.max(variances, axis=0) <= _LARGEST_SUMMED_VARIANCE)
 
 
-def power_of(design: Design, n1: Array, n0: Array) -> Array:
+def power_of(design: PlannedTrial, n1: Array, n0: Array) -> Array:
     """For each pair of numbers randomised."""
     power, exact = _normal_power(design, n1, n0), is_exact(design, n1, n0)
     if exact.any():
@@ -57,7 +57,7 @@ def _likely_counts(n: Array, risk: float) -> tuple[Array, Array]:
     return events, chances / chances.sum(axis=1, keepdims=True)
 
 
-def _exact_power(design: Design, n1: Array, n0: Array) -> Array:
+def _exact_power(design: PlannedTrial, n1: Array, n0: Array) -> Array:
     """The statistic rises with the treated events, so each control count has one threshold."""
     events1, chances1 = _likely_counts(n1, design.risk1)
     events0, chances0 = _likely_counts(n0, design.baseline)
@@ -75,7 +75,7 @@ def _exact_power(design: Design, n1: Array, n0: Array) -> Array:
     return np.minimum((chances0 * np.take_along_axis(up_to, n_rejecting, axis=1)).sum(axis=1), 1)
 
 
-def _normal_power(design: Design, n1: Array, n0: Array) -> Array:
+def _normal_power(design: PlannedTrial, n1: Array, n0: Array) -> Array:
     """Farrington and Manning's (1990) approximation, allowing for covariates and clusters."""
     known1, known0 = design.analysed(n1), design.analysed(n0)
     expected = Counts(known1 * design.risk1, known1, known0 * design.baseline, known0)
@@ -96,7 +96,7 @@ def _normal_power(design: Design, n1: Array, n0: Array) -> Array:
     return special.ndtr((design.side * score.gap - needed) / spread).mean(axis=0)
 
 
-def smallest_arms(design: Design, target: float, ratio: float) -> tuple[float, float]:
+def smallest_arms(design: PlannedTrial, target: float, ratio: float) -> tuple[float, float]:
     """The patients to randomise to treatment and to control."""
 
     def arms(units: Array) -> Array:
@@ -119,12 +119,12 @@ def smallest_arms(design: Design, target: float, ratio: float) -> tuple[float, f
         return power_of(design, *arms(units)) >= target
 
     start = _first_that(is_near, least, least)
-    found = _first_that(lambda units: bool(suffice(np.array([units]))[0]), start, least)
-    while len(below := np.arange(max(found - _SIZES_BELOW, least), found)):
+    first = _first_that(lambda units: bool(suffice(np.array([units]))[0]), start, least)
+    while len(below := np.arange(max(first - _SIZES_BELOW, least), first)):
         if not (enough := suffice(below)).any():
             break
-        found = below[enough][0]
-    n1, n0 = arms(np.array([found]))[:, 0]
+        first = below[enough][0]
+    n1, n0 = arms(np.array([first]))[:, 0]
     return n1, n0
 
 

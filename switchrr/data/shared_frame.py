@@ -10,7 +10,7 @@ from switchrr.data.columns import clean, is_categorical, raw_column, refuse_infi
 from switchrr.data.repeated_rows import RepeatedRows
 
 
-class Table:
+class SharedFrame:
     """`by_position` reads it as version 0.1 did, which took a blank category for a level."""
 
     def __init__(self, frame: pd.DataFrame, by_position: bool = False) -> None:

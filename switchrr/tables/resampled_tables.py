@@ -11,7 +11,7 @@ from scipy import sparse
 
 from switchrr.core.bootstrap import Resampling, bootstrap_estimate
 from switchrr.core.counts import Counts, Pairs
-from switchrr.core.delta import Estimate
+from switchrr.core.delta import ThetaEstimate
 from switchrr.core.delta_limits import table_delta
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.small_samples import check_bootstrap, warn_of_zero_cell
@@ -38,14 +38,14 @@ def selector(n_totals: int, *positions: Array) -> sparse.csr_matrix:
 
 
 @dataclass(frozen=True)
-class Comparisons:
+class ResampledTables:
     """Which totals make up each table. `parts` holds a `selector` for each of the four counts."""
 
     units: Units
     parts: Counts
 
     @classmethod
-    def between(cls, units: Units, treated: Array, control: Array) -> Comparisons:
+    def between(cls, units: Units, treated: Array, control: Array) -> ResampledTables:
         """Compare the rows `treated` of an analysis with the rows `control`."""
         n_totals = units.contribution.shape[1]
         parts = [
@@ -80,14 +80,14 @@ class Comparisons:
 
 def table_estimates(
     tables: Counts | Pairs,
-    by_score: Callable[[float], Estimate],
-    comparisons: Callable[[], Comparisons],
+    by_score: Callable[[float], ThetaEstimate],
+    comparisons: Callable[[], ResampledTables],
     ci: str,
     alpha: float,
     resampling: Resampling,
     warned: list[str],
     df: Any = np.inf,
-) -> tuple[Estimate, Any]:
+) -> tuple[ThetaEstimate, Any]:
     """θ for each table, and each interval's method. `comparisons` makes them, for a bootstrap."""
     if ci not in BOOTSTRAPS:
         return by_score(alpha) if ci == "score" else table_delta(tables, alpha, df), ci

@@ -16,7 +16,7 @@ from switchrr.data.sample import Sample
 
 
 @dataclass(frozen=True)
-class Records:
+class PatientArrays:
     """Each record stands for `count` patients, who are alike but for their outcomes.
 
     The arms are compared within each `level`. A *cell* is one arm in one level, and the comparisons
@@ -47,7 +47,7 @@ class Records:
     cluster: Array | None
 
     @classmethod
-    def of(cls, sample: Sample, level: Array, n_levels: int) -> Records:
+    def of(cls, sample: Sample, level: Array, n_levels: int) -> PatientArrays:
         """A record for each row of a sample."""
         ones, timed = np.ones(sample.n_rows), sample.at_horizon
         weight = sample.weighted(ones)
@@ -104,7 +104,7 @@ class Records:
         """The sum of squares of each record's outcomes around their own mean."""
         return np.maximum(self.squares - self.events**2 / self.count, 0)
 
-    def merged(self, group: Array, member: Array) -> Records:
+    def merged(self, group: Array, member: Array) -> PatientArrays:
         """One record for each group of records that are alike, as from `group_rows`."""
         count, events, squares = (
             np.bincount(group, each) for each in (self.count, self.events, self.squares)
@@ -123,7 +123,7 @@ class Records:
         )
 
 
-class Estimated(NamedTuple):
+class EstimatedRisks(NamedTuple):
     """The comparisons that some records give.
 
     Attributes
@@ -138,11 +138,13 @@ class Estimated(NamedTuple):
     is_sound: Array
     by_cluster: Any = None
 
-    def replaced(self, where: Array, other: Estimated) -> Estimated:
+    def replaced(self, where: Array, other: EstimatedRisks) -> EstimatedRisks:
         """Replace the comparisons where `where` holds by those of `other`."""
         by_cluster = None
         if self.by_cluster is not None:
             kept, taken = sparse.diags(1.0 * ~where), sparse.diags(1.0 * where)
             by_cluster = self.by_cluster @ kept + other.by_cluster @ taken
         is_sound = np.where(where, other.is_sound, self.is_sound)
-        return Estimated(self.comparison.replaced(where, other.comparison), is_sound, by_cluster)
+        return EstimatedRisks(
+            self.comparison.replaced(where, other.comparison), is_sound, by_cluster
+        )
