@@ -100,7 +100,14 @@ class FollowUp:
         name = event_name(status.name, level)
         unnamed = bool(competing) and censored is None and CENSORED not in codes
         return cls(
-            values, codes, str(times.name), described, name, level_key(level), competing, unnamed
+            values,
+            status=codes,
+            unit=str(times.name),
+            event=described,
+            name=name,
+            event_key=level_key(level),
+            competing=competing,
+            is_censoring_unnamed=unnamed,
         )
 
     def cautions(self) -> Iterator[SwitchWarning]:

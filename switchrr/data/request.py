@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from switchrr.data.follow_up import check_horizon
@@ -26,6 +26,7 @@ class Request:
 
     formulas: dict[str, str]
     treatment: Hashable
+    _: KW_ONLY
     control: Any = None
     event: Any = None
     trials: Hashable = None

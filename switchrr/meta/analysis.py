@@ -109,7 +109,9 @@ def meta_analysis(
        theta  conf_low  conf_high
     0 -0.511    -0.656     -0.304
     """
-    options = pooling_options(method, knapp_hartung, correction, alpha)
+    options = pooling_options(
+        method, knapp_hartung=knapp_hartung, correction=correction, alpha=alpha
+    )
     named = {
         "study": study,
         "events1": events1,

@@ -71,7 +71,9 @@ def meta_outcomes(
     0  1.1 Death  -0.50
     1   1.2 Rash   0.12
     """
-    options = pooling_options(method, knapp_hartung, correction, alpha)
+    options = pooling_options(
+        method, knapp_hartung=knapp_hartung, correction=correction, alpha=alpha
+    )
     exported = outcomes_in(as_frame(export, "export"))
     if exported is None:
         raise InputError(

@@ -387,7 +387,17 @@ class MetaResult(ReviewResult):
         groupings = [self.subgroups(by)._grouping(measure) for by in subgroups]
         title, notes = studies.outcome, list(_notes_about(self._pool))
         plot, warnings = self._plot_forest, self.warnings
-        return [Chapter(title, studies, self._pool, plot, groupings, notes, warnings)]
+        return [
+            Chapter(
+                title,
+                studies=studies,
+                pool=self._pool,
+                plot=plot,
+                groupings=groupings,
+                notes=notes,
+                warnings=warnings,
+            )
+        ]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {

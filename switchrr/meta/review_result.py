@@ -125,7 +125,15 @@ class ReviewResult(ResultOfPools):
         (risks, warnings), rows = self._individual_risks(pairs, measure), pairs.row
         pools, parts = ([each[row] for row in rows] for each in (self._pools, self._parts))
         labels = row_labels(self._effects).iloc[rows]
-        return Findings(labels, pools, parts, measure, risks, is_assumed, warnings), rows
+        return Findings(
+            labels,
+            pools=pools,
+            parts=parts,
+            measure=measure,
+            risks=risks,
+            is_assumed=is_assumed,
+            warnings=warnings,
+        ), rows
 
     def _baselines_by_name(self, baseline: Mapping[Any, float]) -> list[float]:
         names = self._names_of_rows()
@@ -287,7 +295,14 @@ class ReviewResult(ResultOfPools):
             [] if subgroups is None else [subgroups] if np.ndim(subgroups) == 0 else list(subgroups)
         )
         title = "Meta-analysis" if title is None else str(title)
-        write_report(path, title, findings, self._chapters(by, measure), measure, forest)
+        write_report(
+            path,
+            title=title,
+            findings=findings,
+            chapters=self._chapters(by, measure),
+            measure=measure,
+            forest=forest,
+        )
 
     def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
         """The chapters of a saved report, one for each outcome."""

@@ -134,7 +134,17 @@ class SubgroupResult(ReviewResult):
         if self._has_total:
             return [whole._chapters([], measure)[0]._replace(groupings=groupings)]
         title = whole._parts[0].outcome
-        return [Chapter(title, self._studies, None, None, groupings, [], self.warnings)]
+        return [
+            Chapter(
+                title,
+                studies=self._studies,
+                pool=None,
+                plot=None,
+                groupings=groupings,
+                notes=[],
+                warnings=self.warnings,
+            )
+        ]
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"forest": self._plot_forest} | super()._plot_kinds()

@@ -187,7 +187,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             *(problem.modifiers.keys() if problem.likelihood.saturated else []),
         ]
         units = self._covariance.units(problem, group_rows(keys, problem.sample.n_rows)[0])
-        estimated = bootstrap_estimates(self._fit, rows, units, alpha, resampling, self.warnings)
+        estimated = bootstrap_estimates(
+            self._fit, rows, units, alpha=alpha, resampling=resampling, warned=self.warnings
+        )
         return effects_table(labels, *estimated)
 
     def _analytic_effects(self, at: Any, ci: str, alpha: float) -> pd.DataFrame:

@@ -88,11 +88,11 @@ def stratified(
     request = Request(
         {"formula": formula},
         treatment,
-        control,
-        event,
-        trials,
-        freq_weights,
-        weights,
+        control=control,
+        event=event,
+        trials=trials,
+        freq_weights=freq_weights,
+        weights=weights,
         cluster=cluster,
         missing=missing,
         names=caller_names(),
@@ -138,11 +138,11 @@ class StratifiedResult(TwoRisksResult):
             tables,
             self._comparison.take(known).theta,
             partial(strata.comparisons, known),
-            ci,
-            alpha,
-            resampling,
-            self.warnings,
-            df,
+            ci=ci,
+            alpha=alpha,
+            resampling=resampling,
+            warned=self.warnings,
+            df=df,
         )
         table, method = (
             np.full((len(estimate), len(known)), np.nan),
@@ -242,7 +242,15 @@ class StratifiedResult(TwoRisksResult):
         """
         ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         warnings = list(self._data_warnings)
-        return marginal_of_strata(self._strata, target, by, ci, self.alpha, resampling, warnings)
+        return marginal_of_strata(
+            self._strata,
+            target=target,
+            by=by,
+            ci=ci,
+            alpha=self.alpha,
+            resampling=resampling,
+            warned=warnings,
+        )
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         design, arms = self._strata.design, arm_labels(self._record.arms)

@@ -411,7 +411,15 @@ class RiskGroups(LevelsResult):
         figures = table[is_own].set_index("measure")[["estimate", "conf_low", "conf_high"]]
         risk0, risk1, change = (figures.loc[name].to_numpy() for name in ("risk0", "risk1", "rd"))
         values = {name: float(pool.pooled(name)[0]) for name in MEASURES}
-        return plot_risk_groups(risk0, risk1, change, values, self.alpha, self._headings[arm], ax)
+        return plot_risk_groups(
+            risk0,
+            risk1=risk1,
+            change=change,
+            values=values,
+            alpha=self.alpha,
+            title=self._headings[arm],
+            ax=ax,
+        )
 
     def _pictures(self) -> Iterator[tuple[Axes, str]]:
         for row in range(len(self._arms)):

@@ -129,7 +129,13 @@ def trial(
     0  -0.48     -0.66       -0.2
     >>> report.save("report.html", subgroups=["sex"])
     """
-    protocol = Protocol.checked(measure, margin, alpha, multiplicity, if_missing)
+    protocol = Protocol.checked(
+        measure=measure,
+        margin=margin,
+        alpha=alpha,
+        multiplicity=multiplicity,
+        if_missing=if_missing,
+    )
     check_choice("missing", missing, ["drop", "raise", "indicator"])
     if dropout is not None and if_missing is not None:
         raise InputError(
@@ -147,11 +153,11 @@ def trial(
             if each is not None
         },
         treatment,
-        control,
-        event,
-        trials,
-        freq_weights,
-        weights,
+        control=control,
+        event=event,
+        trials=trials,
+        freq_weights=freq_weights,
+        weights=weights,
         cluster=cluster,
         missing="drop" if missing == "indicator" else missing,
         fills_covariates=missing == "indicator",

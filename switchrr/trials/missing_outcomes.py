@@ -209,7 +209,9 @@ class MissingOutcomes(TrialResult):
             np.array(each.risks[:2]) for each in (analysed, *_crude_extremes(outcome, arm))
         )
         assumed = divide(risks - least, greatest - least).clip(0, 1)
-        return plot_tipping(self.grid(row), assumed, names, outcome.sample.event, self.alpha, ax)
+        return plot_tipping(
+            self.grid(row), assumed, names, event=outcome.sample.event, alpha=self.alpha, ax=ax
+        )
 
 
 def _crude_extremes(outcome: Outcome, arm: int) -> list[RiskComparison]:

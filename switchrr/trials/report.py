@@ -265,7 +265,7 @@ class TrialReport(TrialResult):
             parts.append(self.by_risk() if by_risk is True else by_risk)
         if any(part._outcomes is not self._outcomes for part in parts):
             raise InputError("These groups are of another report. Make them from this one.")
-        write_report(path, self.summary(title=title), self, parts)
+        write_report(path, summary=self.summary(title=title), main=self, parts=parts)
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
@@ -286,11 +286,11 @@ class TrialReport(TrialResult):
     def _layout(self) -> ReportLayout:
         return ReportLayout(
             self._outcomes,
-            self._crude,
-            self._stack,
-            self._further_p_values,
-            self._sparse_notes(),
-            list(self.warnings),
+            crude=self._crude,
+            adjusted=self._stack,
+            corrected=self._further_p_values,
+            notes=self._sparse_notes(),
+            warnings=list(self.warnings),
         )
 
     def _brief(self) -> Summary:

@@ -104,7 +104,7 @@ def plot_pools(
         rows += [Row(), row(["All studies"], overall, "diamond")]
         line = rows[-1].estimate if np.isfinite(rows[-1].estimate) else None
     header = Row(list(map(str, labels)), [heading(measure, options.alpha), "p", "I²"])
-    return draw_forest(header, rows, notes, ax, measure, favours, line)
+    return draw_forest(header, rows, notes, ax, axis=measure, favours=favours, line=line)
 
 
 def study_table(studies: Studies, measure: str, alpha: float) -> pd.DataFrame:
@@ -172,7 +172,15 @@ class _Forest:
         shares = [f"{weight:.1%}" for weight in weights]
         figures = list(map(cell, shown.tolist(), self.shown))
         (estimate, low, high), size = estimable(shown[0]), weights.mean() / self.heaviest
-        return Row([*texts, *arms], [*shares, *figures], mark, estimate, low, high, size)
+        return Row(
+            [*texts, *arms],
+            right=[*shares, *figures],
+            mark=mark,
+            estimate=estimate,
+            low=low,
+            high=high,
+            weight=size,
+        )
 
     def _diamond(self, label: str, group: Group, pool: Pool) -> Row:
         texts, counts = [label, *[""] * len(self.own.texts)], np.sum(group.studies.counts, axis=1)

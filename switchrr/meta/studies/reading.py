@@ -97,16 +97,16 @@ def _read_rows(
     tables = Counts(*np.where(read.is_reported, read.cells, cells))
     return Studies(
         StudyEffects(tables, labels, read.ratios, read.is_reported),
-        Counts(*cells),
-        np.arange(len(frame)),
-        read.thetas,
-        np.ones(len(frame)),
-        frame.copy(),
-        np.arange(len(frame)),
-        absent,
-        label is not None,
-        facts,
-        np.zeros(cells.shape, dtype=bool),
+        counts=Counts(*cells),
+        trials=np.arange(len(frame)),
+        reported=read.thetas,
+        design_effects=np.ones(len(frame)),
+        source=frame.copy(),
+        rows=np.arange(len(frame)),
+        absent=absent,
+        has_names=label is not None,
+        facts=facts,
+        is_shared=np.zeros(cells.shape, dtype=bool),
     ).take(~absent)
 
 

@@ -83,11 +83,11 @@ def doubly_robust(
     request = Request(
         {"formula": formula, "modifiers": modifiers},
         treatment,
-        control,
-        event,
-        trials,
-        freq_weights,
-        weights,
+        control=control,
+        event=event,
+        trials=trials,
+        freq_weights=freq_weights,
+        weights=weights,
         cluster=cluster,
         instrument=instrument,
         missing=missing,
@@ -156,15 +156,16 @@ class DoublyRobust:
                 sandwich = BiasReduced.of(clusters, np.hstack(linear).T, compared[:n_rows])
             equation = DoublyRobustEquation(
                 np.tile(modifiers, (2, 1)),
-                (taken == arm).astype(np.intp),
-                is_assigned,
-                outcome,
-                Nuisance.fit(columns, is_assigned, totals, compared),
-                baseline,
-                people,
-                likelihood.saturated and bool(np.all(np.count_nonzero(rows, axis=1) <= 1)),
-                compared,
-                sandwich,
+                treated=(taken == arm).astype(np.intp),
+                assigned=is_assigned,
+                outcome=outcome,
+                propensity=Nuisance.fit(columns, is_assigned, totals, compared),
+                baseline=baseline,
+                units=people,
+                saturated=likelihood.saturated
+                and bool(np.all(np.count_nonzero(rows, axis=1) <= 1)),
+                compared=compared,
+                clusters=sandwich,
             )
             equations.append(equation)
         parameters = [any_in_row(rows.T) for rows in designs]

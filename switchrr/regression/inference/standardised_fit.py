@@ -69,7 +69,9 @@ def marginal_of_fit(
         problem.warn_of_controls_dose(table.frame, warned)
     unmodelled = levels.unmodelled(problem.modifiers)
     parts = levels.map(
-        lambda i: StandardisedFit(problem, fit, covariance, populations[i], alpha, not unmodelled),
+        lambda i: StandardisedFit(
+            problem, fit, covariance, populations[i], alpha=alpha, has_own_theta=not unmodelled
+        ),
         warned,
     )
     by_level = standardised_effects(parts, levels, ci, resampling, warned)

@@ -111,13 +111,29 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
         by_kind = [old.replaced(is_own, new) for old, new in zip(by_kind or own, own, strict=True)]
     table = Counts(*counts.round().astype(np.int64))
     nowhere = np.zeros(len(table.n1), dtype=bool)
-    crude = Analysis(cohort, by_kind[0], table, alpha, nowhere, nowhere, [])
+    crude = Analysis(
+        cohort,
+        risks=by_kind[0],
+        counts=table,
+        alpha=alpha,
+        is_adjusted=nowhere,
+        is_left_crude=nowhere,
+        dropped_columns=[],
+    )
     if not adjusts:
         return crude, crude
     is_adjusted = by_kind[1].is_sound
     best = by_kind[0].replaced(is_adjusted, by_kind[1])
     is_left_crude = crude.is_estimable & ~is_adjusted
-    return crude, Analysis(cohort, best, table, alpha, is_adjusted, is_left_crude, dropped)
+    return crude, Analysis(
+        cohort,
+        risks=best,
+        counts=table,
+        alpha=alpha,
+        is_adjusted=is_adjusted,
+        is_left_crude=is_left_crude,
+        dropped_columns=dropped,
+    )
 
 
 def _with_covariates(records: PatientArrays, sample: Sample) -> tuple[PatientArrays, Basis]:

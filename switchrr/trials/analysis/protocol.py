@@ -23,7 +23,13 @@ class Protocol:
 
     @classmethod
     def checked(
-        cls, measure: str, margin: Any, alpha: float, multiplicity: str | None, if_missing: Any
+        cls,
+        *,
+        measure: str,
+        alpha: float,
+        multiplicity: str | None,
+        margin: Any = None,
+        if_missing: Any = None,
     ) -> Protocol:
         """From the arguments of `trial`."""
         check_alpha(alpha)

@@ -85,7 +85,9 @@ def adverse_events(
     1   rash        2   2        0   2
     2  cough        0   2        1   2
     """
-    protocol = Protocol.checked(measure, None, alpha, multiplicity, None)
+    protocol = Protocol.checked(
+        measure=measure, margin=None, alpha=alpha, multiplicity=multiplicity, if_missing=None
+    )
     in_events, in_patients = _in_each_file(patient)
     warnings: list[str] = []
     with about("The patients", warnings):

@@ -251,7 +251,9 @@ class AdverseEvents(TwoRisksResult):
         risks = np.array(self._comparison.risks[:2])[:, rows]
         names = {each: self._arm_name(each) for each in [0, *active + 1]}
         notes = [f"{caption} {_DESCRIPTIVE}", *footnotes(self.warnings)]
-        return plot_harms(header, drawn, risks, arms, names, notes, measure, ax)
+        return plot_harms(
+            header, drawn, risks=risks, arms=arms, names=names, notes=notes, measure=measure, ax=ax
+        )
 
     def _position_of(self, arm: Any) -> Array:
         if not (code := self._tally.arms.code(arm)):
