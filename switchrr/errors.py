@@ -14,6 +14,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
+_Choice = TypeVar("_Choice")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # A warning that leaves `about` passes through contextlib.
@@ -235,20 +236,13 @@ def require(module: str, extra: str, package: str | None = None) -> Any:
         ) from None
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse an option that is not offered."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(
-            f"{option[name](value)} is not offered. Choose from {listing(choices, 20)}."
-        )
-
-
-def in_any_case(name: str, value: Any, choices: Collection[str]) -> str:
-    """The choice that is meant, for options that the field writes in capitals, such as REML."""
+def in_any_case(name: str, value: _Choice, choices: Collection[str]) -> _Choice:
+    """Return the choice that an option's value means, whatever its case, or refuse it."""
     by_lower_case = {choice.lower(): choice for choice in choices}
-    choice = by_lower_case.get(value.lower(), value) if isinstance(value, str) else value
-    check_choice(name, choice, choices)
-    return choice
+    if not isinstance(value, str) or value.lower() not in by_lower_case:
+        offered = listing(choices, 20)
+        raise InputError(f"{option[name](value)} is not offered. Choose from {offered}.")
+    return cast(_Choice, by_lower_case[value.lower()])
 
 
 def check_alpha(alpha: float) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,11 @@ _LEAST_AGREEMENT, _FEWEST_EVENTS = 0.2, 10
 
 
 def pool_imputations(
-    results: Iterable[ThetaResult], *, at: Any = None, alpha: float | None = None, ci: str = "score"
+    results: Iterable[ThetaResult],
+    *,
+    at: Any = None,
+    alpha: float | None = None,
+    ci: Literal["score", "delta"] = "score",
 ) -> PooledImputations:
     """Pool the same analysis of several imputed data sets.
 

@@ -75,3 +75,31 @@ def test_habits_from_other_calls_are_pointed_the_right_way(trial):
     assert both.theta[0] == both.theta[1]
     with pytest.raises(srr.InputError, match="groups"):
         srr.glm("pancreatitis ~ age", **given).fit(cluster="site")
+
+
+def test_the_case_of_an_option_does_not_matter(trial):
+    def answers(spell):
+        model = srr.glm(
+            "pancreatitis ~ age",
+            trial,
+            treatment="indomethacin",
+            baseline_link=spell("logit"),
+            missing=spell("raise"),
+        )
+        fit = model.fit(spell("hc0"), method=spell("robust"))
+        report = srr.trial(
+            "pancreatitis ~ age", trial, treatment="indomethacin", missing=spell("indicator")
+        )
+        review = srr.meta_analysis(
+            srr.datasets.load("bcg"), spell("dl"), spell("truncated"), missing=spell("raise")
+        )
+        return [
+            fit.effects(ci=spell("profile")).conf_low.item(),
+            fit.predict(which=spell("theta"), ci=spell("delta")).conf_low.sum(),
+            report.margin_test(1.1, spell("rr")).p_below.item(),
+            review.effects().conf_low.item(),
+            srr.SwitchBinomial(regime=spell("decrease")).regime,
+            report.plot(spell("measures")).get_xlabel(),
+        ]
+
+    assert answers(str.upper) == answers(str.lower)

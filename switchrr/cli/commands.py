@@ -142,7 +142,7 @@ def _all_outcomes(data: pd.DataFrame, arguments: Namespace) -> srr.MetaOutcomes:
 
 
 def risk(arguments: Namespace) -> Report:
-    measure = next(name for name in MEASURE_OPTIONS if getattr(arguments, name) is not None)
+    measure: Any = next(name for name in MEASURE_OPTIONS if getattr(arguments, name) is not None)
     result = srr.published(getattr(arguments, measure), measure, **_given(srr.published, arguments))
     compare = arguments.control_risk is not None
     if arguments.plot_kind is None and compare:

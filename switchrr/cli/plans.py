@@ -11,7 +11,7 @@ import pandas as pd
 
 import switchrr as srr
 from switchrr.cli.shown import Output
-from switchrr.core.measures import MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import MEASURES, TRIAL_MEASURES, TrialMeasureName
 from switchrr.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class Plans(Output):
     """A table of plans, and the arguments that each row was made from."""
 
     title: str
-    measure: str
+    measure: TrialMeasureName
     assumed: pd.DataFrame
     plans: pd.DataFrame
 
@@ -66,7 +66,7 @@ class Plans(Output):
 def plan(arguments: Namespace) -> Plans:
     """Every combination of the values that were given."""
     given = {name: values for name, values in vars(arguments).items() if values is not None}
-    measure = next(name for name in TRIAL_MEASURES if name in given)
+    measure: Any = next(name for name in TRIAL_MEASURES if name in given)
     lists = {"value": given[measure], "alpha": [0.05]}
     lists |= {name: given[name] for name in [*_ASSUMED, "power", "ratio"] if name in given}
     assumed = pd.DataFrame(itertools.product(*lists.values()), columns=list(lists))

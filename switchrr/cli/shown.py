@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 import switchrr as srr
-from switchrr.core.measures import MEASURES, THETA
+from switchrr.core.measures import MEASURES, THETA, TrialMeasureName
 from switchrr.errors import InputError
 from switchrr.results.paper_tables import beside
 
@@ -147,7 +147,7 @@ class ReviewReport(Report):
     """Adds the summary of findings. If `is_brief`, nothing else is printed."""
 
     is_brief: bool = False
-    reported_on: str | None = None
+    reported_on: TrialMeasureName | None = None
     certainty: Any = None
 
     @property
@@ -176,7 +176,7 @@ class ReviewReport(Report):
         return self._review.grade_table(self.baseline, measure, certainty=self.certainty)
 
     def save(self, path: str, forest: dict[str, Any]) -> None:
-        options = {"baseline": self.baseline, "certainty": self.certainty} | forest
+        options: dict[str, Any] = {"baseline": self.baseline, "certainty": self.certainty} | forest
         self._review.save(path, **options | {"measure": self.reported_on or "theta"})
 
 

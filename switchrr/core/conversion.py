@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import overload
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import impossible, measure_named
-from switchrr.core.numerics.arrays import broadcast, check_range, check_risk, like_input
+from switchrr.core.measures import MeasureName, impossible, measure_named
+from switchrr.core.numerics.arrays import Array, broadcast, check_range, check_risk, like_input
 from switchrr.errors import ModelWarning, warn
 
 
-def effect(risk1: ArrayLike, risk0: ArrayLike, measure: str = "theta") -> Any:
+@overload
+def effect(risk1: float, risk0: float, measure: MeasureName = ...) -> float: ...
+@overload
+def effect(risk1: ArrayLike, risk0: ArrayLike, measure: MeasureName = ...) -> Array | pd.Series: ...
+def effect(
+    risk1: ArrayLike, risk0: ArrayLike, measure: MeasureName = "theta"
+) -> float | Array | pd.Series:
     """Compute an effect measure from two risks.
 
     Parameters
@@ -40,7 +47,15 @@ def effect(risk1: ArrayLike, risk0: ArrayLike, measure: str = "theta") -> Any:
     return like_input(measure_named(measure).of(treated, baseline), index)
 
 
-def treated_risk(baseline: ArrayLike, value: ArrayLike, measure: str = "theta") -> Any:
+@overload
+def treated_risk(baseline: float, value: float, measure: MeasureName = ...) -> float: ...
+@overload
+def treated_risk(
+    baseline: ArrayLike, value: ArrayLike, measure: MeasureName = ...
+) -> Array | pd.Series: ...
+def treated_risk(
+    baseline: ArrayLike, value: ArrayLike, measure: MeasureName = "theta"
+) -> float | Array | pd.Series:
     """Apply an effect to a baseline risk.
 
     Parameters
@@ -76,7 +91,17 @@ def treated_risk(baseline: ArrayLike, value: ArrayLike, measure: str = "theta") 
     return like_input(risk1, index)
 
 
-def convert(value: ArrayLike, baseline: ArrayLike, measure: str, to: str = "theta") -> Any:
+@overload
+def convert(
+    value: float, baseline: float, measure: MeasureName, to: MeasureName = ...
+) -> float: ...
+@overload
+def convert(
+    value: ArrayLike, baseline: ArrayLike, measure: MeasureName, to: MeasureName = ...
+) -> Array | pd.Series: ...
+def convert(
+    value: ArrayLike, baseline: ArrayLike, measure: MeasureName, to: MeasureName = "theta"
+) -> float | Array | pd.Series:
     """Convert an effect to another measure, at a baseline risk.
 
     Parameters

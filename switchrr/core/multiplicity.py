@@ -5,10 +5,13 @@ statsmodels has these too, but takes a second to import, and longer than a whole
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
 from switchrr.core.numerics.arrays import Array
 
+Multiplicity = Literal["holm", "bonferroni", "fdr_bh", "fdr_by"]
 MULTIPLICITY = {
     "holm": "Holm's method",
     "bonferroni": "Bonferroni's method",

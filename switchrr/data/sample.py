@@ -42,7 +42,7 @@ from switchrr.errors import (
     InputError,
     SmallSampleWarning,
     SwitchWarning,
-    check_choice,
+    in_any_case,
     option,
     show,
 )
@@ -97,7 +97,7 @@ class Sample:
         For `was_saved` and `tells_blanks`, see `data.intake`.
         """
         self._may_be_constant = may_be_constant
-        check_choice("missing", request.missing, ["drop", "raise"])
+        missing = in_any_case("missing", request.missing, ["drop", "raise"])
         table = data if isinstance(data, SharedFrame) else SharedFrame(data, request.by_position)
         # Only for a column that is asked for later, such as the clusters of a covariance.
         self.frame = frame = table.frame
@@ -108,7 +108,7 @@ class Sample:
         }
         # The caller's other variables are not held on to.
         roles = {role: name_meant(getattr(request, role), frame.columns) for role in COLUMN_ROLES}
-        self.request = request = replace(request, names={}, **roles)
+        self.request = request = replace(request, names={}, missing=missing, **roles)
         request.check_timing(self.formulas["formula"].is_timed)
         self._read_columns(table)
         refuse_misplaced_columns(self.formulas, request.treatment)

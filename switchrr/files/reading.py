@@ -8,12 +8,12 @@ import zipfile
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
 from switchrr.data.columns import by_plain_name
-from switchrr.errors import InputError, check_choice, listing, option
+from switchrr.errors import InputError, in_any_case, listing, option
 from switchrr.files import archives, revman, stored_tables
 from switchrr.files.archives import Members, Source
 from switchrr.files.cells import CellReader, MissingRule
@@ -46,7 +46,7 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     missing_values: Collection[Any] | None = None,
     keep_values: Collection[str] | None = None,
 ) -> pd.DataFrame:
@@ -90,7 +90,7 @@ def read_table(
     if not file.exists():
         raise InputError(f"There is no file {path}. Check its name and folder.")
     if decimal is not None:
-        check_choice("decimal", decimal, [".", ","])
+        in_any_case("decimal", decimal, [".", ","])
     reader = _Reader(sheet, encoding, delimiter, decimal, MissingRule(missing_values, keep_values))
     try:
         if not file.is_dir():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array, broadcast, check_range, check_risk
-from switchrr.errors import InputError, check_choice, listing
+from switchrr.errors import InputError, in_any_case, listing
 from switchrr.results.summary import Printable, Summary
 
 _STABLE = {"B": "sr", "C": "sr", "D": "rr", "E": "rr"}
@@ -174,7 +174,9 @@ def switches(
 
 
 def pies(
-    causes: Sequence[Collection[str]], prevalence: Mapping[str, ArrayLike], of: str = "event"
+    causes: Sequence[Collection[str]],
+    prevalence: Mapping[str, ArrayLike],
+    of: Literal["event", "no event"] = "event",
 ) -> Population:
     """Build a population from sufficient-component causes.
 
@@ -202,7 +204,7 @@ def pies(
     >>> allergy.stable_measure, allergy.measures().theta.round(4).tolist()
     ('sr', [0.0298, 0.0298])
     """
-    check_choice("of", of, ["event", "no event"])
+    of = in_any_case("of", of, ["event", "no event"])
     if any(isinstance(pie, str) or not pie or {TREATED, UNTREATED} <= set(pie) for pie in causes):
         raise InputError('Each pie is a list of components, with at most one of "A" and "not A".')
     names = sorted(set().union(*causes) - {TREATED, UNTREATED})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 from switchrr.data.columns import as_frame
 from switchrr.errors import InputError, check_alpha, in_any_case, option, warn
@@ -11,13 +11,13 @@ from switchrr.meta.results import MetaResult
 from switchrr.meta.studies.cochrane import ExportedOutcome, one_outcome
 from switchrr.meta.studies.reading import SheetLayout, read_studies
 from switchrr.meta.studies.trial_reports import holds_reports, studies_of
-from switchrr.tables.pooling.options import METHODS, PoolingOptions
+from switchrr.tables.pooling.options import METHODS, PoolingMethod, PoolingOptions
 
 
 def meta_analysis(
     studies: Any,
-    method: str = "reml",
-    knapp_hartung: bool | str = False,
+    method: PoolingMethod = "reml",
+    knapp_hartung: bool | Literal["truncated"] = False,
     *,
     study: Hashable = None,
     events1: Hashable = None,
@@ -38,12 +38,12 @@ def meta_analysis(
     conf_high: Hashable = None,
     conf_level: Hashable = None,
     control_risk: Hashable = None,
-    multi_arm: str | None = None,
+    multi_arm: Literal["combine", "split"] | None = None,
     design_effect: Hashable = None,
     icc: Hashable = None,
     cluster_size: Hashable = None,
     correction: float = 0.5,
-    missing: str = "drop",
+    missing: Literal["drop", "raise"] = "drop",
     alpha: float = 0.05,
 ) -> MetaResult:
     """Pool trials with a binary outcome on the switch scale.
@@ -154,6 +154,7 @@ def pooling_options(
 ) -> PoolingOptions:
     """Check how the studies are to be pooled."""
     check_alpha(alpha)
+    knapp_hartung = knapp_hartung.lower() if isinstance(knapp_hartung, str) else knapp_hartung
     if isinstance(knapp_hartung, str) and knapp_hartung != "truncated":
         raise InputError(
             f'{option.knapp_hartung(knapp_hartung)} must be True, False or "truncated".'

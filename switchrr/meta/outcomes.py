@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -27,18 +27,18 @@ from switchrr.meta.studies.cochrane import ExportedOutcome, outcomes_in
 from switchrr.meta.studies.reading import SheetLayout
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.results.description import Description
-from switchrr.tables.pooling.options import PoolingOptions
+from switchrr.tables.pooling.options import PoolingMethod, PoolingOptions
 from switchrr.tables.pooling.result import with_heterogeneity
 
 
 def meta_outcomes(
     export: Any,
-    method: str = "reml",
-    knapp_hartung: bool | str = False,
+    method: PoolingMethod = "reml",
+    knapp_hartung: bool | Literal["truncated"] = False,
     *,
-    multi_arm: str | None = None,
+    multi_arm: Literal["combine", "split"] | None = None,
     correction: float = 0.5,
-    missing: str = "drop",
+    missing: Literal["drop", "raise"] = "drop",
     alpha: float = 0.05,
 ) -> MetaOutcomes:
     """Pool every binary outcome of a Cochrane export, into one table.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import CONTRASTS, MEASURES, RR, SR
+from switchrr.core.measures import CONTRASTS, MEASURES, RR, SR, MeasureName
 from switchrr.core.numerics.arrays import check_risk
 from switchrr.data.columns import by_plain_name, refuse_rows, whole_if_possible
 from switchrr.data.formulas.formula import caller_names
@@ -43,6 +43,7 @@ from switchrr.results.meaning import meaning
 from switchrr.results.paper_tables import TableFigures, down
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
+from switchrr.tables.pooling.common_effect import Homogeneity
 from switchrr.tables.pooling.options import PoolingOptions
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import pools_table
@@ -110,7 +111,7 @@ class MetaResult(ReviewResult):
             table["design_effect"] = studies.design_effects
         return table
 
-    def effect_sizes(self, measure: str = "theta") -> pd.DataFrame:
+    def effect_sizes(self, measure: MeasureName = "theta") -> pd.DataFrame:
         """Return each study's effect and variance, as metafor's ``yi`` and ``vi``.
 
         They are what inverse-variance pooling uses: after the correction for a zero cell, and
@@ -152,7 +153,7 @@ class MetaResult(ReviewResult):
         return self._pool.fit.i2
 
     @property
-    def q(self) -> Any:
+    def q(self) -> Homogeneity:
         return self._pool.fit.q
 
     def prediction_interval(self, baseline: float | None = None) -> Prediction:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES, TrialMeasureName
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import switch
 from switchrr.errors import InputError, ModelWarning, in_any_case, listing, option, warn
@@ -145,7 +145,9 @@ class ReviewResult(ResultOfPools):
             )
         return risks
 
-    def findings(self, baseline: ArrayLike | None = None, measure: str = "theta") -> pd.DataFrame:
+    def findings(
+        self, baseline: ArrayLike | None = None, measure: TrialMeasureName = "theta"
+    ) -> pd.DataFrame:
         """Return the numbers of a summary of findings. `table` lays them out for a paper.
 
         Parameters
@@ -214,7 +216,7 @@ class ReviewResult(ResultOfPools):
     def grade_table(
         self,
         baseline: ArrayLike | None = None,
-        measure: str = "theta",
+        measure: TrialMeasureName = "theta",
         *,
         certainty: Any = None,
         comments: Any = None,
@@ -258,7 +260,7 @@ class ReviewResult(ResultOfPools):
         subgroups: Any = None,
         *,
         title: str | None = None,
-        measure: str = "theta",
+        measure: TrialMeasureName = "theta",
         baseline: ArrayLike | None = None,
         certainty: Any = None,
         comments: Any = None,

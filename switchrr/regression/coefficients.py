@@ -112,7 +112,7 @@ class CoefficientResults(LikelihoodModelResults):
         plain.df_resid = df if self.use_t else self.df_resid
         return plain
 
-    def cov_params(self, *arguments: Any, **options: Any) -> Any:
+    def cov_params(self, *arguments: Any, **options: Any) -> pd.DataFrame | Array:
         """Return the covariance of `params`. Arguments are those of statsmodels."""
         if arguments or options:
             return self._plain().cov_params(*arguments, **options)

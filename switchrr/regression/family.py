@@ -282,7 +282,7 @@ class _QuasiLikelihood(SwitchBinomial):
     statsmodels holds a binomial family's scale at 1, so the dispersion is part of the variance.
     """
 
-    def __init__(self, unchosen: SwitchBinomial, regime: str, dispersion: float) -> None:
+    def __init__(self, unchosen: SwitchBinomial, regime: Any, dispersion: float) -> None:
         self.__dict__.update(vars(unchosen), _belongs_to_a_model=True)
         self.link = RegimeLink(regime)
         self.variance = _CanonicalVariance(self.link, dispersion)

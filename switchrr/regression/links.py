@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families.links import Link
 
 from switchrr.core.numerics.arrays import Array, as_floats
-from switchrr.errors import InputError, check_choice
+from switchrr.errors import InputError, in_any_case
 
 _TINY = np.finfo(float).eps
 
@@ -66,8 +66,8 @@ class RegimeLink(_ScalingLink):
     array([0. , 0.5])
     """
 
-    def __init__(self, regime: str) -> None:
-        check_choice("regime", regime, ["decrease", "increase"])
+    def __init__(self, regime: Literal["decrease", "increase"]) -> None:
+        regime = in_any_case("regime", regime, ["decrease", "increase"])
         self.regime = regime
 
     @property

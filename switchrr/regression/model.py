@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.treatment_terms import with_modifiers_from_formula
-from switchrr.errors import InputError, check_choice, in_any_case, listing, option
+from switchrr.errors import InputError, in_any_case, listing, option
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
 from switchrr.regression.inference.covariance import METHODS, Covariance
 from switchrr.regression.inference.model_checks import fit_robustly, score_as_covariate
@@ -43,12 +43,12 @@ def glm(
     control: Any = None,
     event: Any = None,
     baseline: Hashable = None,
-    baseline_link: str = "logit",
+    baseline_link: Literal["logit", "matched"] = "logit",
     trials: Hashable = None,
     freq_weights: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
-    missing: str = "drop",
+    missing: Literal["drop", "raise"] = "drop",
     subset: Any = None,
     horizon: float | None = None,
     censored: Any = None,
@@ -162,12 +162,12 @@ class SwitchGLM(LikelihoodModel):
         control: Any = None,
         event: Any = None,
         baseline: ArrayLike | None = None,
-        baseline_link: str = "logit",
+        baseline_link: Literal["logit", "matched"] = "logit",
         trials: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         cluster: ArrayLike | None = None,
-        missing: str = "drop",
+        missing: Literal["drop", "raise"] = "drop",
     ) -> None:
         vectors = {
             "treatment": treatment,
@@ -194,7 +194,7 @@ class SwitchGLM(LikelihoodModel):
 
     def _set_up(self, sample: Sample, baseline_link: str) -> None:
         # statsmodels' own set-up is not called: it would copy and check the full design again.
-        check_choice("baseline_link", baseline_link, ["logit", "matched"])
+        baseline_link = in_any_case("baseline_link", baseline_link, ["logit", "matched"])
         if sample.request.baseline is not None and baseline_link != "logit":
             raise InputError("A known baseline has no link to choose. Leave baseline_link out.")
         self.baseline_link = baseline_link
@@ -218,10 +218,10 @@ class SwitchGLM(LikelihoodModel):
     @refuses("start_params", "maxiter", "tol", "scale", "use_t", "cluster")
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: Literal["nonrobust", "HC0", "HC2", "cluster"] | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         *,
-        method: str = "ml",
+        method: Literal["ml", "robust"] = "ml",
         disp: bool = False,
     ) -> SwitchGLMResults:
         """Estimate θ. No starting values are needed.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from switchrr.core.bootstrap import Resampling
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.data.formulas.modifier_grid import continuous_columns, sweep
 from switchrr.data.record import Clusters
-from switchrr.errors import InputError, SwitchWarning, check_alpha, check_choice, option, warn
+from switchrr.errors import InputError, SwitchWarning, check_alpha, in_any_case, option, warn
 from switchrr.regression import saved_state
 from switchrr.regression.coefficients import CoefficientResults
 from switchrr.regression.inference import contrasts
@@ -123,15 +123,14 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
     def _interval(self, ci: str | None, *others: str) -> str:
         """Check a choice of interval. "profile" names a fit's own, whichever test that inverts."""
         own = self._fit.interval
-        ci = own if ci in (None, "profile") else ci
-        check_choice("ci", ci, [own, *others])
-        return str(ci)
+        is_own = ci is None or str(ci).lower() == "profile"
+        return own if is_own else in_any_case("ci", str(ci), [own, *others])
 
     def effects(
         self,
         at: Any = None,
         *,
-        ci: str = "profile",
+        ci: Literal["profile", "score", "delta", "bootstrap"] = "profile",
         alpha: float = 0.05,
         n_resamples: int = 2000,
         rng: Any = None,
@@ -173,13 +172,13 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         0  female -0.508  decrease
         1    male -0.334  decrease
         """
-        ci = self._interval(ci, "delta", "bootstrap")
+        interval = self._interval(ci, "delta", "bootstrap")
         check_alpha(alpha)
         self._check_model(alpha)
-        if at is None and (ci, alpha) == (self._fit.interval, self.alpha):
+        if at is None and (interval, alpha) == (self._fit.interval, self.alpha):
             return self._default_effects.copy()
-        if ci != "bootstrap":
-            return self._analytic_effects(at, ci, alpha)
+        if interval != "bootstrap":
+            return self._analytic_effects(at, interval, alpha)
         resampling, problem = Resampling(n_resamples, rng, n_jobs), self._problem
         labels, rows = reported_effects(problem, at, self.warnings)
         keys = [
@@ -214,9 +213,9 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         self,
         exog: Any = None,
         *,
-        which: str = "risk",
+        which: Literal["risk", "theta"] = "risk",
         arm: Any = None,
-        ci: str | None = None,
+        ci: Literal["profile", "score", "delta"] | None = None,
         alpha: float = 0.05,
     ) -> pd.Series | pd.DataFrame:
         """Predict the risk, or θ, for rows of patients.
@@ -247,9 +246,10 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> fit.predict({"risk": [2, 4]}, arm=1).round(3).tolist()
         [0.075, 0.154]
         """
-        check_choice("which", which, ["risk", "theta"])
+        which = in_any_case("which", which, ["risk", "theta"])
+        interval = None
         if ci is not None:
-            ci = self._interval(ci, "delta")
+            interval = self._interval(ci, "delta")
             check_alpha(alpha)
             self._check_model(alpha)
         active = self._problem.sample.arms.active
@@ -257,13 +257,17 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             arm = active[0]
         patients = Patients(self._problem, exog)
         predict = predict_theta if which == "theta" else predict_risk
-        columns = predict(self._fit, patients, patients.arm(arm), ci, alpha)
+        columns = predict(self._fit, patients, patients.arm(arm), interval, alpha)
         table = pd.DataFrame(columns, index=patients.index)
-        return table if ci else table[which]
+        return table if interval else table[which]
 
     @refuses("offset", "exposure", "transform", "average")
     def get_prediction(
-        self, exog: Any = None, *, arm: Any = None, ci: str = "delta"
+        self,
+        exog: Any = None,
+        *,
+        arm: Any = None,
+        ci: Literal["profile", "score", "delta"] = "delta",
     ) -> Predictions:
         """Predict risks as `predict` does, in the form that statsmodels gives them.
 
@@ -286,16 +290,16 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             mean  mean_se  mean_ci_lower  mean_ci_upper
         0  0.154    0.035          0.098          0.236
         """
-        ci, patients = self._interval(ci, "delta"), Patients(self._problem, exog)
+        interval, patients = self._interval(ci, "delta"), Patients(self._problem, exog)
         self._check_model()
-        return Predictions(self._fit, patients, patients.arm(arm), ci)
+        return Predictions(self._fit, patients, patients.arm(arm), interval)
 
     def marginalize(
         self,
         target: Any = None,
         *,
         by: Any = None,
-        ci: str = "delta",
+        ci: Literal["delta", "score", "bootstrap"] = "delta",
         alpha: float = 0.05,
         n_resamples: int = 2000,
         rng: Any = None,
@@ -333,7 +337,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
         >>> round(model.fit().marginalize().theta, 3)
         -0.46
         """
-        ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
+        interval, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         check_alpha(alpha)
         return marginal_of_fit(
             self._problem,
@@ -341,7 +345,7 @@ class SwitchGLMResults(ThetaResult, CoefficientResults):
             self._covariance,
             target=target,
             by=by,
-            ci=ci,
+            ci=interval,
             alpha=alpha,
             resampling=resampling,
             warned=self._marginal_warnings(alpha),

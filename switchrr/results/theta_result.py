@@ -14,7 +14,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import as_frame, column, risks_in
 from switchrr.data.record import AnalysisRecord
-from switchrr.errors import DataWarning, InputError, SwitchWarning, check_choice, listing, option
+from switchrr.errors import DataWarning, InputError, SwitchWarning, in_any_case, listing, option
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.description import Description, RowNames, SampledRisks
@@ -337,7 +337,7 @@ class ThetaResult(Printable):
         """
         kinds = self._plot_kinds()
         kind = next(iter(kinds)) if kind is None else kind
-        check_choice("kind", kind, kinds)
+        kind = in_any_case("kind", kind, kinds)
         return kinds[kind](ax, **options)
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
@@ -19,12 +19,13 @@ from switchrr.core.theta import theta_of
 from switchrr.core.units import Units
 from switchrr.errors import check_alpha, in_any_case
 
+TableInterval = Literal["score", "delta", "bootstrap", "bca"]
 BOOTSTRAPS = ("bootstrap", "bca")
 # Totals that one batch of resamples holds.
 BATCH_ENTRIES = 1_000_000
 
 
-def check_options(ci: str, alpha: float) -> str:
+def check_options(ci: TableInterval, alpha: float) -> TableInterval:
     """Check the interval that a table analysis is asked for, and return its name."""
     check_alpha(alpha)
     return in_any_case("ci", ci, ["score", "delta", *BOOTSTRAPS])

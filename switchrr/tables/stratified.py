@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from switchrr.results.effects import arm_labels, describe_rows, effects_table, w
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.patient_rows import PatientRows, stratum_of
 from switchrr.tables.pooled import PooledResult, stability_of_strata
-from switchrr.tables.resampled_tables import check_options, table_estimates
+from switchrr.tables.resampled_tables import TableInterval, check_options, table_estimates
 from switchrr.tables.standardised_strata import marginal_of_strata
 from switchrr.tables.stratum_counts import StratumCounts
 from switchrr.transport.marginal_effect import MarginalEffect
@@ -36,14 +36,14 @@ def stratified(
     data: Any,
     *,
     treatment: Hashable,
-    ci: str = "score",
+    ci: TableInterval = "score",
     control: Any = None,
     event: Any = None,
     trials: Hashable = None,
     freq_weights: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
-    missing: str = "drop",
+    missing: Literal["drop", "raise"] = "drop",
     subset: Any = None,
     alpha: float = 0.05,
     n_resamples: int = 2000,
@@ -158,7 +158,9 @@ class StratifiedResult(TwoRisksResult):
                 self.warnings,
             )
 
-    def pooled(self, method: str = "mh", *, ci: str | None = None) -> PooledResult:
+    def pooled(
+        self, method: Literal["mh", "ml"] = "mh", *, ci: Literal["delta", "score"] | None = None
+    ) -> PooledResult:
         """Estimate one θ for all strata, and test whether they share it.
 
         Strata that lack an arm carry no information, and are left out.
@@ -207,7 +209,7 @@ class StratifiedResult(TwoRisksResult):
         target: Any = None,
         *,
         by: Any = None,
-        ci: str = "delta",
+        ci: Literal["delta", "score", "bootstrap"] = "delta",
         n_resamples: int = 2000,
         rng: Any = None,
         n_jobs: int | None = None,
@@ -240,13 +242,13 @@ class StratifiedResult(TwoRisksResult):
         >>> round(strata.marginalize(clinic).theta, 3)
         -0.39
         """
-        ci, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
+        interval, resampling = checked_interval(ci, n_resamples, rng, n_jobs)
         warnings = list(self._data_warnings)
         return marginal_of_strata(
             self._strata,
             target=target,
             by=by,
-            ci=ci,
+            ci=interval,
             alpha=self.alpha,
             resampling=resampling,
             warned=warnings,

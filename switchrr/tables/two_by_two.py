@@ -25,6 +25,7 @@ from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult, estimate_in
 from switchrr.tables.resampled_tables import (
     ResampledTables,
+    TableInterval,
     check_options,
     selector,
     table_estimates,
@@ -46,7 +47,12 @@ class TableResult(TwoRisksResult):
     """
 
     def __init__(
-        self, tables: Counts | Pairs, rows: pd.Index, ci: str, alpha: float, resampling: Resampling
+        self,
+        tables: Counts | Pairs,
+        rows: pd.Index,
+        ci: TableInterval,
+        alpha: float,
+        resampling: Resampling,
     ) -> None:
         ci = check_options(ci, alpha)
         self._counts, self.alpha, self.warnings = tables, alpha, []
@@ -118,7 +124,7 @@ def two_by_two(
     n1: ArrayLike,
     events0: ArrayLike,
     n0: ArrayLike,
-    ci: str = "score",
+    ci: TableInterval = "score",
     *,
     alpha: float = 0.05,
     n_resamples: int = 2000,
@@ -159,7 +165,7 @@ def paired(
     treated_only: ArrayLike,
     control_only: ArrayLike,
     neither: ArrayLike,
-    ci: str = "score",
+    ci: TableInterval = "score",
     *,
     alpha: float = 0.05,
     n_resamples: int = 2000,

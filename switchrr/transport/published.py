@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.delta import ThetaEstimate, critical_value
-from switchrr.core.measures import RR, SR, THETA, Measure, impossible, measure_named
+from switchrr.core.measures import RR, SR, THETA, Measure, MeasureName, impossible, measure_named
 from switchrr.core.numerics.arrays import Array, as_floats, check_range
 from switchrr.core.theta import theta_from_link, theta_of
 from switchrr.errors import DataWarning, InputError, ModelWarning, check_alpha, option, warn
@@ -21,7 +21,7 @@ from switchrr.results.theta_result import ThetaResult
 
 def published(
     value: float,
-    measure: str = "theta",
+    measure: MeasureName = "theta",
     *,
     control_risk: float | None = None,
     conf_low: float | None = None,

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from switchrr.core.measures import TrialMeasureName
+from switchrr.core.multiplicity import Multiplicity
 from switchrr.core.progress import with_progress
 from switchrr.data.coding import event_name
 from switchrr.data.columns import as_frame, snapshot, subset_of
@@ -18,7 +20,7 @@ from switchrr.data.formulas.parsing import is_timed, outcome_name
 from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.request import Request
 from switchrr.data.shared_frame import SharedFrame
-from switchrr.errors import InputError, about, check_choice, instead_of, option
+from switchrr.errors import InputError, about, in_any_case, instead_of, option
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.protocol import Protocol
 from switchrr.trials.outcomes import Outcomes
@@ -44,14 +46,14 @@ def trial(
     freq_weights: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
-    missing: str = "drop",
+    missing: Literal["drop", "raise", "indicator"] = "drop",
     subset: Any = None,
     alpha: float = 0.05,
     margin: float | None = None,
-    multiplicity: str | None = None,
+    multiplicity: Multiplicity | None = None,
     horizon: float | Sequence[float] | None = None,
     censored: Any = None,
-    measure: str = "theta",
+    measure: TrialMeasureName = "theta",
     allocation: Any = None,
     dropout: Any = None,
     if_missing: Any = None,
@@ -136,7 +138,7 @@ def trial(
         multiplicity=multiplicity,
         if_missing=if_missing,
     )
-    check_choice("missing", missing, ["drop", "raise", "indicator"])
+    missing = in_any_case("missing", missing, ["drop", "raise", "indicator"])
     if dropout is not None and if_missing is not None:
         raise InputError(
             f"{option.dropout} estimates the missing outcomes, and {option.if_missing} sets them. "

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from switchrr.core.measures import TrialMeasureName
 from switchrr.core.multiplicity import corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.formula import caller_names
@@ -104,7 +105,9 @@ class TrialReport(TrialResult):
     def _crude(self) -> StackedAnalyses:
         return StackedAnalyses(self._labels, [each.crude for each in self._outcomes])
 
-    def margin_test(self, margin: float | None = None, measure: str | None = None) -> pd.DataFrame:
+    def margin_test(
+        self, margin: float | None = None, measure: TrialMeasureName | None = None
+    ) -> pd.DataFrame:
         """Test each adjusted effect against a margin, by the test behind its interval.
 
         Parameters
@@ -131,14 +134,14 @@ class TrialReport(TrialResult):
            estimate  conf_high  p_below
         0     0.524      0.804    0.006
         """
-        measure = self._protocol.measure_or(measure)
-        margin = self._protocol.margin_or(margin, measure)
-        estimate, low, high = self._stack.estimates.values[measure].T
-        tests = margin_columns(estimate, margin, self._comparison.p_value(margin, measure))
-        columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": measure}
+        tested = self._protocol.measure_or(measure)
+        margin = self._protocol.margin_or(margin, tested)
+        estimate, low, high = self._stack.estimates.values[tested].T
+        tests = margin_columns(estimate, margin, self._comparison.p_value(margin, tested))
+        columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": tested}
         columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
         if (method := self._protocol.multiplicity) is not None:
-            tails = margin_columns(estimate, margin, self._comparison.p_to_correct(margin, measure))
+            tails = margin_columns(estimate, margin, self._comparison.p_to_correct(margin, tested))
             for name in ("p_value", "p_below", "p_above"):
                 columns[f"{name.removesuffix('_value')}_adjusted"] = corrected(tails[name], method)
         return with_labels(self._labels, columns)

@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.columns import raw_column
 from switchrr.data.table_counts import check_tables
-from switchrr.errors import DataWarning, InputError, check_choice, listing, option, warn
+from switchrr.errors import DataWarning, InputError, in_any_case, listing, option, warn
 from switchrr.formatting import percent
 from switchrr.meta.studies import count_columns, designs, reported
 from switchrr.meta.studies.studies import Studies
@@ -37,9 +37,10 @@ class SheetLayout:
     missing: str = "drop"
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ["drop", "raise"])
+        object.__setattr__(self, "missing", in_any_case("missing", self.missing, ["drop", "raise"]))
         if self.multi_arm is not None:
-            check_choice("multi_arm", self.multi_arm, designs.MULTI_ARM)
+            multi_arm = in_any_case("multi_arm", self.multi_arm, designs.MULTI_ARM)
+            object.__setattr__(self, "multi_arm", multi_arm)
 
     def given(self, arguments: Collection[str]) -> dict[str, Any]:
         """The columns that the user named, among some arguments."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def doubly_robust(
     freq_weights: Hashable = None,
     weights: Hashable = None,
     cluster: Hashable = None,
-    missing: str = "drop",
+    missing: Literal["drop", "raise"] = "drop",
     subset: Any = None,
 ) -> DoublyRobust:
     """Set up an estimate of θ that holds if either the baseline or the propensity model does.

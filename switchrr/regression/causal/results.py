@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -203,7 +203,12 @@ class DoublyRobustResults(ThetaResult):
         return effects_table(labels, ThetaEstimate(*np.array(estimates).T), "robust score")
 
     def marginalize(
-        self, target: Any = None, *, by: Any = None, ci: str = "delta", alpha: float = 0.05
+        self,
+        target: Any = None,
+        *,
+        by: Any = None,
+        ci: Literal["delta", "score"] = "delta",
+        alpha: float = 0.05,
     ) -> MarginalEffect:
         """Estimate the effect in the whole study, or carry it to another population.
 

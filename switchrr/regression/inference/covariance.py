@@ -13,7 +13,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.core.units import Units
 from switchrr.data.columns import clean, column
 from switchrr.data.sample import Sample, cluster_codes
-from switchrr.errors import InputError, check_choice, listing, option
+from switchrr.errors import InputError, in_any_case, listing, option
 from switchrr.regression.inference.problem import Problem
 
 METHODS = ("ml", "robust")
@@ -42,7 +42,7 @@ class Covariance:
         elif cov_type is None:
             cov_type = "nonrobust" if sample.weights is None else "HC0"
         cov_type = _TYPES.get(str(cov_type).lower(), cov_type)
-        check_choice("cov_type", cov_type, _TYPES.values())
+        cov_type = in_any_case("cov_type", cov_type, _TYPES.values())
         if cov_type == "nonrobust" and method == "robust":
             raise InputError(
                 "The robust fit has no likelihood, so its errors are always a sandwich. "

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+PoolingMethod = Literal["reml", "dl", "pm", "exact", "common", "mh", "ml"]
 METHODS = {
     "reml": "random effects (REML)",
     "dl": "random effects (DerSimonian–Laird)",

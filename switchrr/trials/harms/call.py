@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from switchrr.core.measures import TrialMeasureName
+from switchrr.core.multiplicity import Multiplicity
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import Arms, code_arms_with_gaps, level_key
 from switchrr.data.columns import as_frame, column, has_column, levels_of
@@ -29,8 +31,8 @@ def adverse_events(
     system: Hashable = None,
     event_subset: Any = None,
     patient_subset: Any = None,
-    measure: str = "theta",
-    multiplicity: str | None = None,
+    measure: TrialMeasureName = "theta",
+    multiplicity: Multiplicity | None = None,
     alpha: float = 0.05,
 ) -> AdverseEvents:
     """Compare the arms' adverse events, from a file of events and a file of patients.

@@ -6,7 +6,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.data.record import AnalysisRecord
-from switchrr.errors import InputError, check_choice, option
+from switchrr.errors import InputError, in_any_case, option
 from switchrr.formatting import percent
 from switchrr.results import paper_tables as paper
 from switchrr.results.description import Description, RowNames
@@ -119,7 +119,7 @@ class AdverseEvents(TwoRisksResult):
         return RowNames(self._tally.names[line], treatment, control)
 
     def _sort_keys(self, sort: str, measure: str, active: Any = slice(None)) -> list[Array]:
-        check_choice("sort", sort, ["frequency", "effect", "name"])
+        sort = in_any_case("sort", sort, ["frequency", "effect", "name"])
         if sort == "name":
             return []
         if sort == "frequency":
@@ -140,7 +140,7 @@ class AdverseEvents(TwoRisksResult):
         self,
         measures: str | Sequence[str] | None = None,
         *,
-        sort: str = "frequency",
+        sort: Literal["frequency", "effect", "name"] = "frequency",
         min_share: float = 0.0,
     ) -> Summary:
         """Lay out each system with its terms under it, and the patients of each arm who had them.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from switchrr.core.measures import OR, TRIAL_MEASURES
+from switchrr.core.measures import OR, TRIAL_MEASURES, TrialMeasureName
 from switchrr.core.numerics.arrays import Array, as_floats, broadcast, check_risk
 from switchrr.errors import InputError, in_any_case, option
 from switchrr.trials.planning.design import PlannedTrial
@@ -34,13 +34,13 @@ _POINTS_OF_A_CURVE = 60
 def sample_size(
     value: ArrayLike,
     baseline: ArrayLike,
-    measure: str = "theta",
+    measure: TrialMeasureName = "theta",
     power: ArrayLike = 0.8,
     alpha: ArrayLike = 0.05,
     ratio: ArrayLike = 1,
     margin: ArrayLike | None = None,
     *,
-    side: str | None = None,
+    side: Literal["below", "above"] | None = None,
     loss: ArrayLike | None = None,
     cluster_size: ArrayLike | None = None,
     icc: ArrayLike | None = None,
@@ -121,13 +121,13 @@ def sample_size(
 def power(
     value: ArrayLike,
     baseline: ArrayLike,
-    measure: str = "theta",
+    measure: TrialMeasureName = "theta",
     n1: ArrayLike | None = None,
     n0: ArrayLike | None = None,
     alpha: ArrayLike = 0.05,
     margin: ArrayLike | None = None,
     *,
-    side: str | None = None,
+    side: Literal["below", "above"] | None = None,
     loss: ArrayLike | None = None,
     cluster_size: ArrayLike | None = None,
     icc: ArrayLike | None = None,
@@ -164,7 +164,7 @@ def power(
 def plot_power(
     value: float,
     baseline: float,
-    measure: str = "theta",
+    measure: TrialMeasureName = "theta",
     n1: int | None = None,
     n0: int | None = None,
     alpha: float = 0.05,
