@@ -65,6 +65,20 @@ def pool_imputations(
     -------
     PooledImputations
 
+    Notes
+    -----
+    The two risks are averaged over the imputations, and the covariance between imputations is added
+    to that within them. The pooled risks are then compared as those of one trial would be, with the
+    degrees of freedom of Barnard and Rubin.
+
+    References
+    ----------
+    Barnard J, Rubin DB (1999). Small-sample degrees of freedom with multiple imputation. Biometrika
+    86, 948–955.
+
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
     Examples
     --------
     >>> tables = [srr.two_by_two(e1, 300, e0, 300) for e1, e0 in [(27, 52), (28, 51), (28, 53)]]

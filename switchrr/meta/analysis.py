@@ -102,6 +102,21 @@ def meta_analysis(
     -------
     MetaResult
 
+    Notes
+    -----
+    θ itself is never averaged, because its formula changes at 0. The studies are pooled once as log
+    risk ratios and once as log survival ratios, and θ and each of its limits come from the pooled
+    ratio that is below 1. τ², I² and Q are those of the estimate's own scale. The other measures
+    are each pooled on their own scale, by the same method.
+
+    References
+    ----------
+    Baker R, Jackson D (2018). A new measure of treatment effect for random-effects meta-analysis of
+    comparative binary outcome data. arXiv:1806.03471.
+
+    Greenland S, Robins JM (1985). Estimation of a common effect parameter from sparse follow-up
+    data. Biometrics 41, 55–68.
+
     Examples
     --------
     >>> review = srr.meta_analysis(srr.datasets.load("bcg"))

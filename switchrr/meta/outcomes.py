@@ -54,6 +54,16 @@ def meta_outcomes(
     -------
     MetaOutcomes
 
+    Notes
+    -----
+    Each outcome is pooled by itself, as `meta_analysis` would pool it. No allowance is made for
+    there being several.
+
+    References
+    ----------
+    Baker R, Jackson D (2018). A new measure of treatment effect for random-effects meta-analysis of
+    comparative binary outcome data. arXiv:1806.03471.
+
     Examples
     --------
     >>> export = {

@@ -98,6 +98,23 @@ def glm(
     -------
     SwitchGLM
 
+    Notes
+    -----
+    The risk without treatment has a logistic model. The effect η is linear in the modifiers, and is
+    log RR below zero and −log SR above, so no predicted risk is impossible. ``fit()`` maximises the
+    likelihood over both regimes, and gives profile intervals. ``fit(method="robust")`` solves
+    estimating equations that reproduce each arm's events, and gives score intervals with robust
+    standard errors. Only the robust fit holds in a randomised trial whose model is wrong.
+
+    References
+    ----------
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
+
+    van der Laan MJ, Hubbard A, Jewell NP (2007). Estimation of treatment effects in randomized
+    trials with non-compliance and a dichotomous outcome. Journal of the Royal Statistical Society B
+    69, 463–482.
+
     Examples
     --------
     >>> trial = srr.datasets.load("indomethacin")

@@ -74,6 +74,23 @@ def stratified(
     -------
     StratifiedResult
 
+    Notes
+    -----
+    Each stratum is a 2×2 table, whose default interval inverts the score test. ``pooled()`` gives
+    the Mantel–Haenszel estimate, with the variance of Greenland and Robins. ``marginalize()``
+    standardises both risks to a population, and gives the collapsibility weights.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
+    Greenland S, Robins JM (1985). Estimation of a common effect parameter from sparse follow-up
+    data. Biometrics 41, 55–68.
+
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
+
     Examples
     --------
     >>> trial = srr.datasets.load("indomethacin")

@@ -149,6 +149,20 @@ def two_by_two(
     -------
     TableResult
 
+    Notes
+    -----
+    θ is RR − 1 if the risk falls, and 1 − SR if it rises. The default interval inverts the score
+    test of Miettinen and Nurminen, whose variance is that of the likeliest risks under each tested
+    θ. So it holds on both sides of θ = 0, and with a zero cell.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
+
     Examples
     --------
     >>> srr.two_by_two(22, 1000, 20, 1000).effects()[["theta", "conf_low", "conf_high"]].round(3)
@@ -183,6 +197,16 @@ def paired(
     Returns
     -------
     TableResult
+
+    Notes
+    -----
+    The two risks are those of all pairs under each arm, and the pairs give them their covariance.
+    The default interval inverts the score test of the multinomial likelihood of the four counts.
+
+    References
+    ----------
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
 
     Examples
     --------

@@ -68,6 +68,16 @@ def bounds(trial: ThetaResult, baseline: ArrayLike, cap: float = 1.0) -> pd.Data
         around those. From `two_by_two` these allow for the sampling of both arms; from other
         results they take the control risk as known.
 
+    Notes
+    -----
+    A trial shows only the net of the events that treatment causes and those that it prevents. The
+    bounds are the risks under the two most extreme mixes of those that fit the trial.
+
+    References
+    ----------
+    Cinelli C, Pearl J (2021). Generalizing experimental results by leveraging knowledge of
+    mechanisms. European Journal of Epidemiology 36, 149–164.
+
     Examples
     --------
     >>> aceh = srr.two_by_two(101, 12991, 130, 12209)
@@ -125,6 +135,16 @@ def identify(trials: ThetaResult, baseline: ArrayLike) -> pd.DataFrame:
     ------
     InputError
         If no such shares explain both trials.
+
+    Notes
+    -----
+    Two trials with different control risks fix both the share of events that treatment causes and
+    the share that it prevents, if those are the same in both. The limits are Fieller's.
+
+    References
+    ----------
+    Cinelli C, Pearl J (2021). Generalizing experimental results by leveraging knowledge of
+    mechanisms. European Journal of Epidemiology 36, 149–164.
 
     Examples
     --------

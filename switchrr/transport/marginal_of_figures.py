@@ -61,6 +61,11 @@ def marginalize(
     limits are percentiles of the marginal effects of those draws. The draws are a fixed
     quasi-random sequence, so the answer is the same each time.
 
+    References
+    ----------
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
+
     Examples
     --------
     >>> whole = srr.marginalize([-0.5, 0, 0.2], baseline=[0.4, 0.2, 0.1], share=[0.5, 0.3, 0.2])

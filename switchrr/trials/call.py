@@ -122,6 +122,22 @@ def trial(
     -------
     TrialReport
 
+    Notes
+    -----
+    The adjusted risks come from logistic standardisation, also called g-computation. A logistic
+    model of the outcome on the arm and the covariates predicts each patient's risk under each arm,
+    and the predictions are averaged. Their covariance is a robust (sandwich) one, so it holds under
+    randomisation even if the model is wrong. Every interval and p-value then inverts one score
+    test, that of Miettinen and Nurminen, so all measures agree on whether there is an effect.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
+    Huitfeldt A, Fox MP, Murray EJ, Hróbjartsson A, Daniel RM (2022). Shall we count the living or
+    the dead?
+
     Examples
     --------
     >>> data = srr.datasets.load("indomethacin")

@@ -70,6 +70,19 @@ def doubly_robust(
     -------
     DoublyRobust
 
+    Notes
+    -----
+    This is g-estimation. The outcome has the effect taken out of it, and θ is the value at which
+    the result is unrelated to the treatment, given the confounders. The estimating equation uses an
+    outcome regression among the controls and a propensity model, both logistic, and is unbiased if
+    either is right. Intervals invert its score test.
+
+    References
+    ----------
+    van der Laan MJ, Hubbard A, Jewell NP (2007). Estimation of treatment effects in randomized
+    trials with non-compliance and a dichotomous outcome. Journal of the Royal Statistical Society B
+    69, 463–482.
+
     Examples
     --------
     >>> children = srr.datasets.load("vitamin_a_compliance")

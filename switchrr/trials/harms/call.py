@@ -77,6 +77,16 @@ def adverse_events(
     InputError
         If an event's patient is not in `patients`, or a patient has several rows there.
 
+    Notes
+    -----
+    Each row is a 2×2 table of patients with the event, compared by the score test. No allowance is
+    made for unequal time on treatment.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
     Examples
     --------
     >>> patients = {"id": [1, 2, 3, 4], "arm": ["drug", "drug", "placebo", "placebo"]}

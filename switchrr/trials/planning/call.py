@@ -94,6 +94,17 @@ def sample_size(
         If there is no effect to find, if it lies on the wrong side of the margin, or if it or the
         margin means an impossible risk.
 
+    Notes
+    -----
+    The power is that of the score test which `trial` reports. Where it can be, it is summed exactly
+    over all the tables that the trial could give; the column ``method`` says where the normal
+    approximation was used.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
+
     Examples
     --------
     >>> srr.sample_size([-0.25, -0.5], baseline=0.2).round(3)
@@ -148,6 +159,15 @@ def power(
     -------
     DataFrame
         With the columns of `sample_size`.
+
+    Notes
+    -----
+    The test is the score test which `trial` reports, and the power is found as in `sample_size`.
+
+    References
+    ----------
+    Miettinen O, Nurminen M (1985). Comparative analysis of two rates. Statistics in Medicine 4,
+    213–226.
 
     Examples
     --------
