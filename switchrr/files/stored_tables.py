@@ -37,11 +37,14 @@ def read_statistical(source: Source, kind: str, encoding: str | None) -> StoredT
     """A Stata, SPSS or SAS file."""
     if kind == ".dta" and encoding is None:
         # pandas needs no extra. What it cannot read, such as an old format, pyreadstat may.
+        table = None
         with (
             contextlib.suppress(Exception),
             pd.io.stata.StataReader(io.BytesIO(source.content)) as reader,
         ):
             table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+        if table is not None:
+            # pandas has no public list of each column's set of labels. If this goes, it must raise.
             named = zip(table.columns, reader._lbllist, strict=True)
             return StoredTable(
                 table, {column: sets[name] for column, name in named if name in sets}

@@ -31,8 +31,21 @@ class PastTheKnotsError(ValueError):
 
 
 class _Spline(BS):
+    """patsy's B-spline, which here says which rows lie past its ends."""
+
+    ends = np.inf, -np.inf
+
+    def memorize_chunk(self, x: Any, *arguments: Any, **options: Any) -> None:
+        super().memorize_chunk(x, *arguments, **options)
+        given = inspect.signature(super().memorize_chunk).bind(x, *arguments, **options).arguments
+        low, high = given.get("lower_bound"), given.get("upper_bound")
+        self.ends = (
+            min(self.ends[0], np.min(x)) if low is None else low,
+            max(self.ends[1], np.max(x)) if high is None else high,
+        )
+
     def transform(self, x: Any, *arguments: Any, **options: Any) -> Any:
-        values, low, high = np.ravel(x), self._all_knots[0], self._all_knots[-1]
+        values, (low, high) = np.ravel(x), self.ends
         if (outside := (values < low) | (values > high)).any():
             raise PastTheKnotsError(outside, low, high)
         return super().transform(x, *arguments, **options)

@@ -58,7 +58,7 @@ def as_word(blocks: list[Block]) -> bytes:
                 shrink = min(points(size[1] - 3 * _MARGIN) / picture.height, 1)
                 picture.width = int(picture.width * shrink)
                 picture.height = int(picture.height * shrink)
-                picture._inline.docPr.set("descr", description)
+                document.element.body.xpath(".//wp:docPr")[-1].set("descr", description)
     content = io.BytesIO()
     document.save(content)
     return content.getvalue()
@@ -101,11 +101,13 @@ def _add_table(docx: Any, document: Any, table: Table, room: float) -> None:
                 layout.alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
             elif column.is_figures:
                 _line_up(docx, cell.paragraphs[0], text, column, point, size * _CHARACTER)
-    for cells, edge in [(rows[0], "top"), (rows[0], "bottom"), (rows[-1], "bottom")]:
-        _rule(docx, cells, edge)
-    grid.rows[0]._tr.get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
-    for row in grid.rows:
-        row._tr.get_or_add_trPr().insert(0, docx.oxml.OxmlElement("w:cantSplit"))
+    # python-docx has no call for rules or for repeated headings, so those are set in the XML.
+    in_xml = document.element.body.tbl_lst[-1].tr_lst
+    for row, edge in [(in_xml[0], "top"), (in_xml[0], "bottom"), (in_xml[-1], "bottom")]:
+        _rule(docx, row.tc_lst, edge)
+    in_xml[0].get_or_add_trPr().append(docx.oxml.OxmlElement("w:tblHeader"))
+    for row in in_xml:
+        row.get_or_add_trPr().insert(0, docx.oxml.OxmlElement("w:cantSplit"))
     document.add_paragraph().paragraph_format.space_after = 0
 
 
@@ -125,7 +127,7 @@ def _line_up(
 def _rule(docx: Any, cells: Any, edge: str) -> None:
     name = docx.oxml.ns.qn
     for cell in cells:
-        properties = cell._tc.get_or_add_tcPr()
+        properties = cell.get_or_add_tcPr()
         borders = properties.find(name("w:tcBorders"))
         if borders is None:
             properties.append(borders := docx.oxml.OxmlElement("w:tcBorders"))
