@@ -14,7 +14,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.measures import SCALES
 from switchrr.core.numerics.split_design import has_indicators
 from switchrr.data.formulas import design_basis
-from switchrr.regression.inference import bootstrap
+from switchrr.regression.inference import bootstrap, contrasts
 from switchrr.regression.robust import fit as robust_fit
 from switchrr.regression.robust import root as robust_root
 from switchrr.regression.robust import score_test
@@ -26,6 +26,18 @@ from switchrr.trials.estimators import working_models as logistic
 from tests.helpers import INTERVAL, dataset, fit_trial, quietly, simulate
 
 NUMBERS = [*INTERVAL, "std_error", "p_value"]
+
+
+def answers_of(monkeypatch, module, name):
+    """Watch a function. Its answers gather in the list, so a test can see that a shortcut ran."""
+    function, answers = getattr(module, name), []
+
+    def watched(*given):
+        answers.append(function(*given))
+        return answers[-1]
+
+    monkeypatch.setattr(module, name, watched)
+    return answers
 
 
 def centres(theta, n=1500, intercept=-0.5):
@@ -89,7 +101,11 @@ def test_large_data(monkeypatch, method, n, theta, modifiers):
             model = srr.glm("y ~ x + z", data, treatment="a", modifiers=modifiers)
             return model.fit(method=method).effects()[NUMBERS]
 
+    limits = answers_of(monkeypatch, profile if method == "ml" else score_test, "nearby_limit")
+    roots = answers_of(monkeypatch, robust_root, "_all_at_once")
     found = effects()
+    assert any(each is not None for each in limits)
+    assert method == "ml" or any(each is not None for each in roots)
     for module in (profile, score_test):
         monkeypatch.setattr(module, "nearby_limit", lambda *_: None)
     monkeypatch.setattr(robust_root, "_all_at_once", lambda *_: None)
@@ -104,8 +120,10 @@ def test_large_data(monkeypatch, method, n, theta, modifiers):
 def test_resamples_solved_at_once(monkeypatch, trial, modifiers):
     fit = fit_trial(trial, method="robust", modifiers=modifiers)
     options = {"ci": "bootstrap", "n_resamples": 200, "rng": 1}
+    batches = answers_of(monkeypatch, bootstrap, "solve_many")
     with quietly():
         found = fit.effects(**options)
+        assert np.isfinite(np.vstack(batches)).all(axis=1).mean() > 0.9
         monkeypatch.setattr(
             bootstrap, "solve_many", lambda _, x, totals: np.full((len(totals), len(x)), np.nan)
         )
@@ -113,12 +131,14 @@ def test_resamples_solved_at_once(monkeypatch, trial, modifiers):
 
 
 @pytest.mark.parametrize("method", ["ml", "robust"])
-def test_many_effects_print_without_a_search(method):
+def test_many_effects_print_without_a_search(monkeypatch, method):
     data = simulate(0, 4000, -0.2, slope=0.5, levels=32)
     with quietly():
         fit = srr.glm("y ~ C(v) + x", data, treatment="a", modifiers="C(v)").fit(method=method)
+        searches = answers_of(monkeypatch, contrasts, "_inverted")
         assert "quicker delta intervals" in repr(fit)
         shown = fit.summary().tables["Effects"][INTERVAL][:3]
+        assert not searches
         delta = fit.effects({"v": [0, 1, 2]}, ci="delta")[INTERVAL]
     assert_allclose(shown.fillna(delta), delta)
     assert shown.notna().sum(axis=1).min() >= 2
@@ -175,7 +195,11 @@ def test_a_trial_that_starts_from_a_subsample(monkeypatch, covariates, intercept
         with quietly():
             return srr.trial(f"y ~ {covariates}", data, treatment="a").measures().iloc[:, 2:]
 
+    starts = answers_of(monkeypatch, logistic, "_pilot_start")
     found = measures()
+    assert starts
+    if (covariates, intercept) == ("x + z", -1):  # the plain start has no slopes
+        assert all(start[:2].all() for start in starts)
     monkeypatch.setattr(logistic, "LARGE", np.inf)
     assert_allclose(found, measures(), rtol=1e-6)
 
