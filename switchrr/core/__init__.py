@@ -1,1 +1,1 @@
-"""Pure mathematics on numpy arrays."""
+"""Mathematics on arrays: the measures, the score test, the sandwich and the bootstrap."""

@@ -1,1 +1,1 @@
-"""How a file becomes a frame, and how one is written without loss."""
+"""How a file becomes a frame."""

@@ -1,1 +1,1 @@
-"""The regression as users meet it: its model, results and saved form; and a statsmodels family."""
+"""Regression: `glm`, `doubly_robust`, and the family for statsmodels' own models."""

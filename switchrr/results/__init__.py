@@ -1,1 +1,1 @@
-"""What all results share."""
+"""What all results share: their tables, documents and plots."""

@@ -1,1 +1,1 @@
-"""What a trial found: its outcomes, subgroups and report."""
+"""A trial, from its sample size to its report."""

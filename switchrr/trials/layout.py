@@ -204,9 +204,10 @@ class ReportLayout:
         if not self.outcomes.is_list and not impossible(risk1):
             text += f", which would take the risk {from_and_to(risk0, float(risk1))}"
         corrected = "" if self.protocol.multiplicity is None else "corrected "
+        if_bad, if_good = ("below", "above")[:: scale.direction]
         return (
-            f"{text}. Non-inferiority is an effect below the margin if the event is bad, and above "
-            f"it if the event is good. Compare the {corrected}one-sided p-values with "
+            f"{text}. Non-inferiority is an effect {if_bad} the margin if the event is bad, and "
+            f"{if_good} it if the event is good. Compare the {corrected}one-sided p-values with "
             f"{self.alpha / 2:g}."
         )
 

@@ -1,1 +1,1 @@
-"""Whom a trial compares, and what their outcomes show. `trials` turns that into a report."""
+"""Whom a trial compares, and what their outcomes show. The folder above makes it a report."""

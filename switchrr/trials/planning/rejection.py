@@ -10,6 +10,7 @@ from scipy import special
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
+from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.core.score import Score
@@ -61,7 +62,9 @@ def _exact_power(design: PlannedTrial, n1: Array, n0: Array) -> Array:
     """The statistic rises with the treated events, so each control count has one threshold."""
     events1, chances1 = _likely_counts(n1, design.risk1)
     events0, chances0 = _likely_counts(n0, design.baseline)
-    if design.side > 0:  # the tables that reject are to come first
+    if (
+        design.side * MEASURES[design.measure].direction > 0
+    ):  # the tables that reject are to come first
         events1, chances1 = events1[:, ::-1], chances1[:, ::-1]
     quantile, width = critical_value(design.alpha), events1.shape[1]
     n_rejecting = np.zeros(events0.shape, dtype=int)
