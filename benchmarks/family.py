@@ -67,15 +67,20 @@ def chosen_regime(design, theta, runs):
 
 
 def named_regime(name):
-    """The share of coin tosses in which the model finds an effect: in all, and unwarned."""
+    """The share of coin tosses with an effect, with one but no warning, and with no fit at all."""
     rng, found = np.random.default_rng(zlib.crc32(name.encode())), []
     for _ in range(NAMED_REGIME_RUNS):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             family = srr.SwitchBinomial(regime="decrease")
-            fit = smf.glm(*real_patients(rng, name, 0.0), family=family).fit()
+            try:
+                fit = smf.glm(*real_patients(rng, name, 0.0), family=family).fit()
+            except ValueError:  # statsmodels gives up when its weights are not finite
+                found.append([False, False, True])
+                continue
             has_warned = any(issubclass(each.category, srr.SwitchWarning) for each in caught)
-            found.append([fit.pvalues["a"] < 0.05, fit.pvalues["a"] < 0.05 and not has_warned])
+            is_shown = fit.pvalues["a"] < 0.05
+            found.append([is_shown, is_shown and not has_warned, False])
     return np.mean(found, axis=0)
 
 
@@ -96,8 +101,8 @@ def main() -> None:
         label = f"`{design}`" if design in names else f"GEE, {design} patients with 4 visits"
         print_row(label, f"{theta:g}".replace("-", "−"), *(f"{100 * share:.1f}" for share in each))
     print()
-    print_row('`regime="decrease"`, coin toss', "p < 0.05", "and no warning")
-    print("|---" * 3 + "|")
+    print_row('`regime="decrease"`, coin toss', "p < 0.05", "and no warning", "no fit")
+    print("|---" * 4 + "|")
     for name, each in zip(names, parallel(map(joblib.delayed(named_regime), names)), strict=True):
         print_row(f"`{name}`", *(f"{100 * share:.1f}" for share in each))
 
