@@ -41,6 +41,8 @@ class Request:
     horizon: float | None = None
     censored: Any = None
     fills_covariates: bool = False
+    # Read as up to version 0.3: a label matches the same text alone, and any gap loses a composite.
+    is_literal: bool = False
 
     def check_timing(self, is_timed: bool) -> None:
         """Refuse a time without a horizon, and the reverse."""

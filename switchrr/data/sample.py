@@ -23,6 +23,7 @@ from switchrr.data.columns import (
 )
 from switchrr.data.durations import for_arithmetic, in_days
 from switchrr.data.follow_up import AtHorizon, FollowUp, censoring_groups, late_statuses_filled
+from switchrr.data.formulas.composites import composite_values, is_composite
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.expressions import Columns, Expression
 from switchrr.data.formulas.formula import Formula, Variable
@@ -69,6 +70,8 @@ class Sample:
         0 for the control, then 1, 2, ... as in ``arms.levels``.
     missing_rows : dict of arrays
         The positions of the rows that were dropped for lack of each column or term.
+    lacks_outcome, lacks_other : array of bool
+        Among all rows, those that were dropped for lack of the outcome, and of anything else.
     composite_advice : str
         What to write instead, if the two counts on the left look like two outcomes.
     follow_up, at_horizon
@@ -103,7 +106,8 @@ class Sample:
         self.frame = frame = table.frame
         self.index = frame.index
         self.formulas = {
-            argument: (parsed or {}).get(argument) or parse(text, frame, request.names, argument)
+            argument: (parsed or {}).get(argument)
+            or parse(text, frame, request.names, argument, is_literal=request.is_literal)
             for argument, text in request.formulas.items()
         }
         # The caller's other variables are not held on to.
@@ -119,12 +123,14 @@ class Sample:
             self.request, self._about_the_table = intake.request, intake.warnings
         self.missing_rows: dict[Hashable, Array] = {}
         self.kept = np.ones(len(frame), dtype=bool)
+        self.lacks_outcome, self.lacks_other = np.zeros((2, len(frame)), dtype=bool)
         self.n_empty, self.composite_advice = 0, ""
         if request.horizon is not None:
             self.source |= late_statuses_filled(
                 self.outcome, self.source, self.index, request.horizon, self.computed
             )
-        self._drop({name: pd.isna(self.source[name].array) for name in self._must_be_complete})
+        others = {name: pd.isna(self.source[name].array) for name in self._must_be_complete}
+        self._drop(self._gaps_in_outcome(), others)
         try:
             # A row that a term or a zero count removes must not shape the knots or the levels.
             if all(self._evaluate() for _ in range(_MOST_PASSES)):
@@ -233,9 +239,28 @@ class Sample:
         index = None if self.request.by_position else rows
         formula = self.formulas["formula"]
         is_time = formula.is_timed and variable == formula.outcome[0]
+        if self._is_composite(variable):
+            return composite_values(variable, formula, columns, rows)
         columns = for_arithmetic(variable, columns) if is_time else columns
         values = Expression(variable, formula.environment, columns, index)(columns, index)
         return in_days(values) if is_time else values
+
+    def _is_composite(self, variable: Variable) -> bool:
+        """Whether it is an event or a status that may be known although a column is not."""
+        is_count = len(self.outcome) > 1 + self.formulas["formula"].is_timed or self.request.trials
+        is_event = variable == self.outcome[-1] and not is_count
+        return is_event and not self.request.is_literal and is_composite(variable)
+
+    def _gaps_in_outcome(self) -> dict[Hashable, Array]:
+        """For each column of the left side, the rows whose outcome is not known for lack of it."""
+        gaps: dict[Hashable, Array] = {}
+        for variable in (each for each in self.outcome if not each.handles_missing):
+            own = {name: pd.isna(self.source[name].array) for name in variable.columns}
+            if self._is_composite(variable) and any(each.any() for each in own.values()):
+                is_unknown = self.computed(variable, self.source, self.index).isna().to_numpy()
+                own = {name: each & is_unknown for name, each in own.items()}
+            gaps |= {name: each | gaps.get(name, False) for name, each in own.items()}
+        return gaps
 
     def patients(self) -> pd.DataFrame:
         """Each analysed row's arm, and whether it has an event."""
@@ -343,8 +368,9 @@ class Sample:
             (
                 name,
                 f"{option[argument]}" if argument in ("allocation", "dropout") else "the formula",
-                variable.handles_missing
-                or (self._fills(argument) and variable in formula.variables),
+                variable not in formula.variables  # see `_gaps_in_outcome`
+                or variable.handles_missing
+                or self._fills(argument),
             )
             for argument, formula in self.formulas.items()
             for variable in formula.all_variables
@@ -359,9 +385,14 @@ class Sample:
             if not may_be_missing:
                 self._must_be_complete[name] = None
 
-    def _drop(self, missing: Mapping[Hashable, Array]) -> bool:
+    def _drop(self, outcome: Mapping[Hashable, Array], others: Mapping[Hashable, Array]) -> bool:
         """Drop rows for missing values, given for the rows kept so far. Says if there were any."""
-        missing = {name: mask for name, mask in missing.items() if mask.any()}
+        missing: dict[Hashable, Array] = {}
+        for lacks, masks in [(self.lacks_outcome, outcome), (self.lacks_other, others)]:
+            for name, mask in masks.items():
+                if mask.any():
+                    lacks[self.kept] |= mask
+                    missing[name] = mask | missing.get(name, False)
         counts = {name: int(mask.sum()) for name, mask in missing.items()}
         if counts and self.request.missing == "raise":
             raise InputError(
@@ -391,13 +422,14 @@ class Sample:
         if not all(isinstance(values, pd.Series) for values in left) or len(left) > 2:
             raise InputError('Write the left side as "outcome ~", or as "events + nonevents ~".')
         self.designs = {argument: self._design(argument) for argument in self.formulas}
-        missing: dict[Hashable, Array] = {values.name: values.isna().to_numpy() for values in left}
+        unknown = {values.name: values.isna().to_numpy() for values in left}
+        missing: dict[Hashable, Array] = {}
         for design in self.designs.values():
             for variable, factor in design.factors.items():
                 if variable.code is not None:
                     refuse_infinite(variable.name, factor.values, self.rows)
                     missing[variable.name] = factor.missing()
-        return self._drop(missing) or self._count_people(left)
+        return self._drop(unknown, missing) or self._count_people(left)
 
     def _design(self, argument: str) -> Design:
         formula, columns = self.formulas[argument], self.columns

@@ -31,7 +31,7 @@ from switchrr.regression.inference.covariance import Covariance
 from switchrr.regression.solvers.fit import Fit
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Every saved file names this function, so its path is part of the format.
 _RESTORE = "switchrr.regression.storage", "restore"
 
@@ -140,6 +140,8 @@ def migrated(state: State) -> State:
             f"This fit was saved in format {state['format_version']}, and this version of switchrr "
             f"reads up to format {FORMAT_VERSION}. Upgrade switchrr."
         )
+    if state["format_version"] < 4:
+        state = state | {"request": state["request"] | {"is_literal": True}}
     if state["format_version"] == 1 and "fit" in state:
         # Format 1 warned of few clusters, which intervals now allow for.
         warnings = [text for text in state["fit"]["warnings"] if "cluster-robust" not in text]

@@ -15,6 +15,7 @@ from switchrr.core.measures import MEASURES, SCALES, THETA, scale_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
+from switchrr.data.formulas.slips import outcome_columns
 from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import DataWarning, InputError, SwitchWarning, about, show
 from switchrr.formatting import fixed, p_clause
@@ -133,10 +134,10 @@ def _grouped_by_risk(
     outcome: Outcome, frame: pd.DataFrame, n_groups: int, score: Hashable, rng: np.random.Generator
 ) -> GroupedOutcome:
     """Analyse an outcome in groups of risk. Of several splits, show that with the median p."""
-    cohort, used = outcome.cohort, outcome.formula.outcome
+    cohort = outcome.cohort
     if score is not None and name_meant(score, frame.columns) in {
         outcome.request.treatment,
-        *(name for each in used for name in each.columns),
+        *outcome_columns(outcome.formula),
     }:
         raise InputError("The treatment and the outcome are no risk score. Name one from baseline.")
     risk_score.check_events(cohort, n_groups, is_fitted=score is None)

@@ -13,7 +13,7 @@ import pandas as pd
 from switchrr.core.measures import MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
-from switchrr.data.formulas.slips import in_a_formula
+from switchrr.data.formulas.slips import in_a_formula, outcome_columns
 from switchrr.data.sample import Sample
 from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import InputError, about, listing, show, suggestion
@@ -204,7 +204,9 @@ def _split(
 def _as_term(variable: Any, sample: Sample, columns: pd.Index) -> str:
     """A column, or one expression, as a categorical term."""
     variable = name_meant(variable, columns)
-    if variable == sample.request.treatment or variable in sample.outcome[0].columns:
+    if variable == sample.request.treatment or variable in outcome_columns(
+        sample.formulas["formula"]
+    ):
         raise InputError(
             "The treatment and the outcome make no subgroups. Name something that was known "
             "before randomisation."

@@ -122,7 +122,7 @@ def test_a_new_process_predicts_with_the_users_own_function(trial, tmp_path):
         srr.load(tmp_path / "fit.pickle", names={"halved": np.sqrt})
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_state_names_no_class(version):
     class BuiltInsOnly(pickle.Unpickler):
         def find_class(self, module, name):

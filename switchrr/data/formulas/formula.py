@@ -17,6 +17,7 @@ from patsy.splines import BS
 
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas import pickling
+from switchrr.data.formulas.labels import has_label
 from switchrr.errors import SwitchWarning
 
 
@@ -72,7 +73,7 @@ def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categori
 
 
 STANDARD_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-STANDARD_NAMES |= {"C": _categories, "bs": bs, "np": np, "pd": pd}
+STANDARD_NAMES |= {"C": _categories, "bs": bs, "np": np, "pd": pd, "_has_label": has_label}
 
 
 @dataclass(frozen=True)

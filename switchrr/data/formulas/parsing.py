@@ -22,8 +22,9 @@ import patsy
 
 from switchrr.data.columns import is_categorical, name_meant
 from switchrr.data.formulas.formula import STANDARD_NAMES, Formula, Variable, identifier
+from switchrr.data.formulas.labels import LabelTest
 from switchrr.data.formulas.slips import lost_powers
-from switchrr.errors import InputError, show, suggestion
+from switchrr.errors import InputError, SwitchWarning, show, suggestion
 
 # A term that calls one of these deals with missing values itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -80,14 +81,22 @@ def _time_and_status(tree: ast.expr) -> list[ast.expr] | None:
 
 
 def parse(
-    text: str, frame: pd.DataFrame, names: Mapping[str, Any], argument: str = "formula"
+    text: str,
+    frame: pd.DataFrame,
+    names: Mapping[str, Any],
+    argument: str = "formula",
+    *,
+    is_literal: bool = False,
 ) -> Formula:
-    """Parse a formula. The argument called "formula" needs a left side; others take none."""
+    """Parse a formula. The argument called "formula" needs a left side; others take none.
+
+    With `is_literal`, a label in it matches only the very same text.
+    """
     if not isinstance(text, str):
         raise InputError(f'{argument} must be text, such as "age + sex", not {text!r:.40}.')
     if text == "1" and argument != "formula":
         return Formula(text, [], [()], {})
-    resolver = _Resolver(text, frame, names)
+    resolver = _Resolver(text, frame, names, is_literal)
     sides = _SIDES.fullmatch(text)
     left, right = (sides[1].strip(), sides[2]) if sides else ("", text)
     if argument == "formula" and not left:
@@ -99,12 +108,13 @@ def parse(
     except (patsy.PatsyError, SyntaxError) as error:
         raise resolver.error(f"{str(error).splitlines()[0]}.") from None
     outcome = [resolver.variable(code) for code in resolver.outcomes(left)]
+    resolver.is_on_the_right = True
     # patsy takes age and Q("age") for two variables.
     terms: dict[frozenset[Variable], tuple[Variable, ...]] = {}
     for term in codes:
         variables = tuple(dict.fromkeys(map(resolver.variable, term)))
         terms.setdefault(frozenset(variables), variables)
-    slips = list(lost_powers(right))
+    slips = [*lost_powers(right), *resolver.slips]
     return Formula(text, outcome, list(terms.values()), resolver.own_names, slips, is_timed(text))
 
 
@@ -133,8 +143,12 @@ def _room_to_recurse(text: str) -> Iterator[None]:
 class _Resolver(ast.NodeTransformer):
     """Rewrites columns as _0, _1, ..., so that a column never hides a function of its name."""
 
-    def __init__(self, text: str, frame: pd.DataFrame, names: Mapping[str, Any]) -> None:
+    def __init__(
+        self, text: str, frame: pd.DataFrame, names: Mapping[str, Any], is_literal: bool
+    ) -> None:
         self.text, self.frame, self.columns, self.names = text, frame, frame.columns, names
+        self.is_literal, self.is_on_the_right = is_literal, False
+        self.slips: list[SwitchWarning] = []
         self.own_names: dict[str, Any] = {}
         self.used: list[Hashable] = []
         self.local: set[str] = set()
@@ -163,8 +177,6 @@ class _Resolver(ast.NodeTransformer):
         if not left or (name_meant(left, self.columns) in self.columns and left.isidentifier()):
             return [left] if left else []
         tree, parts = self.tree(left), None
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
-            return [f"I({left})"]  # either event; on the right, | would be a random effect
         if is_timed(left):
             if (parts := _time_and_status(tree)) is None:
                 raise self.error(
@@ -176,7 +188,9 @@ class _Resolver(ast.NodeTransformer):
             parts = [tree.left, tree.right]
             if isinstance(tree.left, ast.BinOp) and isinstance(tree.left.op, ast.Add):
                 raise self.error("put a sum of events inside I(), as in I(a + b) + nonevents.")
-        return [left] if parts is None else [ast.unparse(part) for part in parts]
+        codes = [(tree, left)] if parts is None else [(each, ast.unparse(each)) for each in parts]
+        # Here | means either event. On the right it would be a random effect.
+        return [f"I({code})" if _is_either(part) else code for part, code in codes]
 
     def variable(self, code: str) -> Variable:
         if code in self.columns and code.isidentifier():
@@ -185,7 +199,7 @@ class _Resolver(ast.NodeTransformer):
         nodes = list(ast.walk(tree))
         if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitXor):
             raise self.error(f"in Python ^ is not a power. Write I({code.replace('^', '**')}).")
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+        if isinstance(tree, ast.BinOp) and _is_either(tree):
             group = ast.unparse(tree.right)
             raise self.error(
                 f"random effects are not offered. Write C({group}) for a baseline in each group, "
@@ -193,6 +207,14 @@ class _Resolver(ast.NodeTransformer):
             )
         if any(isinstance(node, ast.BitXor) for node in nodes):
             raise self.error("in Python ^ is not a power. Write ** instead.")
+        is_by_row = any(
+            isinstance(node, ast.Lambda | ast.comprehension | ast.Subscript) for node in nodes
+        )
+        if not is_by_row and any(map(self._joins_conditions_wrongly, nodes)):
+            raise self.error(
+                "join conditions with | for 'or' and & for 'and', each in brackets of its own, as "
+                "in (death == 1) | (stroke == 1)."
+            )
         self.used, self.may_use_index, self.spline_df = [], False, 0
         self.local = {node.arg for node in nodes if isinstance(node, ast.arg)} | {
             node.id
@@ -221,6 +243,16 @@ class _Resolver(ast.NodeTransformer):
             may_use_index=self.may_use_index or looks_up or bool(attributes & _USES_INDEX),
             spline_df=self.spline_df,
         )
+
+    def _joins_conditions_wrongly(self, node: ast.AST) -> bool:
+        """Python reads ``a == 1 | b == 1`` as ``a == (1 | b) == 1``, and "or" takes no columns."""
+        if isinstance(node, ast.BoolOp):
+            first = node.values[0]
+            first = first.left if isinstance(first, ast.Compare) else first
+            return isinstance(first, ast.Name) and first.id in self.columns
+        between = node.comparators[:-1] if isinstance(node, ast.Compare) else []
+        operators = (each.op for each in between if isinstance(each, ast.BinOp))
+        return any(isinstance(each, ast.BitOr | ast.BitAnd) for each in operators)
 
     def _is_integer(self, name: Hashable) -> bool:
         return bool(pd.api.types.is_integer_dtype(self.frame[name]))
@@ -254,9 +286,50 @@ class _Resolver(ast.NodeTransformer):
         self.may_use_index |= may_use_index(value)
         return ast.Name(identifier(text), ast.Load())
 
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if len(node.ops) > 1 or not isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            return node
+        sides, is_negated = (node.left, node.comparators[0]), isinstance(node.ops[0], ast.NotEq)
+        tests = (self._label_test(one, [other], is_negated) for one, other in (sides, sides[::-1]))
+        return next(filter(None, tests), node)
+
+    def _method_call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.func, ast.Attribute) or len(node.args) != 1 or node.keywords:
+            return node
+        method, column, (given,) = node.func.attr, node.func.value, node.args
+        if method not in ("isin", "eq", "ne"):
+            return node
+        labels = given.elts if isinstance(given, ast.List | ast.Tuple | ast.Set) else [given]
+        return self._label_test(column, labels, method == "ne") or node
+
+    def _label_test(
+        self, column: ast.expr, given: list[ast.expr], is_negated: bool
+    ) -> ast.expr | None:
+        """Code that matches labels loosely; None unless a column of words meets constants."""
+        position = re.fullmatch(r"_(\d+)", ast.unparse(column))
+        if self.is_literal or position is None or position[0] in self.local:
+            return None
+        own = {identifier(text): value for text, value in self.own_names.items()}
+        labels: list[Any] = []
+        for node in given:
+            value = node.value if isinstance(node, ast.Constant) else own.get(ast.unparse(node))
+            labels += value if isinstance(value, list | tuple | set) else [value]
+        values = self.frame[self.used[int(position[1])]]
+        if not isinstance(values, pd.Series) or not all(isinstance(x, str | int) for x in labels):
+            return None
+        test = LabelTest(values, labels)
+        if not test.is_of_words or (self.is_on_the_right and test.needs_case):
+            return None
+        test.refuse_unknown_labels()
+        self.slips += test.merged_cases() if self.is_on_the_right else []
+        plain = [str(label) for label in labels]
+        return self.tree(f"_has_label({position[0]}, {plain!r}) != {is_negated}")
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name) or node.func.id in self.local:
-            return self.generic_visit(node)
+            return self._method_call(node)
         name = node.func.id
         if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
             return self._column(node.args[0].value)
@@ -308,6 +381,10 @@ class _Resolver(ast.NodeTransformer):
         if name not in self.used:
             self.used.append(name)
         return ast.Name(f"_{self.used.index(name)}", ast.Load())
+
+
+def _is_either(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr)
 
 
 def _is_plain(name: str) -> bool:

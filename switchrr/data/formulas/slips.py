@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from keyword import iskeyword
 
@@ -61,11 +63,38 @@ def lost_powers(right_side: str) -> Iterator[SwitchWarning]:
             )
 
 
+def outcome_columns(formula: Formula) -> set[Hashable]:
+    """The columns that measure the outcome, and so cannot be covariates or make subgroups.
+
+    A responder is defined against a baseline, as in ``y2 >= 1.5 * y1`` or ``y2 - y1 > 5``. Either
+    side of such a comparison may be the baseline, so its columns are not among these.
+    """
+    names: set[Hashable] = set()
+    for variable in formula.outcome[: 1 + formula.is_timed]:
+        tree = ast.parse(variable.code or "_0", mode="eval")
+        nodes = [] if formula.is_timed else ast.walk(tree)
+        against = {each for node in nodes for each in _set_against_another(node)}
+        names |= {name for i, name in enumerate(variable.columns) if f"_{i}" not in against}
+    return names
+
+
+def _set_against_another(node: ast.AST) -> set[str]:
+    """The columns, as _0, _1, ..., on the two sides of a comparison, a difference or a ratio."""
+    if isinstance(node, ast.Compare):
+        sides = [node.left, node.comparators[0]]
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.Div):
+        sides = [node.left, node.right]
+    else:
+        return set()
+    first, second = (set(re.findall(r"\b_\d+\b", ast.unparse(side))) for side in sides)
+    return first | second if first and second and first != second else set()
+
+
 def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashable) -> None:
     """Refuse the treatment or the outcome on a right side."""
     main = formulas["formula"]
-    outcomes = {name for each in main.outcome[: 1 + main.is_timed] for name in each.columns}
-    if treatment in outcomes:
+    outcomes = outcome_columns(main)
+    if any(treatment in each.columns for each in main.outcome[: 1 + main.is_timed]):
         raise InputError(f"{show(treatment)} is both outcome and treatment. Change one.")
     for argument, formula in formulas.items():
         if treatment in formula.columns:
@@ -74,7 +103,10 @@ def refuse_misplaced_columns(formulas: Mapping[str, Formula], treatment: Hashabl
                 f"{option.treatment} adds it, and {option.control} names its reference. "
                 f'Write "{_without(formula, treatment)}".'
             )
-        for name in outcomes.intersection(formula.columns):
+        # With both its sides on the right, a responder too would be explained by itself.
+        of_left = set(main.outcome[0].columns)
+        is_whole = of_left <= set(formula.columns)
+        for name in (outcomes | (of_left if is_whole else set())).intersection(formula.columns):
             raise InputError(
                 f"The outcome {show(name)} cannot explain itself. "
                 f'Write {argument} as "{_without(formula, name)}".'

@@ -76,11 +76,7 @@ class PatientFlow:
     def _gaps(self) -> tuple[Array, Array]:
         """The rows that lack the outcome, and those that lack anything else."""
         sample = self.sample
-        of_outcome = {name for each in sample.outcome for name in (each.name, *each.columns)}
-        lacks = np.zeros((2, len(sample.kept)), dtype=bool)
-        for name, rows in sample.missing_rows.items():
-            lacks[int(name not in of_outcome), rows] = True
-        return lacks[0], lacks[1]
+        return sample.lacks_outcome, sample.lacks_other
 
     @cached_property
     def is_unknown(self) -> Array:
