@@ -10,8 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.cli import shown as forest_options
-from switchrr.cli.shown import Output, Report
+from switchrr.cli.shown import Output, Report, of_report
 from switchrr.errors import InputError
 from switchrr.results.summary import REPORT_SUFFIXES, TABLE_SUFFIXES
 from switchrr.results.writing import suffix_of, write_atomically
@@ -82,7 +81,7 @@ def _save_pictures(output: Output, arguments: Namespace) -> None:
     from switchrr.results.plots.images import as_image
 
     if isinstance(output, Report) and getattr(arguments, "report", None) is not None:
-        output.save(arguments.report, forest_options.of_report(arguments))
+        output.save(arguments.report, of_report(arguments))
     if arguments.plot is not None:
         image = as_image(output.plot(arguments), Path(arguments.plot).suffix[1:].lower())
         write_atomically(arguments.plot, image)

@@ -101,7 +101,10 @@ def joint_p(statistic: float, n_restrictions: float, df: float = np.inf) -> floa
 
 
 def join_limits(side: Any, log_rr: Any, log_sr: Any) -> tuple[Array, Array, Array]:
-    """θ, whose sign is `side`, and its limits. Each ratio is an estimate and its two limits."""
+    """θ and its limits from log RR and log SR, each given as an estimate and two limits.
+
+    A negative result is RR − 1, and a positive one 1 − SR. `side` is the sign of θ.
+    """
     # fmax reads an undefined limit as "does not cross the null".
     with np.errstate(over="ignore", invalid="ignore"):
         (fall, most_fall, least_fall), (rise, most_rise, least_rise) = (

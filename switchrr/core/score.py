@@ -28,7 +28,10 @@ class Score(NamedTuple):
     def of(
         cls, tables: Counts, value: Any, measure: str, correlation: Any = 0.0, patients: Any = None
     ) -> Score:
-        """The tables may be effective ones, whose two risks are correlated, of other `patients`."""
+        """Score a value of a measure on 2×2 tables, which may be effective ones.
+
+        `correlation` is that of the two risks. `patients` is the real total, for N/(N − 1).
+        """
         tested = MEASURES[measure]
         risk1, risk0 = tested.likeliest_risks(tables, value)
         slope = tested.slope(risk0, value)

@@ -107,7 +107,8 @@ def meta_analysis(
     θ itself is never averaged, because its formula changes at 0. The studies are pooled once as log
     risk ratios and once as log survival ratios, and θ and each of its limits come from the pooled
     ratio that is below 1. τ², I² and Q are those of the estimate's own scale. The other measures
-    are each pooled on their own scale, by the same method.
+    are each pooled on their own scale, by the same method. With `method` "ml", one common θ is
+    fitted to all the studies' counts instead.
 
     References
     ----------

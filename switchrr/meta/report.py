@@ -183,7 +183,7 @@ class _Writer:
             yield _picture(ax, "The pooled effect without each study")
 
     def _fit_of_theta(self, pool: Pool) -> Iterator[Block]:
-        if (comparison := pool.comparison) is None:
+        if (comparison := pool.measure_fits) is None:
             return
         self.done.compares_measures = True
         yield Heading("Does θ fit?", self.depth)

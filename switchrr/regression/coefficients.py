@@ -79,7 +79,7 @@ class CoefficientResults(LikelihoodModelResults):
 
     @cached_property
     def normalized_cov_params(self) -> pd.DataFrame:
-        root, names = self._problem.to_user @ self._fit.root, self._problem.names
+        root, names = self._problem.to_user @ self._fit.cov_root, self._problem.names
         return pd.DataFrame(root @ root.T, names, names)
 
     @cached_property

@@ -260,7 +260,7 @@ def _deflated(strata: StratumCounts, which: Array, arm: int) -> tuple[Counts, fl
         naive, actual, df = _variance_over_clusters(strata, which, arm, theta)
     least = strata.units.least_design_effect
     if not ((actual > NEGLIGIBLE or least) and naive > 0 and df):
-        return kish_tables(strata.records).take(which), df or 1.0
+        return kish_tables(strata.arrays).take(which), df or 1.0
     return Counts(*(np.array(tables) / design_effect(actual, naive, least))), df
 
 
@@ -299,7 +299,7 @@ def _homogeneity_over_clusters(strata: StratumCounts, which: Array) -> common_ef
     if not measured.any():
         return common_effect.Homogeneity(np.nan, 0, np.nan)
     # The design effect that there would be if all patients of a cluster had the same outcome.
-    most = divide(kish_tables(strata.records).take(which).risks().std_error(*slopes) ** 2, naive, 1)
+    most = divide(kish_tables(strata.arrays).take(which).risks().std_error(*slopes) ** 2, naive, 1)
     df, effect = strata.crude.comparison.df[which][measured], effects[measured]
     correlation = divide(df @ (effect - 1), df @ (most[measured] - 1)).clip(0, 1)
     expected = 1 + correlation * (np.maximum(most, 1) - 1)

@@ -65,13 +65,13 @@ class StratumCounts:
         return Counts(events[1:].ravel(), n[1:].ravel(), *control)
 
     @cached_property
-    def records(self) -> PatientArrays:
+    def arrays(self) -> PatientArrays:
         return PatientArrays.of(self.sample, self.row // self.n_arms, self.n_strata)
 
     @cached_property
     def crude(self) -> EstimatedRisks:
         """The two risks of every table, allowing for any weights or clusters."""
-        return crude_risks(self.records)
+        return crude_risks(self.arrays)
 
     def _units(self, stratum: Array) -> Units:
         return self.sample.units(
@@ -99,7 +99,7 @@ class StratumCounts:
         """Some tables, shrunk until independent patients would give θ its variance; and df."""
         if self.plain:
             return self.tables(self.totals).take(which), np.inf
-        comparison, kish = self.crude.comparison.take(which), kish_tables(self.records).take(which)
+        comparison, kish = self.crude.comparison.take(which), kish_tables(self.arrays).take(which)
         has_zero_cell, tables = kish.has_zero_cell(), kish
         slopes = comparison.risks.slopes_of_theta(has_zero_cell)
         variance = comparison.risks.std_error(*slopes) ** 2 * comparison.design_effect(*slopes)

@@ -147,9 +147,9 @@ def _grouped_by_risk(
         splits = [risk_score.given_ranks(cohort, frame, score)]
     analyses = [_in_groups(outcome, frame, risk_score.cut(each, n_groups)) for each in splits]
     tests = [np.nanmean(each.p_interaction(outcome.protocol.measure)) for each in analyses]
-    shown, records = analyses[np.argsort(tests)[len(tests) // 2]], cohort.records(None)
-    c_statistic = float(np.median([risk_score.c_statistic(records, each) for each in splits]))
-    arms = [_constancy(analyses, shown, arm, c_statistic) for arm in range(records.n_arms - 1)]
+    shown, arrays = analyses[np.argsort(tests)[len(tests) // 2]], cohort.arrays(None)
+    c_statistic = float(np.median([risk_score.c_statistic(arrays, each) for each in splits]))
+    arms = [_constancy(analyses, shown, arm, c_statistic) for arm in range(arrays.n_arms - 1)]
     return GroupedOutcome(shown, arms, [*_cautions(outcome, shown, score, n_groups, c_statistic)])
 
 

@@ -100,7 +100,7 @@ class DoublyRobustResults(ThetaResult):
             df = np.concatenate([arm.df for arm in self._arms])
             warn_if_few_clusters(df, sample.cluster.max() + 1, self.warnings)
         warnings_about = [
-            *problem.notes,
+            *problem.cautions,
             *(text for arm in self._arms for text in self._warnings_about(arm)),
         ]
         for message in dict.fromkeys(

@@ -115,11 +115,11 @@ class StandardisedModel(TwoRisksResult):
             )
         if len(view.outcome_names) == 2 and np.all(view.row_multipliers[0] == 1):
             warn(DataWarning(FIRST_COLUMN_IS_THE_EVENT), self.warnings)
-        records = _records(data, view.clusters(fit))
+        arrays = _records(data, view.clusters(fit))
         comparison = None
-        if np.min(records.risk * (1 - records.risk)) > EDGE:
+        if np.min(arrays.risk * (1 - arrays.risk)) > EDGE:
             params = np.asarray(fit.params)
-            comparison = _Standardisation(view, data, family, params).comparison(records)
+            comparison = _Standardisation(view, data, family, params).comparison(arrays)
         if comparison is None:
             warn(
                 SmallSampleWarning(
@@ -129,16 +129,14 @@ class StandardisedModel(TwoRisksResult):
                 ),
                 self.warnings,
             )
-            comparison = crude_risks(records).comparison.take(0)
-        if records.cluster is not None:
-            warn_if_few_clusters(comparison.df, records.cluster.max() + 1, self.warnings)
+            comparison = crude_risks(arrays).comparison.take(0)
+        if arrays.cluster is not None:
+            warn_if_few_clusters(comparison.df, arrays.cluster.max() + 1, self.warnings)
         self._comparison = RiskComparison.combined([comparison], np.array)
         self._effects = effects_table(None, self._comparison.theta(alpha), "score")
         self._has_interactions = data.design.has_interactions
         self._rows = pd.DataFrame({"event": data.outcome > 0}, view.row_labels)
-        events, patients = (
-            records.by_cell(each).round() for each in (records.events, records.count)
-        )
+        events, patients = (arrays.by_cell(each).round() for each in (arrays.events, arrays.count))
         counts = [[events[1], patients[1], events[0], patients[0]]]
         self._counts = pd.DataFrame(counts, columns=["events1", "n1", "events0", "n0"], dtype=int)
         dependence = f", with {view.dependence} as its working correlation" if view.is_gee else ""
@@ -151,7 +149,7 @@ class StandardisedModel(TwoRisksResult):
             arms=data.design.arms,
             model=f"{type(fit.model).__name__}{dependence}",
             formula=view.formula or " + ".join(map(str, view.column_names)),
-            clusters=None if records.cluster is None else Clusters(int(records.cluster.max()) + 1),
+            clusters=None if arrays.cluster is None else Clusters(int(arrays.cluster.max()) + 1),
             weights="the model's" if np.ptp(data.weight) else None,
         )
 
@@ -262,22 +260,22 @@ class _Standardisation:
         self.gradients = np.einsum("ai,aij->aj", by_linear, in_arm) @ axes
         self.slopes = self.gradients @ moves.T
 
-    def comparison(self, records: PatientArrays) -> RiskComparison | None:
+    def comparison(self, arrays: PatientArrays) -> RiskComparison | None:
         """The two risks with their covariance; None if the model cannot give them."""
         if not np.min(self.means * (1 - self.means)) > EDGE:
             return None
         data, covariance = self.data, np.zeros((2, 2))
-        restored = restoring_factor(self.leverage, data.weight / records.mass[records.arm])
+        restored = restoring_factor(self.leverage, data.weight / arrays.mass[arrays.arm])
         for outcome, share in [(1, data.outcome), (0, 1 - data.outcome)]:
             influence = data.weight * (
                 self.slopes * (outcome - self.risk) * restored + self.spreads
             )
             covariance += (influence * share * data.patients) @ influence.T
-        independent = RiskComparison(TwoRisks.of(self.means, covariance), *records.patients[::-1])
+        independent = RiskComparison(TwoRisks.of(self.means, covariance), *arrays.patients[::-1])
         return (
             independent
-            if records.cluster is None
-            else self._over_clusters(independent, records.cluster)
+            if arrays.cluster is None
+            else self._over_clusters(independent, arrays.cluster)
         )
 
     def _over_clusters(self, independent: RiskComparison, cluster: Array) -> RiskComparison | None:

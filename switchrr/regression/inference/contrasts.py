@@ -160,8 +160,8 @@ def _two_risks(fit: Fit, effect_rows: Array, eta: Array, df: Array) -> RiskCompa
     n1 = np.where(cell < 0, by_cell[1:].sum(), by_cell[cell + 1])
     sizes = n1, n1 * by_cell[0] / by_cell[1:].sum()
     if fit.units is None or not fit.clustered:
-        return RiskComparison(with_covariance(fit.root), *sizes, df)
-    independent, clustered = map(with_covariance, (fit.root_over_patients, fit.root))
+        return RiskComparison(with_covariance(fit.cov_root), *sizes, df)
+    independent, clustered = map(with_covariance, (fit.cov_root_over_patients, fit.cov_root))
     return RiskComparison(independent, *sizes, df, clustered, fit.units.least_design_effect)
 
 

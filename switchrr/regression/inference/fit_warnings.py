@@ -26,7 +26,7 @@ def warnings_about(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
     """Warnings about a fit."""
     yield from cluster_warnings(fit)
     allowed_for = problem.sample.repeated_patients if fit.clustered else []
-    yield from (note for note in problem.notes if note not in allowed_for)
+    yield from (note for note in problem.cautions if note not in allowed_for)
     if not fit.converged:
         yield ModelWarning(
             "The fit did not converge, so do not rely on it. Try fewer covariates or modifiers."

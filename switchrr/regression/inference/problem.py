@@ -55,7 +55,7 @@ class Problem:
         if widen:
             self.baseline = WidenedDesign(self.baseline, self.modifiers)
         self.known_baseline = sample.request.baseline
-        self.notes = list(sample.cautions())
+        self.cautions = list(sample.cautions())
         offset = None
         if self.known_baseline is not None:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)
@@ -204,7 +204,7 @@ class Problem:
         added[len(base_names) if self._n_given is None else self._n_given : len(base_names)] = True
         self.added, dropped = list(names[added & kept]), ~added & ~kept
         self.dropped = list(names[dropped])
-        self.notes += dropped_columns(names, dropped, empty)
+        self.cautions += dropped_columns(names, dropped, empty)
 
     def _effect_names(self, modifiers: list[str], by_arm: bool = True) -> list[str]:
         arms = self.sample.arms

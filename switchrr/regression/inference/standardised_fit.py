@@ -202,7 +202,7 @@ class StandardisedFit(Standardiser):
             by_person = (self.risks[[arm, 0]].T - strata.risks()) / people[member].sum()
             by_person[self.share == 0] = 0
         if fit.units is None:
-            spread = gradient @ fit.root
+            spread = gradient @ fit.cov_root
             matrix = spread @ spread.T + (by_person.T * people) @ by_person
             return MarginalRisks(RiskComparison(TwoRisks.of(risks, matrix), *sizes))
         # What the modifiers take out of the residuals comes back through `by_person`, so the
@@ -265,9 +265,9 @@ class StandardisedFit(Standardiser):
         fit, rows = self.fit, self.population.effect_rows[arm - 1]
         few = len(rows) <= (50 if fit.likelihood.saturated else 8)
         thetas = contrasts.estimates(fit, rows, fit.interval if few else "delta", self.alpha)[0]
-        base = critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.root
+        base = critical_value(self.alpha, fit.baseline_df) * self._gradients(arm)[0] @ fit.cov_root
         study_baseline = fit.likelihood.mean_baselines(rows, fit.x)[0].clip(0, 1)
-        spread, unbounded = fit.padded(rows) @ fit.root, fit.uninformed(fit.padded(rows))
+        spread, unbounded = fit.padded(rows) @ fit.cov_root, fit.uninformed(fit.padded(rows))
         return TransportErrors.of_model(thetas, study_baseline, spread, unbounded, base)
 
 

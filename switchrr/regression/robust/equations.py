@@ -1,4 +1,7 @@
-"""The robust estimating equations Σ L·r = 0 and Σ A·V·r = 0, with r = Y − risk."""
+"""The robust estimating equations Σ L·r = 0 and Σ A·V·r = 0, with r = Y − risk.
+
+L is the baseline's design, A marks the treated arm, and V is the modifiers' design.
+"""
 
 from __future__ import annotations
 

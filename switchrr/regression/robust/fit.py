@@ -56,15 +56,15 @@ class RobustFit(EquationsFit):
         return not self.clustered and (many or has_indicators(self.likelihood.base))
 
     @cached_property
-    def root(self) -> Array:
+    def cov_root(self) -> Array:
         if not self._is_large:
-            return super().root
+            return super().cov_root
         meat = gram(self.likelihood.design, self.squared_residuals)
         return solve_linear(self.expansion.slopes.jacobian, square_root(meat))
 
     @property
     def rough_root(self) -> Array:
-        return self.root if self._is_large and not self.is_flat else self.model_root
+        return self.cov_root if self._is_large and not self.is_flat else self.model_root
 
     def slopes(self, rows: Array) -> Array:
         return self.likelihood.design.T @ solve_linear(self.expansion.slopes.jacobian.T, rows.T)

@@ -19,5 +19,5 @@ It goes in this order.
 `matched_link` is a likelihood without a kink, which needs one pattern only. `batch_refits` runs
 steps 1 to 3 for many bootstrap resamples at once.
 
-The answer is a `Fit` (in `fit`), which is all that the rest of the package sees.
+The answer is a `Fit` (in `fit`).
 """

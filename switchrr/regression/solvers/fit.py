@@ -194,7 +194,7 @@ class Fit(ABC):
         return max(float(self.df(mean)[0]), 1.0)
 
     @cached_property
-    def root(self) -> Array:
+    def cov_root(self) -> Array:
         """A root of the covariance that is reported."""
         if self.units is None:
             return self.model_root
@@ -202,18 +202,18 @@ class Fit(ABC):
         return cholesky_factor(self.sandwich.terms(self.influence(axes), self.slopes(axes))).T
 
     @cached_property
-    def root_over_patients(self) -> Array:
+    def cov_root_over_patients(self) -> Array:
         """A root of the covariance that there would be without the clusters."""
         assert self.units is not None
         return cholesky_factor(self.units.over_patients(self.influence(np.eye(len(self.x))))).T
 
     def covariance(self, rows: Array, others: Array) -> Array:
         """The covariance of each contrast with its counterpart."""
-        return np.einsum("ij,ij->i", rows @ self.root, others @ self.root)
+        return np.einsum("ij,ij->i", rows @ self.cov_root, others @ self.cov_root)
 
     def std_error(self, rows: Array) -> Array:
         """The standard error of each contrast."""
-        return np.linalg.norm(rows @ self.root, axis=1)
+        return np.linalg.norm(rows @ self.cov_root, axis=1)
 
     def padded(self, effect_rows: Array) -> Array:
         """Contrasts in the effect parameters, as contrasts in all parameters."""

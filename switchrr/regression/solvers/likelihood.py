@@ -328,10 +328,6 @@ class Likelihood:
             return padded[1] + (padded[0] - padded[1]) * self.effect[0, rows]
         return padded.take(self._slot[rows])
 
-    def effect_design(self) -> Array:
-        """The effect design, with a row for each row of the data."""
-        return np.asarray(self.effect).T
-
     def _terms(self, x: Array, sides: Array, expected: bool) -> Iterator[tuple[slice, RowTerms]]:
         etas, padded_sides = np.append(self.etas(x), 0), np.append(sides, sides[0])
         one_side = sides.min() == sides.max()

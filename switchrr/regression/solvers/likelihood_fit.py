@@ -158,7 +158,7 @@ class LikelihoodFit(Fit):
         """The contrasts' sandwich covariance over the likelihood's own; 1 where that is unknown."""
         if self.uninformed(rows).any():
             return np.eye(len(rows))
-        spreads = rows @ self.root, rows @ self.bread_root
+        spreads = rows @ self.cov_root, rows @ self.bread_root
         robust, naive = (spread @ spread.T for spread in spreads)
         return np.linalg.solve(naive, robust)
 

@@ -129,7 +129,7 @@ class Pool:
         return common_effect.mantel_haenszel(self.tables, self.options.alpha, self.options.df)[0]
 
     @cached_property
-    def comparison(self) -> MeasureFits | None:
+    def measure_fits(self) -> MeasureFits | None:
         """How well each measure serves all the studies."""
         return MeasureFits.of(self.studies)
 

@@ -56,7 +56,7 @@ class ResultOfPools(ThetaResult):
         return np.array([pool.tables.events0.sum() / pool.tables.n0.sum() for pool in self._pools])
 
     def _comparison_of(self, row: int) -> Evidence | None:
-        return self._pools[row].comparison
+        return self._pools[row].measure_fits
 
     def _better_measure(self, row: int, measure: str) -> str | None:
         comparison = self._comparison_of(row)

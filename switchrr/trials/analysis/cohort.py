@@ -128,21 +128,21 @@ class Cohort:
         """Copy the cohort, with its outcomes counted by another horizon."""
         return replace(self, sample=self.sample.by(horizon))
 
-    def records(self, rows: Array | None) -> PatientArrays:
+    def arrays(self, rows: Array | None) -> PatientArrays:
         """The weighted patients of one of the `populations`."""
-        records = PatientArrays.of(self.sample, self._levels[0], self.n_levels)
+        arrays = PatientArrays.of(self.sample, self._levels[0], self.n_levels)
         if rows is not None and self.allocation_weights is not None:
-            weight, presence = records.weight * self.allocation_weights, records.presence
-            records = replace(records, weight=weight * rows, presence=presence * rows)
+            weight, presence = arrays.weight * self.allocation_weights, arrays.presence
+            arrays = replace(arrays, weight=weight * rows, presence=presence * rows)
         if self.chances is not None and self.dropout is not None:
-            weight = divide(records.weight * self.dropout.is_known, self.chances)
+            weight = divide(arrays.weight * self.dropout.is_known, self.chances)
             seen, ones = self.sample.observed_events, np.ones(len(weight))
-            return replace(records, weight=weight, events=seen, squares=seen, inflation=ones)
+            return replace(arrays, weight=weight, events=seen, squares=seen, inflation=ones)
         if rows is not None and self.sample.inflation is not None:
-            return self._with_own_pseudo_values(records, np.flatnonzero(rows))
-        return records
+            return self._with_own_pseudo_values(arrays, np.flatnonzero(rows))
+        return arrays
 
-    def _with_own_pseudo_values(self, records: PatientArrays, rows: Array) -> PatientArrays:
+    def _with_own_pseudo_values(self, arrays: PatientArrays, rows: Array) -> PatientArrays:
         """Censoring is allowed for among the patients who are compared, as they are weighted."""
         sample, follow_up = self.sample, self.sample.follow_up
         assert follow_up is not None
@@ -151,8 +151,8 @@ class Cohort:
         timed = replace(follow_up, times=follow_up.times[rows], status=follow_up.status[rows]).at(
             sample.at_horizon.horizon,
             cell[rows],
-            records.count[rows],
-            records.weight[rows],
+            arrays.count[rows],
+            arrays.weight[rows],
             lambda each: f"{describe(each)}, in the strata that are compared",
         )
         outcome, inflation = np.zeros(sample.n_rows), np.ones(sample.n_rows)
@@ -160,18 +160,16 @@ class Cohort:
             timed.outcome,
             1 if timed.inflation is None else timed.inflation,
         )
-        events = outcome * records.count
-        return replace(records, events=events, squares=events * outcome, inflation=inflation)
+        events = outcome * arrays.count
+        return replace(arrays, events=events, squares=events * outcome, inflation=inflation)
 
-    def head_counts(self, records: PatientArrays) -> Array:
+    def head_counts(self, arrays: PatientArrays) -> Array:
         """The unweighted events and patients of each comparison, treated and then control."""
-        is_counted = records.presence > 0
+        is_counted = arrays.presence > 0
         if self.is_missing is not None:
             is_counted &= ~self.is_missing
         events, people = (
-            records.by_cell(each * is_counted)
-            for each in (self.sample.observed_events, records.count)
+            arrays.by_cell(each * is_counted)
+            for each in (self.sample.observed_events, arrays.count)
         )
-        return np.array(
-            [each[cell] for cell in records.compared_cells for each in (events, people)]
-        )
+        return np.array([each[cell] for cell in arrays.compared_cells for each in (events, people)])

@@ -100,12 +100,12 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
         list[SwitchWarning](),
     )
     for arms, rows in cohort.populations():
-        records, is_own = cohort.records(rows), np.repeat(arms, cohort.n_levels)
-        counts[:, is_own] = cohort.head_counts(records)[:, is_own]
-        own = [crude_risks(records)]
+        arrays, is_own = cohort.arrays(rows), np.repeat(arms, cohort.n_levels)
+        counts[:, is_own] = cohort.head_counts(arrays)[:, is_own]
+        own = [crude_risks(arrays)]
         if adjusts:
-            records, basis = _with_covariates(records, cohort.sample)
-            own.append(standardised_risks(records, basis.columns))
+            arrays, basis = _with_covariates(arrays, cohort.sample)
+            own.append(standardised_risks(arrays, basis.columns))
             names = cohort.sample.designs["formula"].names
             dropped = dropped_columns(names, ~basis.rank.kept, basis.rank.empty)
         by_kind = [old.replaced(is_own, new) for old, new in zip(by_kind or own, own, strict=True)]
@@ -136,21 +136,21 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
     )
 
 
-def _with_covariates(records: PatientArrays, sample: Sample) -> tuple[PatientArrays, Basis]:
+def _with_covariates(arrays: PatientArrays, sample: Sample) -> tuple[PatientArrays, Basis]:
     """The records, merged where that pays, and the formula's columns in them."""
     design = sample.designs["formula"]
     factors = design.factors
-    check_size(sample.n_rows, 0, "The model", with_codes=len(design.names) + len(records.mass))
-    keys = [records.cell, *design.keys(), records.weight, records.presence]
-    keys += [] if records.cluster is None else [records.cluster]
+    check_size(sample.n_rows, 0, "The model", with_codes=len(design.names) + len(arrays.mass))
+    keys = [arrays.cell, *design.keys(), arrays.weight, arrays.presence]
+    keys += [] if arrays.cluster is None else [arrays.cluster]
     if all(map(repeats, keys)):
         group, member = group_rows(keys, sample.n_rows)
-        records, factors = records.merged(group, member), design.take(member)
-    basis = Basis.of(design, factors, len(records.arm))
-    if all(basis.spans(records.arm == arm) for arm in range(1, records.n_arms)):
+        arrays, factors = arrays.merged(group, member), design.take(member)
+    basis = Basis.of(design, factors, len(arrays.arm))
+    if all(basis.spans(arrays.arm == arm) for arm in range(1, arrays.n_arms)):
         raise InputError(
             f"{listing(design.formula.columns)} determine the treatment, so its effect cannot be "
             "told from theirs. Take out of the formula any identifier, and whatever repeats the "
             "treatment."
         )
-    return records, basis
+    return arrays, basis

@@ -50,8 +50,8 @@ def check_events(cohort: Cohort, n_groups: int, is_fitted: bool) -> None:
 
 def cross_fitted_ranks(cohort: Cohort, rng: np.random.Generator) -> Iterator[Array]:
     """For each split into folds: every row's rank within its fold, from 0 to 1."""
-    sample, records = cohort.sample, cohort.records(None)
-    if records.count.max() > 1:
+    sample, arrays = cohort.sample, cohort.arrays(None)
+    if arrays.count.max() > 1:
         raise InputError(
             "A score is fitted in folds of patients, but some rows stand for several. Give one row "
             f"a patient, or name a column of scores with {option.score}."
@@ -67,19 +67,19 @@ def cross_fitted_ranks(cohort: Cohort, rng: np.random.Generator) -> Iterator[Arr
     for _ in range(N_SPLITS):
         fold, ranks = (rng.permutation(unit.max() + 1) % N_FOLDS)[unit], np.empty(sample.n_rows)
         for is_held_out in (fold == each for each in range(N_FOLDS)):
-            scores = _scores(records, covariates, ~is_held_out)[is_held_out]
-            ranks[is_held_out] = _ranks(scores, records.presence[is_held_out])
+            scores = _scores(arrays, covariates, ~is_held_out)[is_held_out]
+            ranks[is_held_out] = _ranks(scores, arrays.presence[is_held_out])
         yield ranks
 
 
-def _scores(records: PatientArrays, covariates: Array, is_fitted: Array) -> Array:
+def _scores(arrays: PatientArrays, covariates: Array, is_fitted: Array) -> Array:
     """The covariates' part of a logistic model that has a term for each arm."""
-    weight = records.weight * is_fitted
-    risk = divide(records.by_cell(weight * records.events), records.by_cell(weight * records.count))
-    weight = weight * (risk * (1 - risk) > EDGE)[records.cell]
+    weight = arrays.weight * is_fitted
+    risk = divide(arrays.by_cell(weight * arrays.events), arrays.by_cell(weight * arrays.count))
+    weight = weight * (risk * (1 - risk) > EDGE)[arrays.cell]
     if not weight.any():
         return np.zeros(len(weight))
-    fit = fit_logistic(covariates, records.cells, weight * records.events, weight * records.count)
+    fit = fit_logistic(covariates, arrays.cells, weight * arrays.events, weight * arrays.count)
     return fit.by_covariates
 
 
@@ -113,14 +113,14 @@ def cut(ranks: Array, n_groups: int) -> Array:
     return groups
 
 
-def c_statistic(records: PatientArrays, ranks: Array) -> float:
+def c_statistic(arrays: PatientArrays, ranks: Array) -> float:
     """The chance that, within an arm, a patient with the event outranks one without."""
     concordant = pairs = 0.0
-    for rows in ((records.arm == arm) & ~np.isnan(ranks) for arm in range(records.n_arms)):
+    for rows in ((arrays.arm == arm) & ~np.isnan(ranks) for arm in range(arrays.n_arms)):
         positions = np.unique(ranks[rows], return_inverse=True)[1]
         events, others = (
-            np.bincount(positions, (records.weight * each)[rows])
-            for each in (records.events, records.count - records.events)
+            np.bincount(positions, (arrays.weight * each)[rows])
+            for each in (arrays.events, arrays.count - arrays.events)
         )
         concordant += float(events @ (np.cumsum(others) - others / 2))
         pairs += events.sum() * others.sum()

@@ -34,21 +34,21 @@ _SEPARATED = 1e-4
 _ENDLESS_EFFECT, _CONFOUNDED = 10, 1e4
 
 
-def standardised_risks(records: PatientArrays, covariates: Any) -> EstimatedRisks:
+def standardised_risks(arrays: PatientArrays, covariates: Any) -> EstimatedRisks:
     """Every comparison. The covariates are orthonormal columns, in rows, and are shared by levels.
 
     One that is not sound is NaN: an arm has no events or nothing else, the covariates separate the
     outcomes or the arms, or the clusters leave no degrees of freedom.
     """
-    cells, model = records.compared_cells, _WorkingModel(records, covariates)
+    cells, model = arrays.compared_cells, _WorkingModel(arrays, covariates)
     can_compare = model.can_compare(*cells)
     own = unknown = RiskComparison.unknown()
-    n_clusters = 0 if records.cluster is None else records.cluster.max() + 1
+    n_clusters = 0 if arrays.cluster is None else arrays.cluster.max() + 1
     by_cluster = np.zeros((n_clusters, len(can_compare)))
     if can_compare.any():
         means = _Means(model)
         risks = TwoRisks(*(means.risk[each] for each in cells), *means.covariances())
-        own = RiskComparison(risks, records.patients[cells[0]], records.patients[cells[1]])
+        own = RiskComparison(risks, arrays.patients[cells[0]], arrays.patients[cells[1]])
         if n_clusters:
             rows = [unknown] * len(can_compare)
             for row in np.flatnonzero(can_compare):
@@ -65,25 +65,23 @@ def standardised_risks(records: PatientArrays, covariates: Any) -> EstimatedRisk
 class _WorkingModel:
     """The logistic fit. A cell whose outcomes are all alike says nothing of the covariates."""
 
-    def __init__(self, records: PatientArrays, covariates: Any) -> None:
-        self.records, self.covariates, cell = records, covariates, records.cell
-        self._binomial = np.nan_to_num(records.risk * (1 - records.risk))
+    def __init__(self, arrays: PatientArrays, covariates: Any) -> None:
+        self.arrays, self.covariates, cell = arrays, covariates, arrays.cell
+        self._binomial = np.nan_to_num(arrays.risk * (1 - arrays.risk))
         self.is_fitted = self._binomial > EDGE
         if not self.is_fitted.any():
             return
-        self.weight = records.weight * self.is_fitted[cell]
-        people = self.weight * records.count
-        self.fit = fit = fit_logistic(
-            covariates, records.cells, self.weight * records.events, people
-        )
+        self.weight = arrays.weight * self.is_fitted[cell]
+        people = self.weight * arrays.count
+        self.fit = fit = fit_logistic(covariates, arrays.cells, self.weight * arrays.events, people)
         fitted = special.expit(fit.by_covariates + fit.intercepts[cell])
-        self.residual = records.events / records.count - fitted
+        self.residual = arrays.events / arrays.count - fitted
         self.variance = fitted * (1 - fitted)
-        left = records.by_cell(people * self.variance)
+        left = arrays.by_cell(people * self.variance)
         # If every patient is on the right side of ½, a steeper model would always fit better.
-        is_mistaken = (np.abs(self.residual) >= 0.5) | (records.scatter > 0)
+        is_mistaken = (np.abs(self.residual) >= 0.5) | (arrays.scatter > 0)
         has_maximum = fit.converged and bool(np.any(is_mistaken & (self.weight > 0)))
-        self.is_fitted &= has_maximum & (left > _SEPARATED * records.mass * self._binomial)
+        self.is_fitted &= has_maximum & (left > _SEPARATED * arrays.mass * self._binomial)
 
     def can_compare(self, treated: Array, control: Array) -> Array:
         """Where the data tell two cells' difference apart from the covariates."""
@@ -93,7 +91,7 @@ class _WorkingModel:
         root, own = (each[len(self.covariates) :] for each in self.fit.inverse)
         pairs = np.array([treated, control])[:, are_fitted]
         variance = np.sum(np.subtract(*root[pairs]) ** 2, axis=1) + own[pairs].sum(axis=0)
-        crude = np.sum(1 / (self.records.mass * self._binomial)[pairs], axis=0)
+        crude = np.sum(1 / (self.arrays.mass * self._binomial)[pairs], axis=0)
         effect = np.ptp(self.fit.intercepts[pairs], axis=0)
         are_fitted[are_fitted] = (effect < _ENDLESS_EFFECT) & (variance < _CONFOUNDED * crude)
         return are_fitted
@@ -105,16 +103,16 @@ class _WorkingModel:
 
     def restored(self, rows: slice, design: Any) -> Array:
         """Each patient's weight, raised by what the covariates' fit took out of the residual."""
-        (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.records.cell[rows]
+        (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.arrays.cell[rows]
         lengths = squared_lengths(design, root, self._n_diagonal) + own[len(self.covariates) + cell]
         leverage = weight * self.variance[rows] * lengths
-        return weight * restoring_factor(leverage, divide(weight, self.records.mass[cell]))
+        return weight * restoring_factor(leverage, divide(weight, self.arrays.mass[cell]))
 
     @cached_property
     def sandwich(self) -> BiasReduced:
-        count, n_rows = self.records.count, len(self.records.count)
+        count, n_rows = self.arrays.count, len(self.arrays.count)
         units = Units.of(
-            np.arange(n_rows), n_rows, count, 0 * count, self.weight, self.records.cluster
+            np.arange(n_rows), n_rows, count, 0 * count, self.weight, self.arrays.cluster
         )
         return BiasReduced(units, self.fit.design, self.variance, self.fit.inverse.whole_root())
 
@@ -145,16 +143,16 @@ class _Means:
     """
 
     def __init__(self, model: _WorkingModel) -> None:
-        self._model, records, split = model, model.records, len(model.covariates)
-        self._levels = indicators(records.level, records.n_levels)
-        sizes = self._levels @ (records.presence * records.count)
-        self._share = records.presence / np.where(sizes > 0, sizes, 1)[records.level]
-        self.risk, by_intercept = np.zeros((2, len(records.mass)))
-        by_slopes = np.zeros((len(records.mass), split))
-        for rows, arm in itertools.product(blocks(len(records.arm)), range(records.n_arms)):
-            cells, levels = slice(arm, None, records.n_arms), self._levels[:, rows]
+        self._model, arrays, split = model, model.arrays, len(model.covariates)
+        self._levels = indicators(arrays.level, arrays.n_levels)
+        sizes = self._levels @ (arrays.presence * arrays.count)
+        self._share = arrays.presence / np.where(sizes > 0, sizes, 1)[arrays.level]
+        self.risk, by_intercept = np.zeros((2, len(arrays.mass)))
+        by_slopes = np.zeros((len(arrays.mass), split))
+        for rows, arm in itertools.product(blocks(len(arrays.arm)), range(arrays.n_arms)):
+            cells, levels = slice(arm, None, arrays.n_arms), self._levels[:, rows]
             predicted = self._predicted(arm, rows)
-            expected = self._share[rows] * records.count[rows] * predicted
+            expected = self._share[rows] * arrays.count[rows] * predicted
             by_logit = expected * (1 - predicted)
             self.risk[cells] += levels @ expected
             by_intercept[cells] += levels @ by_logit
@@ -166,31 +164,31 @@ class _Means:
         self._own_slope = own[split:] * by_intercept * model.is_fitted
 
     def _predicted(self, arm: int, rows: slice) -> Array:
-        fit, records = self._model.fit, self._model.records
-        intercepts = fit.intercepts[arm :: records.n_arms]
-        return special.expit(fit.by_covariates[rows] + intercepts[records.level[rows]])
+        fit, arrays = self._model.fit, self._model.arrays
+        intercepts = fit.intercepts[arm :: arrays.n_arms]
+        return special.expit(fit.by_covariates[rows] + intercepts[arrays.level[rows]])
 
     def _moves(self, arm: int, rows: slice, along_axes: Array) -> _Moves:
-        records = self._model.records
-        cell = records.level[rows] * records.n_arms + arm
+        arrays = self._model.arrays
+        cell = arrays.level[rows] * arrays.n_arms + arm
         shared = by_row(along_axes, self._coordinates, cell)
-        slope = shared + self._own_slope[cell] * (records.arm[rows] == arm)
+        slope = shared + self._own_slope[cell] * (arrays.arm[rows] == arm)
         spread = self._share[rows] * (self._predicted(arm, rows) - self.risk[cell])
         return _Moves(slope, shared, spread)
 
     def covariances(self) -> Array:
         """For each comparison, the variances of its two risks and their covariance."""
-        model, records = self._model, self._model.records
-        sums = np.zeros((3, records.n_arms - 1, records.n_levels))
+        model, arrays = self._model, self._model.arrays
+        sums = np.zeros((3, arrays.n_arms - 1, arrays.n_levels))
         meat = np.zeros((len(self._axes),) * 2)
-        for rows in blocks(len(records.arm)):
+        for rows in blocks(len(arrays.arm)):
             design, levels = model.fit.design[:, rows], self._levels[:, rows]
             along_axes, restored = self._axes @ design, model.restored(rows, design)
-            count, residual = records.count[rows], restored * model.residual[rows]
-            squares = count * residual**2 + records.scatter[rows] * restored**2
+            count, residual = arrays.count[rows], restored * model.residual[rows]
+            squares = count * residual**2 + arrays.scatter[rows] * restored**2
             add_products(meat, along_axes, squares, along_axes)
             control = self._moves(0, rows, along_axes)
-            for arm in range(1, records.n_arms):
+            for arm in range(1, arrays.n_arms):
                 for total, (one, other) in zip(
                     sums, _pairs(self._moves(arm, rows, along_axes), control), strict=True
                 ):
@@ -200,7 +198,7 @@ class _Means:
                     total[arm - 1] += levels @ (
                         squares * by_outcome + count * (crossed + one.spread * other.spread)
                     )
-        coordinates = _pairs(*(self._coordinates[each] for each in records.compared_cells))
+        coordinates = _pairs(*(self._coordinates[each] for each in arrays.compared_cells))
         shared = [np.sum(one @ meat * other, axis=1) for one, other in coordinates]
         return sums.reshape(3, -1) + shared
 
@@ -208,23 +206,21 @@ class _Means:
         self, independent: RiskComparison, cells: list[int]
     ) -> tuple[RiskComparison, Array]:
         """One comparison with its covariance over clusters, and what each adds to θ's error."""
-        model, records = self._model, self._model.records
-        assert records.cluster is not None
-        is_own = records.cell == np.array(cells)[:, None]
+        model, arrays = self._model, self._model.arrays
+        assert arrays.cluster is not None
+        is_own = arrays.cell == np.array(cells)[:, None]
         slopes = (self._coordinates[cells] @ self._axes) @ model.fit.design
         slopes += self._own_slope[cells, None] * is_own
-        predicted = np.array(
-            [self._predicted(cell % records.n_arms, slice(None)) for cell in cells]
-        )
-        share = self._share * (records.level == cells[0] // records.n_arms)
+        predicted = np.array([self._predicted(cell % arrays.n_arms, slice(None)) for cell in cells])
+        share = self._share * (arrays.level == cells[0] // arrays.n_arms)
         spreads = share * (predicted - self.risk[cells, None])
         contrast = np.array(independent.risks.slopes_of_theta())
         factors, (df,) = model.sandwich.adjustment((contrast @ slopes)[:, None])
-        influence = (slopes * model.weight * model.residual + spreads) * records.count
-        terms = np.array([np.bincount(records.cluster, each) for each in influence])
+        influence = (slopes * model.weight * model.residual + spreads) * arrays.count
+        terms = np.array([np.bincount(arrays.cluster, each) for each in influence])
         terms *= np.sqrt(factors.T)
         least = least_design_effect(
-            *(np.bincount(records.cluster, model.weight * each) for each in is_own)
+            *(np.bincount(arrays.cluster, model.weight * each) for each in is_own)
         )
         clustered = TwoRisks.of(independent.risks[:2], terms @ terms.T)
         independent = replace(independent, df=df, clustered=clustered, least_design_effect=least)
