@@ -254,6 +254,21 @@ def check_alpha(alpha: float) -> None:
         )
 
 
+@contextlib.contextmanager
+def refusing_unknown(options: Collection[str], taker: str) -> Iterator[None]:
+    """Turn Python's complaint about one of these keywords, from deep within, into a plain one."""
+    try:
+        yield
+    except TypeError as error:
+        for name in options:
+            if f"unexpected keyword argument {name!r}" in str(error):
+                mend = "Leave it out."
+                if name == "margin":
+                    mend = "Give the margin to srr.trial, and its plots will show it."
+                raise InputError(f"{taker} does not take {name}=. {mend}") from None
+        raise
+
+
 def instead_of(**mends: str) -> Callable[[_Function], _Function]:
     """Make a function say what to use instead of these keywords. None counts as leaving one out."""
 

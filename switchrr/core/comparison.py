@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -83,6 +83,24 @@ class RiskComparison:
     def replaced(self, where: Array, other: RiskComparison) -> RiskComparison:
         """Replace the comparisons where `where` holds by those of `other`."""
         return self.combined([other, self], lambda fields: np.where(where, *fields))
+
+    def widened(self, factor1: Any, factor0: Any) -> RiskComparison:
+        """Multiply the variance of each risk by a factor, and keep their correlation."""
+
+        def scaled(risks: TwoRisks) -> TwoRisks:
+            var1, var0, cov = risks[2:]
+            both = np.sqrt(factor1 * factor0)
+            return TwoRisks(*risks[:2], var1 * factor1, var0 * factor0, cov * both)
+
+        return replace(
+            self, risks=scaled(self.risks), clustered=self.clustered and scaled(self.clustered)
+        )
+
+    def with_known_variance(self, alpha: float) -> RiskComparison:
+        """The comparison for a method that knows no degrees of freedom, such as pooling."""
+        factor = cost_of_df(self.df, alpha)
+        widened, df = self.widened(factor, factor), np.full(np.shape(self.df), np.inf)
+        return replace(widened, n1=self.n1 / factor, n0=self.n0 / factor, df=df)
 
     @cached_property
     def tables(self) -> Counts:
@@ -215,6 +233,11 @@ class RiskComparison:
         std_error = np.where(shrunk.has_zero_cell(), corrected, own)
         low, high = self.limits("theta", alpha)
         return ThetaEstimate(self.estimate("theta"), std_error, low, high, self.p_value())
+
+
+def cost_of_df(df: Any, alpha: float) -> Array:
+    """(t/z)²: what to multiply a variance by, if its degrees of freedom are to be forgotten."""
+    return np.square(critical_value(alpha, np.maximum(df, 1)) / critical_value(alpha, np.inf))
 
 
 def risk_at_score(risk: Any, n: Any, z: Any) -> Array:

@@ -187,9 +187,14 @@ class BiasReduced(Sandwich):
             return self.factors_of_people[:, None], np.full(slopes.shape[1], np.inf)
         factors, df = np.empty((len(self.units.count), slopes.shape[1])), np.empty(slopes.shape[1])
         one_statistic = np.zeros(len(factors), dtype=int)
+        squared = in_between = self._patients
+        # Weights are no precisions: a cluster's total has the working variance Σw², and not Σw.
+        if self.units.squared_weights is not None:
+            squared = sparse.csr_array(self.units.squared_weights)
+            in_between = abs(squared * self._patients).sqrt()
         for i, slope in enumerate(slopes.T):
             slope = slope / (np.abs(slope).max() or 1)
-            variance = self._patients @ (self.weight * slope**2)
-            absorbed = self._patients @ (self.design * (self.weight * slope)[:, None])
+            variance = squared @ (self.weight * slope**2)
+            absorbed = in_between @ (self.design * (self.weight * slope)[:, None])
             factors[:, i], df[i : i + 1] = bell_mccaffrey(variance, absorbed, one_statistic, 1)
         return factors, df

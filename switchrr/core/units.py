@@ -19,6 +19,7 @@ class Units:
     People who add the same are held once, with their `count`. The totals are the events of
     every row of the analysis, followed by the non-events. A patient with a pseudo-value Y adds Y
     to the first and 1 − Y to the second, and then `censored_variances` is set.
+    Clusters of weighted patients have `squared_weights`, their sum in each row of the analysis.
     """
 
     contribution: sparse.csr_matrix
@@ -27,6 +28,7 @@ class Units:
     clustered: bool
     censored_variances: Array | None = None
     least_design_effect: float = 0.0
+    squared_weights: sparse.csr_matrix | None = None
 
     @classmethod
     def of(
@@ -52,12 +54,15 @@ class Units:
                 (shares.ravel(), (np.tile(record, 2), np.append(row, row + n_rows))),
                 (record.max() + 1, 2 * n_rows),
             )
-            variances = count * inflation * weight ** (2 if cluster is None else 1)
+            variances, squared = count * inflation * weight**2, None
+            if cluster is not None and weights is not None:
+                shape = matrix.shape[0], n_rows
+                squared = sparse.csr_matrix((count * weights**2, (cluster, row)), shape)
             count = count if cluster is None else np.ones(matrix.shape[0])
             if stratum is None or cluster is not None:
                 stratum = np.zeros(len(count), dtype=int)
             by_row = np.bincount(row, variances, n_rows)
-            return cls(matrix, count, stratum, cluster is not None, by_row)
+            return cls(matrix, count, stratum, cluster is not None, by_row, squared_weights=squared)
         if weights is None and cluster is None and stratum is None:
             people = np.concatenate(
                 [np.bincount(row, each, n_rows) for each in (events, nonevents)]
@@ -74,7 +79,13 @@ class Units:
             unit, members = group_rows([cluster[record]], len(record))
             size = len(members)
             matrix = sparse.csr_matrix((people * weight, (unit, total)), (size, 2 * n_rows))
-            return cls(matrix, np.ones(size), np.zeros(size, dtype=int), clustered=True)
+            squared = None
+            if weights is not None:
+                entries = people * weight**2, (unit, row[record])
+                squared = sparse.csr_matrix(entries, (size, n_rows))
+            return cls(
+                matrix, np.ones(size), np.zeros(size, dtype=int), True, squared_weights=squared
+            )
         within = np.zeros(len(record), dtype=int) if stratum is None else stratum[record]
         keys = [within, total] if weights is None else [within, total, weight]
         unit, members = group_rows(keys, len(record))
@@ -105,6 +116,8 @@ class Units:
         """What multiplies the binomial variance in each row, if patients are independent."""
         if self.censored_variances is not None:
             return self.censored_variances
+        if self.squared_weights is not None:
+            return np.ravel(self.squared_weights.sum(axis=0))
         return (
             self.people
             if self.clustered or self.are_plain
@@ -118,7 +131,10 @@ class Units:
 
     def over_patients(self, influence: Array) -> Array:
         """A matrix whose cross-product is the covariance that there would be without clusters."""
-        return influence * np.sqrt(np.maximum(self.totals(), 0))[:, None]
+        totals = np.maximum(self.totals(), 0)
+        if self.squared_weights is not None:
+            totals *= np.tile(divide(np.ravel(self.squared_weights.sum(axis=0)), self.people), 2)
+        return influence * np.sqrt(totals)[:, None]
 
     def moment(self, influence: Any, power: int) -> Array:
         """Sum a power of the units' influence on each statistic. `influence` is sparse."""

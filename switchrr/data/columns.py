@@ -95,9 +95,14 @@ def _from_polars(series: Any) -> Any:
     return series.to_numpy()
 
 
+def plain_name(name: Hashable) -> str:
+    """A column's name in lower case, without spaces or punctuation."""
+    return "".join(filter(str.isalnum, str(name))).lower()
+
+
 def by_plain_name(frame: pd.DataFrame) -> dict[str, Hashable]:
-    """The columns, by their names in lower case without spaces or punctuation."""
-    return {"".join(filter(str.isalnum, str(name))).lower(): name for name in frame.columns}
+    """The columns, each under its `plain_name`."""
+    return {plain_name(name): name for name in frame.columns}
 
 
 def name_meant(name: Any, columns: Collection[Any]) -> Any:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from switchrr.data.coding import Arms
 from switchrr.data.follow_up import time_text
+from switchrr.data.repeated_rows import is_identifier
 from switchrr.errors import listing, show
 
 
@@ -59,6 +60,11 @@ class Clusters(NamedTuple):
     number: int
     column: Hashable = None
 
+    @property
+    def are_patients(self) -> bool:
+        """Whether the column's name says so. The rows are then visits, or the like."""
+        return is_identifier(self.column)
+
     def __str__(self) -> str:
         return f"{self.number:,}" + ("" if self.column is None else f", by {self.column}")
 
@@ -73,6 +79,21 @@ class Subset(NamedTuple):
         return f"{self.n_picked:,} of the data's {self.n_given:,} rows"
 
 
+class ArmFlow(NamedTuple):
+    """What became of the patients of one arm. `arm` is None for rows that name none.
+
+    `left_out` counts each patient once, under the first reason that applies.
+    """
+
+    arm: Any
+    randomised: int
+    left_out: Mapping[str, int]
+
+    @property
+    def analysed(self) -> int:
+        return self.randomised - sum(self.left_out.values())
+
+
 @dataclass(frozen=True, kw_only=True)
 class OutcomeRecord:
     """One outcome of an analysis, and the patients in whom it was analysed.
@@ -81,6 +102,8 @@ class OutcomeRecord:
     ----------
     name, event : str
         The event as a sentence calls it, and as the data define it.
+    flow : tuple of ArmFlow
+        In a trial, who was randomised, and who was left out and why.
     label, formula_label
         In a trial's list of outcomes, its label with and without its horizon.
     covariates : str or None
@@ -97,6 +120,7 @@ class OutcomeRecord:
     n_patients: int
     n_events: int
     dropped: DroppedRows = field(default_factory=DroppedRows)
+    flow: tuple[ArmFlow, ...] = ()
     timing: Timing | None = None
     label: Any = None
     formula_label: Any = None
@@ -105,6 +129,12 @@ class OutcomeRecord:
     is_partly_crude: bool = False
     counts_clusters_as_patients: bool = False
     is_weighted_for_dropout: bool = False
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        """The patients of all arms who were left out, for each reason that applied to anybody."""
+        reasons = dict.fromkeys(reason for arm in self.flow for reason in arm.left_out)
+        return {each: sum(arm.left_out.get(each, 0) for arm in self.flow) for each in reasons}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,6 +194,11 @@ class AnalysisRecord:
     def is_weighted(self) -> bool:
         """Whether patients were weighted, for any reason."""
         return self.weights is not None or bool(self.allocation or self.dropout)
+
+    @property
+    def rows_are(self) -> str:
+        """What the outcomes are counted in."""
+        return "Rows" if self.clusters and self.clusters.are_patients else "Patients"
 
     @property
     def is_timed(self) -> bool:
@@ -268,7 +303,7 @@ class AnalysisRecord:
         if not self.is_list:
             (outcome,) = self.outcomes
             patients = f"{outcome.n_patients:,}, with {outcome.n_events:,} events"
-            return {"Patients": patients, "Rows dropped": str(outcome.dropped)}
+            return {self.rows_are: patients, "Rows dropped": str(outcome.dropped)}
         if not self.has_dropped_rows:
             return {"Rows dropped": "0"}
         dropped = [each.dropped for each in self.outcomes]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.columns import by_plain_name, raw_column
+from switchrr.data.columns import by_plain_name, plain_name, raw_column
 from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show
 
 # As R's mice, SPSS, SAS and Stata name them.
@@ -32,6 +32,11 @@ _SITE = re.compile(
 _FEWEST_PATIENTS = 4
 # In a larger table, this many rows show any repeats that are common enough to matter.
 _ROWS_SEARCHED = 30_000
+
+
+def is_identifier(name: Hashable) -> bool:
+    """Whether a column's name is one of the usual ones for a patient's number."""
+    return any(each.fullmatch(plain_name(name)) for each in _IDENTIFIERS)
 
 
 def imputation_column(frame: pd.DataFrame) -> Hashable:

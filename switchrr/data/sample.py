@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.design_effects import least_design_effect
 from switchrr.core.numerics.arrays import Array, group_rows
 from switchrr.core.units import Units
-from switchrr.data.coding import code_arms, code_outcome, event_name, lookalikes
+from switchrr.data.coding import code_arms, code_outcome, event_name, level_key, lookalikes
 from switchrr.data.columns import (
     counts_in,
     levels_of,
@@ -72,6 +72,8 @@ class Sample:
         The positions of the rows that were dropped for lack of each column or term.
     lacks_outcome, lacks_other : array of bool
         Among all rows, those that were dropped for lack of the outcome, and of anything else.
+    event_key : str
+        The `level_key` of the event, unless the outcome is a count.
     composite_advice : str
         What to write instead, if the two counts on the left look like two outcomes.
     follow_up, at_horizon
@@ -239,13 +241,13 @@ class Sample:
         index = None if self.request.by_position else rows
         formula = self.formulas["formula"]
         is_time = formula.is_timed and variable == formula.outcome[0]
-        if self._is_composite(variable):
+        if self.is_composite_event(variable):
             return composite_values(variable, formula, columns, rows)
         columns = for_arithmetic(variable, columns) if is_time else columns
         values = Expression(variable, formula.environment, columns, index)(columns, index)
         return in_days(values) if is_time else values
 
-    def _is_composite(self, variable: Variable) -> bool:
+    def is_composite_event(self, variable: Variable) -> bool:
         """Whether it is an event or a status that may be known although a column is not."""
         is_count = len(self.outcome) > 1 + self.formulas["formula"].is_timed or self.request.trials
         is_event = variable == self.outcome[-1] and not is_count
@@ -256,7 +258,7 @@ class Sample:
         gaps: dict[Hashable, Array] = {}
         for variable in (each for each in self.outcome if not each.handles_missing):
             own = {name: pd.isna(self.source[name].array) for name in variable.columns}
-            if self._is_composite(variable) and any(each.any() for each in own.values()):
+            if self.is_composite_event(variable) and any(each.any() for each in own.values()):
                 is_unknown = self.computed(variable, self.source, self.index).isna().to_numpy()
                 own = {name: each & is_unknown for name, each in own.items()}
             gaps |= {name: each | gaps.get(name, False) for name, each in own.items()}
@@ -457,13 +459,14 @@ class Sample:
                 left[0], left[1], self.rows, request.event, request.censored
             )
             self.events, self.nonevents = np.zeros(self.n_rows), np.ones(self.n_rows)
+            self.event_key = self.follow_up.event_key
         elif self.grouped:
             self.events, self.nonevents = self._grouped_counts(left)
             self.event = f"counted in {left[0].name}"
             self.event_name = str(left[0].name)
         else:
             is_event, level = code_outcome(left[0], request.event, self._may_be_constant)
-            self.events = is_event.astype(float)
+            self.events, self.event_key = is_event.astype(float), level_key(level)
             self.nonevents = 1 - self.events
             self.event = f"{left[0].name} = {show(level)}"
             if self.outcome[0].code is not None and show(level) == "True":
@@ -485,7 +488,8 @@ class Sample:
         if request.weights is not None:
             weights = numbers_in(self.columns[request.weights], self.rows)
             refuse_rows(weights < 0, self.rows, f"{show(request.weights)} is negative", weights)
-            self.weights = weights * (people.sum() / (weights @ people or 1))
+            if np.ptp(weights) or not weights.all():  # equal weights are none
+                self.weights = weights * (people.sum() / (weights @ people or 1))
         empty = self.weighted(people) == 0
         if empty.any():
             self.n_empty += int(empty.sum())

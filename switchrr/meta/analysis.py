@@ -158,7 +158,7 @@ def meta_analysis(
                 f"{option[name]} is for a table of studies. Trial reports are pooled as srr.trial "
                 "analysed them, so leave it out."
             )
-        return MetaResult(studies_of(studies, warnings), options, warnings)
+        return MetaResult(studies_of(studies, alpha, warnings), options, warnings)
     frame = as_frame(studies, "studies")
     if (chosen := one_outcome(frame, outcome)) is not None:
         return review_of(chosen, layout, options)

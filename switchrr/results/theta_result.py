@@ -14,7 +14,15 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import as_frame, column, risks_in
 from switchrr.data.record import AnalysisRecord
-from switchrr.errors import DataWarning, InputError, SwitchWarning, in_any_case, listing, option
+from switchrr.errors import (
+    DataWarning,
+    InputError,
+    SwitchWarning,
+    in_any_case,
+    listing,
+    option,
+    refusing_unknown,
+)
 from switchrr.formatting import level
 from switchrr.results import paper_tables as paper
 from switchrr.results.description import Description, RowNames, SampledRisks
@@ -171,7 +179,8 @@ class ThetaResult(Printable):
             self._record.is_weighted and counts is not None, about.count_notes
         )
         alpha = options.get("alpha", self.alpha)
-        estimates = paper.TableFigures.of(self.effects(**options), others, alpha)
+        with refusing_unknown(options, "The table of this result"):
+            estimates = paper.TableFigures.of(self.effects(**options), others, alpha)
         runs_down = len(estimates.labels) == 1 and others is not None
         if measures is None:
             usual = paper.ALL if runs_down else paper.USUAL_MEASURES
@@ -338,7 +347,8 @@ class ThetaResult(Printable):
         kinds = self._plot_kinds()
         kind = next(iter(kinds)) if kind is None else kind
         kind = in_any_case("kind", kind, kinds)
-        return kinds[kind](ax, **options)
+        with refusing_unknown(options, f"The plot {kind!r} of this result"):
+            return kinds[kind](ax, **options)
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         """The plots on offer, the default first."""

@@ -12,7 +12,11 @@ from scipy import sparse
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.split_design import indicators
+from switchrr.core.numerics.tolerances import ROUNDING
 from switchrr.data.sample import Sample
+
+# Between these values of z, it goes from doubtful to plain that weights follow the outcome.
+_BY_CHANCE, _BY_DESIGN = 3, 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class PatientArrays:
         What one patient weighs in the population that the risks are about.
     inflation : array
         How many times censoring multiplies the binomial variance.
+    weight_before_censoring : array or None
+        The weight without its part that makes up for censoring, if it has such a part.
     """
 
     arm: Array
@@ -45,6 +51,7 @@ class PatientArrays:
     presence: Array
     inflation: Array
     cluster: Array | None
+    weight_before_censoring: Array | None = None
 
     @classmethod
     def of(cls, sample: Sample, level: Array, n_levels: int) -> PatientArrays:
@@ -104,6 +111,42 @@ class PatientArrays:
         """The sum of squares of each record's outcomes around their own mean."""
         return np.maximum(self.squares - self.events**2 / self.count, 0)
 
+    @cached_property
+    def shortfall(self) -> Array:
+        """How many times too small each cell's weighted variance may be; at least 1.
+
+        If the heavily weighted patients happen to have no events, a risk and its variance are both
+        too low. So no cell is worth more than Kish's (Σw)²/Σw² patients, which is its worth if
+        weights and outcomes are unrelated. That cap is lifted where they are plainly related, as in
+        a case-control sample. Weights for censoring always are, and so are left out of it.
+        """
+        uneven = (
+            self.weight if self.weight_before_censoring is None else self.weight_before_censoring
+        )
+        if not np.ptp(uneven):
+            return np.ones(len(self.mass))
+        risk = np.nan_to_num(self.risk)[self.cell]
+        residuals = self.weight * (self.events - risk * self.count)
+        squares = self.weight * (self.squares - 2 * risk * self.events + risk**2 * self.count)
+        mean = divide(self.by_cell(self.weight * self.count * uneven), self.mass)
+        spread, excess = self.by_cell(squares), uneven - mean[self.cell]
+        ratio = divide(mean * spread, self.by_cell(squares * uneven), 1)
+        variance = divide(spread, self.mass) * self.by_cell(
+            self.count * (self.weight * excess) ** 2
+        )
+        z = divide(np.abs(self.by_cell(residuals * excess)), np.sqrt(np.maximum(variance, 0)))
+        doubt = np.clip((_BY_DESIGN - z) / (_BY_DESIGN - _BY_CHANCE), 0, 1)
+        return np.where(ratio > 1 + ROUNDING, ratio, 1) ** doubt
+
+    def capped(self, risks: EstimatedRisks) -> EstimatedRisks:
+        """The risks of all cells, with the variances that were measured raised by `shortfall`."""
+        if np.all(self.shortfall == 1):
+            return risks
+        factors = (
+            np.where(risks.is_sound, self.shortfall[each], 1) for each in self.compared_cells
+        )
+        return risks._replace(comparison=risks.comparison.widened(*factors))
+
     def merged(self, group: Array, member: Array) -> PatientArrays:
         """One record for each group of records that are alike, as from `group_rows`."""
         count, events, squares = (
@@ -111,6 +154,7 @@ class PatientArrays:
         )
         return replace(
             self,
+            weight_before_censoring=None,
             arm=self.arm[member],
             level=self.level[member],
             count=count,

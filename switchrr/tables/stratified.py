@@ -13,6 +13,7 @@ import pandas as pd
 from switchrr.core.bootstrap import Resampling
 from switchrr.core.delta import ThetaEstimate
 from switchrr.core.numerics.arrays import Array, divide
+from switchrr.data.all_rows import AllRows
 from switchrr.data.columns import as_frame, subset_of
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
@@ -145,11 +146,12 @@ class StratifiedResult(TwoRisksResult):
         self._strata, self.alpha, self.warnings = strata, alpha, []
         self._record = strata.record()
         in_one_cluster = strata.sample.outcomes_in_one_cluster(strata.sample.cluster)
-        for message in [*dict.fromkeys(strata.sample.cautions()), *in_one_cluster]:
+        left_out = AllRows(strata.sample).about_those_left_out()
+        for message in [*dict.fromkeys(strata.sample.cautions()), *left_out, *in_one_cluster]:
             warn(message, self.warnings)
         self._data_warnings = list(self.warnings)
         labels, known = arm_labels(strata.sample.arms, strata.labels), strata.estimable
-        self._comparison = strata.crude.comparison
+        self._comparison = strata.arrays.capped(strata.crude).comparison
         tables, df = strata.effective(known)
         estimate, methods = table_estimates(
             tables,

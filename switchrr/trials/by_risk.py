@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from switchrr.core.comparison import cost_of_df
+from switchrr.core.counts import Counts
+from switchrr.core.design_effects import design_effect
 from switchrr.core.measures import MEASURES, SCALES, THETA, scale_of
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.progress import with_progress
@@ -149,7 +152,8 @@ def _grouped_by_risk(
     tests = [np.nanmean(each.p_interaction(outcome.protocol.measure)) for each in analyses]
     shown, arrays = analyses[np.argsort(tests)[len(tests) // 2]], cohort.arrays(None)
     c_statistic = float(np.median([risk_score.c_statistic(arrays, each) for each in splits]))
-    arms = [_constancy(analyses, shown, arm, c_statistic) for arm in range(arrays.n_arms - 1)]
+    dfs = outcome.crude.comparison.df
+    arms = [_constancy(analyses, shown, arm, c_statistic, df) for arm, df in enumerate(dfs)]
     return GroupedOutcome(shown, arms, [*_cautions(outcome, shown, score, n_groups, c_statistic)])
 
 
@@ -174,8 +178,27 @@ def _tables(analysis: Analysis, arm: int) -> StudyEffects:
     return StudyEffects(analysis.comparison.take(rows).tables_for_pooling, rows)
 
 
+def _tables_to_pool(analysis: Analysis, arm: int, df: float) -> StudyEffects:
+    """The groups' tables, at the size that gives their pooled θ its variance.
+
+    Groups share their clusters, so their errors add up, and the pool knows nothing of `df`.
+    """
+    own = _tables(analysis, arm)
+    if analysis.risks.by_cluster is None:
+        return own
+    rows = own.labels
+    groups, is_sound = analysis.comparison.take(rows), analysis.risks.is_sound[rows]
+    independent = replace(groups, clustered=None)
+    variances = groups.risks.std_error(*groups.risks.slopes_of_theta()) ** 2
+    weights = np.where(is_sound, divide(1, variances), 0)
+    clustered = np.sum((analysis.risks.by_cluster[:, rows] @ weights) ** 2)
+    effect = design_effect(clustered, weights.sum(), np.min(groups.least_design_effect))
+    tables = np.array(independent.tables_for_pooling) / np.where(is_sound, effect, 1)
+    return StudyEffects(Counts(*(tables / cost_of_df(df, analysis.alpha))), rows)
+
+
 def _constancy(
-    analyses: list[Analysis], shown: Analysis, arm: int, c_statistic: float
+    analyses: list[Analysis], shown: Analysis, arm: int, c_statistic: float, df: float
 ) -> Constancy:
     tables = [_tables(each, arm) for each in analyses]
     risks = [each.tables.risks().risk0 for each in tables]
@@ -184,7 +207,7 @@ def _constancy(
         c_statistic,
         float(np.median([divide(each[-1], each[0], 1) for each in risks])),
         float(shown.p_interaction("theta")[arm * shown.cohort.n_levels]),
-        Pool(_tables(shown, arm), PoolingOptions("mh", alpha=shown.alpha)),
+        Pool(_tables_to_pool(shown, arm, df), PoolingOptions("mh", alpha=shown.alpha)),
     )
 
 

@@ -197,7 +197,15 @@ def planned(
 ) -> Iterator[tuple[Any, dict[str, Any], Request]]:
     """For each outcome and horizon: its label, the columns that identify it, and its request."""
     formulas, has_several = _labelled(formula, request.event), np.ndim(horizon) > 0
-    horizons = list(dict.fromkeys(horizon)) if has_several else [horizon]
+    horizons = (
+        list(dict.fromkeys(np.ravel(np.array(horizon, dtype=object)).tolist()))
+        if has_several
+        else [horizon]
+    )
+    if not horizons:
+        raise InputError(
+            f"{option.horizon} is an empty list. Give at least one time, or leave it out."
+        )
     any_timed = any(map(is_timed, formulas.values()))
     for name, text in formulas.items():
         own = replace(request, formulas={"formula": text, "modifiers": "1"} | request.formulas)
@@ -205,7 +213,7 @@ def planned(
         if any_timed and not is_timed(text):
             yield name, key | ({"horizon": np.nan} if has_several else {}), own
             continue
-        for time in horizons or [None]:
+        for time in horizons:
             timed = replace(own, horizon=time, censored=censored)
             timed.check_timing(any_timed)
             if has_several:

@@ -19,6 +19,7 @@ from switchrr.results.meaning import from_and_to, meaning, meaning_on, value_tex
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis.cautions import codes_read_as_numbers
 from switchrr.trials.analysis.protocol import Protocol, leading
+from switchrr.trials.methods_text import SPARSE_CORRECTION, about_those_left_out
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.stack import StackedAnalyses
 
@@ -127,18 +128,18 @@ class ReportLayout:
     def _counts_down(self, row: int) -> dict[str, str]:
         outcome = self.outcomes.first
         lines = paper.counts_down(self.adjusted.counts, row)
-        if any(missing := outcome.flow.beside_control("missing_outcome")[row]):
+        if any(missing := outcome.beside_control("missing_outcome")[row]):
             lines["Outcome missing, treated"], lines["Outcome missing, control"] = map(str, missing)
         for column, name in [("censored", "Censored"), ("at_risk", "Still at risk")]:
             if column in outcome.flow.by_arm:
-                pair = outcome.flow.beside_control(column)[row]
+                pair = outcome.beside_control(column)[row]
                 lines[f"{name}, treated"], lines[f"{name}, control"] = map("{:,}".format, pair)
         return lines
 
     def _main_by_outcome(self, names: Sequence[str]) -> pd.DataFrame:
         arms = paper.counts_across(self.adjusted.counts, share=not self._count_notes)
         missing = [
-            pair for each in self.outcomes for pair in each.flow.beside_control("missing_outcome")
+            pair for each in self.outcomes for pair in each.beside_control("missing_outcome")
         ]
         if any(map(any, missing)):
             arms["missing"] = [f"{treated:,} and {control:,}" for treated, control in missing]
@@ -219,16 +220,14 @@ class ReportLayout:
             )
         if self.outcomes.record.missing_counts_as and self.outcomes.counts["missing_outcome"].any():
             notes.append("The patients whose outcome is missing are among those analysed.")
-        if n_other := self.outcomes.counts["missing_other"].sum():
-            who = "Some" if self.outcomes.is_list else f"{n_other:,}"
-            notes.append(
-                f"{who} patients have an outcome, but are left out for another missing value."
-            )
+        notes += about_those_left_out(self.outcomes.record, beside_outcomes=True)
         if self.protocol.multiplicity is not None:
             notes.append(
                 f"The corrected p allows for {len(self.adjusted.effects):,} comparisons, by "
                 f"{MULTIPLICITY[self.protocol.multiplicity]}. The intervals do not."
             )
+            if np.any(self.adjusted.comparison.p_to_correct() > self.adjusted.effects["p_value"]):
+                notes.append(SPARSE_CORRECTION)
         return notes
 
     def _advice(self) -> list[str]:

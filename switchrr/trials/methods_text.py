@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from switchrr import __version__
 from switchrr.core.measures import MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY
 from switchrr.data.follow_up import time_text
-from switchrr.data.record import AnalysisRecord
+from switchrr.data.record import AnalysisRecord, OutcomeRecord
 from switchrr.errors import listing
 from switchrr.formatting import level
 from switchrr.results.meaning import measured_by, value_text
+from switchrr.trials.analysis.patient_flow import NO_COVARIATE, NO_OUTCOME, REASONS
+
+SPARSE_CORRECTION = (
+    "With few events the score test's p-value can be far too small, so where that of the "
+    "likelihood ratio was more than twice as large, it was corrected instead."
+)
 
 
 def methods_text(record: AnalysisRecord, additions: Iterable[str] = ()) -> str:
@@ -65,6 +72,11 @@ def _about_the_design(record: AnalysisRecord) -> Iterator[str]:
         )
     if record.weights is not None:
         yield f"Patients were weighted by {record.weights}."
+    if record.allocation or record.weights is not None:
+        yield (
+            "Each arm's effective sample size was capped at Kish's, unless the weights plainly "
+            "followed the outcome."
+        )
     if record.clusters is not None:
         yield (
             f"Clustering by {record.clusters.column} was allowed for by a design effect from the "
@@ -97,15 +109,36 @@ def _about_censoring(record: AnalysisRecord) -> Iterator[str]:
         )
 
 
+def about_those_left_out(record: AnalysisRecord, beside_outcomes: bool = False) -> Iterator[str]:
+    """Say how many patients were analysed, and why the others were not.
+
+    `beside_outcomes` is for the notes under a table that counts the missing outcomes itself.
+    """
+    sharing: dict[str, list[Any]] = {}
+    for outcome in record.outcomes:
+        if set(outcome.left_out) - {NO_OUTCOME if beside_outcomes else ""}:
+            sharing.setdefault(_who_was_analysed(outcome, record), []).append(outcome.label)
+    for text, labels in sharing.items():
+        is_of_all = len(labels) == len(record.outcomes)
+        yield f"Of {text}" if is_of_all else f"For {listing(labels, 20, quote=False)}: of {text}"
+
+
+def _who_was_analysed(outcome: OutcomeRecord, record: AnalysisRecord) -> str:
+    total = sum(arm.randomised for arm in outcome.flow)
+    reasons = [f"{n:,} {REASONS[reason]}" for reason, n in outcome.left_out.items()]
+    joined = " and ".join(filter(None, [", ".join(reasons[:-1]), reasons[-1]]))
+    analysed = total - sum(outcome.left_out.values())
+    return f"{total:,} {record.rows_are.lower()}, {analysed:,} were analysed; {joined}."
+
+
 def _about_missing_values(record: AnalysisRecord) -> Iterator[str]:
-    kept = list(_about_patients_kept(record))
-    yield from kept
-    if any(each.dropped.by_column for each in record.outcomes):
-        concerned = " of the outcome concerned" if record.is_list else ""
-        yield (
-            f"Patients with {'any other' if kept else 'a'} missing value were left out of the "
-            f"crude and the adjusted analysis{concerned}."
-        )
+    yield from about_those_left_out(record)
+    yield from _about_patients_kept(record)
+    is_adjusted = any(
+        each.is_adjusted and NO_COVARIATE in each.left_out for each in record.outcomes
+    )
+    if is_adjusted:
+        yield "The crude and the adjusted analysis were of the same patients."
 
 
 def _about_patients_kept(record: AnalysisRecord) -> Iterator[str]:
@@ -117,6 +150,8 @@ def _about_patients_kept(record: AnalysisRecord) -> Iterator[str]:
             f"chance of being known, from a logistic model in each arm (on {record.dropout}), so "
             "that the risks are those of all the patients. The weights were taken as known."
         )
+    if record.dropout and record.allocation:
+        yield "Dropout had its own intercept or baseline hazard in each stratum."
     if record.missing_indicators:
         yield (
             f"Patients who lacked a covariate ({listing(record.missing_indicators, 20, False)}) "
@@ -136,5 +171,5 @@ def _about_tests(record: AnalysisRecord) -> Iterator[str]:
         of_margin = "" if record.margin is None else " for no effect and for the margin"
         yield (
             f"P-values{of_margin}, but not intervals, were adjusted for multiplicity by "
-            f"{MULTIPLICITY[record.multiplicity]}."
+            f"{MULTIPLICITY[record.multiplicity]}. {SPARSE_CORRECTION}"
         )

@@ -9,10 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.comparison import RiskComparison
-from switchrr.core.counts import Counts
 from switchrr.core.measures import MEASURES
-from switchrr.core.numerics.arrays import divide
+from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, about, option
 from switchrr.results.description import Description, RowNames
 from switchrr.results.effects import chosen_row, describe_rows, with_labels
@@ -20,7 +18,7 @@ from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import value_text
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis.comparisons import Analysis, analyse
-from switchrr.trials.analysis.outcome import Outcome
+from switchrr.trials.analysis.tipping import TippingPoints
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import TrialResult
 
@@ -93,7 +91,8 @@ class MissingOutcomes(TrialResult):
     def grid(self, row: int | None = None) -> pd.DataFrame:
         """Test the effect for each number of events among the missing outcomes of the two arms.
 
-        The tests are not adjusted for covariates, which would need to know who had the events.
+        The test is the report's own, with its covariates, weights and clusters. Since it is not
+        known who had the events, it is interpolated between the report and the two extremes.
 
         Parameters
         ----------
@@ -103,32 +102,37 @@ class MissingOutcomes(TrialResult):
         Returns
         -------
         DataFrame
-            ``events1`` and ``events0`` among the missing, then ``theta`` and ``p_value``. An arm
-            with more than 200 missing outcomes is taken in 200 steps.
+            ``events1`` and ``events0`` among the missing, then ``theta``. ``p_value`` tests for no
+            effect as if those outcomes had been seen. ``p_report``, which the plot shows, is
+            two-sided too. It tests the report's margin if there is one, and at the report's own
+            assumption it is the report's p-value. An arm with more than 200 missing outcomes is
+            taken in 200 steps.
 
         Examples
         --------
         >>> data = srr.datasets.load("licorice")
         >>> report = srr.trial("cough_4h > 0 ~ 1", data, treatment="gargle", control="sugar")
         >>> report.missing().grid().shape
-        (4, 4)
+        (4, 5)
         """
-        row = chosen_row(self._as_analysed, row)
-        (outcome, arm), n_missing = self._comparisons[row], self._n_missing[row]
-        steps = [np.linspace(0, n, int(min(n, _MOST_STEPS)) + 1).round() for n in n_missing]
-        events = np.reshape(np.meshgrid(*steps, indexing="ij"), (2, -1))
-        fewest, most = _crude_extremes(outcome, arm)
-        least, greatest = (np.array(each.risks[:2])[:, None] for each in (fewest, most))
-        risks = least + (greatest - least) * events / np.maximum(n_missing, 1)[:, None]
-        # Weights and clusters cost what they do when none of the missing has the event.
-        n1, n0 = np.array(fewest.tables[1::2]) / fewest.design_effect(1, -1)
-        comparison = RiskComparison.of_tables(
-            Counts(risks[0] * n1, n1, risks[1] * n0, n0), fewest.df
-        )
-        columns = {"theta": comparison.estimate("theta"), "p_value": comparison.p_value()}
-        return pd.DataFrame(
-            {"events1": np.int64(events[0]), "events0": np.int64(events[1])} | columns
-        )
+        tipping = self._tipping(chosen_row(self._as_analysed, row))
+        events = np.reshape(np.meshgrid(*_steps(tipping), indexing="ij"), (2, -1))
+        seen = tipping.at(events, as_if_seen=True)
+        columns = {"events1": np.int64(events[0]), "events0": np.int64(events[1])}
+        tests = {"p_value": seen.p_value(), "p_report": tipping.at(events).p_value(*self._tested)}
+        return pd.DataFrame(columns | {"theta": seen.estimate("theta")} | tests)
+
+    @property
+    def _tested(self) -> tuple[float, str]:
+        """The value that the report tests, and its measure."""
+        margin = self._protocol.margin
+        return (0.0, "theta") if margin is None else (margin, self._protocol.measure)
+
+    def _tipping(self, row: int) -> TippingPoints:
+        scenarios = (self._labels["scenario"] == name for name in (AS_ANALYSED, *_EXTREMES))
+        reported, fewest, most = (self._comparison.take(np.flatnonzero(x)[row]) for x in scenarios)
+        assumed = self._comparisons[row][0].missing_are_events
+        return TippingPoints(reported, fewest, most, self._n_missing[row], assumed)
 
     def _describe(self, in_full: bool = False) -> Description:
         tables = {"Outcomes that are not known": self.counts}
@@ -167,7 +171,7 @@ class MissingOutcomes(TrialResult):
         names = describe_rows(self.counts.iloc[changes, :-2])
         where = f" where {'; '.join(names)}" if len(changes) > 1 else ""
         verdict = f"Whether {claim} depends on the missing outcomes{where}."
-        if value:
+        if (value, measure) != self._tested:
             return verdict
         return (
             f"{verdict} The tipping-point plot shows how unlike the others they would have to be."
@@ -203,19 +207,35 @@ class MissingOutcomes(TrialResult):
 
         row = chosen_row(self._as_analysed, row)
         outcome, arm = self._comparisons[row]
-        arms, analysed = outcome.sample.arms, outcome.crude.comparison.take(arm - 1)
-        names = [f"{arms.column} = {arms.levels[each]}" for each in (arm, 0)]
-        risks, least, greatest = (
-            np.array(each.risks[:2]) for each in (analysed, *_crude_extremes(outcome, arm))
-        )
-        assumed = divide(risks - least, greatest - least).clip(0, 1)
+        arms, tipping = outcome.sample.arms, self._tipping(row)
+        # The report's own assumption gets a cell, so that it is always shaded as the report says.
+        own = tipping.own_shares * tipping.n_missing
+        steps = [np.union1d(*each) for each in zip(_steps(tipping), own, strict=True)]
+        comparison = tipping.at(np.reshape(np.meshgrid(*steps), (2, -1)))
+        (value, measure), alpha = self._tested, self.alpha
+        side = np.sign(comparison.estimate(measure) - value)
+        finding = side * (comparison.p_value(value, measure) < alpha)
+        readings = [
+            f"fewer events with treatment, p < {alpha:g}",
+            "no effect shown",
+            f"more events with treatment, p < {alpha:g}",
+        ]
+        test = f"the {'adjusted' if outcome.adjusted.is_adjusted[arm - 1] else 'crude'} test"
+        if self._protocol.margin is not None:
+            label = MEASURES[measure].label
+            readings = [f"{label} shown below the margin", "not shown", f"{label} shown above it"]
+            test += f" of the margin, {value_text(value, measure)}"
         return plot_tipping(
-            self.grid(row), assumed, names, event=outcome.sample.event, alpha=self.alpha, ax=ax
+            steps,
+            finding.reshape(len(steps[1]), -1),
+            own,
+            arms=[f"{arms.column} = {arms.levels[each]}" for each in (arm, 0)],
+            readings=readings,
+            title=f"{outcome.sample.event}: {test}",
+            ax=ax,
         )
 
 
-def _crude_extremes(outcome: Outcome, arm: int) -> list[RiskComparison]:
-    """One arm against the control, if none of the missing has the event, and if all do."""
-    cohorts = (outcome.filled(has_event, has_event) for has_event in (False, True))
-    analyses = (analyse(each, outcome.protocol.alpha, may_adjust=False)[0] for each in cohorts)
-    return [each.comparison.take(arm - 1) for each in analyses]
+def _steps(tipping: TippingPoints) -> list[Array]:
+    """The numbers of events to try, among the missing treated and the missing controls."""
+    return [np.linspace(0, n, int(min(n, _MOST_STEPS)) + 1).round() for n in tipping.n_missing]

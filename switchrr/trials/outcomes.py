@@ -65,7 +65,7 @@ class Outcomes:
         strata = sample.formulas.get("allocation")
         allocation = "" if strata is None else ", ".join(str(v.label) for v in strata.variables)
         dropout = ""
-        if any(each.cohort.chances is not None for each in self):
+        if any(each.cohort.weighs_for_dropout for each in self):
             terms = [sample.formulas["dropout"].listed_terms, "the strata" if allocation else ""]
             dropout = " and ".join(filter(None, terms)) or "the arm alone"
         verdicts = {each.missing_are_events for each in self}
@@ -100,7 +100,10 @@ class Outcomes:
 
     def for_a_table(self, facts: dict[str, str]) -> dict[str, str]:
         """Keep those facts that a table does not show itself, and that say something."""
-        needless = ["Patients"] if self.record.has_dropped_rows else ["Patients", "Rows dropped"]
+        needless = [
+            self.record.rows_are,
+            *([] if self.record.has_dropped_rows else ["Rows dropped"]),
+        ]
         return {name: text for name, text in facts.items() if name not in needless}
 
     def caption(self) -> str:

@@ -16,9 +16,9 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError, option
 from switchrr.results.documents.blocks import Block, Heading, one_line
-from switchrr.results.effects import chosen_row, with_labels
+from switchrr.results.effects import chosen_row
 from switchrr.results.forest_rows import Row
-from switchrr.results.margins import margin_columns
+from switchrr.results.margins import margin_table
 from switchrr.results.summary import REPORT_SUFFIXES, Summary, paragraphs, save_document
 from switchrr.results.writing import suffix_of
 from switchrr.trials.analysis.time_course import TimeCourse
@@ -64,6 +64,44 @@ class TrialReport(TrialResult):
     def counts(self) -> pd.DataFrame:
         """Who was analysed, and who was left out."""
         return self._outcomes.counts.copy()
+
+    def flow(self) -> pd.DataFrame:
+        """Account for every patient, arm by arm, from randomisation to the analysis.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``stage`` and ``patients``, after any outcome and horizon.
+            The first stage is "randomised" and the last "analysed". Between them are the reasons
+            for which anybody was left out, each patient under the first that applies: "missing
+            outcome", "missing covariate", "missing design variable" (a cluster, weight or
+            stratum), "zero weight", and "no concurrent arm" (in a stratum of ``allocation=``).
+            Rows of the data that name no arm come last, as "missing arm". Censored patients are
+            analysed. The counts are not weighted, and are of the rows that ``subset=`` picked.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("licorice")
+        >>> srr.trial("cough_4h > 0 ~ 1", data, treatment="gargle", control="sugar").flow()
+                arm            stage  patients
+        0     sugar       randomised       117
+        1     sugar  missing outcome         1
+        2     sugar         analysed       116
+        3  licorice       randomised       118
+        4  licorice  missing outcome         1
+        5  licorice         analysed       117
+        """
+        rows = [
+            self._outcomes.keys[outcome.label] | {"arm": arm.arm, "stage": stage, "patients": n}
+            for outcome in self._record.outcomes
+            for arm in outcome.flow
+            for stage, n in {
+                "randomised": arm.randomised,
+                **arm.left_out,
+                "analysed": arm.analysed,
+            }.items()
+        ]
+        return pd.DataFrame(rows)
 
     @cached_property
     def _further_p_values(self) -> dict[str, Array]:
@@ -134,17 +172,9 @@ class TrialReport(TrialResult):
            estimate  conf_high  p_below
         0     0.524      0.804    0.006
         """
-        tested = self._protocol.measure_or(measure)
-        margin = self._protocol.margin_or(margin, tested)
-        estimate, low, high = self._stack.estimates.values[tested].T
-        tests = margin_columns(estimate, margin, self._comparison.p_value(margin, tested))
-        columns = {"theta": self._effects["theta"].to_numpy(), **tests, "measure": tested}
-        columns |= {"estimate": estimate, "conf_low": low, "conf_high": high}
-        if (method := self._protocol.multiplicity) is not None:
-            tails = margin_columns(estimate, margin, self._comparison.p_to_correct(margin, tested))
-            for name in ("p_value", "p_below", "p_above"):
-                columns[f"{name.removesuffix('_value')}_adjusted"] = corrected(tails[name], method)
-        return with_labels(self._labels, columns)
+        return margin_table(
+            self._record, self._effects, self._comparison, self._stack.estimates, margin, measure
+        )
 
     def subgroups(self, variables: Any) -> TrialSubgroups:
         """Estimate the effect in subgroups, and test for interaction, one variable at a time.

@@ -278,7 +278,8 @@ def test_an_outcome_of_yes_or_blank(blank):
 @pytest.mark.parametrize("kind", ["int32", "int64", "Int32"])
 def test_rs_missing_integer_is_missing(kind):
     data = DATA.assign(v=DATA.v.mask(DATA.index < 9, -(2**31)).astype(kind))
-    assert_allclose(theta("y ~ v", data), theta("y ~ v", DATA[9:]))
+    with pytest.warns(srr.DataWarning, match="9 patients"):
+        assert_allclose(theta("y ~ v", data), theta("y ~ v", DATA[9:]))
     assert data.v.min() == -(2**31)
 
 

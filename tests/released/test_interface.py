@@ -16,15 +16,16 @@ RECORDS = {
     for path in sorted(Path(__file__).parent.glob("*.json"))
 }
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
-# Results that were corrected after these releases, as the changelog says, and how far each moved.
-BEFORE_CORRECTIONS = ("0.1.0", "0.2.0")
+# For results that were corrected, as the changelog says: the last release before that, and how far
+# each moved.
 CORRECTED = {
-    "trial": 0.002,
-    "trial, measures": 0.02,
-    "trial, subgroups": 0.02,
-    "trial, times": 0.02,
-    "trial, missing": 0.02,
-    "imputations": 0.01,
+    "trial": ("0.2.0", 0.002),
+    "trial, measures": ("0.2.0", 0.02),
+    "trial, subgroups": ("0.2.0", 0.02),
+    "trial, times": ("0.2.0", 0.02),
+    "trial, missing": ("0.2.0", 0.02),
+    "imputations": ("0.2.0", 0.01),
+    "trial, allocation": ("0.3.0", 0.002),
 }
 CORRECTED_DEFAULTS = {"doubly_robust": ["changed the default of propensity"]}
 
@@ -68,7 +69,7 @@ def test_every_name_takes_the_calls_that_it_took(version, released):
         for name, arguments in (released["names"] | passed_on).items()
         if arguments is not None
     }
-    allowed = CORRECTED_DEFAULTS if version in BEFORE_CORRECTIONS else {}
+    allowed = CORRECTED_DEFAULTS if version <= "0.2.0" else {}
     assert {name: found for name, found in faults.items() if found} == allowed
 
 
@@ -85,7 +86,8 @@ def test_every_flag_takes_the_values_that_it_took(released):
 
 
 def test_a_script_gets_the_same_numbers(version, released):
-    current, moved = record.numbers()[0], CORRECTED if version in BEFORE_CORRECTIONS else {}
+    current = record.numbers()[0]
+    moved = {name: by for name, (last, by) in CORRECTED.items() if version <= last}
     for name, table in released["numbers"].items():
         for column, values in table.items():
             found = current[name][column]

@@ -41,6 +41,12 @@ def test_missing_outcomes_against_statsmodels(terms):
     weights = (data.known / chances).to_numpy()
     risks, covariance = slow_standardisation(f"y ~ a + {terms}", data.fillna(0), weights=weights)
     report = srr.trial(f"y ~ {terms}", data, treatment="a", dropout="x + z")
+    for i, arm in enumerate([1, 0]):  # no arm is worth more patients than Kish's number
+        w, y = weights[data.a == arm], data.y.fillna(0)[data.a == arm]
+        risk = np.average(y, weights=w)
+        raised = np.sqrt(max(risk * (1 - risk) * (w @ w) / (w**2 @ (y - risk) ** 2), 1))
+        covariance[i] *= raised
+        covariance[:, i] *= raised
     expected = [*risks, *np.diag(covariance), covariance[0, 1]]
     assert_allclose(np.ravel(report._comparison.risks), expected, rtol=1e-5, atol=1e-12)
     assert report.counts.missing_outcome.sum() == data.y.isna().sum()

@@ -27,7 +27,7 @@ def test_the_extremes_are_the_filled_in_trials(gaps, options):
 
 
 def test_the_grid_holds_the_tables(gaps):
-    report = srr.trial(ADJUSTED, gaps, **ARM)
+    report = srr.trial("pancreatitis ~ 1", gaps, **ARM)
     missing, (control, treated) = report.missing(), report.counts.to_dict("records")
     grid = missing.grid()
     assert len(grid) == (treated["missing_outcome"] + 1) * (control["missing_outcome"] + 1)
@@ -36,8 +36,39 @@ def test_the_grid_holds_the_tables(gaps):
     ).effects()
     assert_allclose(grid[["theta", "p_value"]], expected[["theta", "p_value"]], atol=1e-12)
     assert "depends on the missing outcomes" in missing.summary().notes[2]
-    shades = missing.plot().collections[0].get_array()
-    assert np.count_nonzero(shades) == np.count_nonzero(expected.p_value < 0.05)
+
+
+def shade_at_the_marker(ax):
+    mesh, (x, y) = ax.collections[0], ax.lines[0].get_xydata()[0]
+    corners = mesh.get_coordinates()
+    column, row = np.searchsorted(corners[0, :, 0], x), np.searchsorted(corners[:, 0, 1], y)
+    return mesh.get_array().reshape(len(corners) - 1, -1)[row - 1, column - 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"dropout": "risk"}, {"if_missing": 1}])
+@pytest.mark.parametrize("formula", [ADJUSTED, "pancreatitis ~ 1"])
+def test_the_reports_own_point_lies_on_the_side_that_it_reports(gaps, formula, options):
+    upper = srr.trial(formula, gaps, **ARM, **options).margin_test(1, "rr").conf_high.item()
+    for margin, shade in [(upper * 1.0001, -1), (upper * 0.9999, 0)]:
+        report = srr.trial(formula, gaps, **ARM, **options, measure="rr", margin=margin)
+        assert shade_at_the_marker(report.missing().plot()) == shade
+
+
+def test_an_adjusted_grid_is_close_to_refitting_with_those_events(gaps):
+    missing, rng = srr.trial(ADJUSTED, gaps, **ARM).missing(), np.random.default_rng(0)
+    grid = missing.grid().set_index(["events1", "events0"])
+    assert_allclose(grid.p_value[grid.index[-1][0], 0], missing.effects().p_value[2])
+    for events in [(3, 9), (10, 4)]:
+        refits = []
+        for _ in range(10):
+            y = gaps.pancreatitis.fillna(0)
+            for arm, n in zip([1, 0], events, strict=True):
+                blank = gaps.index[gaps.pancreatitis.isna() & (gaps.indomethacin == arm)]
+                y[rng.choice(blank, n, replace=False)] = 1
+            refits.append(srr.trial(ADJUSTED, gaps.assign(pancreatitis=y), **ARM).effects())
+        mean = pd.concat(refits)[["theta", "p_value"]].median()
+        assert grid.theta[events] == pytest.approx(mean.theta, abs=0.01)
+        assert grid.p_value[events] == pytest.approx(mean.p_value, rel=0.2)
 
 
 def test_the_grid_allows_for_clusters(gaps):

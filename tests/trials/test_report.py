@@ -99,7 +99,8 @@ def test_every_patient_is_accounted_for(trial):
     assert report.counts.missing_outcome.tolist() == np.bincount(arm[:20]).tolist()
     assert report.counts.missing_other.tolist() == np.bincount(arm[20:27]).tolist()
     assert report.counts.iloc[:, 2:].sum(axis=1).tolist() == [307, 295]
-    assert "7 patients have an outcome" in repr(report)
+    assert "575 were analysed; 20 lacked the outcome and 7 lacked a covariate" in report.methods
+    assert report.flow().groupby("stage", sort=False).patients.sum().tolist() == [602, 20, 7, 575]
     assert "Outcome missing, treated" in report.table().as_text()
     filled = report_of(trial, "pancreatitis ~ age.fillna(age.mean())")
     assert filled.counts.analysed.sum() == 582

@@ -30,8 +30,11 @@ def holds_reports(studies: Any) -> bool:
     return any(isinstance(each, ThetaResult) for each in (given if is_several else [given]))
 
 
-def studies_of(reports: Any, warned: list[str]) -> Studies:
-    """Each report's comparison is pooled with the variance that the report gives it."""
+def studies_of(reports: Any, alpha: float, warned: list[str]) -> Studies:
+    """Each report's comparison is pooled with the variance that the report gives it.
+
+    A variance from few clusters is uncertain, and is raised so that its interval stays as wide.
+    """
     if not isinstance(reports, Mapping):
         raise InputError(f"Give the reports their studies' names in a dict, {_EXAMPLE}.")
     comparisons, heads = zip(*map(_comparison_in, reports, reports.values()), strict=True)
@@ -40,6 +43,7 @@ def studies_of(reports: Any, warned: list[str]) -> Studies:
         warned += [f"In {show(name)}: {message}" for message in report.warnings]
     for message in contradictions(list(reports.values())):
         warn(message, warned)
+    own = own.with_known_variance(alpha)
     worth = own.tables_for_pooling
     is_plain = np.isclose(worth, counts, rtol=NEGLIGIBLE, atol=0).all(axis=0)
     tables = Counts(*np.where(is_plain, counts, worth))

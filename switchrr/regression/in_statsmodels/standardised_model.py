@@ -31,7 +31,7 @@ from switchrr.results.effects import effects_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.summary import Summary
 from switchrr.tables.crude import crude_risks
-from switchrr.tables.patient_arrays import PatientArrays
+from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
 
 # Estimates solve their equations if one more step would move them by less than this many errors.
 _SOLVED = 0.01
@@ -129,7 +129,12 @@ class StandardisedModel(TwoRisksResult):
                 ),
                 self.warnings,
             )
-            comparison = crude_risks(arrays).comparison.take(0)
+        risks = (
+            crude_risks(arrays)
+            if comparison is None
+            else EstimatedRisks(comparison, np.ones(1, bool))
+        )
+        comparison = RiskComparison.combined([arrays.capped(risks).comparison], np.ravel).take(0)
         if arrays.cluster is not None:
             warn_if_few_clusters(comparison.df, arrays.cluster.max() + 1, self.warnings)
         self._comparison = RiskComparison.combined([comparison], np.array)

@@ -15,6 +15,7 @@ from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, 
 from switchrr.core.numerics.elimination import FEWEST_LEVELS
 from switchrr.core.numerics.split_design import Indicators, SplitDesign, add_products, row_blocks
 from switchrr.core.numerics.tolerances import HALF_THE_DIGITS, ROUNDING
+from switchrr.data.all_rows import AllRows
 from switchrr.data.columns import column, numbers_in, refuse_rows
 from switchrr.data.formulas.design import Factors, WidenedDesign
 from switchrr.data.formulas.design_basis import Basis, dropped_columns
@@ -55,7 +56,7 @@ class Problem:
         if widen:
             self.baseline = WidenedDesign(self.baseline, self.modifiers)
         self.known_baseline = sample.request.baseline
-        self.cautions = list(sample.cautions())
+        self.cautions = [*sample.cautions(), *AllRows(sample).about_those_left_out()]
         offset = None
         if self.known_baseline is not None:
             offset = self.known_logit(sample.columns[self.known_baseline], sample.rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from switchrr.core.numerics.arrays import divide, group_rows
 from switchrr.core.small_samples import few_clusters
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.parsing import right_side
+from switchrr.data.record import ArmFlow
 from switchrr.errors import (
     DataWarning,
     ModelWarning,
@@ -25,6 +26,7 @@ from switchrr.formatting import number, percent
 from switchrr.results.effects import arm_labels, describe_rows
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.analysis.comparisons import Analysis, analyse
+from switchrr.trials.analysis.patient_flow import NO_COVARIATE
 from switchrr.trials.estimators.weights import p_balance
 
 # A factor plainly predicts the arm below this p, which is shared out among the factors.
@@ -32,6 +34,8 @@ _UNBALANCED = 0.001
 # The covariates predict dropout below this p, and that matters beyond this many standard errors.
 _PREDICTS_DROPOUT, _MOVES_A_RISK = 0.01, 0.5
 _EXTREME_WEIGHT = 10
+# Covariates that 5% of patients lack by chance will nearly always cost more than this share.
+_FEW_LOST = 0.04
 # Beyond this share of an arm, patients who have less than this chance of an outcome matter.
 _UNREPRESENTED, _SLIM_CHANCE = 0.02, 0.05
 _NAMES_A_GROUP = re.compile(
@@ -46,6 +50,7 @@ def about_comparisons(analysis: Analysis) -> Iterator[SwitchWarning]:
     """Warnings that hold for a whole trial and for its subgroups alike."""
     sample, comparison = analysis.sample, analysis.comparison
     yield from sample.cautions()
+    yield from about_dropout_weights(analysis.cohort)
     if sample.cluster is not None:
         yield from sample.outcomes_in_one_cluster(sample.cluster)
         yield from few_clusters(comparison.df[analysis.risks.is_sound], sample.cluster.max() + 1)
@@ -62,6 +67,17 @@ def about_comparisons(analysis: Analysis) -> Iterator[SwitchWarning]:
                 f"The covariates separate the outcomes or the arms{spent}, so the estimates{where} "
                 "are the crude ones. Use fewer covariates, or merge small levels."
             )
+        )
+
+
+def about_lost_covariates(flow: Sequence[ArmFlow]) -> Iterator[SwitchWarning]:
+    """A warning if adjusting costs more than a few of the patients."""
+    lost = sum(each.left_out.get(NO_COVARIATE, 0) for each in flow)
+    if (share := lost / (lost + sum(each.analysed for each in flow))) > _FEW_LOST:
+        yield DataWarning(
+            f"{lost:,} patients ({percent(share)}) are left out of the crude and the adjusted "
+            "analysis only because they lack a covariate, so the arms are no longer as randomised. "
+            f"Pass {option.missing:indicator} to keep them."
         )
 
 
@@ -100,7 +116,7 @@ def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
 
 def _uncompared(cohort: Cohort) -> Iterator[SwitchWarning]:
     """A warning of strata that lack the control, or hold nothing else."""
-    is_left_out = ~np.any([rows for _, rows in cohort.populations() if rows is not None], axis=0)
+    is_left_out = ~cohort.is_compared
     if is_left_out.any():
         sample, rows = cohort.sample, np.flatnonzero(is_left_out)
         strata = sample.designs["allocation"].labels(rows).drop_duplicates()
@@ -116,17 +132,22 @@ def _uncompared(cohort: Cohort) -> Iterator[SwitchWarning]:
 
 def about_dropout_weights(cohort: Cohort) -> Iterator[SwitchWarning]:
     """A warning where a few known outcomes stand for many patients, or none stands for some."""
-    if (chances := cohort.chances) is None or cohort.dropout is None:
+    if not cohort.weighs_for_dropout or cohort.dropout is None:
         return
-    arm, people = cohort.sample.arm, cohort.people
-    largest = 1 / chances[cohort.dropout.is_known].min()
-    slim = np.max(np.bincount(arm, people * (chances < _SLIM_CHANCE)) / np.bincount(arm, people))
+    largest = slim = 0.0
+    for _, rows in cohort.populations():
+        chances, arrays = cohort.chances(rows), cohort.arrays(rows)
+        people = arrays.presence * arrays.count
+        largest = max(largest, 1 / chances[arrays.weight > 0].min(initial=1))
+        unlikely, everyone = map(arrays.by_cell, (people * (chances < _SLIM_CHANCE), people))
+        slim = max(slim, np.max(divide(unlikely, everyone) * (arrays.mass > 0)))
+    where = "an arm" if cohort.n_levels == 1 else "an arm in one level"
     findings = []
     if largest > _EXTREME_WEIGHT:
         findings.append(f"one known outcome stands for as many as {number(largest, 2)} patients")
     if slim > _UNREPRESENTED:
         findings.append(
-            f"{percent(slim)} of an arm had under a {percent(_SLIM_CHANCE)} chance of staying"
+            f"{percent(slim)} of {where} had under a {percent(_SLIM_CHANCE)} chance of staying"
         )
     if findings:
         yield (

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,7 @@ class Cohort:
     sample: Sample
     is_missing: Array | None = None
     dropout_design: Design | None = None
+    _chances: dict[bytes, Array] = field(default_factory=dict, init=False, compare=False)
 
     @cached_property
     def _levels(self) -> tuple[Array, Array]:
@@ -74,7 +75,7 @@ class Cohort:
     @cached_property
     def allocation_weights(self) -> Array | None:
         """One over each row's chance of its arm; None if that was the same throughout."""
-        if "allocation" not in self.sample.designs:
+        if "allocation" not in self.sample.designs or not self.stratum.any():
             return None
         return 1 / self._shares[self.stratum, self.sample.arm]
 
@@ -86,6 +87,14 @@ class Cohort:
         both_open = ((self._shares[:, 1:] > 0) & (self._shares[:, :1] > 0)).T
         for strata in np.unique(both_open, axis=0):
             yield (both_open == strata).all(axis=1), strata[self.stratum]
+
+    @property
+    def is_compared(self) -> Array:
+        """The rows that are in some comparison. A stratum needs the control and another arm."""
+        everyone = np.ones(self.sample.n_rows, dtype=bool)
+        return np.any(
+            [everyone if rows is None else rows for _, rows in self.populations()], axis=0
+        )
 
     def refuse_arms_without_controls(self) -> None:
         """An arm needs controls who could have been given it."""
@@ -106,15 +115,29 @@ class Cohort:
             order = sample.follow_up.ranks[1]
             return CensoredAtRandom(sample.arm, self.people, ~timed.is_censored, order)
         if self.is_missing is not None and self.is_missing.any():
-            return MissingAtRandom(sample.arm, self.people, ~self.is_missing)
+            is_known = ~self.is_missing
+            return MissingAtRandom(sample.arm, self.people, is_known, is_known.astype(int))
         return None
 
-    @cached_property
-    def chances(self) -> Array | None:
-        """Each row's chance that its outcome is known, if dropout is weighted for."""
-        if self.dropout_design is None or self.dropout is None:
-            return None
-        return self.dropout.chances(self.columns_of(self.dropout_design))
+    @property
+    def weighs_for_dropout(self) -> bool:
+        """Whether that was asked for, and some outcome is not known."""
+        return self.dropout_design is not None and self.dropout is not None
+
+    def chances(self, rows: Array | None) -> Array:
+        """Each row's chance that its outcome is known, modelled in one of the `populations`."""
+        assert self.dropout is not None
+        assert self.dropout_design is not None
+        if (key := b"" if rows is None else np.packbits(rows).tobytes()) not in self._chances:
+            design, dropout = self.dropout_design, self.dropout
+            if rows is not None and self.allocation_weights is not None:
+                weights = self.allocation_weights * rows
+                totals, sizes = (np.bincount(dropout.arm, self.people * x) for x in (weights, rows))
+                means = divide(totals, sizes)
+                dropout = replace(dropout, people=self.people * divide(weights, means[dropout.arm]))
+            columns = Basis.of(design, design.factors, self.sample.n_rows).columns
+            self._chances[key] = dropout.chances(columns, self._levels[0], self.stratum)
+        return self._chances[key]
 
     def columns_of(self, design: Design) -> Any:
         """What dropout may depend on: a design's columns, and the strata of any allocation."""
@@ -134,9 +157,11 @@ class Cohort:
         if rows is not None and self.allocation_weights is not None:
             weight, presence = arrays.weight * self.allocation_weights, arrays.presence
             arrays = replace(arrays, weight=weight * rows, presence=presence * rows)
-        if self.chances is not None and self.dropout is not None:
-            weight = divide(arrays.weight * self.dropout.is_known, self.chances)
+        if self.weighs_for_dropout and self.dropout is not None:
+            weight = divide(arrays.weight * self.dropout.is_known, self.chances(rows))
             seen, ones = self.sample.observed_events, np.ones(len(weight))
+            if self.sample.at_horizon is not None:
+                arrays = replace(arrays, weight_before_censoring=arrays.weight)
             return replace(arrays, weight=weight, events=seen, squares=seen, inflation=ones)
         if rows is not None and self.sample.inflation is not None:
             return self._with_own_pseudo_values(arrays, np.flatnonzero(rows))

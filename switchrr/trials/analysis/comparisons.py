@@ -104,10 +104,11 @@ def analyse(cohort: Cohort, alpha: float, may_adjust: bool = True) -> tuple[Anal
         counts[:, is_own] = cohort.head_counts(arrays)[:, is_own]
         own = [crude_risks(arrays)]
         if adjusts:
-            arrays, basis = _with_covariates(arrays, cohort.sample)
-            own.append(standardised_risks(arrays, basis.columns))
+            merged, basis = _with_covariates(arrays, cohort.sample)
+            own.append(standardised_risks(merged, basis.columns))
             names = cohort.sample.designs["formula"].names
             dropped = dropped_columns(names, ~basis.rank.kept, basis.rank.empty)
+        own = list(map(arrays.capped, own))
         by_kind = [old.replaced(is_own, new) for old, new in zip(by_kind or own, own, strict=True)]
     table = Counts(*counts.round().astype(np.int64))
     nowhere = np.zeros(len(table.n1), dtype=bool)

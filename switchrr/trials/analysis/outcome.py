@@ -7,17 +7,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.coding import counts_as_event
-from switchrr.data.record import OutcomeRecord
+from switchrr.data.all_rows import AllRows
+from switchrr.data.coding import counts_as_event, level_key
+from switchrr.data.record import ArmFlow, OutcomeRecord
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
 from switchrr.data.shared_frame import SharedFrame
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import InputError, SwitchWarning, option, spelling
-from switchrr.trials.analysis import cautions
+from switchrr.trials.analysis import cautions, patient_flow
 from switchrr.trials.analysis.cohort import Cohort
 from switchrr.trials.analysis.comparisons import Analysis, analyse
 from switchrr.trials.analysis.patient_flow import PatientFlow
@@ -120,13 +122,15 @@ class Outcome:
     @cached_property
     def warnings(self) -> list[SwitchWarning]:
         """What puts the result in doubt."""
+        with_outcomes = self.flow.rows if self.missing_are_events is None else AllRows(self.sample)
         doubts = [
             *self.flow.absent_arms(),
             *self.flow.sample.cautions(),
             *cautions.about_comparisons(self.adjusted),
+            *with_outcomes.about_those_left_out(),
+            *cautions.about_lost_covariates(self.accounts),
             *self.adjusted.dropped_columns,
             *cautions.about_allocation(self.cohort),
-            *cautions.about_dropout_weights(self.cohort),
         ]
         is_ignored = "dropout" not in self.request.formulas and self.missing_are_events is None
         has_predictors = self.is_adjusted or "allocation" in self.request.formulas
@@ -149,13 +153,48 @@ class Outcome:
         return Cohort(sample, self.flow.is_unknown[sample.kept])
 
     @cached_property
+    def accounts(self) -> tuple[ArmFlow, ...]:
+        """What became of each arm's patients."""
+        sample, complete = self.sample, self.flow.sample
+        lacks_outcome = complete.lacks_outcome
+        if self.missing_are_events is not None:  # they count, unless their whole arm has none
+            lacks_outcome = lacks_outcome & (self.flow.rows.arm < 0)
+        lacks_covariate, is_uncompared = np.zeros((2, len(sample.kept)), dtype=bool)
+        for formula in (sample.formulas[x] for x in ("formula", "dropout") if x in sample.formulas):
+            for name in {*formula.columns, *(each.name for each in formula.variables)}:
+                lacks_covariate[sample.missing_rows.get(name, [])] = True
+        is_uncompared[sample.kept] = ~self.cohort.is_compared
+        return self.flow.accounts(
+            {
+                patient_flow.NO_OUTCOME: lacks_outcome,
+                patient_flow.NO_COVARIATE: lacks_covariate & sample.lacks_other,
+                patient_flow.NO_DESIGN: sample.lacks_other,
+                patient_flow.NO_WEIGHT: ~sample.kept,
+                patient_flow.NO_CONTROL: is_uncompared,
+            }
+        )
+
+    @cached_property
     def by_arm(self) -> dict[str, Array]:
         """The flow's counts. Under if_missing=, those without an outcome are analysed too."""
+        counts, lacks_outcome = self.flow.by_arm, self.flow.sample.lacks_outcome
         if self.missing_are_events is None:
-            return self.flow.by_arm
-        counts, added = self.flow.by_arm, self.flow.unknown_by_arm()
-        events = counts["events"] + added * self.missing_are_events
-        return counts | {"events": events, "analysed": counts["analysed"] + added}
+            return counts
+        added = self.flow.totals(lacks_outcome & self.sample.kept)
+        dropped = self.flow.totals(lacks_outcome & self.sample.lacks_other)
+        return counts | {
+            "events": counts["events"] + added * self.missing_are_events,
+            "analysed": counts["analysed"] + added,
+            "missing_outcome": counts["missing_outcome"] - dropped,
+            "missing_other": counts["missing_other"] + dropped,
+        }
+
+    def beside_control(self, column: str) -> list[tuple[int, int]]:
+        """For each active arm, a count of `by_arm` there and in the control."""
+        keys = map(level_key, self.flow.arms)
+        counts = dict(zip(keys, self.by_arm[column].tolist(), strict=True))
+        control, *active = (counts[level_key(arm)] for arm in self.sample.arms.levels)
+        return [(each, control) for each in active]
 
     @property
     def horizon(self) -> float | None:
@@ -166,13 +205,14 @@ class Outcome:
         """Record how it was analysed, under its labels in a list of outcomes."""
         return replace(
             self.sample.record().outcomes[0],
+            flow=self.accounts,
             label=label,
             formula_label=formula_label,
             covariates=self.formula.listed_terms,
             is_adjusted=bool(self.adjusted.is_adjusted.any()),
             is_partly_crude=bool(self.adjusted.is_left_crude.any()),
             counts_clusters_as_patients=self.adjusted.counts_clusters_as_patients,
-            is_weighted_for_dropout=self.cohort.chances is not None,
+            is_weighted_for_dropout=self.cohort.weighs_for_dropout,
         )
 
     @property

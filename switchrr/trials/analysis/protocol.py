@@ -7,7 +7,7 @@ from typing import Any
 
 from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY
-from switchrr.errors import InputError, check_alpha, in_any_case, option
+from switchrr.errors import check_alpha, in_any_case
 from switchrr.results.margins import check_margin
 
 
@@ -43,19 +43,6 @@ class Protocol:
     def measure_or(self, other: str | None) -> str:
         """Another measure if one is asked for, and else the protocol's."""
         return self.measure if other is None else in_any_case("measure", other, TRIAL_MEASURES)
-
-    def margin_or(self, other: Any, measure: str) -> float:
-        """Check the margin given, or return the protocol's, which holds on its measure alone."""
-        if other is None and self.margin is None:
-            raise InputError("Give the margin, here or to trial.")
-        if other is None and measure != self.measure:
-            raise InputError(
-                f"The report's margin belongs to {option.measure(self.measure)}, and means "
-                f"something else on another scale. Give a margin for {measure!r} too."
-            )
-        margin: Any = self.margin if other is None else other
-        check_margin(margin, measure)
-        return float(margin)
 
 
 def leading(measure: str, names: list[str]) -> list[str]:

@@ -67,7 +67,7 @@ class TimeCourse:
 
     def risk_curves(self) -> list[Curve]:
         """The control's first."""
-        if self.cohort.allocation_weights is not None or self.cohort.chances is not None:
+        if self.cohort.allocation_weights is not None or self.cohort.weighs_for_dropout:
             return self._weighted_curves()
         sample, curves = self.sample, []
         assert sample.follow_up is not None

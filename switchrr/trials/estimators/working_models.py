@@ -90,34 +90,46 @@ def maximise(
 
 
 class Cox:
-    """Proportional hazards, with Breslow's handling of ties.
+    """Proportional hazards, with a baseline for each stratum, and Breslow's handling of ties.
 
-    A row is at risk at the first `n_at_risk` of the times at which anybody leaves. If `leaves`,
-    it leaves at the last of those.
+    The times at which anybody leaves are numbered through the strata, and `starts` has the number
+    of each stratum's first. A row is at risk from its own stratum's first time to its `last`, which
+    is −1 if there is none. If `leaves`, it leaves at that last time.
     """
 
-    def __init__(self, covariates: Any, n_at_risk: Array, leaves: Array, people: Array) -> None:
-        self.covariates, self.n_at_risk, self.people = covariates, n_at_risk, people
+    def __init__(
+        self, covariates: Any, last: Array, leaves: Array, people: Array, starts: Array
+    ) -> None:
+        self.covariates, self.last, self.people, self._starts = covariates, last, people, starts
         self.leaving = people * leaves
-        self._last_time = SplitDesign.of(Indicators(n_at_risk - 1, np.ones(n_at_risk.max())))
+        self._last_time = SplitDesign.of(Indicators(last, np.ones(last.max() + 1)))
         self._by_time = self._last_time @ self.leaving
         self._ridge = np.full(len(covariates), RIDGE * self.leaving.sum())
+
+    def _from_then_on(self, by_time: Array) -> Array:
+        """Sum over each time and the later ones of its stratum."""
+        strata = np.split(by_time, self._starts[1:])
+        return np.concatenate([np.cumsum(each[::-1], axis=0)[::-1] for each in strata])
+
+    def _until(self, by_time: Array, last: Array) -> Array:
+        """For each row, sum over the times of its stratum up to `last`."""
+        strata = np.split(by_time, self._starts[1:])
+        return np.concatenate([*map(np.cumsum, strata), [0]])[last]
 
     def _at_risk(self, linear: Array) -> tuple[Array, Array]:
         """Each row's relative hazard, and the sum of those at risk at each time."""
         relative = np.exp(np.maximum(linear - linear.max(), -300))
-        return relative, np.cumsum((self._last_time @ (self.people * relative))[::-1])[::-1]
+        return relative, self._from_then_on(self._last_time @ (self.people * relative))
 
     def _expand(self, x: Array) -> Objective:
         linear = x @ self.covariates
         relative, at_risk = self._at_risk(linear)
 
         def derivatives() -> tuple[Array, Array]:
-            hazard = np.append(0, np.cumsum(self._by_time / at_risk))
-            expected = self.people * relative * hazard[self.n_at_risk]
+            expected = self.people * relative * self._until(self._by_time / at_risk, self.last)
             sums = np.zeros((len(at_risk), len(x)))
             add_products(sums, self._last_time, self.people * relative, self.covariates)
-            means = np.cumsum(sums[::-1], axis=0)[::-1] / at_risk[:, None]
+            means = self._from_then_on(sums) / at_risk[:, None]
             information = gram(self.covariates, expected) - (means.T * self._by_time) @ means
             return self.covariates @ (self.leaving - expected), information
 
@@ -129,8 +141,8 @@ class Cox:
         """The score and information where no covariate matters."""
         return self._expand(np.zeros(len(self.covariates))).derivatives()
 
-    def chance_of_staying(self, n_times: Array) -> Array:
-        """Each row's fitted chance of outlasting its first `n_times` times.
+    def chance_of_staying(self, last: Array) -> Array:
+        """Each row's fitted chance of outlasting the times of its stratum up to `last`.
 
         The baseline is Kalbfleisch and Prentice's, so without covariates this is Kaplan–Meier.
         """
@@ -138,7 +150,7 @@ class Cox:
         relative, at_risk = self._at_risk(x @ self.covariates)
         left = self._last_time @ (self.leaving * relative)
         steps = -np.log(np.maximum(1 - left / at_risk, TINY)) * self._by_time / left
-        return np.exp(-np.append(0, np.cumsum(steps))[n_times] * relative)
+        return np.exp(-self._until(steps, last) * relative)
 
 
 class Logistic(NamedTuple):

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colors, lines, patches, ticker
 from matplotlib.axes import Axes
 
@@ -19,41 +18,45 @@ _SHADES = {-1: "#5b9fcb", 0: "#f4f4f4", 1: "#f2bf98"}
 
 
 def plot_tipping(
-    grid: pd.DataFrame, risks: Array, arms: list[str], event: str, alpha: float, ax: Axes | None
+    steps: list[Array],
+    finding: Array,
+    own: Array,
+    *,
+    arms: list[str],
+    readings: list[str],
+    title: str,
+    ax: Axes | None,
 ) -> Axes:
-    """`risks` are those assumed for the missing. They and `arms` have the treated first."""
+    """Shade each pair of `steps` by its finding, −1, 0 or 1, which `readings` puts in words.
+
+    The steps are numbers of events among the missing, and `own` are those that the report assumes.
+    These and `arms` have the treated first. `finding` has a row for each step of the controls.
+    """
     ax = axes(ax, (6.4, 5.4))
-    finding = np.sign(grid["theta"]) * (grid["p_value"] < alpha)
-    table = grid.assign(finding=finding).pivot(index="events0", columns="events1", values="finding")
-    edges = [_edges(each.to_numpy()) for each in (table.columns, table.index)]
     shades = colors.ListedColormap(list(_SHADES.values()))
-    ax.pcolormesh(*edges, table.to_numpy(), cmap=shades, vmin=-1.5, vmax=1.5, rasterized=True)
-    n_missing = grid[["events1", "events0"]].max().to_numpy()
+    ax.pcolormesh(*map(_edges, steps), finding, cmap=shades, vmin=-1.5, vmax=1.5, rasterized=True)
+    n_missing = [round(each[-1]) for each in steps]
     marker: dict[str, Any] = {
         "marker": "o",
         "color": INK,
         "linestyle": "none",
         "markeredgecolor": "white",
     }
-    ax.plot(*(risks * n_missing), **marker)
+    ax.plot(*own, **marker)
     for axis, arm, n in zip((ax.xaxis, ax.yaxis), arms, n_missing, strict=True):
         axis.set_label_text(literal(f"Events among the {n:,} missing with {arm}"))
         axis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    names = {
-        -1: f"fewer events with treatment, p < {alpha:g}",
-        0: "no effect shown",
-        1: f"more events with treatment, p < {alpha:g}",
-    }
+    names = dict(zip(_SHADES, readings, strict=True))
     handles = [
         *(
             patches.Patch(facecolor=_SHADES[each], edgecolor=INK, linewidth=0.4, label=names[each])
-            for each in sorted(set(finding.astype(int)))
+            for each in np.unique(finding).astype(int)
         ),
         lines.Line2D([], [], label="what the analysis assumes", **marker),
     ]
     place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13)}
     ax.legend(handles=handles, frameon=False, fontsize=9, ncols=2, **place)
-    ax.set_title(literal(f"{event}: the crude test"), fontsize=10, wrap=True)
+    ax.set_title(literal(title), fontsize=10, wrap=True)
     return mend_lettering(ax)
 
 
