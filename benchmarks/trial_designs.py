@@ -106,6 +106,39 @@ def censored(rng, ratio, by_risk, n=600, n_sites=0):
     return studies.Study(data, "Surv(time, y) ~ x" + (" + C(site)" if n_sites else ""), *risks)
 
 
+def rare_and_uneven(rng, ratio):
+    """1:1 and then 1:6.5, with about 15 events among the controls."""
+    period, a = (
+        np.repeat([0, 0, 1, 1], [300, 300, 40, 260]),
+        np.repeat([1, 0, 1, 0], [300, 300, 40, 260]),
+    )
+    risk = np.array([0.02, 0.035])
+    data = pd.DataFrame({"period": period, "a": a, "y": rng.random(900) < risk[period] * ratio**a})
+    return studies.Study(data, "y ~ 1", ratio * risk[period].mean(), risk[period].mean())
+
+
+def allocated_clusters(rng, ratio):
+    """Clusters of 50: 6 against 6, and then 3 against 9 when the risk has risen."""
+    period, a = np.repeat([0, 0, 1, 1], [6, 6, 3, 9]), np.repeat([1, 0, 1, 0], [6, 6, 3, 9])
+    mean = np.array([0.2, 0.35])[period] * ratio**a
+    y = rng.binomial(50, rng.beta(19 * mean, 19 * (1 - mean)))
+    data = pd.DataFrame({"cluster": range(24), "period": period, "a": a, "y": y, "n": 50})
+    return studies.Study(data, "y ~ 1", 0.275 * ratio, 0.275)
+
+
+def regional_dropout(rng, is_timed, n=1600):
+    """No effect. Loss follows x, and is five times as fast among the treated of one region."""
+    x, a, region = rng.uniform(-1.7, 1.7, n), rng.integers(2, size=n), rng.integers(2, size=n)
+    rates = 0.4 * np.exp(0.7 * x), 0.12 * np.exp(0.5 * x) * 5.0 ** (a * region)
+    event, lost = rng.exponential(size=(2, n)) / rates
+    data = pd.DataFrame({"x": x, "a": a, "region": region, "time": np.minimum(event, lost)})
+    if is_timed:
+        study = studies.Study(data.assign(y=event < lost), "Surv(time, y) ~ x", 0.5, 0.5)
+        return Trial(study, {"dropout": "x", "horizon": 1})
+    data["y"] = np.where(lost < 1, np.nan, event < 1)
+    return Trial(studies.Study(data, "y ~ x", 0.5, 0.5), {"dropout": "x"})
+
+
 def pbc_coin_toss(rng):
     data = srr.datasets.load("pbc").assign(a=rng.integers(2, size=312))
     return studies.Study(data, "Surv(days, died) ~ age + bili + albumin", 0.5, 0.5)
@@ -150,6 +183,14 @@ DESIGNS = {
     "10 clusters against 10, risk 0.02": plain(partial(rare_in_clusters, ratio=1), **CLUSTERED),
     "allocation 1:1 and then 4:1": plain(changed_ratio, allocation="period"),
     "a late arm that does nothing": plain(late_arm, allocation="period", control=0),
+    **{
+        f"{name}, RR {ratio}": plain(partial(draw, ratio=ratio), allocation="period", **options)
+        for name, draw, ratios, options in [
+            ("rare events, 1:1 and then 1:6.5", rare_and_uneven, (0.3, 0.6, 1), {}),
+            ("24 clusters, 1:1 and then 1:3", allocated_clusters, (0.7, 1), CLUSTERED),
+        ]
+        for ratio in ratios
+    },
     "missing outcomes that follow x, no effect": plain(
         partial(missing_outcomes, ratio=1), dropout="x"
     ),
@@ -201,4 +242,12 @@ SUBGROUPS = {
     "3 levels of 8 whole clusters": partial(
         subgroups, n_levels=3, size=400, clusters=4, are_nested=True
     ),
+}
+REGIONAL_DROPOUT = {
+    "missing outcomes": partial(regional_dropout, is_timed=False),
+    "censoring": partial(regional_dropout, is_timed=True),
+}
+REVIEWED = {
+    f"4 trials of 3 clusters against 3, {method}": (against(3, 3), method)
+    for method in ("reml", "common", "mh")
 }

@@ -14,7 +14,16 @@ import joblib
 import numpy as np
 import pandas as pd
 from calibration import print_row
-from trial_designs import DESIGNS, FEW_EVENTS, SUBGROUPS, UNDECLARED
+from trial_designs import (
+    CLUSTERED,
+    DESIGNS,
+    FEW_EVENTS,
+    REGIONAL_DROPOUT,
+    REVIEWED,
+    SUBGROUPS,
+    UNDECLARED,
+    Trial,
+)
 
 import switchrr as srr
 
@@ -70,6 +79,21 @@ def interactions(draw, rng):
     return found
 
 
+def regions(draw, rng):
+    subgroups = analysed(draw(rng))[0].subgroups("region").effects()
+    found = {"interaction": subgroups.p_interaction[0] < 0.05}
+    for row, name in enumerate(["other region", "that region"]):
+        found |= {f"{name}, {side}": x for side, x in misses(subgroups.iloc[row], 0).items()}
+    return found
+
+
+def reviewed(design, rng):
+    draw, method = design
+    reports = {name: analysed(Trial(draw(rng), CLUSTERED))[0] for name in "abcd"}
+    found = misses(srr.meta_analysis(reports, method).effects().iloc[0], 0)
+    return {f"θ {side}": missed for side, missed in found.items()}
+
+
 def robust_fit(draw, rng):
     study = draw(rng)
     fit = srr.glm(study.formula, study.data, treatment="a").fit(method="robust")
@@ -85,6 +109,8 @@ TABLES = {
     "tails": (DESIGNS, tails),
     "undeclared": (UNDECLARED, undeclared),
     "interactions": (SUBGROUPS, interactions),
+    "regions": (REGIONAL_DROPOUT, regions),
+    "reviewed": (REVIEWED, reviewed),
     "robust": (FEW_EVENTS, robust_fit),
 }
 

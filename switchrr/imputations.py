@@ -11,6 +11,7 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.delta import ThetaEstimate, TwoRisks
+from switchrr.core.measures import TrialMeasureName
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.errors import (
@@ -26,7 +27,9 @@ from switchrr.errors import (
 from switchrr.formatting import whole_percent
 from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
+from switchrr.results.margins import margin_table
 from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.paper_tables import TableFigures
 from switchrr.results.theta_result import ThetaResult
 from switchrr.transport.marginal_intervals import MarginalRisks, inference_in_study, no_inference
 
@@ -144,6 +147,32 @@ class PooledImputations(TwoRisksResult):
         self._modifiers = first._modifier_columns(labels[0])
         self._row_names = [first._names(self._effects, row) for row in range(len(self._effects))]
 
+    def margin_test(
+        self, margin: float | None = None, measure: TrialMeasureName | None = None
+    ) -> pd.DataFrame:
+        """Test each pooled effect against a margin, by the score test of the pooled risks.
+
+        Parameters
+        ----------
+        margin : float, optional
+            A value of `measure`. By default the one that the trials were given.
+        measure : {"theta", "rr", "rd", "or"}, optional
+            By default that of the trials, or θ.
+
+        Returns
+        -------
+        DataFrame
+            As from `TrialReport.margin_test`.
+
+        Examples
+        --------
+        >>> tables = [srr.two_by_two(e1, 300, 52, 300) for e1 in (47, 50, 48)]
+        >>> srr.pool_imputations(tables).margin_test(0.05, "rd").p_below.round(3).item()
+        0.024
+        """
+        figures = TableFigures.of(self._effects, self.measures(), self.alpha)
+        return margin_table(self._record, self._effects, self._comparison, figures, margin, measure)
+
     def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
         most = self._effects["missing_information"].max()
         if not np.nansum(np.ptp([each.risks[:2] for each in imputed], axis=0)):
@@ -179,10 +208,13 @@ class PooledImputations(TwoRisksResult):
             "The missing information is the share of what complete data would say about θ that is "
             "lost. The result is only as sound as the model that imputed the values."
         )
+        tables = {"Each measure": self.measures()} if in_full and self._has_two_risks else {}
+        if in_full and self._record.margin is not None:
+            tables["Test against the margin"] = self.margin_test().drop(columns="theta")
         return Description(
             "Switch relative risk over multiple imputations",
             facts | {"Method": f"Rubin's rules, over {self._n_imputations} imputations"},
-            {"Each measure": self.measures()} if in_full and self._has_two_risks else {},
+            tables,
             [meaning, *self._not_pooled],
             has_measures=self._has_two_risks,
             modifiers=self._modifiers,

@@ -209,16 +209,15 @@ def idle_options_change_nothing(case, rng):
 
 
 def a_weight_for_each_arm_leaves_the_crude_result(case, rng):
+    if case.choice["allocation"] != "none":  # the weights say how large each stratum really is
+        return
     crude = case if case.call == "stratified" else case.but(covariates="none")
     weight = case.patients.w if case.choice["weights"] else 1
     by_arm = case.patients.assign(w=weight * np.array([1, 6, 0.3])[case.patients.a])
-    if case.call in ("trial", "stratified") or case.choice["weights"]:
-        weighted = crude.but(by_arm, weights=True)
-        assert_allclose(weighted.figures, crude.figures, atol=2e-5)
-    else:  # a regression with weights has robust errors, and one without has the model's
-        assert_allclose(
-            crude.but(by_arm, weights=True).figures[:, 0], crude.figures[:, 0], atol=2e-5
-        )
+    weighted = crude.but(by_arm, weights=True)
+    # A regression tests no effect on the arms joined, and the weights say how they are mixed.
+    same = slice(None) if case.call in ("trial", "stratified") else 0
+    assert_allclose(weighted.figures[:, same], crude.figures[:, same], atol=2e-5)
 
 
 def swapping_the_event_changes_the_sign(case, rng):
@@ -238,7 +237,8 @@ def copies_of_the_same_patients_show_no_effect(case, rng):
     )
     if case.choice["allocation"] == "late arm":
         copies = copies[(copies.a < 2) | (copies.period > 0)]
-    copied = case.but(copies)
+    # The likelihood takes a misfit of the covariates for an effect. The robust fit is the mend.
+    copied = case.but(copies, covariates="none") if case.call == "glm" else case.but(copies)
     assert_allclose(copied.figures[:, 0], 0, atol=2e-5)
     if case.call == "trial":
         thetas = copied.result.subgroups(["v", "period"]).effects().theta
@@ -280,7 +280,7 @@ def a_result_keeps_its_precision_when_passed_on(case, rng):
     least = np.minimum(width, crude.risk_high - crude.risk_low)
     assert np.all(shared.risk_high - shared.risk_low > 0.7 * least), "the risk groups' shared θ"
     if case.choice["arms"] == 2:
-        review = srr.meta_analysis({"only": case.result}, "fixed").individualize(0.3)
+        review = srr.meta_analysis({"only": case.result}, "common").individualize(0.3)
         assert np.all(review.risk_high - review.risk_low > 0.8 * width), "a review"
 
 
@@ -338,6 +338,7 @@ def _arguments_for(name, case, folder):
         "t_test": ["Intercept = 0"],
         "wald_test": ["Intercept = 0"],
         "f_test": ["Intercept = 0"],
+        "compare_lr_test": [case.result],
     }.get(name, [])
 
 
@@ -355,7 +356,7 @@ def every_method_answers_or_refuses(case, rng, folder, share_drawn=1.0):
         calls = [
             (name, _arguments_for(name, case, folder))
             for name in dir(result)
-            if not name.startswith("_") and name != "plot"
+            if not name.startswith("_") and name not in ("plot", "initialize", "load")
         ]
         for name, arguments in [*calls, *(("plot", [kind]) for kind in result._plot_kinds())]:
             if name in ("plot", "save") and rng.random() > share_drawn:

@@ -179,7 +179,7 @@ def test_a_trials_margin_is_not_passed_over():
     with quietly():
         reports = [srr.trial(ADJUSTED, each, measure="rd", margin=0.1, **ARM) for each in imputed()]
         summary = srr.pool_imputations(reports).summary()
-    assert "10 points, compare it with the limits of the risk difference" in summary.notes[-1]
+    assert summary.tables["Test against the margin"].margin.tolist() == [0.1]
     assert "rd" in summary.tables["Each measure"].measure.tolist()
 
 

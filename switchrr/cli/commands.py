@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -46,9 +46,24 @@ def run(arguments: Namespace) -> Output:
     data = _data(arguments.file, arguments)
     if getattr(arguments, "imputations", None) is None:
         return analyse(data, arguments)
-    reports = [analyse(part, arguments) for part in unstacked(data, arguments.imputations)]
-    pooled = srr.pool_imputations([each.shown for each in reports], alpha=arguments.alpha)
-    return Report(pooled, measure=reports[0].measure)
+    return _pooled(
+        [analyse(part, arguments) for part in unstacked(data, arguments.imputations)], arguments
+    )
+
+
+def _pooled(reports: list[Report], arguments: Namespace) -> Report:
+    ci = getattr(arguments, "ci", None) or "score"
+    if ci not in ("score", "delta"):
+        raise InputError(
+            f"Imputations are pooled with --ci score or --ci delta, and not with --ci {ci}."
+        )
+    pooled = srr.pool_imputations(
+        [each.shown for each in reports], alpha=arguments.alpha, ci=cast(Any, ci)
+    )
+    report = Report(pooled, measure=reports[0].measure)
+    if reports[0].margin_tests is not None:
+        report.margin_tests = pooled.margin_test()
+    return report
 
 
 def trial(data: pd.DataFrame, arguments: Namespace) -> Report:

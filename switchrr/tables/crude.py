@@ -77,11 +77,11 @@ def _over_clusters(arrays: PatientArrays, independent: RiskComparison) -> Estima
     cells, n_tables = np.array(arrays.compared_cells), len(independent.n1)
     mass, events = (_by_cluster(arrays, each) for each in (arrays.count, arrays.events))
     # Weights are no precisions: a cluster's total has the working variance Σw², and not Σw.
-    squared_weights = _by_cluster(arrays, arrays.weight * arrays.count)
+    powers = [_by_cluster(arrays, arrays.weight**each * arrays.count) for each in (1, 0.5)]
     cluster, table = (mass[:, cells[0]] + mass[:, cells[1]]).nonzero()
-    sizes, seen, squared = (
+    sizes, seen, squared, in_between = (
         np.array([np.ravel(each[cluster, cell[table]]) for cell in cells])
-        for each in (mass.tocsr(), events.tocsr(), squared_weights.tocsr())
+        for each in map(sparse.csr_array, (mass, events, *powers))
     )
     risks = TwoRisks(*np.nan_to_num(np.broadcast_arrays(*independent.risks)))
     ratio = -risks.slopes_of_theta(independent.tables.has_zero_cell())[1][table]
@@ -90,7 +90,7 @@ def _over_clusters(arrays: PatientArrays, independent: RiskComparison) -> Estima
     spread = np.array([np.ones(len(table)), -ratio]) * np.sqrt(risk * (1 - risk)) / whole
     positions = np.tile(np.arange(len(table)), 2), np.append(2 * table, 2 * table + 1)
     absorbed = sparse.csr_array(
-        ((spread * np.sqrt(squared * sizes / whole)).ravel(), positions), (len(table), 2 * n_tables)
+        ((spread * in_between / np.sqrt(whole)).ravel(), positions), (len(table), 2 * n_tables)
     )
     factors, df = bell_mccaffrey(np.sum(spread**2 * squared, axis=0), absorbed, table, n_tables)
     moves = (seen - sizes * risk) / whole * np.sqrt(factors)

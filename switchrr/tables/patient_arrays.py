@@ -145,7 +145,12 @@ class PatientArrays:
         factors = (
             np.where(risks.is_sound, self.shortfall[each], 1) for each in self.compared_cells
         )
-        return risks._replace(comparison=risks.comparison.widened(*factors))
+        widened, by_cluster = risks.comparison.widened(*factors), risks.by_cluster
+        if by_cluster is not None:
+            slopes = widened.risks.slopes_of_theta()
+            new, old = (each.risks.std_error(*slopes) for each in (widened, risks.comparison))
+            by_cluster = by_cluster @ sparse.diags(np.nan_to_num(divide(new, old, 1), nan=1))
+        return EstimatedRisks(widened, risks.is_sound, by_cluster)
 
     def merged(self, group: Array, member: Array) -> PatientArrays:
         """One record for each group of records that are alike, as from `group_rows`."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.follow_up import time_text
 from switchrr.formatting import p_text
@@ -116,12 +116,6 @@ class TrialResult(TwoRisksResult):
         notes = [
             f"The {text} are not pooled." for name, text in columns.items() if name in self._effects
         ]
-        if (margin := self._protocol.margin) is not None:
-            measure = self._protocol.measure
-            notes.append(
-                f"To test the margin, {value_text(margin, measure)}, compare it with the limits of "
-                f"the {MEASURES[measure].full_name}."
-            )
         patients = self._analyses[0].sample.patients()
         return super()._sampled_risks(at)._replace(patients=patients, not_pooled=notes)
 

@@ -236,3 +236,26 @@ def test_a_message_names_flags_and_leaves_the_users_text_alone(run, trial):
     status, _, error = run("trial", "odd.csv", *TRIAL[1:])
     assert status == 1
     assert "--control 'alpha=1' or --control 'margin=2'" in error
+
+
+def test_imputations_keep_the_kind_of_interval_and_the_margin(run, trial):
+    filled = [trial.assign(imputation=i, age=trial.age + (trial.index % 7 == i)) for i in (1, 2, 3)]
+    pd.concat(filled).to_csv("stacked.csv", index=False)
+    given = [
+        "stacked.csv",
+        "pancreatitis ~ age",
+        "--treatment",
+        "indomethacin",
+        "--imputations=imputation",
+    ]
+    fit = ["fit", *given, "--method", "robust", "--format", "json", "--ci"]
+    assert json.loads(run(*fit, "delta")[1])[0]["method"] == "delta"
+    assert "not with --ci bootstrap" in run(*fit, "bootstrap")[2]
+    printed = run("trial", *given, "--measure", "rr", "--margin", "0.9", "--format", "json")[1]
+    options = {"treatment": "indomethacin", "measure": "rr", "margin": 0.9}
+    pooled = srr.pool_imputations(srr.trial("pancreatitis ~ age", x, **options) for x in filled)
+    assert json.loads(printed)[0]["p_below"] == pytest.approx(pooled.margin_test().p_below[0])
+
+
+def test_a_formula_in_a_message_stays_as_it_was_typed(run):
+    assert "event==1" in run("trial", "trial.csv", "event==1 ~ 1", "--treatment", "sex")[2]

@@ -45,6 +45,10 @@ def test_missing_outcomes_against_statsmodels(terms):
         w, y = weights[data.a == arm], data.y.fillna(0)[data.a == arm]
         risk = np.average(y, weights=w)
         raised = np.sqrt(max(risk * (1 - risk) * (w @ w) / (w**2 @ (y - risk) ** 2), 1))
+        # The cap fades as the weights plainly follow the outcome, from z = 3 to z = 5.
+        excess = w * (w - np.average(w, weights=w))
+        z = abs(excess @ (y - risk)) / np.sqrt(risk * (1 - risk) * (excess @ excess))
+        raised **= np.interp(z, [3, 5], [1, 0])
         covariance[i] *= raised
         covariance[:, i] *= raised
     expected = [*risks, *np.diag(covariance), covariance[0, 1]]
