@@ -36,6 +36,28 @@ class InputError(ValueError):
     """
 
 
+class WarningText(str):
+    """A warning as a result keeps it. Its `doubt` leaves out the advice on what to type."""
+
+    doubt: str
+
+    @classmethod
+    def of(cls, doubt: str, mend: str = "") -> WarningText:
+        text = cls(f"{doubt} {mend}" if mend else doubt)
+        text.doubt = doubt
+        return text
+
+
+def doubt_in(text: str) -> str:
+    """What a warning tells the reader of a report, who has the paper and not the program."""
+    return getattr(text, "doubt", text)
+
+
+def prefixed(opening: str, text: str) -> WarningText:
+    """Put words in front of a warning, such as the outcome that it is about."""
+    return WarningText.of(opening + doubt_in(text), text[len(doubt_in(text)) + 1 :])
+
+
 class SwitchWarning(UserWarning):
     """A result is in doubt. The text also stays in the result's ``warnings`` and summary.
 
@@ -51,6 +73,12 @@ class SwitchWarning(UserWarning):
     >>> isinstance(caught[0].message, srr.SwitchWarning)
     True
     """
+
+    def __init__(self, doubt: object = "", mend: str = "") -> None:
+        """`mend` says what to type. It is left out of the reports that are saved for others."""
+        is_split = isinstance(doubt, WarningText)
+        self._text = cast(WarningText, doubt) if is_split else WarningText.of(str(doubt), mend)
+        super().__init__("".join(self._text))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SwitchWarning) and self.args == other.args
@@ -102,7 +130,7 @@ class SmallSampleWarning(SwitchWarning):
 def warn(message: SwitchWarning, warned: list[str] | None = None) -> None:
     """Warn at the user's own line, and keep the text in a result's `warned`."""
     if warned is not None and str(message) not in warned:
-        warned.append(str(message))
+        warned.append(message._text)
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
@@ -134,7 +162,7 @@ def about(subject: str, warned: list[str]) -> Iterator[list[SwitchWarning]]:
         error.args = (f"{opening}{error}",)
         raise
     for message in dict.fromkeys(held):
-        warn(type(message)(f"{opening}{message}"), warned)
+        warn(type(message)(prefixed(opening, message._text)), warned)
 
 
 class Spelling:

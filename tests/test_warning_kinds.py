@@ -33,4 +33,4 @@ def test_each_warning_has_its_kind(trial, kind, call):
     with pytest.warns(srr.SwitchWarning) as caught:
         result = call(trial)
     assert {each.category for each in caught} == {kind}
-    assert all(type(text) is str for text in getattr(result, "warnings", []))
+    assert all(isinstance(text, str) for text in getattr(result, "warnings", []))

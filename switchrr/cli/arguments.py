@@ -88,6 +88,7 @@ def _file(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
     missing = ["drop", "raise", *(["indicator"] if command.prog.endswith("trial") else [])]
     command.add_argument("--missing", choices=missing, help="incomplete rows (default: drop)")
+    _conditions(command, "--subset", 'the rows to analyse, such as "AVISIT=Week 24"')
     _reading(command)
 
 
@@ -222,14 +223,7 @@ def _adverse_events(command: argparse.ArgumentParser) -> None:
     )
     _reading(command, nargs="+", help="or that of the events, then that of the patients")
     for name, example in [("event", "TRTEMFL=Y"), ("patient", "SAFFL=Y")]:
-        command.add_argument(
-            f"--{name}-subset",
-            type=_condition,
-            nargs="+",
-            action="extend",
-            metavar="COLUMN=LEVEL",
-            help=f"the {name}s to count, such as {example}; repeat a column for several levels",
-        )
+        _conditions(command, f"--{name}-subset", f"the {name}s to count, such as {example}")
     command.add_argument("--measure", type=str.lower, choices=_EFFECTS, help="(default: theta)")
     _multiplicity(command, "all terms and arms")
     _alpha(command)
@@ -245,6 +239,27 @@ def _adverse_events(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--top", type=int, metavar="N", help="the terms plotted (default: 40)")
     group.add_argument("--arm", metavar="LEVEL", help="plot one active arm alone")
+
+
+def _conditions(command: Any, flag: str, meaning: str) -> None:
+    command.add_argument(
+        flag,
+        type=_condition,
+        nargs="+",
+        action=_Levels,
+        metavar="COLUMN=LEVEL",
+        help=f"{meaning}; repeat a column for several levels",
+    )
+
+
+class _Levels(argparse.Action):
+    """Gathers conditions in a dict of each column's levels."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        levels = getattr(namespace, self.dest) or {}
+        for name, level in values:
+            levels.setdefault(name, []).append(level)
+        setattr(namespace, self.dest, levels)
 
 
 def _condition(text: str) -> tuple[str, str]:

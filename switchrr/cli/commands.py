@@ -94,10 +94,6 @@ def adverse_events(arguments: Namespace) -> Harms:
         raise InputError("--sheet takes one name, or two: the events', and then the patients'.")
     events = _data(arguments.event_file, arguments, sheet=sheets[0])
     patients = _data(arguments.patient_file, arguments, sheet=sheets[-1])
-    for name in options.keys() & {"event_subset", "patient_subset"}:
-        conditions, options[name] = options[name], {}
-        for column, level in conditions:
-            options[name].setdefault(column, []).append(level)
     result = srr.adverse_events(events, patients, **options)
     return Harms(result, _given(result.table, arguments), _given(result._plot_effects, arguments))
 

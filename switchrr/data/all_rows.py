@@ -108,10 +108,11 @@ class AllRows:
         if is_timed and set(lacked) & set(sample.outcome[0].columns):
             mend = "Give every patient a time. Without an event it is that of the last contact."
         return DataWarning(
-            f"The patients who are left out for lack of "
+            "The patients who are left out for lack of "
             f"{listing(lacked or sample.missing_rows, 4, quote=False)} are not like the rest: "
             f"{other_events:,.0f} of {others:,.0f}{where} had the event, against {events:,.0f} of "
-            f"the {n:,.0f} who are analysed. The result is likely to be biased. {mend}"
+            f"the {n:,.0f} who are analysed. The result is likely to be biased.",
+            mend=mend,
         )
 
 

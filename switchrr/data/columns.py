@@ -65,30 +65,6 @@ def snapshot(data: Any) -> Any:
     return data.copy(deep=not _COPY_ON_WRITE)
 
 
-def subset_of(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
-    """The rows that a boolean mask or a list of index labels picks, as in statsmodels."""
-    if subset is None:
-        return frame
-    mend = "Give True or False for each row, as in subset=data.age > 50, or a list of index labels."
-    if np.ndim(subset) != 1:
-        raise InputError(f"subset={subset!r:.40} does not pick rows. {mend}")
-    picked = subset if isinstance(subset, pd.Series) else pd.Series(list(subset), dtype=object)
-    if pd.api.types.infer_dtype(picked) == "boolean":
-        if picked is subset and not picked.index.equals(frame.index):
-            if not (picked.index.is_unique and frame.index.isin(picked.index).all()):
-                raise InputError(f"subset has other index labels than the data. {mend}")
-            picked = picked.loc[frame.index]
-        if len(picked) != len(frame):
-            raise InputError(f"subset has {len(picked):,} values for {len(frame):,} rows. {mend}")
-        return frame[picked.astype("boolean").to_numpy(bool, na_value=False)]
-    # As labels, an indicator would pick the first two rows over and over.
-    if len(picked) == len(frame) > 2 and picked.dropna().isin([0, 1]).all():
-        raise InputError(f"subset holds 0 and 1, which would be read as index labels. {mend}")
-    if (unknown := ~picked.isin(frame.index)).any():
-        raise InputError(f"The data have no rows labelled {listing(picked[unknown])}. {mend}")
-    return frame.loc[picked.tolist()]
-
-
 def _from_polars(series: Any) -> Any:
     if hasattr(series.dtype, "categories") and str(series.dtype).startswith("Enum"):
         return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())

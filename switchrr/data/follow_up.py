@@ -115,9 +115,12 @@ class FollowUp:
         if self.is_censoring_unnamed:
             yield (
                 DataWarning(
-                    f"No status means censored, so {listing(self.competing)} counts as a competing "
-                    f"event. Name any that does with {option.censored}, or confirm this with "
-                    "censored=[]."
+                    f"No status means censored, so {listing(self.competing)} counts as a "
+                    "competing event.",
+                    mend=(
+                        f"Name any that does with {option.censored}, or confirm this with "
+                        "censored=[]."
+                    ),
                 )
             )
         for level in self.competing:
@@ -198,9 +201,11 @@ class FollowUp:
         if is_early and (not n_by_then or horizon < _TOO_EARLY * np.median(self.times)):
             yield (
                 SmallSampleWarning(
-                    f"{'Hardly any' if n_by_then else 'No'} event has happened by {option.horizon}"
-                    f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}. Check "
-                    "that the two are in the same unit; a difference of dates is in days."
+                    f"{'Hardly any' if n_by_then else 'No'} event has happened by the horizon of "
+                    f"{horizon:g}, while {self.unit} runs to {time_text(self.times.max())}.",
+                    mend=(
+                        "Check that the two are in the same unit; a difference of dates is in days."
+                    ),
                 )
             )
 
@@ -211,7 +216,8 @@ def _few_at_risk(horizon: float, few: list[str]) -> Iterator[SwitchWarning]:
             SmallSampleWarning(
                 f"Few patients are still at risk at {time_text(horizon)}: "
                 f"{listing(few, 4, quote=False)}. The risk then rests on those few, and its "
-                "interval can be too narrow. Choose an earlier horizon."
+                "interval can be too narrow.",
+                mend="Choose an earlier horizon.",
             )
         )
 

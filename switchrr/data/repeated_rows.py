@@ -64,9 +64,11 @@ class RepeatedRows:
             yield (
                 DataWarning(
                     f"The column {show(name)} marks stacked imputations. Each copy of a patient "
-                    "counts as another patient, so the interval is much too narrow. Analyse each "
-                    "imputation by itself, with subset=, and pass the results to "
-                    "srr.pool_imputations. On the command line, --imputations does both."
+                    "counts as another patient, so the interval is much too narrow.",
+                    mend=(
+                        "Analyse each imputation by itself, with subset=, and pass the results "
+                        "to srr.pool_imputations. On the command line, --imputations does both."
+                    ),
                 )
             )
 
@@ -84,9 +86,11 @@ class RepeatedRows:
             yield (
                 DataWarning(
                     f"{show(names[0])} repeats, so some patients seem to have several rows. Each "
-                    "row counts as another patient, which makes the interval too narrow. Keep one "
-                    f"row each with subset=, or pass {option.cluster(names[0])}. If the rows are "
-                    "adverse events, use adverse_events."
+                    "row counts as another patient, which makes the interval too narrow.",
+                    mend=(
+                        f"Keep one row each with subset=, or pass {option.cluster(names[0])}. If "
+                        "the rows are adverse events, use adverse_events."
+                    ),
                 )
             )
 

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.columns import as_frame
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.subsets import subset_of
 from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, in_any_case, listing, option
 from switchrr.regression.fit_methods import LikelihoodResults, MatchedResults, RobustResults
@@ -89,8 +90,9 @@ def glm(
         also when they are few.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
-    subset : array, optional
-        The rows to analyse: True or False for each row, or a list of index labels.
+    subset : dict or array, optional
+        The rows to analyse: a level or a list of levels for each of some columns, as in
+        ``{"visit": "Week 24"}``; True or False for each row; or a list of index labels.
     horizon, censored : optional
         For ``"Surv(time, status) ~ covariates"``, as in `trial`. Only the robust fit takes it.
 

@@ -14,10 +14,11 @@ from switchrr.core.bootstrap import Resampling
 from switchrr.core.delta import ThetaEstimate
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.data.all_rows import AllRows
-from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.columns import as_frame
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.subsets import subset_of
 from switchrr.data.treatment_terms import without_treatment
 from switchrr.errors import DataWarning, listing, warn
 from switchrr.results.description import Description

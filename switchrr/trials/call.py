@@ -13,13 +13,14 @@ from switchrr.core.measures import TrialMeasureName
 from switchrr.core.multiplicity import Multiplicity
 from switchrr.core.progress import with_progress
 from switchrr.data.coding import event_name
-from switchrr.data.columns import as_frame, snapshot, subset_of
+from switchrr.data.columns import as_frame, snapshot
 from switchrr.data.follow_up import time_text
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.formulas.parsing import is_timed, outcome_name
 from switchrr.data.formulas.slips import in_a_formula
 from switchrr.data.request import Request
 from switchrr.data.shared_frame import SharedFrame
+from switchrr.data.subsets import subset_of
 from switchrr.errors import InputError, about, in_any_case, instead_of, option
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.protocol import Protocol
@@ -90,8 +91,9 @@ def trial(
         covariates. It is valid for covariates that were measured before randomisation.
     cluster : str, optional
         A column of clusters, such as the practices that were randomised.
-    subset : array, optional
-        The rows to analyse: True or False for each row, or a list of index labels.
+    subset : dict or array, optional
+        The rows to analyse: a level or a list of levels for each of some columns, as in
+        ``{"visit": "Week 24"}``; True or False for each row; or a list of index labels.
     alpha : float
         Intervals have the level 1 − alpha.
     margin : float, optional

@@ -57,8 +57,8 @@ def lost_powers(right_side: str) -> Iterator[SwitchWarning]:
         if power != "1":
             yield (
                 DataWarning(
-                    f"In a formula {base}{node.type}{other} is no power: it gives {base} alone. "
-                    f"Write I({base}**{power})."
+                    f"In a formula {base}{node.type}{other} is no power: it gives {base} alone.",
+                    mend=f"Write I({base}**{power}).",
                 )
             )
 

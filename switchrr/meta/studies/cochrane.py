@@ -42,8 +42,8 @@ class ExportedOutcome(NamedTuple):
             yield (
                 DataWarning(
                     f"The review gave subtotals only for this outcome ({self.subtotals_only}), so "
-                    "its authors did not think that the subgroups could be pooled. Use "
-                    f"{spelling().call('subgroups()')}."
+                    "its authors did not think that the subgroups could be pooled.",
+                    mend=f"Use {spelling().call('subgroups()')}.",
                 )
             )
         if self.is_unpooled:

@@ -27,10 +27,10 @@ def control_risk_among(
         if _follows_control_risk(values, tables):
             yield (
                 ModelWarning(
-                    f"{show(name)} follows the risk observed in the control arms. That risk shares "
-                    "its chance error with each study's effect, so the two will often seem related "
-                    "when they are not. To ask whether the effect depends on the baseline risk, "
-                    "use stability()."
+                    f"{show(name)} follows the risk observed in the control arms. That risk "
+                    "shares its chance error with each study's effect, so the two will often "
+                    "seem related when they are not.",
+                    mend="To ask whether the effect depends on the baseline risk, use stability().",
                 )
             )
             return

@@ -34,8 +34,8 @@ def allow_for_clusters(studies: Studies, named: Mapping[str, Any], warned: list[
             if heading is not None and frame[heading].notna().any():
                 warn(
                     DataWarning(
-                        f"The column {show(heading)} is not used, so clusters are not allowed for. "
-                        f"To use it, pass {option[name](heading)}."
+                        f"The column {show(heading)} is not used, so clusters are not allowed for.",
+                        mend=f"To use it, pass {option[name](heading)}.",
                     ),
                     warned,
                 )
@@ -95,13 +95,14 @@ def allow_for_arms(
         is_handled[rows] = True
     if (unexplained := is_repeated & ~is_handled).any():
         mend = (
-            f" Some share an arm: pass {option.multi_arm:combine}, or {option.multi_arm:split} to "
+            f"Some share an arm: pass {option.multi_arm:combine}, or {option.multi_arm:split} to "
             "keep the rows."
         )
         warn(
             DataWarning(
-                f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. Check "
-                f"that no patient counts twice.{mend if shared and not multi_arm else ''}"
+                f"Several rows are called {listing(pd.unique(studies.labels[unexplained]))}. "
+                "Check that no patient counts twice.",
+                mend=mend if shared and not multi_arm else "",
             ),
             warned,
         )
@@ -163,8 +164,11 @@ def _shared_under_other_labels(studies: Studies, within: Hashable) -> Iterator[S
                 DataWarning(
                     f"The rows {listing(labels)} have the same "
                     f"{'control' if arm.start else 'treated'} counts, {events}/{patients}. If "
-                    "those are the same patients they count more than once: give the rows one "
-                    f"label, and pass {option.multi_arm:combine} or {option.multi_arm:split}."
+                    "those are the same patients they count more than once.",
+                    mend=(
+                        f"Give the rows one label, and pass {option.multi_arm:combine} or "
+                        f"{option.multi_arm:split}."
+                    ),
                 )
             )
 

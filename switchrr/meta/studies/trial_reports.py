@@ -13,7 +13,7 @@ from switchrr.core.counts import Counts
 from switchrr.core.measures import SCALES, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import InputError, listing, show, warn
+from switchrr.errors import InputError, listing, prefixed, show, warn
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.effects import describe_rows
 from switchrr.results.measures_table import TwoRisksResult
@@ -40,7 +40,7 @@ def studies_of(reports: Any, alpha: float, warned: list[str]) -> Studies:
     comparisons, heads = zip(*map(_comparison_in, reports, reports.values()), strict=True)
     own, counts = RiskComparison.combined(comparisons, np.concatenate), Counts(*np.hstack(heads))
     for name, report in reports.items():
-        warned += [f"In {show(name)}: {message}" for message in report.warnings]
+        warned += [prefixed(f"In {show(name)}: ", message) for message in report.warnings]
     for message in contradictions(list(reports.values())):
         warn(message, warned)
     own = own.with_known_variance(alpha)

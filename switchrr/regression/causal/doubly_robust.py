@@ -13,12 +13,13 @@ from switchrr.core.numerics.arrays import Array, any_in_row
 from switchrr.core.sandwich import BiasReduced
 from switchrr.core.units import Units
 from switchrr.data.coding import merged_levels
-from switchrr.data.columns import as_frame, subset_of
+from switchrr.data.columns import as_frame
 from switchrr.data.formulas.design_basis import Basis
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.formulas.parsing import right_side
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
+from switchrr.data.subsets import subset_of
 from switchrr.data.treatment_terms import with_modifiers_from_formula
 from switchrr.errors import InputError, listing, show
 from switchrr.regression.causal.estimating_equation import DoublyRobustEquation, Nuisance
@@ -63,8 +64,9 @@ def doubly_robust(
         assignment. It takes two arms.
     cluster : str, optional
         A column of clusters. Intervals then allow for them, also when they are few.
-    subset : array, optional
-        As in `glm`.
+    subset : dict or array, optional
+        The rows to analyse: a level or a list of levels for each of some columns, as in
+        ``{"visit": "Week 24"}``; True or False for each row; or a list of index labels.
 
     Returns
     -------

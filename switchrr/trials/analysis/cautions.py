@@ -76,8 +76,9 @@ def about_lost_covariates(flow: Sequence[ArmFlow]) -> Iterator[SwitchWarning]:
     if (share := lost / (lost + sum(each.analysed for each in flow))) > _FEW_LOST:
         yield DataWarning(
             f"{lost:,} patients ({percent(share)}) are left out of the crude and the adjusted "
-            "analysis only because they lack a covariate, so the arms are no longer as randomised. "
-            f"Pass {option.missing:indicator} to keep them."
+            "analysis only because they lack a covariate, so the arms are no longer as "
+            "randomised.",
+            mend=f"Pass {option.missing:indicator} to keep them.",
         )
 
 
@@ -96,9 +97,12 @@ def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
             yield (
                 ModelWarning(
                     f"The arms' shares differ between the levels of {variable.name} (p < "
-                    f"{_UNBALANCED}), and adjusting does not fully mend that. If the chance of "
-                    f"each arm was set within them, name {name} in {option.allocation}. If "
-                    "treatment was not randomised, use srr.doubly_robust."
+                    f"{_UNBALANCED}), and adjusting does not fully mend that.",
+                    mend=(
+                        f"If the chance of each arm was set within them, name {name} in "
+                        f"{option.allocation}. If treatment was not randomised, use "
+                        "srr.doubly_robust."
+                    ),
                 )
             )
     if (weights := cohort.allocation_weights) is not None:
@@ -107,9 +111,10 @@ def about_allocation(cohort: Cohort) -> Iterator[SwitchWarning]:
         if (most := np.max(weights / means[sample.arm])) > _EXTREME_WEIGHT:
             yield (
                 ModelWarning(
-                    f"Extreme weights: an arm is so rare in a stratum of {option.allocation} that "
-                    f"a patient there weighs {number(most, 2)} times its average, and the interval "
-                    "can be too narrow. Leave that stratum out with subset=."
+                    "Extreme weights: an arm is so rare in a stratum of the allocation that a "
+                    f"patient there weighs {number(most, 2)} times its average, and the interval "
+                    "can be too narrow.",
+                    mend="Leave that stratum out with subset=.",
                 )
             )
 
@@ -153,8 +158,11 @@ def about_dropout_weights(cohort: Cohort) -> Iterator[SwitchWarning]:
         yield (
             SmallSampleWarning(
                 f"Extreme weights for dropout: {', and '.join(findings)}. The risks then rest on "
-                f"few patients, and the interval can be too narrow. Simplify {option.dropout}, or "
-                "choose an earlier horizon if there is one; missing() shows what is at stake."
+                "few patients, and the interval can be too narrow.",
+                mend=(
+                    f"Simplify {option.dropout}, or choose an earlier horizon if there is one; "
+                    "missing() shows what is at stake."
+                ),
             )
         )
 
@@ -179,8 +187,8 @@ def about_ignored_dropout(
                 ModelWarning(
                     f"The covariates{strata} predict whose outcome is not known, and allowing for "
                     f"that would move an arm's {name} risk from {percent(before[most])} to "
-                    f"{percent(after[most])}. Pass "
-                    f"{option.dropout(right_side(design.formula.text).strip())}."
+                    f"{percent(after[most])}.",
+                    mend=f"Pass {option.dropout(right_side(design.formula.text).strip())}.",
                 )
             )
             return

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.coding import level_key, no_and_yes
-from switchrr.data.columns import column, has_column, levels_of, refuse_rows, subset_of
+from switchrr.data.coding import level_key
+from switchrr.data.columns import column, has_column, levels_of, refuse_rows
+from switchrr.data.subsets import in_words, subset_of
 from switchrr.errors import DataWarning, InputError, listing, option, show, spelling, warn
 
 # For each filter: CDISC's flag for the rows that a table of harms usually holds, and the others.
@@ -31,50 +32,28 @@ class FilteredFile(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, subset: Any, argument: str) -> FilteredFile:
-        """`subset` is a dict of each column's levels, or what `subset_of` takes."""
-        if subset is None:
-            _warn_if_unfiltered(frame, argument)
-        if isinstance(subset, str):
-            raise InputError(
-                f"{option[argument]} takes a dict, such as {{{_USUAL_FLAGS[argument][0]!r}: 'Y'}}, "
-                "or True or False for each row."
-            )
-        if not isinstance(subset, Mapping):
-            return cls(frame, subset_of(frame, subset), "")
-        is_kept, words = np.ones(len(frame), dtype=bool), []
-        for name, levels in subset.items():
-            wanted = list(levels) if pd.api.types.is_list_like(levels) else [levels]
-            is_kept &= _has_level(frame, name, wanted, argument)
-            words.append(f"{name} = {' or '.join(map(str, wanted))}")
-        return cls(frame, frame[is_kept], " and ".join(words))
+        """`subset` is what `subset_of` takes."""
+        kept = subset_of(frame, subset, argument)
+        flag = _USUAL_FLAGS[argument][0]
+        if not (isinstance(subset, Mapping) and level_key(flag) in map(level_key, subset)):
+            _warn_if_unfiltered(frame, kept, argument)
+        return cls(frame, kept, in_words(subset))
 
 
-def _has_level(frame: pd.DataFrame, name: Hashable, wanted: list[Any], argument: str) -> Array:
-    """None, or a blank, stands for a missing value."""
-    codes, levels = levels_of(column(frame, name, f"{option[argument]}"))
-    keys = [*map(level_key, levels), ""]
-    asked = {"" if pd.isna(level) else level_key(level): level for level in wanted}
-    absent = [level for key, level in asked.items() if key not in keys]
-    # A flag that nobody has is no slip: there may be no serious events.
-    if absent and not no_and_yes(dict.fromkeys({*keys, *asked} - {""})):
-        problem = f"{show(name)} is never {listing(absent)}. Its levels are {listing(levels)}."
-        if len(absent) == len(asked):
-            raise InputError(f"{problem} Correct {option[argument]}.")
-        warn(DataWarning(problem))
-    return np.isin(keys, list(asked))[codes]
-
-
-def _warn_if_unfiltered(frame: pd.DataFrame, argument: str) -> None:
+def _warn_if_unfiltered(whole: pd.DataFrame, kept: pd.DataFrame, argument: str) -> None:
     flag, others = _USUAL_FLAGS[argument]
-    if not has_column(frame, flag):
+    if not has_column(whole, flag):
         return
-    codes, levels = levels_of(column(frame, flag))
-    is_flagged = np.array([*(level_key(level) == "y" for level in levels), False])[codes]
-    if is_flagged.any() and not is_flagged.all():
+
+    def is_flagged(frame: pd.DataFrame) -> Array:
+        codes, levels = levels_of(column(frame, flag))
+        return np.array([*(level_key(level) in ("y", "yes") for level in levels), False])[codes]
+
+    if is_flagged(whole).any() and (n_others := np.count_nonzero(~is_flagged(kept))):
         warn(
             DataWarning(
-                f"{np.count_nonzero(~is_flagged):,} {others}, and are counted. To leave them out, "
-                f"give {spelling().filter(argument, flag, 'Y')}."
+                f"{n_others:,} {others}, and are counted.",
+                mend=f"To leave them out, give {spelling().filter(argument, flag, 'Y')}.",
             )
         )
 

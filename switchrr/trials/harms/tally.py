@@ -115,8 +115,11 @@ def coded(events: pd.DataFrame, name: Hashable, argument: str) -> Array:
         warn(
             DataWarning(
                 f"{show(name)} is blank in row {listing(events.index[is_blank], 5)}, which counts "
-                f"as {UNCODED!r}. Code each event. If such a row only marks a patient without "
-                f"events, leave it out with {option.event_subset}."
+                f"as {UNCODED!r}.",
+                mend=(
+                    "Code each event. If such a row only marks a patient without events, leave "
+                    f"it out with {option.event_subset}."
+                ),
             )
         )
     # Spellings are merged, since a term that is split in two could hide a harm.
