@@ -1,14 +1,16 @@
 """Every method of pooling, on a table of real meta-analyses.
 
-python benchmarks/real_reviews.py TABLE
+python benchmarks/real_reviews.py TABLE [--measures]
 
 TABLE is a CSV with one row a study: review, analysis, events1, n1, events0, n0. Prints the table
 under "Real reviews" in docs/calibration.md, and the analyses on which the methods disagree most.
+With --measures it prints that section's table of warnings on the RR, OR and RD instead.
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 import re
 import warnings
 
@@ -68,11 +70,60 @@ def pooled_every_way(key: tuple[str, str], studies: pd.DataFrame) -> list[dict]:
     return rows
 
 
+def check_warnings(review: srr.MetaResult, studies: pd.DataFrame, method: str) -> None:
+    """Each warning that can be checked from outside is there exactly when it is true."""
+
+    def limits(each: srr.MetaResult) -> pd.Series:
+        return each.measures().set_index("measure").loc[review.measure]
+
+    said, own = " ".join(review.warnings), limits(review)
+    assert "θ" not in said
+    assert "SR" not in said
+    by_size = limits(srr.meta_analysis(studies, "mh", measure=review.measure)).estimate
+    if review.measure == "rd" or 0 < by_size < float("inf"):
+        is_inside = own.conf_low - 1e-9 <= by_size <= own.conf_high + 1e-9
+        assert ("excludes the Mantel" in said) != is_inside
+    if method == "reml":
+        widened = srr.meta_analysis(studies, method, True, measure=review.measure)
+        is_narrower = limits(widened).conf_high < own.conf_high
+        assert any("narrower" in text for text in widened.warnings) == is_narrower
+
+
+def on_every_measure(key: tuple[str, str], studies: pd.DataFrame) -> list[dict]:
+    rows = []
+    for method, measure in itertools.product([*METHODS, "mh_random", "peto"], ["rr", "or", "rd"]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", srr.SwitchWarning)
+            try:
+                review = srr.meta_analysis(studies, method, measure=measure)
+                text = repr(review) + review.grade_table().as_text()
+                assert not re.search(r"\bnan\b", text)
+                check_warnings(review, studies, method)
+            except Exception as error:
+                raise RuntimeError(f"{key}, {method}, {measure}") from error
+        rows.append({"method": method, "measure": measure, "any": bool(review.warnings)})
+    return rows
+
+
+def print_measures(analyses: dict, jobs: int) -> None:
+    found = joblib.Parallel(jobs)(joblib.delayed(on_every_measure)(*x) for x in analyses.items())
+    table = pd.DataFrame([row for rows in found for row in rows])
+    shares = table.pivot_table("any", "method", "measure", sort=False)
+    print_row("method", *shares.columns.str.upper())
+    print("|---" * (len(shares.columns) + 1) + "|")
+    for method, row in shares.iterrows():
+        print_row(f'`"{method}"`', *(f"{share:.1%}" for share in row))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table")
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--measures", action="store_true")
     options = parser.parse_args()
+    if options.measures:
+        return print_measures(analyses_in(options.table), options.jobs)
     found = joblib.Parallel(options.jobs)(
         joblib.delayed(pooled_every_way)(*each) for each in analyses_in(options.table).items()
     )

@@ -172,9 +172,9 @@ class Spelling:
         """Write an option, with any value as Python writes it."""
         return f"{name}={value or ''}"
 
-    def filter(self, name: str, column: str, level: str) -> str:
-        """Write an option that picks the rows in which a column has one level."""
-        return self.option(name, repr({column: level}))
+    def filter(self, name: str, column: str, *levels: Any) -> str:
+        """Write an option that picks the rows in which a column has one of some levels."""
+        return self.option(name, repr({column: list(levels) if levels[1:] else levels[0]}))
 
     def call(self, name: str) -> str:
         """Name what does the job of one of the package's functions or methods."""

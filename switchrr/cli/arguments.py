@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
 
@@ -79,13 +80,25 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    """Read a command line."""
+    top = parser()
+    arguments = top.parse_args(words)
+    if arguments.command == "meta" and arguments.file is None:
+        if not arguments.subgroups:
+            top.error("the following arguments are required: file")
+        arguments.file = arguments.subgroups.pop()
+    return arguments
+
+
 def _columns(command: Any, **meanings: str) -> None:
     for name, meaning in meanings.items():
         command.add_argument(f"--{name.replace('_', '-')}", metavar="COLUMN", help=meaning)
 
 
 def _file(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
+    file = command.add_argument("file", help="CSV, Excel, R, Stata, SPSS, SAS, Parquet or Cochrane")
+    file.required = not command.prog.endswith("meta")  # `parse` finds it behind --subgroups
     missing = ["drop", "raise", *(["indicator"] if command.prog.endswith("trial") else [])]
     command.add_argument("--missing", choices=missing, help="incomplete rows (default: drop)")
     _conditions(command, "--subset", 'the rows to analyse, such as "AVISIT=Week 24"')
@@ -256,10 +269,14 @@ class _Levels(argparse.Action):
     """Gathers conditions in a dict of each column's levels."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
-        levels = getattr(namespace, self.dest) or {}
-        for name, level in values:
-            levels.setdefault(name, []).append(level)
-        setattr(namespace, self.dest, levels)
+        setattr(namespace, self.dest, by_column(values, getattr(namespace, self.dest) or {}))
+
+
+def by_column(conditions: list[tuple[str, str]], levels: dict[str, list[str]]) -> dict[str, Any]:
+    """Add conditions to a dict of each column's levels."""
+    for name, level in conditions:
+        levels.setdefault(name, []).append(level)
+    return levels
 
 
 def _condition(text: str) -> tuple[str, str]:
@@ -316,8 +333,27 @@ def _meta(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--method",
         type=str.lower,
-        choices=["reml", "dl", "pm", "exact", "common", "mh", "ml"],
-        help="exact suits rare events (default: reml)",
+        choices=[
+            "reml",
+            "dl",
+            "pm",
+            "exact",
+            "mh_random",
+            "common",
+            "mh",
+            "peto",
+            "ml",
+            "recorded",
+        ],
+        help="exact suits rare events, and recorded is what a RevMan file says (default: reml)",
+    )
+    command.add_argument(
+        "--measure",
+        help="the review's measure: theta, rr, or or rd (default: theta). It also says what any "
+        "reported effects are, and may then be sr or a column",
+    )
+    command.add_argument(
+        "--conventions", type=str.lower, choices=["revman"], help="treat zero cells as RevMan does"
     )
     command.add_argument("--knapp-hartung", action="store_true", help="allow for few studies")
     command.add_argument(
@@ -330,7 +366,13 @@ def _meta(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--correction", type=float, metavar="AMOUNT", help="for zero cells (default: 0.5)"
     )
-    command.add_argument("--outcome", help="a number or name in a Cochrane export")
+    command.add_argument(
+        "--outcome",
+        help=(
+            "a number or name in a Cochrane export; with --all-outcomes, the column of outcomes "
+            "in your own sheet"
+        ),
+    )
     command.add_argument(
         "--multi-arm", choices=["combine", "split"], help="for trials whose rows share an arm"
     )
@@ -345,7 +387,7 @@ def _meta(command: argparse.ArgumentParser) -> None:
         "--report-on",
         type=str.lower,
         choices=_EFFECTS,
-        help="the measure of the summary of findings, the forest plot and the report",
+        help="show the review on this measure, whatever --measure says of reported effects",
     )
     command.add_argument(
         "--certainty",
@@ -354,18 +396,25 @@ def _meta(command: argparse.ArgumentParser) -> None:
         help="your GRADE rating, such as low; for several outcomes, such as 1.1=high 1.2=very-low",
     )
     _report(command)
-    split = command.add_mutually_exclusive_group()
-    split.add_argument(
-        "--all-outcomes", action="store_true", help="every binary outcome of a Cochrane export"
+    command.add_argument(
+        "--all-outcomes", action="store_true", help="every binary outcome of the file"
     )
-    split.add_argument(
+    command.add_argument(
         "--subgroups",
-        nargs="?",
-        const="",
+        nargs="*",
+        action="extend",
         metavar="COLUMN",
-        help="pool within its levels, or within those of a Cochrane export",
+        help="pool within the levels of each column, or within those of a Cochrane export",
     )
-    split.add_argument("--modifiers", metavar="TERMS", help="fit a meta-regression")
+    command.add_argument("--modifiers", metavar="TERMS", help="fit a meta-regression")
+    command.add_argument(
+        "--sensitivity",
+        type=_condition,
+        nargs="+",
+        action="append",
+        metavar="COLUMN=LEVEL",
+        help="a subset for the report to pool by itself; repeat the option for several",
+    )
     _columns(
         command.add_argument_group("columns (the usual names are recognised)"),
         study="labels",
@@ -382,14 +431,13 @@ def _meta(command: argparse.ArgumentParser) -> None:
     )
     group = command.add_argument_group("studies that report an effect and no counts")
     _columns(group, estimate="the effect", conf_low="its lower limit", conf_high="its upper limit")
-    group.add_argument("--measure", help="rr, or, rd, sr or theta; or a column of them")
     _numbers(group, control_risk="the risk in the control arm", conf_level="(default: 0.95)")
     group = command.add_argument_group("cluster trials")
     _columns(group, design_effect="what the counts are divided by")
     _numbers(group, icc="in its place: the ICC", cluster_size="and the mean patients in a cluster")
     group = command.add_argument_group("forest plot")
     group.add_argument(
-        "--plot-axis", type=str.lower, choices=_EFFECTS, help="(default: that of --report-on)"
+        "--plot-axis", type=str.lower, choices=_EFFECTS, help="(default: the review's measure)"
     )
     group.add_argument("--sort", metavar="COLUMN", help="or effect, or weight")
     group.add_argument("--columns", nargs="+", metavar="COLUMN", help="more to show")

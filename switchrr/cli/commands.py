@@ -10,11 +10,12 @@ from typing import Any, cast
 import pandas as pd
 
 import switchrr as srr
-from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING
+from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING, by_column
 from switchrr.cli.plans import plan
 from switchrr.cli.shown import Harms, Output, Report, ReviewReport
 from switchrr.data.repeated_rows import unstacked
-from switchrr.errors import InputError, option, warn
+from switchrr.data.subsets import in_words
+from switchrr.errors import InputError, warn, warnings_held
 from switchrr.meta.studies.cochrane import outcomes_in
 from switchrr.results.measure_comparison import disagreements
 
@@ -115,18 +116,48 @@ def stratify(data: pd.DataFrame, arguments: Namespace) -> Report:
 
 
 def meta(data: pd.DataFrame, arguments: Namespace) -> Report:
-    shown = {"baseline": arguments.baseline, "reported_on": arguments.report_on}
-    shown["certainty"] = _certainty(arguments.certainty)
-    if arguments.all_outcomes or _reports_every_outcome(data, arguments):
-        return ReviewReport(_all_outcomes(data, arguments), is_brief=True, **shown)
-    review = srr.meta_analysis(data, **_given(srr.meta_analysis, arguments))
+    if arguments.sensitivity and arguments.report is None:
+        raise InputError("--sensitivity adds to a report. Name its file with --report.")
+    is_several = arguments.all_outcomes or _reports_every_outcome(data, arguments)
+    if is_several and arguments.report is None and (arguments.subgroups or arguments.modifiers):
+        raise InputError("With --all-outcomes, --subgroups and --modifiers need --report.")
+    options = _given(srr.meta_analysis, arguments)
+    with warnings_held() as held:
+        review: Any = (srr.meta_outcomes if is_several else srr.meta_analysis)(data, **options)
+    if arguments.report_on:
+        review = review.on(arguments.report_on)
+    for message in held:
+        if not arguments.report_on or str(message) in review.warnings:
+            warn(message)
+    subsets = [by_column(each, {}) for each in arguments.sensitivity or []]
+    report = ReviewReport(
+        review,
+        whole=review,
+        baseline=arguments.baseline,
+        is_brief=is_several,
+        shows_findings=arguments.report_on is not None,
+        certainty=_certainty(arguments.certainty),
+        contents={
+            "subgroups": arguments.subgroups or None,
+            "modifiers": arguments.modifiers,
+            "sensitivity": {in_words(each): each for each in subsets},
+        },
+    )
+    if is_several:
+        return report
+    if arguments.subgroups is not None:
+        report.parts += [review.subgroups(by) for by in arguments.subgroups or [None]]
+        if report.parts[0]._has_total:
+            report.contents["subgroups"] = [each._by for each in report.parts]
+        else:
+            report.whole, report.contents["subgroups"] = report.parts[0], None
     if arguments.modifiers is not None:
-        if arguments.report_on or arguments.certainty:
-            raise InputError("A meta-regression takes neither --report-on nor --certainty.")
-        return Report(review.regress(arguments.modifiers), baseline=arguments.baseline)
-    is_whole = arguments.subgroups is None
-    result = review if is_whole else review.subgroups(arguments.subgroups or None)
-    return ReviewReport(result, **shown)
+        if arguments.certainty and not (arguments.report or report.parts):
+            raise InputError("A meta-regression has no --certainty. Leave it out, or add --report.")
+        report.parts.append(review.regress(arguments.modifiers))
+    if report.parts:
+        report.result = report.parts.pop(0)
+    return report
 
 
 def _certainty(words: list[str] | None) -> Any:
@@ -143,13 +174,6 @@ def _reports_every_outcome(data: pd.DataFrame, arguments: Namespace) -> bool:
     if arguments.report is None or arguments.outcome or arguments.modifiers or arguments.subgroups:
         return False
     return (found := outcomes_in(data)) is not None and len(found[0]) > 1
-
-
-def _all_outcomes(data: pd.DataFrame, arguments: Namespace) -> srr.MetaOutcomes:
-    options = _given(srr.meta_outcomes, arguments)
-    for name in _given(srr.meta_analysis, arguments).keys() - options.keys():
-        raise InputError(f"--all-outcomes takes the export as it is. Leave {option[name]} out.")
-    return srr.meta_outcomes(data, **options)
 
 
 def risk(arguments: Namespace) -> Report:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import io
 import os
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import ClassVar
 
-from switchrr.cli.arguments import parser
+from switchrr.cli.arguments import parse
 from switchrr.errors import DataWarning, InputError, Spelling, spelt_by, warn, warnings_held
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    arguments = parser().parse_args(argv)
+    arguments = parse(argv)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8")  # Windows would redirect in a code page without θ
@@ -62,7 +63,11 @@ def _complain(kind: str, message: str) -> None:
 class _Flags(Spelling):
     """Writes the package's options as a command's flags, where it has them."""
 
-    _CALLS: ClassVar = {"srr.meta_outcomes": "--all-outcomes", "subgroups()": "--subgroups"}
+    _CALLS: ClassVar = {
+        "srr.meta_outcomes": "--all-outcomes",
+        "subgroups()": "--subgroups",
+        "on()": "--report-on",
+    }
 
     def __init__(self, arguments: Namespace) -> None:
         self._names = set(vars(arguments))
@@ -75,8 +80,8 @@ class _Flags(Spelling):
             return f"{flag}-truncated"
         return flag if value in (None, "True") else f"{flag} {value}"
 
-    def filter(self, name: str, column: str, level: str) -> str:
-        return f"{self.option(name)} {column}={level}"
+    def filter(self, name: str, column: str, *levels: object) -> str:
+        return " ".join([self.option(name), *(shlex.quote(f"{column}={x}") for x in levels)])
 
     def call(self, name: str) -> str:
         return self._CALLS.get(name, name)

@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 import switchrr as srr
-from switchrr.core.measures import MEASURES, THETA, TrialMeasureName
+from switchrr.core.measures import MEASURES, THETA, TRIAL_MEASURES
 from switchrr.errors import InputError
-from switchrr.results.paper_tables import beside
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,12 +91,15 @@ class Report(Output):
         parts = filter(None, [self.subgroups, self.by_risk, self.missing])
         return [self._summary(), *(part._brief() for part in parts)]
 
+    def _effects(self) -> pd.DataFrame:
+        return _with_measure(self.shown.effects(**self.options), self.shown, self.measure)
+
     def table(self) -> pd.DataFrame:
-        table = _with_measure(self.shown.effects(**self.options), self.shown, self.measure)
+        table = self._effects()
         if self.margin_tests is not None:
             table = table.join(self.margin_tests.filter(regex="^(margin|p_(below|above).*)$"))
         if self.baseline is not None:
-            risks = self._risks().drop(columns="theta")
+            risks = self._risks().drop(columns=TRIAL_MEASURES, errors="ignore")
             table = table.loc[table.index.repeat(len(self.baseline))].reset_index(drop=True)
             table = table.join(risks.loc[:, "baseline":])
             if self.comparison is not None:
@@ -119,9 +121,7 @@ class Report(Output):
     def save(self, path: str, forest: dict[str, Any]) -> None:
         """What --report saves."""
         if not isinstance(self.result, srr.TrialReport):
-            raise InputError(
-                "There is no --report of a meta-regression or of imputations. Use --table."
-            )
+            raise InputError("There is no --report of imputations. Use --table.")
         self.result.save(path, self.subgroups, by_risk=self.by_risk)
 
     def _risks(self) -> pd.DataFrame:
@@ -144,40 +144,69 @@ class Report(Output):
 
 @dataclass
 class ReviewReport(Report):
-    """Adds the summary of findings. If `is_brief`, nothing else is printed."""
+    """A review, its first subgroups or its regression; and the summary of findings.
 
+    Attributes
+    ----------
+    whole : result
+        What --report saves, with the `contents` that were asked for.
+    parts : list of results
+        Further subgroups and any regression, which are printed after the result.
+    is_brief : bool
+        Whether the summary of findings is all that is printed.
+    """
+
+    whole: Any = None
+    contents: dict[str, Any] = field(default_factory=dict)
+    parts: list[Any] = field(default_factory=list)
     is_brief: bool = False
-    reported_on: TrialMeasureName | None = None
+    shows_findings: bool = False
     certainty: Any = None
 
     @property
     def _review(self) -> ReviewResult:
         return cast("ReviewResult", self.result)
 
+    @property
+    def _is_regression(self) -> bool:
+        return isinstance(self.result, srr.MetaRegression)
+
     def summaries(self) -> list[srr.Summary]:
+        if self._is_regression:
+            return super().summaries()
         if self.is_brief:
-            return [self.paper_table()]
-        summary = self.result.summary()
-        if self.baseline is None and self.reported_on is None and self.certainty is None:
-            return [summary]
-        findings = self.paper_table()
-        unsaid = [message for message in findings.warnings if message not in summary.warnings]
-        return [summary, replace(findings, facts={}, warnings=unsaid)]
+            findings = self.paper_table()
+            return [replace(findings, notes=findings.notes + self._review._offers())]
+        summaries = [self.result.summary(), *(part.summary() for part in self.parts)]
+        if self.baseline is not None or self.shows_findings or self.certainty is not None:
+            summaries.append(replace(self.paper_table(), facts={}))
+        said: list[str] = []
+        for i, each in enumerate(summaries):
+            summaries[i] = replace(each, warnings=[x for x in each.warnings if x not in said])
+            said += each.warnings
+        return summaries
+
+    def _effects(self) -> pd.DataFrame:
+        if isinstance(self.result, srr.MetaResult):
+            return self.result._rows_of(None, [self.result._pool])
+        return self._review._own_effects()
 
     def table(self) -> pd.DataFrame:
-        if self.reported_on is None:
-            return super().table()
-        return self._review.findings(self.baseline, self.reported_on)
+        if self.shows_findings and not self._is_regression:
+            return self._review.findings(self.baseline)
+        return super().table()
 
     def paper_table(self) -> srr.Summary:
-        measure = self.reported_on or "theta"
+        if self._is_regression:
+            return super().paper_table()
         if self.certainty is None:
-            return self.result.table([measure, beside(measure)], baseline=self.baseline)
-        return self._review.grade_table(self.baseline, measure, certainty=self.certainty)
+            return self.result.table(baseline=self.baseline)
+        return self._review.grade_table(self.baseline, certainty=self.certainty)
 
     def save(self, path: str, forest: dict[str, Any]) -> None:
-        options: dict[str, Any] = {"baseline": self.baseline, "certainty": self.certainty} | forest
-        self._review.save(path, **options | {"measure": self.reported_on or "theta"})
+        self.whole.save(
+            path, baseline=self.baseline, certainty=self.certainty, **self.contents, **forest
+        )
 
 
 @dataclass
@@ -210,12 +239,12 @@ def _of_plot(arguments: Namespace, kind: str) -> dict[str, Any]:
     """What --plot passes on. An option that neither it nor the report can use is refused."""
     if arguments.command != "meta":
         return {}
-    taken = [] if arguments.modifiers else _OF_PLOTS.get(kind, [])
+    taken = [] if arguments.modifiers and arguments.subgroups is None else _OF_PLOTS.get(kind, [])
     in_report = _OF_STUDIES if arguments.report else []
     for name in _given(arguments, {"plot_axis", "by", *_OF_STUDIES} - {*taken, *in_report}):
         raise InputError(f"--{name.replace('_', '-')} does not apply to the plot {kind!r} here.")
     options = _given(arguments, taken)
-    axis = options.pop("plot_axis", arguments.report_on)
+    axis = options.pop("plot_axis", None)
     return options | ({"measure": axis} if taken else {})
 
 

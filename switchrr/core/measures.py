@@ -78,6 +78,9 @@ class Measure(ABC):
     def to_link(self, value: Any) -> Array:
         """A value on the scale where its errors are symmetric, and above 0 means more events."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return measure_named, (self.name,)  # so that a copy is still the one of its kind
+
     @property
     def is_ratio(self) -> bool:
         return self.low == 0

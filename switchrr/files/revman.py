@@ -19,7 +19,8 @@ _COUNTS = {
     "Control cases": "EVENTS_2",
     "Control N": "TOTAL_2",
 }
-_SETTINGS = ["datatype", "overallestimates", "swapeventandnonevent"]
+_SETTINGS = ["datatype", "overallestimates", "swapeventandnonevent", "statisticalmethod"]
+_SETTINGS += ["effectmeasure", "analysismodel", "heterogeneityestimator", "cimethod"]
 
 
 def read_rm5(source: Source) -> pd.DataFrame:
@@ -73,6 +74,11 @@ def _rows_of(comparison: Any, studies: dict[str, Any]) -> Iterator[dict[str, Any
                     "Data type": "Dichotomous" if is_binary else "Other",
                     "Overall estimates": outcome.get("TOTALS", "YES") == "YES",
                     "Swap event and non-event": outcome.get("SWAP_EVENTS") == "YES",
+                    "Statistical method": outcome.get("METHOD"),
+                    "Effect measure": outcome.get("EFFECT_MEASURE"),
+                    "Analysis model": "Random effects"
+                    if outcome.get("RANDOM") == "YES"
+                    else "Fixed effect",
                 }
 
 

@@ -6,12 +6,13 @@ from collections.abc import Hashable
 from typing import Any, Literal
 
 from switchrr.data.columns import as_frame
-from switchrr.errors import InputError, check_alpha, in_any_case, option, warn
+from switchrr.errors import InputError, option
+from switchrr.meta.plan import ReviewPlan, pooling_options
 from switchrr.meta.results import MetaResult
-from switchrr.meta.studies.cochrane import ExportedOutcome, one_outcome
-from switchrr.meta.studies.reading import SheetLayout, read_studies
-from switchrr.meta.studies.trial_reports import holds_reports, studies_of
-from switchrr.tables.pooling.options import METHODS, PoolingMethod, PoolingOptions
+from switchrr.meta.studies.cochrane import one_outcome
+from switchrr.meta.studies.reading import SheetLayout
+from switchrr.meta.studies.trial_reports import holds_reports
+from switchrr.tables.pooling.options import PoolingMethod
 
 
 def meta_analysis(
@@ -43,10 +44,12 @@ def meta_analysis(
     icc: Hashable = None,
     cluster_size: Hashable = None,
     correction: float = 0.5,
+    conventions: Literal["revman"] | None = None,
+    subset: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     alpha: float = 0.05,
 ) -> MetaResult:
-    """Pool trials with a binary outcome on the switch scale.
+    """Pool trials with a binary outcome, on θ or on the measure that your protocol names.
 
     Parameters
     ----------
@@ -55,10 +58,13 @@ def meta_analysis(
         ``ai, n1i, ci, n2i`` and ``ai, bi, ci, di``; meta's ``event.e, n.e, event.c, n.c``; and
         those of RevMan 5 and RevMan Web exports. With the patients' own data, give a dict of the
         studies' names and their `trial` reports: the adjusted comparisons are then pooled.
-    method : {"reml", "dl", "pm", "exact", "common", "mh", "ml"}
-        Random effects by REML, DerSimonian–Laird, Paule–Mandel or the exact binomial likelihood;
-        or a common effect by inverse variance, Mantel–Haenszel or the binomial likelihood. For
-        rare events use "exact", or "mh" if the studies may be taken to share one effect.
+        metafor's ``yi`` with ``vi`` or ``sei`` can stand in for counts, given `measure`.
+    method : {"reml", "dl", "pm", "exact", "mh_random", "common", "mh", "peto", "ml", "recorded"}
+        Random effects by REML, DerSimonian–Laird, Paule–Mandel, the exact binomial likelihood or
+        RevMan's "M-H, Random"; or a common effect by inverse variance, Mantel–Haenszel, Peto or the
+        binomial likelihood. For rare events use "exact", or "mh" if the studies may be taken to
+        share one effect. Peto's is a method for the odds ratio, which is then the default measure.
+        "recorded" takes the method and measure from a RevMan file, with RevMan's conventions.
     knapp_hartung : bool or "truncated"
         Use t intervals with an estimated scale. Advised with "reml", "dl" and "pm". "truncated"
         never lets that make an interval narrower.
@@ -76,13 +82,15 @@ def meta_analysis(
     estimate, conf_low, conf_high : str, optional
         The columns of a reported effect and its limits, for the rows that lack counts. Columns of
         these names need no naming. "exact", "mh" and "ml" cannot use such studies.
-    measure : {"rr", "or", "rd", "sr", "theta"} or str, optional
-        What those effects are, or a column that says so for each row.
+    measure : {"theta", "rr", "or", "rd"} or str, optional
+        The review's measure, which governs all that it shows; by default θ. It also says what any
+        reported effects are, and for those it may be "sr", or a column that says so for each row.
+        If they come with a control risk, the review stays on θ, and `MetaResult.on` changes that.
     conf_level : float or str, optional
         The level of their limits, or a column of levels. By default 0.95.
     control_risk : float or str, optional
-        The risk in those studies' control arms, or a column of them. An OR or RD needs it. An RR
-        or θ needs it only if the pooled interval reaches the other side of no effect.
+        The risk in those studies' control arms, or a column of them. It is needed only to put their
+        effects on another measure than their own.
     multi_arm : {"combine", "split"}, optional
         For a trial whose rows share a label and the counts of one arm: add the other arms up, or
         keep the rows and divide the shared arm evenly among them.
@@ -94,6 +102,13 @@ def meta_analysis(
     correction : float
         What is added to each cell of a study with a zero cell. "exact", "mh" and "ml" pool
         without it.
+    conventions : {"revman"}, optional
+        Treat zero cells as RevMan 5 does, which reproduces a Cochrane review's figures. Studies in
+        which nobody had the event, or everybody did, are then left out of a ratio, and
+        Mantel–Haenszel's method is corrected too. By default they are treated as in metafor.
+    subset : dict or array, optional
+        The rows to pool, as in ``{"bias": "low"}``, or True or False for each. With one row an arm,
+        ``{"drug": ["aspirin", "placebo"]}`` keeps the studies that compare that pair.
     missing : {"drop", "raise"}
         What to do with a study that lacks a count.
     alpha : float
@@ -124,10 +139,12 @@ def meta_analysis(
     >>> review.effects()[["theta", "conf_low", "conf_high"]].round(3)
        theta  conf_low  conf_high
     0 -0.511    -0.656     -0.304
+    >>> cochrane = srr.meta_analysis(
+    ...     srr.datasets.load("bcg"), "mh_random", measure="or", conventions="revman"
+    ... )
+    >>> round(cochrane.tau2, 3), cochrane.scale
+    (0.368, 'log OR')
     """
-    options = pooling_options(
-        method, knapp_hartung=knapp_hartung, correction=correction, alpha=alpha
-    )
     named = {
         "study": study,
         "events1": events1,
@@ -150,50 +167,19 @@ def meta_analysis(
         "icc": icc,
         "cluster_size": cluster_size,
     }
-    layout, warnings = SheetLayout(named, control, multi_arm, missing), list[str]()
+    options = pooling_options(
+        method, knapp_hartung, correction=correction, conventions=conventions, alpha=alpha
+    )
+    plan = ReviewPlan(SheetLayout(named, control, multi_arm, missing), options)
     if holds_reports(studies):
         for_tables = named | {"control": control, "multi_arm": multi_arm, "outcome": outcome}
         for name in (name for name, value in for_tables.items() if value is not None):
-            raise InputError(
-                f"{option[name]} is for a table of studies. Trial reports are pooled as srr.trial "
-                "analysed them, so leave it out."
-            )
-        return MetaResult(studies_of(studies, alpha, warnings), options, warnings)
-    frame = as_frame(studies, "studies")
-    if (chosen := one_outcome(frame, outcome)) is not None:
-        return review_of(chosen, layout, options)
-    return MetaResult(read_studies(frame, layout, {}, warnings), options, warnings)
-
-
-def pooling_options(
-    method: str, knapp_hartung: Any, correction: float, alpha: float
-) -> PoolingOptions:
-    """Check how the studies are to be pooled."""
-    check_alpha(alpha)
-    knapp_hartung = knapp_hartung.lower() if isinstance(knapp_hartung, str) else knapp_hartung
-    if isinstance(knapp_hartung, str) and knapp_hartung != "truncated":
-        raise InputError(
-            f'{option.knapp_hartung(knapp_hartung)} must be True, False or "truncated".'
-        )
-    options = PoolingOptions(
-        in_any_case("method", method, METHODS), knapp_hartung, correction, alpha
-    )
-    if knapp_hartung and not options.two_stage:
-        raise InputError(
-            f'Knapp–Hartung does not apply to {option.method(method)}. Use it with "reml"; "exact" '
-            "allows for few studies by itself."
-        )
-    if not 0 <= correction <= 1:
-        raise InputError(
-            f"{option.correction(correction)} must lie between 0 and 1. The usual one is 0.5."
-        )
-    return options
-
-
-def review_of(outcome: ExportedOutcome, layout: SheetLayout, options: PoolingOptions) -> MetaResult:
-    """Pool one outcome of a Cochrane export."""
-    warnings: list[str] = []
-    for message in outcome.cautions():
-        warn(message, warnings)
-    studies = read_studies(outcome.rows, layout, {"Outcome": outcome.title}, warnings)
-    return MetaResult(studies, options, warnings, (outcome, layout))
+            if name != "measure" or plan.measure is None:
+                raise InputError(
+                    f"{option[name]} is for a table of studies. Trial reports are pooled as "
+                    "srr.trial analysed them, so leave it out."
+                )
+        return plan.of_reports(studies, subset)
+    frame, plan = plan.restricted(as_frame(studies, "studies"), subset)
+    chosen = one_outcome(frame, outcome)
+    return plan.of_table(frame) if chosen is None else plan.of_outcome(chosen)

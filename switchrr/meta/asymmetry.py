@@ -16,9 +16,10 @@ from switchrr.core.delta import two_sided_p
 from switchrr.core.measures import OR, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.errors import DataWarning, InputError, SmallSampleWarning, listing, option, warn
+from switchrr.errors import DataWarning, InputError, SmallSampleWarning, listing, warn
 from switchrr.tables.pooling.inverse_variance import InverseVariance, InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.revman import peto_parts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,22 +38,24 @@ class Funnel(NamedTuple):
     scale: Scale
     tables: Counts
     observed: InverseVariance
+    has_counts: bool
 
     @classmethod
     def of(cls, pool: Pool) -> Funnel:
-        """On the log OR; or on the regime's scale, if some study's OR is not known."""
+        """On the log OR; or on the review's own scale, if some study's OR is not known."""
         scale, studies = OR if pool.knows(OR) else pool.fit.scale, pool.studies
         if scale is not OR:
             warn(
                 DataWarning(
                     f"The odds ratio of {listing(studies.labels[studies.unknown_on(OR)])} is not "
-                    f"known without {option.control_risk}, so asymmetry is judged on "
+                    f"known without the control risk, so asymmetry is judged on "
                     f"{scale.link_label}. It can then be a false alarm, and only Egger's test can "
                     "be made."
                 )
             )
-        studies = studies.take(studies.tables.has_both_outcomes() | ~studies.has_table)
-        return cls(scale, studies.tables, studies.on(scale, pool.options.ratio_correction))
+        studies = studies.take(pool.is_informative)
+        observed = studies.on(scale, pool.options.ratio_correction)
+        return cls(scale, studies.tables, observed, has_counts=not np.any(studies.is_reported))
 
     def __len__(self) -> int:
         return len(self.observed.estimates)
@@ -71,7 +74,7 @@ class Funnel(NamedTuple):
                     "little power, so finding none tells little."
                 )
             )
-        rows = {}
+        rows, without_counts = {}, "" if self.has_counts else "; the other tests need counts"
         for name, (effects, variances, smallness) in self._regressions().items():
             if np.ptp(smallness) < NEGLIGIBLE * smallness.max():
                 warn(
@@ -80,7 +83,10 @@ class Funnel(NamedTuple):
                     )
                 )
             else:
-                rows[name] = [*_slope_test(effects, variances, smallness), _ADVICE[name]]
+                rows[name] = [
+                    *_slope_test(effects, variances, smallness),
+                    _ADVICE[name] + without_counts,
+                ]
         return pd.DataFrame.from_dict(
             rows, "index", columns=["statistic", "df", "p_value", "advice"]
         )
@@ -89,22 +95,17 @@ class Funnel(NamedTuple):
         """The funnel plot, with the pool's own estimate on this scale."""
         from switchrr.meta.layout.funnel import plot_funnel
 
-        scale, observed = self.scale, self.observed
-        ratios, errors = scale.from_link(observed.estimates), np.sqrt(observed.variances)
-        pooled = float(scale.from_link(pool.on(scale).mean))
-        return plot_funnel(ratios, errors, pooled, scale.name, ax)
+        effects, errors = self.observed.estimates, np.sqrt(self.observed.variances)
+        return plot_funnel(effects, errors, pool.on(self.scale).mean, self.scale, ax)
 
     def _regressions(self) -> dict[str, tuple[Array, Array, Array]]:
         effects, variances = self.observed.estimates, self.observed.variances
         egger = {"Egger": (effects, variances, np.sqrt(variances))}
-        if self.scale is not OR:
+        if not self.has_counts:
             return egger
         events1, n1, events0, n0 = self.tables
         patients, events = n1 + n0, events1 + events0
-        spared = patients - events
-        score = events1 - events * n1 / patients
-        # A table that stands for a reported effect can hold less than two patients.
-        information = n1 * n0 * events * spared / (patients**2 * np.maximum(patients - 1, 1))
+        spared, (score, information) = patients - events, peto_parts(self.tables)
         return egger | {
             "Peters": (effects, 1 / events + 1 / spared, 1 / patients),
             "Harbord": (score / information, 1 / information, information**-0.5),

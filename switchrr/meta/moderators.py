@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,31 +12,37 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from switchrr.core.delta import ThetaEstimate, critical_value, joint_p, two_sided_p
+from switchrr.core.measures import MEASURES, RR, SR
 from switchrr.core.numerics.arrays import Array, check_risk, divide
 from switchrr.core.numerics.basis import Rank, cholesky_factor, orthonormalise, spans_a_constant
-from switchrr.core.theta import theta_from_scale
+from switchrr.core.theta import theta_from_scale, theta_of
 from switchrr.data.columns import column, refuse_infinite
 from switchrr.data.formulas.design import Design
 from switchrr.data.formulas.modifier_grid import continuous_columns, modifier_grid, sweep
 from switchrr.data.formulas.parsing import parse
-from switchrr.errors import DataWarning, InputError, listing, option, warn
+from switchrr.errors import DataWarning, InputError, listing, option, refusing_unknown, warn
 from switchrr.formatting import number, percent
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.description import Description, RowNames
-from switchrr.results.effects import arm_labels, chosen_row, effects_table
+from switchrr.results.effects import arm_labels, chosen_row, effects_table, labels_of, with_labels
 from switchrr.results.forest_rows import footnotes
 from switchrr.results.individual_risks import risks_table
 from switchrr.results.measure_comparison import EffectFunctions
+from switchrr.results.paper_tables import TableFigures, explanations, measure_names
 from switchrr.results.patient_rows import PatientRows, rows_of_regression
+from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
 from switchrr.tables.pooling.checks import narrowed
 from switchrr.tables.pooling.common_effect import Homogeneity
 from switchrr.tables.pooling.inverse_variance import InverseVarianceFit
 from switchrr.tables.pooling.pool import Pool
+from switchrr.tables.pooling.scale_fits import TwoStageFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LIMITS = ["conf_low", "conf_high"]
 
 
 class MetaRegression(ThetaResult):
@@ -45,7 +51,7 @@ class MetaRegression(ThetaResult):
     Attributes
     ----------
     params, bse : Series
-        On the regime's `scale`: log RR, or −log SR. On both, above zero means more events.
+        On the review's `scale`, which for θ is log RR or −log SR. Above zero means more events.
     coefficients : DataFrame
         Those with their limits and p-values.
     tau2, i2, q
@@ -76,7 +82,10 @@ class MetaRegression(ThetaResult):
                 f"{option.modifiers}."
             )
         self.alpha, self.warnings = options.alpha, warnings
-        self._side, self._scale, self.scale = pool.side, pool.fit.scale, pool.fit.scale.link_label
+        self._scale, self.scale = pool.fit.scale, pool.fit.scale.link_label
+        if options.method == "mh_random":  # there is no Mantel–Haenszel regression to start from
+            options = self._options = replace(options, method="dl")
+        studies = studies.take(pool.is_pooled(self._scale))
         self._studies, self._design = _complete(studies, modifiers, names, self.warnings)
         of_risk = control_risk_among(_moderators(self._design), self._studies.tables)
         for message in [*self._design.lookalikes(), *of_risk]:
@@ -92,7 +101,9 @@ class MetaRegression(ThetaResult):
                 self.warnings,
             )
         columns, self._to_user = orthonormalise(matrix, upper, self._rank.kept)
-        scale = replace(self._studies.effects.on(self._scale, options.correction), design=columns.T)
+        scale = replace(
+            TwoStageFit(self._studies.effects, self._scale, options).observed, design=columns.T
+        )
         if scale.df < 1 or not len(columns):
             raise InputError(
                 f"{modifiers!r} has {len(labels)} coefficients for {len(self._studies)} studies. "
@@ -111,7 +122,7 @@ class MetaRegression(ThetaResult):
         self.modification = self._test_modification(columns.mean(axis=1))
 
     def _linear(self, rows: Array) -> ThetaEstimate:
-        """Wald inference for contrasts, on the regime's scale."""
+        """Wald inference for contrasts, on the review's scale."""
         fit = self._fit
         value = rows @ fit.weighted.coefficients
         error = np.sqrt(np.einsum("ij,jk,ik->i", rows, fit.covariance, rows))
@@ -143,7 +154,8 @@ class MetaRegression(ThetaResult):
             As in `SwitchGLMResults.effects`.
         baseline : float, optional
             An estimate or limit past the null has no θ by itself. It is converted at this
-            baseline risk, by default the pooled control risk, and marked in ``converted``.
+            baseline risk, by default the pooled control risk, and marked in ``converted``. So is
+            every odds ratio and risk difference; `measures` gives those as they are.
 
         Returns
         -------
@@ -157,18 +169,94 @@ class MetaRegression(ThetaResult):
         """
         risk = self._studies.control_risk if baseline is None else baseline
         check_risk("baseline", np.array(risk))
-        (labels, eta), side = self._on_scale(at), self._side
-        theta, low, high = (
-            theta_from_scale(each, side, risk) for each in (eta.theta, eta.conf_low, eta.conf_high)
+        (labels, eta), scale = self._on_scale(at), self._scale
+        if scale in (RR, SR):
+            side = -scale.direction
+            is_converted = np.minimum(side * eta.conf_low, side * eta.conf_high) < 0
+            share = risk if side < 0 else 1 - risk
+            slope = np.exp(-side * eta.theta) * np.where(
+                side * eta.theta < 0, divide(share, 1 - share), 1
+            )
+        else:
+            risk = self._studies.known_control_risk() if baseline is None else baseline
+            treated = scale.apply(risk, scale.from_link(eta.theta)).clip(0, 1)
+            slope = divide(1, scale.link_slope(treated) * np.where(eta.theta < 0, risk, 1 - risk))
+            is_converted = np.ones(len(labels), dtype=bool)
+        theta, low, high = self._as_theta(np.array(eta)[[0, 2, 3]], risk)
+        estimate = ThetaEstimate(theta, slope * eta.std_error, low, high, eta.p_value)
+        return effects_table(labels, estimate, "delta").assign(converted=is_converted)
+
+    def _as_theta(self, effects: Array, risk: Any) -> Array:
+        if self._scale in (RR, SR):
+            return theta_from_scale(effects, -self._scale.direction, risk)
+        return theta_of(self._scale.apply(risk, self._scale.from_link(effects)).clip(0, 1), risk)
+
+    def measures(self, at: Any = None) -> pd.DataFrame:
+        """Return the ratio or difference that was regressed, at values of the modifiers.
+
+        Parameters
+        ----------
+        at : dict or DataFrame, optional
+            As in `effects`.
+
+        Returns
+        -------
+        DataFrame
+            The modifiers, then ``measure``, ``estimate``, ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> fit = srr.meta_analysis(srr.datasets.load("bcg"), measure="or").regress("latitude")
+        >>> fit.measures({"latitude": [15, 50]}).estimate.round(2).tolist()
+        [0.84, 0.28]
+        """
+        labels, eta = self._on_scale(at)
+        estimate, *limits = self._scale.from_link(np.array(eta)[[0, 2, 3]])
+        low, high = np.sort(limits, axis=0)
+        columns = {"estimate": estimate, "conf_low": low, "conf_high": high}
+        return with_labels(labels, {"measure": [self._scale.name] * len(labels), **columns})
+
+    def _own_effects(self, **options: Any) -> pd.DataFrame:
+        return self.effects(**options) if self._options.is_on_theta else self.measures(**options)
+
+    def _as_effects(self, at: Any = None) -> pd.DataFrame:
+        """The measures, under the headings of θ that plots and tables read."""
+        labels, values = self._on_scale(at)[0], self.measures(at)[["estimate", *_LIMITS]]
+        return with_labels(labels, dict(values.rename(columns={"estimate": "theta"}).items()))
+
+    def _effects_to_apply(self, **options: Any) -> pd.DataFrame:
+        if self._options.is_on_theta or not np.isnan(self._studies.control_risk):
+            return self.effects(**options)
+        return self._as_effects(options.get("at")).assign(
+            theta=np.nan, conf_low=np.nan, conf_high=np.nan
         )
-        share = risk if side < 0 else 1 - risk
-        slope = np.exp(-side * eta.theta) * np.where(
-            side * eta.theta < 0, divide(share, 1 - share), 1
+
+    def summary(self, *, title: str | None = None) -> Summary:
+        """Lay the regression out for reading: its coefficients, and the effects that they give."""
+        return super().summary(title=title) if self._options.is_on_theta else self._brief(title)
+
+    def _brief(self, title: str | None = None) -> Summary:
+        about = self._describe()
+        tables = about.tables | {"Effects": self._own_effects()}
+        title = about.title if title is None else str(title)
+        return Summary(title, about.facts, tables, [], list(self.warnings))
+
+    def table(self, measures: str | Sequence[str] | None = None, **options: Any) -> Summary:
+        """Lay the effects at values of the modifiers out for a paper, as in `ThetaResult.table`."""
+        if self._options.is_on_theta:
+            return super().table(measures, **options)
+        names, about = (
+            measure_names(measures or self._scale.name, [self._scale.name]),
+            self._describe(),
         )
-        table = effects_table(
-            labels, ThetaEstimate(theta, slope * eta.std_error, low, high, eta.p_value), "delta"
+        with refusing_unknown(options, "The table of this result"):
+            effects = self._as_effects(**options)
+        values = {self._scale.name: effects[["theta", *_LIMITS]].to_numpy()}
+        figures = TableFigures(labels_of(effects), values, {}, self.alpha)
+        table = figures.across(figures.columns(names))
+        return Summary(
+            about.title, about.facts, {"": table}, explanations(names), list(self.warnings)
         )
-        return table.assign(converted=np.minimum(side * eta.conf_low, side * eta.conf_high) < 0)
 
     def _on_scale(self, at: Any) -> tuple[pd.DataFrame, ThetaEstimate]:
         labels, factors = modifier_grid(self._design, at)
@@ -205,9 +293,9 @@ class MetaRegression(ThetaResult):
         """
         pairs = self._pairing(baseline, paired, options)
         etas = pairs.take(np.array(self._on_scale(pairs.at)[1])[[0, 2, 3]].T).T
-        return risks_table(
-            pairs.labels, pairs.risk0, theta_from_scale(etas, self._side, pairs.risk0)
-        )
+        if self._options.is_on_theta:
+            return risks_table(pairs.labels, pairs.risk0, self._as_theta(etas, pairs.risk0))
+        return risks_table(pairs.labels, pairs.risk0, self._scale.from_link(etas), self._scale.name)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         return rows_of_regression(arm_labels(None), self._design, patients)
@@ -237,10 +325,10 @@ class MetaRegression(ThetaResult):
                 f"{percent(risk)}."
             )
         return Description(
-            "Meta-regression of the switch relative risk",
+            f"Meta-regression of the {MEASURES[self._options.measure].full_name}",
             facts,
             {"Coefficients": self.coefficients},
-            [note],
+            [note] if self._options.is_on_theta else [],
             row_names=lambda _: RowNames(self._studies.outcome),
             footnotes=footnotes(self.warnings),
         )
@@ -253,13 +341,22 @@ class MetaRegression(ThetaResult):
         from switchrr.results.plots.curves import plot_along
 
         along, at = sweep(self._design, along, options.pop("at", None), n_points=200)
-        weights = self._fit.weighted.weights
-        points = (
-            self._design.columns[along].to_numpy(),
-            self._studies.own_effects(self.alpha).theta,
-            weights / weights.max(),
-        )
-        return plot_along(self.effects(at, **options), along, self.alpha, ax, points)
+        weights, is_on_theta = self._fit.weighted.weights, self._options.is_on_theta
+        if is_on_theta:
+            effects, own = self.effects(at, **options), self._studies.own_effects(self.alpha).theta
+        else:
+            effects = self._as_effects(at, **options)
+            own = self._scale.from_link(self._fit.scale.estimates)
+        points = self._design.columns[along].to_numpy(), own, weights / weights.max()
+        return plot_along(effects, along, self.alpha, ax, points, self._options.measure)
+
+    def _plot_effects(self, ax: Axes | None, **options: Any) -> Axes:
+        from switchrr.results.plots.forest import plot_effects
+
+        if self._options.is_on_theta:
+            return super()._plot_effects(ax, **options)
+        notes = footnotes(self.warnings)
+        return plot_effects(self._as_effects(**options), self.alpha, notes, ax, self._scale.name)
 
 
 def _moderators(design: Design) -> dict[Hashable, pd.Series]:

@@ -1,34 +1,40 @@
-"""Every binary outcome of a Cochrane export."""
+"""Every binary outcome of a review: those of a Cochrane export, or of a user's own sheet."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from switchrr.core.progress import with_progress
-from switchrr.data.columns import as_frame
+from switchrr.data.coding import merged_levels
+from switchrr.data.columns import as_frame, column, has_column, refuse_rows
 from switchrr.errors import (
     DataWarning,
     InputError,
     SwitchWarning,
     listing,
     option,
+    prefixed,
+    show,
+    suggestion,
     warn,
     warnings_held,
 )
-from switchrr.meta.analysis import pooling_options, review_of
+from switchrr.meta.plan import ReviewPlan, pooling_options
 from switchrr.meta.report import Chapter
 from switchrr.meta.results import MetaResult
 from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.studies.cochrane import ExportedOutcome, outcomes_in
-from switchrr.meta.studies.reading import SheetLayout
+from switchrr.meta.studies.reading import COLUMN_ARGUMENTS, SheetLayout
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.results.description import Description
-from switchrr.tables.pooling.options import PoolingMethod, PoolingOptions
-from switchrr.tables.pooling.result import with_heterogeneity
+from switchrr.tables.pooling.options import PoolingMethod
+from switchrr.tables.pooling.result import pools_table, with_heterogeneity
+
+_Review = MetaResult | SubgroupResult
 
 
 def meta_outcomes(
@@ -36,19 +42,32 @@ def meta_outcomes(
     method: PoolingMethod = "reml",
     knapp_hartung: bool | Literal["truncated"] = False,
     *,
+    outcome: Hashable = None,
+    measure: Hashable = None,
+    conventions: Literal["revman"] | None = None,
+    subset: Any = None,
     multi_arm: Literal["combine", "split"] | None = None,
     correction: float = 0.5,
     missing: Literal["drop", "raise"] = "drop",
     alpha: float = 0.05,
+    **columns: Any,
 ) -> MetaOutcomes:
-    """Pool every binary outcome of a Cochrane export, into one table.
+    """Pool every binary outcome of a review, for one summary of findings and one report.
 
     Parameters
     ----------
     export : DataFrame
-        The data rows of RevMan Web, or the data and analyses of RevMan 5.
-    method, knapp_hartung, multi_arm, correction, missing, alpha
+        The data rows of RevMan Web, or the data and analyses of RevMan 5. Or a table of your own,
+        as for `meta_analysis`, with rows for each outcome.
+    outcome : str, optional
+        In your own table, the column that names each row's outcome.
+    measure : {"theta", "rr", "or", "rd"}, optional
+        The measure of every outcome; by default θ. With ``method="recorded"`` each has by default
+        the one that its authors chose.
+    method, knapp_hartung, conventions, subset, multi_arm, correction, missing, alpha
         As in `meta_analysis`.
+    **columns
+        The arguments of `meta_analysis` that name columns, such as ``events1=`` or ``study=``.
 
     Returns
     -------
@@ -82,19 +101,70 @@ def meta_outcomes(
     1   1.2 Rash   0.12
     """
     options = pooling_options(
-        method, knapp_hartung=knapp_hartung, correction=correction, alpha=alpha
+        method, knapp_hartung, correction=correction, conventions=conventions, alpha=alpha
     )
-    exported = outcomes_in(as_frame(export, "export"))
-    if exported is None:
+    control = columns.pop("control", None)
+    for name in columns.keys() - set(COLUMN_ARGUMENTS):
         raise InputError(
-            "This table is no Cochrane export: it lacks the columns that number the outcomes. "
-            "Filter it to one outcome at a time, and use meta_analysis."
+            f"meta_outcomes does not take {name}=. {suggestion(name, COLUMN_ARGUMENTS)}"
         )
-    return MetaOutcomes(*exported, SheetLayout(multi_arm=multi_arm, missing=missing), options)
+    layout = SheetLayout(columns | {"measure": measure}, control, multi_arm, missing)
+    plan = ReviewPlan(layout, options, may_stay_on_theta=False)
+    frame, plan = plan.restricted(as_frame(export, "export"), subset)
+    if outcome is not None and not has_column(frame, outcome) and outcomes_in(frame):
+        raise InputError(f"Every outcome of the export is taken. Leave {option.outcome} out.")
+    if outcome is not None:
+        outcomes, others = _outcomes_by(frame, outcome), list[ExportedOutcome]()
+    elif (exported := outcomes_in(frame)) is not None:
+        outcomes, others = exported
+    else:
+        raise InputError(
+            "This table is no Cochrane export. Name the column of its outcomes with "
+            f"{option.outcome}, "
+            f"from {listing(frame.columns, 12)}."
+        )
+
+    def pooled(each: ExportedOutcome) -> _Review:
+        if not each.number:
+            return plan.of_table(each.rows, each.title)
+        return plan.of_outcome(each).subgroups() if each.subtotals_only else plan.of_outcome(each)
+
+    reviews, left_out = {}, list[tuple[Any, SwitchWarning]]()
+    with warnings_held() as held:
+        for each in with_progress(outcomes, "Outcomes"):
+            try:
+                reviews[each.key] = pooled(each)
+            except InputError as error:
+                if layout.missing == "raise" or len(outcomes) == 1:
+                    raise InputError(f"In the outcome {each.title}: {error}") from None
+                left_out.append((each.key, DataWarning("Left out of the table.", str(error))))
+    if not reviews:
+        raise InputError(f"No outcome can be pooled. {left_out[0][1]}")
+    return MetaOutcomes(reviews, _Contents(outcomes, others, left_out), held)
+
+
+def _outcomes_by(frame: pd.DataFrame, name: Hashable) -> list[ExportedOutcome]:
+    """A sheet's outcomes, in the order in which they first occur. Case and spaces do not count."""
+    values = column(frame, name, f"{option.outcome}")
+    refuse_rows(
+        values.isna().to_numpy(), frame.index, f"{show(name)} is missing", mend="Fill it in."
+    )
+    codes, levels = merged_levels(values)
+    names = list(levels.values())
+    return [ExportedOutcome("", names[code], frame[codes == code]) for code in pd.unique(codes)]
+
+
+class _Contents(NamedTuple):
+    """A table's binary outcomes, its others, and why any of the first could not be pooled."""
+
+    binary: Sequence[ExportedOutcome]
+    others: Sequence[ExportedOutcome]
+    left_out: Sequence[tuple[Any, SwitchWarning]]
+    warnings: Sequence[SwitchWarning] = ()
 
 
 class MetaOutcomes(ReviewResult):
-    """A pooled θ for each outcome, or for each subgroup where the review gave subtotals only.
+    """A pooled effect for each outcome, or for each subgroup where the review gave subtotals only.
 
     ``effects()`` adds ``studies``, ``tau2`` and ``i2``. ``measures()``, ``findings()`` and
     the tables are those of `MetaResult`, for each row, and ``save()`` writes one report of all.
@@ -102,7 +172,8 @@ class MetaOutcomes(ReviewResult):
     Attributes
     ----------
     reviews : dict
-        Each outcome's `MetaResult` or `SubgroupResult`, by its number, such as ``"1.2"``.
+        Each outcome's `MetaResult` or `SubgroupResult`, by its number, such as ``"1.2"``; or in
+        a table of your own, by its name.
 
     Examples
     --------
@@ -114,47 +185,43 @@ class MetaOutcomes(ReviewResult):
     """
 
     def __init__(
-        self,
-        outcomes: Sequence[ExportedOutcome],
-        others: Sequence[ExportedOutcome],
-        layout: SheetLayout,
-        options: PoolingOptions,
+        self, reviews: dict[Any, _Review], contents: _Contents, held: Sequence[SwitchWarning]
     ) -> None:
-        self.alpha, self.warnings, self._options, self._others = options.alpha, [], options, others
-        self.reviews: dict[str, MetaResult | SubgroupResult] = {}
+        """`held` are the warnings that the reviews gave, which are given again with the outcome."""
+        self.reviews, self.warnings = reviews, []
+        self._contents = contents._replace(warnings=[*contents.warnings, *held])
         self._parts, self._pools, self._row_names, labels = [], [], [], []
-        troubles: dict[SwitchWarning, list[str]] = {}
-        for outcome in with_progress(outcomes, "Outcomes"):
-            try:
-                with warnings_held() as held:
-                    review: Any = review_of(outcome, layout, options)
-                    review = review.subgroups() if outcome.subtotals_only else review
-            except InputError as error:
-                if layout.missing == "raise" or len(outcomes) == 1:
-                    raise InputError(f"In the outcome {outcome.title}: {error}") from None
-                troubles.setdefault(DataWarning(f"Left out of the table. {error}"), []).append(
-                    outcome.number
-                )
-                continue
-            self.reviews[outcome.number] = review
+        for outcome in (each for each in contents.binary if each.key in reviews):
+            review = reviews[outcome.key]
             subgroups = review._effects.iloc[:, 0].tolist() if outcome.subtotals_only else [""]
             labels += [(outcome.title, subgroup) for subgroup in subgroups]
-            names = [outcome.title, outcome.number, outcome.name]
+            names = [outcome.title, outcome.key, outcome.name]
             self._row_names += [[*filter(None, [subgroup]), *names] for subgroup in subgroups]
             self._parts += review._parts
             self._pools += review._pools
-            for message in (each for each in dict.fromkeys(held) if str(each) in review.warnings):
-                troubles.setdefault(message, []).append(outcome.number)
-        if not labels:
-            raise InputError(f"No outcome can be pooled. {next(iter(troubles))}")
         rows = pd.DataFrame(labels, columns=["outcome", "subgroup"])
         rows = rows if rows["subgroup"].ne("").any() else rows[["outcome"]]
-        self._effects = with_heterogeneity(rows, self._pools)
-        for message, numbers in troubles.items():
-            warn(
-                type(message)(f"In {listing(numbers, len(numbers), quote=False)}: {message}"),
-                self.warnings,
-            )
+        self.alpha = self._pools[0].options.alpha
+        self._effects = with_heterogeneity(pools_table(rows, self._pools), self._pools)
+        self._warn_by_outcome()
+
+    def _warn_by_outcome(self) -> None:
+        """A warning that several outcomes share is given once."""
+        by_text = {str(each): each for each in self._contents.warnings}
+        troubles: dict[SwitchWarning, list[Any]] = {}
+        for key, review in self.reviews.items():
+            for text in review.warnings:
+                troubles.setdefault(by_text.get(text, SwitchWarning(text)), []).append(key)
+        for key, message in self._contents.left_out:
+            troubles.setdefault(message, []).append(key)
+        for message, keys in troubles.items():
+            opening = f"In {listing(keys, len(keys), quote=False)}: "
+            warn(type(message)(prefixed(opening, message._text)), self.warnings)
+
+    def _on(self, measure: str) -> MetaOutcomes:
+        with warnings_held() as held:
+            reviews = {key: review._on(measure) for key, review in self.reviews.items()}
+        return MetaOutcomes(reviews, self._contents, held)
 
     def _where(self, row: int) -> str:
         names = self._effects.iloc[row].filter(["outcome", "subgroup"])
@@ -163,20 +230,30 @@ class MetaOutcomes(ReviewResult):
     def _names_of_rows(self) -> list[list[Any]]:
         return self._row_names
 
-    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
-        if subgroups:
-            raise InputError(
-                f"Each outcome is reported with its own subgroups. Leave {option.subgroups} out."
-            )
+    def _chapters(self, subgroups: list[Any]) -> list[Chapter]:
         with warnings_held():
-            return [review._chapters([], measure)[0] for review in self.reviews.values()]
+            return [
+                review._chapters(subgroups if isinstance(review, MetaResult) else [])[0]
+                for review in self.reviews.values()
+            ]
 
     def _describe(self, in_full: bool = False) -> Description:
-        facts = {"Method": self._options.describe(), "Outcomes": f"{len(self.reviews):,}"}
-        if self._others:
-            facts["Not binary"] = listing([each.title for each in self._others], quote=False)
+        methods = dict.fromkeys(pool.options.describe() for pool in self._pools)
+        facts = {"Method": "; ".join(methods), "Outcomes": f"{len(self.reviews):,}"}
+        if subset := self._parts[0].facts.get("Subset"):
+            facts["Subset"] = subset
+        if others := self._contents.others:
+            facts["Not binary"] = listing([each.title for each in others], quote=False)
         about = super()._describe(in_full)
         subtotals = "An outcome whose subgroups the review did not pool has a row for each."
         notes = ([subtotals] if "subgroup" in self._effects else []) + about.notes
         title = "Meta-analysis of every binary outcome"
         return replace(about, title=title, facts=facts, notes=notes, modifiers=[])
+
+    def _offers(self) -> list[str]:
+        if not any(review._offers() for review in self.reviews.values()):
+            return []
+        return [
+            "The file records the measure and the method that the review's authors chose for each "
+            f"outcome. {option.method:recorded} uses them, and gives RevMan's own figures."
+        ]

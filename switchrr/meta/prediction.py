@@ -1,4 +1,4 @@
-"""Where a new study's θ would lie."""
+"""Where a new study's effect would lie."""
 
 from __future__ import annotations
 
@@ -6,16 +6,24 @@ from typing import NamedTuple
 
 from switchrr.core.measures import MEASURES, RR, SR, THETA, scale_of
 from switchrr.core.theta import theta_from_scale
+from switchrr.formatting import percent
 from switchrr.tables.pooling.pool import Pool
 
 
 class Prediction(NamedTuple):
-    """Limits for θ in a new study. `converted` says that one holds at `baseline` alone."""
+    """Limits in a new study. `converted` says that a limit of θ holds at `baseline` alone."""
 
     low: float
     high: float
     converted: bool
     baseline: float
+
+    def condition(self) -> str:
+        """Say what a converted limit rests on."""
+        risk = f"at a baseline risk of {percent(self.baseline)}"
+        if self.low > 0:
+            return f"the lower limit is that of the risk ratio, {risk}"
+        return f"the limit past the null holds {risk}"
 
 
 def new_study(pool: Pool, baseline: float) -> Prediction:

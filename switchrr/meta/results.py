@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from switchrr.core.measures import CONTRASTS, MEASURES, RR, SR, MeasureName
+from switchrr.core.measures import MEASURES, RR, SR, THETA, TRIAL_MEASURES, MeasureName
 from switchrr.core.numerics.arrays import check_risk
 from switchrr.data.columns import by_plain_name, refuse_rows, whole_if_possible
 from switchrr.data.formulas.formula import caller_names
@@ -18,17 +19,19 @@ from switchrr.errors import (
     InputError,
     SmallSampleWarning,
     SwitchWarning,
+    WarningText,
     in_any_case,
     listing,
     option,
     warn,
 )
+from switchrr.formatting import p_text
 from switchrr.meta.asymmetry import Funnel
 from switchrr.meta.layout.findings import disagreement
-from switchrr.meta.layout.forest import Group, plot_review
+from switchrr.meta.layout.forest import Group, draw, forest_of_studies
 from switchrr.meta.layout.methods_text import facts_of
 from switchrr.meta.moderators import MetaRegression
-from switchrr.meta.prediction import Prediction, new_study
+from switchrr.meta.prediction import Prediction, new_study_on
 from switchrr.meta.report import Chapter
 from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.sensitivity import in_turn, without_each
@@ -38,32 +41,35 @@ from switchrr.meta.studies.studies import Studies
 from switchrr.meta.subgroups import SubgroupResult
 from switchrr.results.description import Description
 from switchrr.results.effects import effects_table
-from switchrr.results.forest_rows import footnotes
-from switchrr.results.meaning import meaning
+from switchrr.results.forest_rows import Forest, footnotes
+from switchrr.results.meaning import estimable, named
 from switchrr.results.paper_tables import TableFigures, down
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.checks import FEW_STUDIES, doubts_about, is_sparse
 from switchrr.tables.pooling.common_effect import Homogeneity
-from switchrr.tables.pooling.options import PoolingOptions
+from switchrr.tables.pooling.options import METHODS, PoolingOptions
 from switchrr.tables.pooling.pool import Pool
-from switchrr.tables.pooling.result import pools_table
+from switchrr.tables.pooling.result import own_measure_table, pools_table, with_heterogeneity
 from switchrr.tables.pooling.stability import stability_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_INTERVAL = ["estimate", "conf_low", "conf_high"]
+
 
 class MetaResult(ReviewResult):
-    """A pooled θ, and what a review needs around it.
+    """A pooled effect, and what a review needs around it. All but ``effects()`` is on its measure.
 
     Attributes
     ----------
+    measure : {"theta", "rr", "rd", "or"}
     studies : DataFrame
-        Each study's counts, θ and score interval, its ``weight`` on the regime's scale (they sum
-        to 1), and whether it was ``corrected`` for a zero cell. A limit of θ below 0 rests on the
-        weights ``weight_rr``, and one above 0 on ``weight_sr``.
-    scale : {"log RR", "−log SR"}
-        The regime's scale, on which τ², I² and Q live.
+        Each study's counts, its θ or ``estimate`` with limits, its ``weight`` (they sum to 1), and
+        whether it was ``corrected`` for a zero cell. A limit of θ below 0 rests on the weights
+        ``weight_rr``, and one above 0 on ``weight_sr``.
+    scale : {"log RR", "−log SR", "log OR", "RD"}
+        The scale on which τ², I² and Q live. For θ it is that of the regime.
     tau2 : float
         The between-study variance; 0 for a common effect.
     tau2_conf_int : tuple of float
@@ -80,38 +86,71 @@ class MetaResult(ReviewResult):
     (0.313, 0.922, 12, 'log RR')
     """
 
+    # Version 0.3.0 put reported RRs without a control risk on θ, and scripts read those columns.
+    _keeps_theta = False
+
     def __init__(
         self,
         studies: Studies,
-        options: PoolingOptions,
+        pool: Pool,
         warnings: list[str],
         export: tuple[ExportedOutcome, SheetLayout] | None = None,
     ) -> None:
-        _check_method(studies, options)
-        self._studies, self._options, self._pool = studies, options, Pool(studies.effects, options)
-        self._parts, self._pools, self._export = [studies], [self._pool], export
-        self.alpha, self.warnings = options.alpha, warnings
-        self.scale, self.tau2 = self._pool.fit.scale.link_label, self._pool.fit.tau2
-        for message in warnings_about(self._pool, studies.control_risk):
-            warn(message, warnings)
+        """`warnings` are those about reading the studies, which hold on any measure."""
+        _check_method(studies, pool.options)
+        self._studies, self._options, self._pool = studies, pool.options, pool
+        self._parts, self._pools, self._export = [studies], [pool], export
+        self._of_reading, self.warnings = warnings, list(warnings)
+        self.alpha, self.measure = pool.options.alpha, pool.options.measure
+        self.scale, self.tau2 = pool.fit.scale.link_label, pool.fit.tau2
+        for message in warnings_about(pool, studies.control_risk):
+            warn(message, self.warnings)
         self._effects = pools_table(None, self._pools)
+
+    def _on(self, measure: str) -> MetaResult:
+        pool = self._pool.on_measure(measure)
+        return MetaResult(self._studies, pool, self._of_reading, self._export)
 
     @cached_property
     def studies(self) -> pd.DataFrame:
-        studies, pool = self._studies, self._pool
+        if not self._keeps_theta:
+            return self._study_rows(self._pool)
+        on_theta = self._study_rows(self._pool.on_measure(THETA.name))
+        return _with_risk_ratios(on_theta, self._study_rows(self._pool))
+
+    def _study_rows(self, pool: Pool) -> pd.DataFrame:
+        studies, measure, own = self._studies, pool.options.measure, pool.fit.scale
         counts = pd.DataFrame(studies.counts._asdict()).apply(whole_if_possible)
         labels = pd.concat([pd.DataFrame({"study": studies.labels}), counts], axis=1)
-        methods = np.where(studies.is_reported, "reported", "score")
-        table = effects_table(labels, studies.own_effects(self.alpha), methods).assign(
-            weight=pool.fit.shares, corrected=studies.tables.has_zero_cell() & pool.two_stage
-        )
-        for scale in (RR, SR):
-            table[f"weight_{scale.name}"] = pool.on(scale).shares if pool.knows(scale) else np.nan
+        if pool.options.is_on_theta:
+            methods = np.where(studies.is_reported, "reported", "score")
+            table = effects_table(labels, studies.own_effects(self.alpha), methods)
+        else:
+            values = np.apply_along_axis(estimable, 0, studies.as_pooled(pool, measure))
+            table = labels.assign(measure=measure, **dict(zip(_INTERVAL, values, strict=True)))
+        table = table.assign(weight=pool.shares(own), corrected=pool.is_corrected(own))
+        for scale in (RR, SR) if pool.options.is_on_theta else ():
+            table[f"weight_{scale.name}"] = pool.shares(scale) if pool.knows(scale) else np.nan
         if studies.allows_for_clusters:
             table["design_effect"] = studies.design_effects
         return table
 
-    def effect_sizes(self, measure: MeasureName = "theta") -> pd.DataFrame:
+    def _rows_of(self, labels: pd.DataFrame | None, pools: list[Pool]) -> pd.DataFrame:
+        """A row for each pool, on the review's measure."""
+        if self._is_on_theta:
+            return pools_table(labels, pools)
+        own = own_measure_table(labels, pools)
+        return _with_risk_ratios(pools_table(labels, pools), own) if self._keeps_theta else own
+
+    def individualize(
+        self, baseline: ArrayLike, *, paired: bool = False, **options: Any
+    ) -> pd.DataFrame:
+        table = super().individualize(baseline, paired=paired, **options)
+        return table.assign(theta=self._pool.estimate.theta) if self._keeps_theta else table
+
+    individualize.__doc__ = ReviewResult.individualize.__doc__
+
+    def effect_sizes(self, measure: MeasureName | None = None) -> pd.DataFrame:
         """Return each study's effect and variance, as metafor's ``yi`` and ``vi``.
 
         They are what inverse-variance pooling uses: after the correction for a zero cell, and
@@ -119,9 +158,9 @@ class MetaResult(ReviewResult):
 
         Parameters
         ----------
-        measure : {"theta", "rr", "sr", "rd", "or"}
-            For log RR, −log SR, the RD or log OR. θ itself must not be averaged, so "theta"
-            gives the scale of its regime.
+        measure : {"theta", "rr", "sr", "rd", "or"}, optional
+            For log RR, −log SR, the RD or log OR; by default the review's. θ itself must not be
+            averaged, so "theta" gives the scale of its regime.
 
         Returns
         -------
@@ -136,11 +175,11 @@ class MetaResult(ReviewResult):
         0           Aronson 1948 -0.9387  0.3571  log OR
         1  Ferguson & Simes 1949 -1.6662  0.2081  log OR
         """
-        fit = self._pool.fit_for(in_any_case("measure", measure, MEASURES))
-        columns = {"study": self._studies.labels, "yi": fit.observed.estimates}
-        table = pd.DataFrame(
-            columns | {"vi": fit.observed.variances, "scale": fit.scale.link_label}
-        )
+        name = self.measure if measure is None else in_any_case("measure", measure, MEASURES)
+        scale = self._pool.fit_for(name).scale
+        effects, variances = self._pool.observed(scale)
+        columns = {"study": self._studies.labels, "yi": effects, "vi": variances}
+        table = pd.DataFrame(columns | {"scale": scale.link_label})
         others = self._studies.frame.drop(columns=table.columns, errors="ignore")
         return pd.concat([table, others.reset_index(drop=True)], axis=1)
 
@@ -157,13 +196,13 @@ class MetaResult(ReviewResult):
         return self._pool.fit.q
 
     def prediction_interval(self, baseline: float | None = None) -> Prediction:
-        """Return the range in which θ lies in a new study.
+        """Return the range in which a new study's effect would lie, on the review's measure.
 
         Parameters
         ----------
         baseline : float, optional
-            A limit past the null comes from the risk ratio's own prediction interval. If that is
-            above 1 it has no θ by itself, and is converted at this baseline risk: by default the
+            For θ, a limit past the null is that of the risk ratio's own prediction interval. If it
+            is above 1 it has no θ by itself, and is converted at this baseline risk: by default the
             pooled control risk.
 
         Returns
@@ -185,13 +224,13 @@ class MetaResult(ReviewResult):
             )
         baseline = self._studies.control_risk if baseline is None else float(baseline)
         check_risk("baseline", np.array(baseline))
-        limits = new_study(self._pool, baseline)
+        limits = new_study_on(self._pool, self.measure, baseline)
         if limits.converted and np.isnan(baseline):
             self._studies.known_control_risk()
         return limits
 
     def subgroups(self, by: Hashable = None) -> SubgroupResult:
-        """Pool within subgroups, each with its own regime and τ², and test their difference.
+        """Pool within subgroups, each with its own τ² and regime of θ, and test their difference.
 
         Parameters
         ----------
@@ -221,7 +260,7 @@ class MetaResult(ReviewResult):
                 )
                 warnings = list(self.warnings)
                 if outcome.subtotals_only:  # what was said of the total no longer applies
-                    warnings = list(map(str, outcome._replace(subtotals_only="").cautions()))
+                    warnings = [x._text for x in outcome._replace(subtotals_only="").cautions()]
                 studies = read_studies(rows, layout, {}, warnings, within=by)
                 return SubgroupResult(self, studies, by, warnings, not outcome.subtotals_only)
         return SubgroupResult(self, self._studies, by, list(self.warnings))
@@ -231,7 +270,7 @@ class MetaResult(ReviewResult):
         return by_plain_name(self._studies.frame).get("subgroup")
 
     def regress(self, modifiers: str) -> MetaRegression:
-        """Fit a meta-regression on the regime's scale.
+        """Fit a meta-regression on the review's `scale`.
 
         Parameters
         ----------
@@ -259,15 +298,17 @@ class MetaResult(ReviewResult):
         -------
         DataFrame
             The study ``omitted``, the columns of ``effects()``, ``tau2``, ``i2``, and ``flips``
-            where the regime is not that of all studies.
+            where the effect does not point as that of all studies does. On another measure than θ,
+            its ``estimate``, ``conf_low``, ``conf_high`` and ``p_value`` replace θ's columns.
 
         Examples
         --------
         >>> int(srr.meta_analysis(srr.datasets.load("bcg")).leave_one_out().flips.sum())
         0
         """
-        table = without_each(self._studies, self._pool).table()
-        return table.assign(flips=table["regime"] != self.effects()["regime"].item())
+        labels, pools, whole = without_each(self._studies, self._pool)
+        flips = [pool.direction() != whole.direction() for pool in pools]
+        return with_heterogeneity(self._rows_of(labels, pools), pools).assign(flips=flips)
 
     def cumulative(self, by: Hashable = None) -> pd.DataFrame:
         """Pool again as each study is added.
@@ -281,8 +322,8 @@ class MetaResult(ReviewResult):
         Returns
         -------
         DataFrame
-            The study ``added``, the columns of ``effects()``, ``tau2``, ``i2``, and ``flips``
-            where that study changed the regime.
+            The study ``added``, and then as from `leave_one_out`. ``flips`` marks a study that
+            changed the direction of the effect.
 
         Examples
         --------
@@ -290,9 +331,9 @@ class MetaResult(ReviewResult):
         >>> steps.regime.iloc[-1], len(steps)
         ('increase', 6)
         """
-        table = in_turn(self._studies, self._pool, by).table()
-        regime = table["regime"].to_numpy()
-        return table.assign(flips=np.append(False, regime[1:] != regime[:-1]))
+        labels, pools, _ = in_turn(self._studies, self._pool, by)
+        flips = np.append(False, np.diff([pool.direction() for pool in pools]) != 0)
+        return with_heterogeneity(self._rows_of(labels, pools), pools).assign(flips=flips)
 
     def asymmetry(self) -> pd.DataFrame:
         """Test whether small studies find other effects than large ones, on the log odds ratio.
@@ -306,7 +347,7 @@ class MetaResult(ReviewResult):
         DataFrame
             A t test in each row, with ``advice`` on it. Egger's regresses the effect on its
             standard error, which for binary outcomes is tied to it. Peters's regresses it on
-            1 / patients, and Harbord's uses the score and its variance.
+            1 / patients, and Harbord's uses the score and its variance. Those two need counts.
 
         Examples
         --------
@@ -328,8 +369,8 @@ class MetaResult(ReviewResult):
         -------
         DataFrame
             A row for each ``measure``, with its ``estimate`` and its ``deviance`` on ``df``.
-            ``evidence`` is the deviance that it saves against θ, scaled down for heterogeneity.
-            Above 6 the measure is clearly better than θ, and below −6 clearly worse; ``verdict``
+            ``evidence`` is the deviance that it saves against the review's own measure, scaled down
+            for heterogeneity. Above 6 it is clearly better, and below −6 clearly worse; ``verdict``
             says so, unless the tables are so small that they give as much by themselves.
             ``impossible`` counts the studies for which it predicts a risk outside 0 to 1.
 
@@ -349,10 +390,11 @@ class MetaResult(ReviewResult):
         3      rd      -9.2        clearly worse than θ
         4      or      -0.8  no clear difference from θ
         """
-        return stability_table(self._studies.effects, self._options.ratio_correction, "studies")
+        correction = self._options.ratio_correction
+        return stability_table(self._studies.effects, correction, "studies", self.measure)
 
     def _describe(self, in_full: bool = False) -> Description:
-        title, pool = "Meta-analysis of the switch relative risk", self._pool
+        title, pool = f"Meta-analysis of the {MEASURES[self.measure].full_name}", self._pool
         about = replace(
             super()._describe(in_full), title=title, facts=facts_of(self._studies, pool)
         )
@@ -362,41 +404,53 @@ class MetaResult(ReviewResult):
             "The lower limit of θ comes from pooling risk ratios (RR), and the upper from pooling "
             "survival ratios (SR). The two weigh the studies differently."
         )
-        notes = [two_scales] if len(pool.sides) > 1 and len(self._studies) > 1 else []
+        notes = [two_scales] if len(pool.scales) > 1 and len(self._studies) > 1 else []
         hidden = ["std_error", "p_value", "regime", "ratio", "method", "corrected"]
-        hidden += ["weight"] if len(pool.sides) > 1 else ["weight_rr", "weight_sr"]
-        tables = about.tables | {"Studies": self.studies.drop(columns=hidden)}
+        hidden += ["weight"] if len(pool.scales) > 1 else ["weight_rr", "weight_sr"]
+        studies = self._study_rows(pool).drop(columns=hidden, errors="ignore")
+        tables = about.tables | {"Studies": studies.dropna(axis=1, how="all")}
         return replace(about, tables=tables, notes=[*notes, *_notes_about(pool), *about.notes])
 
+    def _offers(self) -> list[str]:
+        if self._export is None or (recorded := self._export[0].recorded()) is None:
+            return []
+        own = replace(self._options, **recorded._asdict(), as_revman=True)
+        if own == self._options:
+            return []
+        return [
+            f"The file records that its authors pooled {named(own.measure)}, by "
+            f"{METHODS[own.method]}. {option.method:recorded} does that, and gives RevMan's own "
+            "figures."
+        ]
+
     def _brief(self) -> Summary:
-        measures = self.measures()
-        is_known = measures.set_index("measure")["estimate"].notna()
-        names = ["theta", *(name for name in CONTRASTS if is_known[name])]
-        lines = TableFigures.of(self._effects, measures, self.alpha).lines(names, 0)
-        table = down({"estimate": lines}, self.alpha)
-        theta, low, high = self._effects[["theta", "conf_low", "conf_high"]].iloc[0]
-        notes = [] if np.isnan(theta) else [meaning(theta, low, high, self.alpha)]
-        notes += disagreement(self._pools) + self._notes_against_theta()
-        tables = {"Effect, with each measure pooled on its own scale": table}
-        about = self._describe()
+        pool, about = self._pool, self._describe()
+        names = list(filter(pool.gives, dict.fromkeys([self.measure, *TRIAL_MEASURES])))
+        values = {name: pool.pooled(name)[None] for name in names}
+        lines = TableFigures(pd.DataFrame(), values, {}, self.alpha).lines(names, 0)
+        p_name = "p" if self._is_on_theta else f"p for {MEASURES[self.measure].label}"
+        lines[p_name] = p_text(pool.p_value(self.measure), self.alpha)
+        tables = {
+            "Effect, with each measure pooled on its own scale": down(
+                {"estimate": lines}, self.alpha
+            )
+        }
+        notes = self._meaning() + disagreement(self._pools) + self._notes_on_fit() + self._offers()
         return Summary(about.title, about.facts, tables, notes, list(self.warnings))
 
-    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
+    def _chapters(self, subgroups: list[Any]) -> list[Chapter]:
         studies, own = self._studies, self._own_subgroups
         if not subgroups and self._export and own is not None and studies.frame[own].nunique() > 1:
             subgroups = [own]
-        groupings = [self.subgroups(by)._grouping(measure) for by in subgroups]
-        title, notes = studies.outcome, list(_notes_about(self._pool))
-        plot, warnings = self._plot_forest, self.warnings
         return [
             Chapter(
-                title,
+                studies.outcome,
                 studies=studies,
                 pool=self._pool,
-                plot=plot,
-                groupings=groupings,
-                notes=notes,
-                warnings=warnings,
+                forest=self._forest,
+                groupings=[self.subgroups(by)._grouping() for by in subgroups],
+                notes=list(_notes_about(self._pool)),
+                warnings=self.warnings,
             )
         ]
 
@@ -410,37 +464,50 @@ class MetaResult(ReviewResult):
             **super()._plot_kinds(),
         }
 
-    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+    def _forest(self, notes: list[str], **options: Any) -> Forest:
         whole, studies = Group("", self._studies, self._pool), Group("", self._studies, None, ...)
-        return plot_review(whole, [studies], footnotes(self.warnings), ax, **options)
+        return forest_of_studies(whole, [studies], notes, **options)
+
+    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+        review = self._drawn_on(options, self._parts)
+        return draw(review._forest(footnotes(review.warnings), **options), ax)
 
     def _plot_cumulative(self, ax: Axes | None, by: Hashable = None, **options: Any) -> Axes:
-        return in_turn(self._studies, self._pool, by).plot(footnotes(self.warnings), ax, **options)
+        review = self._drawn_on(options)
+        steps = in_turn(self._studies, review._pool, by)
+        return draw(steps.forest(footnotes(review.warnings), **options), ax)
 
     def _plot_leave_one_out(self, ax: Axes | None, **options: Any) -> Axes:
-        return without_each(self._studies, self._pool).plot(footnotes(self.warnings), ax, **options)
+        review = self._drawn_on(options)
+        repooled = without_each(self._studies, review._pool)
+        return draw(repooled.forest(footnotes(review.warnings), **options), ax)
 
     def _plot_labbe(self, ax: Axes | None) -> Axes:
         from switchrr.results.plots.risks import plot_labbe
 
         tables = self._studies.tables.take(self._studies.effects.has_table)
         return plot_labbe(
-            pd.DataFrame(tables._asdict()), self._curves(self.effects(), None, {}), ax
+            pd.DataFrame(tables._asdict()), self._curves(self._effects_to_apply(), None, {}), ax
         )
 
     def _plot_funnel(self, ax: Axes | None) -> Axes:
         return Funnel.of(self._pool).plot(self._pool, ax)
 
 
+def _with_risk_ratios(on_theta: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
+    names = ["rr", "rr_low", "rr_high"]
+    return on_theta.assign(**{new: own[old] for new, old in zip(names, _INTERVAL, strict=True)})
+
+
 def _check_method(studies: Studies, options: PoolingOptions) -> None:
     """Refuse studies that the method cannot pool."""
-    if not options.two_stage:
+    if options.needs_counts:
         problem = (
             f"{option.method(options.method)} needs counts, but there is only a reported effect"
         )
         mend = f'Use {option.method:reml}, "dl", "pm" or "common", or leave those studies out.'
         refuse_rows(studies.is_reported, studies.labels, problem, mend=mend)
-    elif not options.correction:
+    if options.two_stage and not options.correction:
         problem = f"With {option.correction(0)} no ratio can be formed from the zero cell"
         mend = f'To pool without a correction, use {option.method:exact}, "mh" or "ml".'
         refuse_rows(studies.tables.has_zero_cell(), studies.labels, problem, mend=mend)
@@ -448,7 +515,8 @@ def _check_method(studies: Studies, options: PoolingOptions) -> None:
 
 def warnings_about(pool: Pool, control_risk: float) -> Iterator[SwitchWarning]:
     """Warnings about a whole review."""
-    options, n_studies = pool.options, len(pool.studies)
+    options, n_studies = pool.options, len(pool.fit.studies)
+    with_events = " that have events," if n_studies < len(pool.studies) else ""
     yield from doubts_about(pool, control_risk)
     if pool.eventless:
         return
@@ -457,11 +525,9 @@ def warnings_about(pool: Pool, control_risk: float) -> Iterator[SwitchWarning]:
             "With one study there is no heterogeneity to estimate: this is that study's result."
         )
     elif options.random and options.two_stage and n_studies < FEW_STUDIES:
-        mend = (
-            "" if options.knapp_hartung else f" {option.knapp_hartung:truncated} allows for that."
-        )
         yield SmallSampleWarning(
-            f"With {n_studies} studies τ² is very uncertain, and so is the interval.{mend}"
+            f"With {n_studies} studies{with_events} τ² is very uncertain, and so is the interval.",
+            "" if options.knapp_hartung else f"{option.knapp_hartung:truncated} allows for that.",
         )
     if options.knapp_hartung and n_studies > 1 and np.isinf(pool.fit.df):
         yield SmallSampleWarning(
@@ -472,9 +538,10 @@ def warnings_about(pool: Pool, control_risk: float) -> Iterator[SwitchWarning]:
 def _notes_about(pool: Pool) -> Iterator[str]:
     """Advice, where the result itself is not in doubt."""
     if is_sparse(pool):
-        yield (
+        yield WarningText.of(
             "The data are sparse, and pooling by inverse variance can then shrink an effect toward "
-            f"none. {option.method:exact} and {option.method:mh} need no correction for zero cells."
+            "none.",
+            f"{option.method:exact} and {option.method:mh} need no correction for zero cells.",
         )
     if pool.two_stage and pool.fit.tau2 > 0 and not pool.options.knapp_hartung:
         yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."

@@ -1,23 +1,26 @@
-"""A review pooled again: without each study, or as each is added."""
+"""A review pooled again: without each study, as each is added, in part, or by another model."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from switchrr.data.columns import refuse_rows
+from switchrr.data.subsets import rows_picked
 from switchrr.errors import DataWarning, InputError, option, show, warn
-from switchrr.meta.layout.forest import plot_pools
+from switchrr.meta.layout.forest import forest_of_pools
 from switchrr.meta.studies.ordering import ranks_by
 from switchrr.meta.studies.studies import Studies
+from switchrr.results.forest_rows import Forest
 from switchrr.tables.pooling.pool import Pool
-from switchrr.tables.pooling.result import with_heterogeneity
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+# The method that differs from each only in whether the studies share one effect.
+_OTHER_MODEL = {"exact": "ml", "ml": "exact", "mh_random": "mh", "common": "reml"}
+_OTHER_MODEL |= {"mh": "mh_random", "peto": "mh_random"}
 
 
 class Repooled(NamedTuple):
@@ -27,15 +30,11 @@ class Repooled(NamedTuple):
     pools: list[Pool]
     whole: Pool
 
-    def table(self) -> pd.DataFrame:
-        """An effects table."""
-        return with_heterogeneity(self.labels, self.pools)
-
-    def plot(self, notes: list[str], ax: Axes | None, **options: Any) -> Axes:
-        """A forest plot."""
+    def forest(self, notes: list[str], **options: Any) -> Forest:
+        """Lay it out as a forest plot."""
         labels = self.labels.rename(columns="Study {}".format)
         notes = ["The dashed line is the estimate from all studies.", *notes]
-        return plot_pools(labels, self.pools, self.whole, notes, ax, **options)
+        return forest_of_pools(labels, self.pools, self.whole, notes, **options)
 
 
 def without_each(studies: Studies, whole: Pool) -> Repooled:
@@ -62,3 +61,18 @@ def in_turn(studies: Studies, whole: Pool, by: Hashable) -> Repooled:
         studies = studies.take(np.argsort(ranks.places, kind="stable"))
     pools = [Pool(studies.take(slice(i + 1)).effects, whole.options) for i in range(len(studies))]
     return Repooled(pd.DataFrame({"added": studies.labels}), pools, whole)
+
+
+def by_other_model(whole: Pool) -> Pool:
+    """A common effect in place of random effects, or the reverse."""
+    method = _OTHER_MODEL.get(whole.options.method, "common")
+    correction = whole.options.ratio_correction
+    return Pool(
+        whole.studies,
+        replace(whole.options, method=method, knapp_hartung=False, correction=correction),
+    )
+
+
+def studies_in(studies: Studies, subset: Any) -> Studies:
+    """The studies that one of a report's sensitivity analyses picks. There may be none."""
+    return studies.take(np.isin(studies.rows, rows_picked(studies.source, subset, "sensitivity")))

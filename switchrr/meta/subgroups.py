@@ -19,13 +19,13 @@ from switchrr.core.numerics.tolerances import TINY
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, levels_of
 from switchrr.errors import DataWarning, InputError, listing, option, show, warn
-from switchrr.meta.layout.forest import Group, measure_drawn, plot_review
+from switchrr.meta.layout.forest import Group, draw, forest_of_studies
 from switchrr.meta.report import Chapter, Grouping
 from switchrr.meta.review_result import ReviewResult
 from switchrr.meta.studies.control_risk import control_risk_among
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.description import Description
-from switchrr.results.forest_rows import footnotes
+from switchrr.results.forest_rows import Forest, footnotes
 from switchrr.tables.pooling.checks import doubts_about
 from switchrr.tables.pooling.common_effect import Homogeneity, likely_thetas
 from switchrr.tables.pooling.inverse_variance import InverseVariance
@@ -38,7 +38,7 @@ from switchrr.tables.pooling.study_effects import StudyEffects
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FACTS = ("Outcome", "Method", "Studies", "Zero cells", "Design effects", "Several arms")
+_FACTS = ("Outcome", "Subset", "Method", "Studies", "Zero cells", "Design effects", "Several arms")
 _WHOLE_ARM = (
     "An arm that a trial's rows share counts in full in each subgroup, and once in the total. That "
     "makes the test of a difference cautious."
@@ -47,7 +47,7 @@ _DIP_PRECISION = 1e-3  # of the gap between two subgroups
 
 
 class SubgroupResult(ReviewResult):
-    """A pooled θ for each subgroup. ``effects()`` adds ``studies``, ``tau2`` and ``i2``.
+    """A pooled effect for each subgroup. ``effects()`` adds ``studies``, ``tau2`` and ``i2``.
 
     ``measures()``, ``findings()`` and ``table()`` are those of `MetaResult`, for each subgroup.
 
@@ -55,6 +55,8 @@ class SubgroupResult(ReviewResult):
     ----------
     difference : tuple
         The test that the subgroups share one effect: ``statistic``, ``df`` and ``p_value``.
+    scale : str
+        The scale of that test, which is the review's.
 
     Examples
     --------
@@ -80,31 +82,31 @@ class SubgroupResult(ReviewResult):
         for level, part, pool in zip(levels, self._parts, self._pools, strict=True):
             for message in doubts_about(pool, part.control_risk, f" in the subgroup {show(level)}"):
                 warn(message, warnings)
-        self._effects = with_heterogeneity(pd.DataFrame({by: levels}), self._pools)
-        self._tests: dict[str, tuple[Homogeneity, str]] = {}
-        self.difference = self._test("theta")[0]
+        labels = pd.DataFrame({by: levels})
+        self._effects = with_heterogeneity(pools_table(labels, self._pools), self._pools)
+        self._by, self.scale = by, overall.fit.scale.link_label
+        fits = [pool.on(overall.fit.scale) for pool in self._pools]
+        self.difference, self._test = _test_difference(fits, overall)
 
-    def _test(self, measure: str) -> tuple[Homogeneity, str]:
-        """The test of a difference on a measure's scale, or on θ's if that is not known."""
-        overall = self._whole._pools[0]
-        measure = measure if overall.gives(measure) else "theta"
-        if measure not in self._tests:
-            fits = [pool.on(overall.fit_for(measure).scale) for pool in self._pools]
-            self._tests[measure] = _test_difference(fits, overall, measure)
-        return self._tests[measure]
+    def _on(self, measure: str) -> SubgroupResult:
+        whole: Any = self._whole._on(measure) if self._has_total else self._whole._shown_on(measure)
+        return whole.subgroups(self._by)
 
-    def _facts_on(self, measure: str) -> dict[str, str]:
-        facts = {
-            name: text for name, text in self._whole._describe().facts.items() if name in _FACTS
-        }
-        return facts | {"Difference": "{} ({})".format(*self._test(measure))}
+    def _offers(self) -> list[str]:
+        return self._whole._offers()
 
     def _describe(self, in_full: bool = False) -> Description:
-        title, facts = "Subgroups of a meta-analysis", self._facts_on(THETA.name)
+        whole = self._whole._describe()
+        title = f"Subgroups of a {whole.title[0].lower()}{whole.title[1:]}"
+        facts = {name: text for name, text in whole.facts.items() if name in _FACTS}
+        facts["Difference"] = f"{self.difference} ({self._test})"
         about = replace(super()._describe(in_full), title=title, facts=facts)
         if not in_full:
             return about
-        notes = ["Each subgroup's τ² and I² are on the scale of its own regime."]
+        by_regime = (
+            "Each subgroup's τ² and I² are on the scale of its own regime: log RR, or −log SR."
+        )
+        notes = [by_regime] if self._is_on_theta else []
         names = pd.DataFrame({"study": self._studies.labels, "code": self._codes}).drop_duplicates()
         if names["study"].duplicated().any():
             notes.append(
@@ -119,27 +121,28 @@ class SubgroupResult(ReviewResult):
     def _in_tables(self) -> ReviewResult:
         return _WithTotal(self, self._whole) if self._has_total else self
 
-    def _grouping(self, measure: str) -> Grouping:
-        table = self.table([measure])
+    def _grouping(self) -> Grouping:
+        table = self.table(self._measures[:1])
         notes = [_WHOLE_ARM] if self._studies.is_shared.any() else []
-        by, test = self._effects.columns[0], self._test(measure)[1]
-        return Grouping(by, replace(table, notes=notes), self._plot_forest, self._pools, test)
+        return Grouping(
+            self._by, replace(table, notes=notes), self._forest, self._pools, self._test
+        )
 
-    def _chapters(self, subgroups: list[Any], measure: str) -> list[Chapter]:
+    def _chapters(self, subgroups: list[Any]) -> list[Chapter]:
         if subgroups:
             raise InputError(
                 f"These are subgroups already. Pass {option.subgroups} to the review's save()."
             )
-        whole, groupings = self._whole, [self._grouping(measure)]
+        whole, groupings = self._whole, [self._grouping()]
         if self._has_total:
-            return [whole._chapters([], measure)[0]._replace(groupings=groupings)]
+            return [whole._chapters([])[0]._replace(groupings=groupings)]
         title = whole._parts[0].outcome
         return [
             Chapter(
                 title,
                 studies=self._studies,
                 pool=None,
-                plot=None,
+                forest=None,
                 groupings=groupings,
                 notes=[],
                 warnings=self.warnings,
@@ -149,11 +152,12 @@ class SubgroupResult(ReviewResult):
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
         return {"forest": self._plot_forest} | super()._plot_kinds()
 
-    def _plot_forest(
-        self, ax: Axes | None, measure: str | None = None, axis: str | None = None, **options: Any
-    ) -> Axes:
+    def _plot_forest(self, ax: Axes | None, **options: Any) -> Axes:
+        review = self._drawn_on(options, [self._studies])
+        return draw(review._forest(footnotes(review.warnings), **options), ax)
+
+    def _forest(self, warnings: list[str], **options: Any) -> Forest:
         by, whole = self._effects.columns[0], self._whole
-        measure = measure_drawn(measure, axis, [self._studies])
         # An export's split studies have no weight in the total, which has them whole.
         is_part = self._studies is whole._parts[0]
         groups = [
@@ -169,12 +173,10 @@ class SubgroupResult(ReviewResult):
             members = unplaced if is_part else None
             groups.append(Group("In no subgroup", self._studies.take(unplaced), None, members))
         total = Group("", whole._parts[0], whole._pools[0]) if self._has_total else None
-        notes = ["Difference between subgroups: {} ({}).".format(*self._test(measure))]
+        notes = [f"Difference between subgroups: {self.difference} ({self._test})."]
         if not is_part:
             notes.append("Weights are those within each subgroup.")
-        return plot_review(
-            total, groups, notes + footnotes(self.warnings), ax, measure=measure, **options
-        )
+        return forest_of_studies(total, groups, notes + warnings, **options)
 
 
 class _WithTotal(ReviewResult):
@@ -212,11 +214,9 @@ def _subgroups_of(studies: Studies, by: Hashable, warned: list[str]) -> tuple[An
     return codes, levels
 
 
-def _test_difference(
-    fits: Sequence[ScaleFit], overall: Pool, measure: str
-) -> tuple[Homogeneity, str]:
+def _test_difference(fits: Sequence[ScaleFit], overall: Pool) -> tuple[Homogeneity, str]:
     """Q between the subgroups' estimates on one scale; the likelihood ratio if some have none."""
-    df, label = len(fits) - 1, fits[0].scale.link_label
+    df, label, measure = len(fits) - 1, fits[0].scale.link_label, overall.options.measure
     values, errors = np.array([(fit.mean, fit.plain_std_error) for fit in fits]).T
     if overall.exact:
         return Homogeneity.of(_least_misfit(fits), df), f"profile likelihood on {label}"
@@ -226,7 +226,9 @@ def _test_difference(
     joint, *separate = (
         _least_deviance(each, measure) for each in [Counts(*np.hstack(parts)), *parts]
     )
-    return Homogeneity.of(joint - sum(separate), df), "likelihood ratio"
+    return Homogeneity.of(
+        joint - sum(separate), df
+    ), f"likelihood ratio on {MEASURES[measure].label}"
 
 
 def _least_deviance(tables: Counts, measure: str) -> float:

@@ -26,7 +26,7 @@ import pandas as pd
 from switchrr.data.formulas import pickling
 from switchrr.data.request import Request
 from switchrr.data.sample import Sample
-from switchrr.errors import InputError, listing
+from switchrr.errors import InputError, WarningText, listing
 from switchrr.regression.inference.covariance import Covariance
 from switchrr.regression.solvers.fit import Fit
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
@@ -247,6 +247,8 @@ def to_plain(value: Any, strict: bool = False) -> Any:
 
     if isinstance(value, np.number | np.bool_ | np.str_):
         return value.item()
+    if isinstance(value, WarningText):
+        return str(value)
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if value is pd.NA or value is pd.NaT:

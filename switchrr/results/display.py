@@ -48,6 +48,7 @@ _HEADINGS = {
     "net_benefit": "net benefit",
     "tau2": "τ²",
     "i2": "I²",
+    "tau2_scale": "their scale",
     "weight_rr": "weight in RR",
     "weight_sr": "weight in SR",
     "evidence_low": "least over splits",

@@ -116,12 +116,19 @@ def number_needed(change: Array, low: Array, high: Array) -> tuple[Array, Array,
 
 
 def risks_table(
-    labels: pd.DataFrame, risk0: Array, values: Array, measure: str = "theta"
+    labels: pd.DataFrame, risk0: Array, values: Array, measures: Any = "theta"
 ) -> pd.DataFrame:
-    """`values` holds an effect for each baseline risk, then their lower limits, then the upper."""
-    # The effect function rises with the effect, so limits carry over, also across the null.
-    risk, *limits = MEASURES[measure].apply(risk0, values)
-    low, high = np.where(impossible(risk), limits, np.clip(limits, 0, 1))
+    """`values` holds an effect for each baseline risk, then their lower limits, then the upper.
+
+    They are all of one measure, or each of its own. An impossible risk is left as it is.
+    """
+    risks, own = np.full(np.shape(values), np.nan), {}
+    for name in dict.fromkeys(np.atleast_1d(measures).tolist()):
+        # The effect function rises with the effect, so limits carry over, also across the null.
+        is_own = np.broadcast_to(measures == name, len(risk0))
+        risks[:, is_own] = MEASURES[name].apply(risk0[is_own], np.asarray(values)[:, is_own])
+        own[name] = np.where(is_own, values[0], np.nan)
+    risk, low, high = np.where(impossible(risks), risks, np.clip(risks, 0, 1))
     change, change_low, change_high = risk - risk0, low - risk0, high - risk0
     needed = number_needed(change, change_low, change_high)
     columns = {
@@ -134,7 +141,7 @@ def risks_table(
         "change_high": change_high,
         **dict(zip(["nnt", "nnt_low", "nnt_high", "nnt_opposite"], needed, strict=True)),
         "reading": list(map(_reading, change, change_low, change_high)),
-        measure: values[0],
+        **own,
     }
     return with_labels(labels, columns)
 

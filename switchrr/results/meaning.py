@@ -11,6 +11,12 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.formatting import beside, interval_name, number, two_digits
 
 GENERAL_MEANING = THETA.footnote
+_DEFINITION = (
+    "the risk ratio minus 1 if treatment lowers the risk, and 1 minus the survival ratio if it "
+    "raises it"
+)
+# For under the one table that has θ, in a report on another measure.
+THETA_ASIDE = f"The switch relative risk (Huitfeldt et al. 2022) is {_DEFINITION}."
 
 
 def is_estimable(estimate: float, low: float, high: float) -> bool:
@@ -29,13 +35,10 @@ def named(measure: str, article: str = "the ") -> str:
 
 
 def measured_by(measure: str) -> str:
-    """The sentences with which a methods paragraph opens."""
-    theta = (
-        "the switch relative risk, θ (Huitfeldt et al. 2022): the risk ratio minus 1 if treatment "
-        "lowers the risk, and 1 minus the survival ratio if it raises it."
-    )
-    other = "" if MEASURES[measure] is THETA else f"{named(measure)}. Beside it stands "
-    return f"The treatment effect was measured by {other}{theta}"
+    """The sentence with which a methods paragraph opens."""
+    theta = f"the switch relative risk, θ (Huitfeldt et al. 2022): {_DEFINITION}"
+    own = theta if MEASURES[measure] is THETA else named(measure)
+    return f"The treatment effect was measured by {own}."
 
 
 def value_text(value: float, measure: str) -> str:
@@ -71,8 +74,9 @@ def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha:
     effect = f"{MEASURES[measure].full_name} = {stated(interval, measure, alpha)}"
     if interval[1] <= MEASURES[measure].null <= interval[2]:
         return f"{effect}: the data do not show that treatment changes the risk."
-    change = "lowers" if risk1 < risk0 else "raises"
-    return f"{effect}: treatment {change} the risk, {from_and_to(risk0, risk1)}."
+    change = "lowers" if interval[0] < MEASURES[measure].null else "raises"
+    risks = f", {from_and_to(risk0, risk1)}" if 0 <= risk1 <= 1 else ""
+    return f"{effect}: treatment {change} the risk{risks}."
 
 
 def meaning(theta: float, low: float, high: float, alpha: float) -> str:

@@ -6,11 +6,12 @@ import numbers
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
+from switchrr.errors import doubt_in
 from switchrr.results.display import SURVIVAL_RATIO, laid_out, shows_survival_ratio, with_headings
 from switchrr.results.documents.blocks import Block, Facts, Heading, Paragraph, one_line
 from switchrr.results.documents.latex import as_latex
@@ -88,6 +89,14 @@ class Summary:
     @property
     def _shown(self) -> list[tuple[str, pd.DataFrame]]:
         return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
+
+    def _for_readers(self) -> Summary:
+        """Copy it without the advice on what to type, for those who get only the report."""
+        notes, warnings = (
+            list(dict.fromkeys(filter(None, map(doubt_in, each))))
+            for each in (self.notes, self.warnings)
+        )
+        return replace(self, notes=notes, warnings=warnings)
 
     def _blocks(self, most_rows: int | None = None) -> list[Block]:
         return [Heading(one_line(self.title), 0), facts_block(self.facts), *self._body(most_rows)]

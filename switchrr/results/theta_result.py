@@ -18,6 +18,7 @@ from switchrr.errors import (
     DataWarning,
     InputError,
     SwitchWarning,
+    doubt_in,
     in_any_case,
     listing,
     option,
@@ -106,6 +107,10 @@ class ThetaResult(Printable):
     def _against_theta(self, row: int) -> list[str]:
         """Warnings for one who would carry a row's θ to other baseline risks."""
         return []
+
+    def _against_answer(self, row: int) -> list[str]:
+        """The same for the measure from which the patient's page gives its answer."""
+        return self._against_theta(row)
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the result out for reading: what was analysed, θ, and what it means.
@@ -246,7 +251,7 @@ class ThetaResult(Printable):
     def _pairing(self, baseline: Any, paired: bool, options: dict[str, Any]) -> Pairing:
         """Put each baseline risk that `individualize` is given beside the effect for it."""
         if not names_a_column(baseline):
-            pairs = pair_with_baselines(self.effects(**options), baseline, paired)
+            pairs = pair_with_baselines(self._effects_to_apply(**options), baseline, paired)
             return pairs._replace(at=options.get("at"))
         if options.get("at") is None:
             raise InputError(
@@ -261,8 +266,13 @@ class ThetaResult(Printable):
         risks = risks_in(column(patients, baseline, f"{option.baseline}"), patients.index)
         matched = self._rows_for(patients)
         options = {name: value for name, value in options.items() if name != "at"}
-        effects = self.effects(**options, **({} if matched.at is None else {"at": matched.at}))
+        at = {} if matched.at is None else {"at": matched.at}
+        effects = self._effects_to_apply(**options, **at)
         return pair_with_patients(effects, matched, patients, risks)
+
+    def _effects_to_apply(self, **options: Any) -> pd.DataFrame:
+        """The effects that are carried to a patient. A review may have no θ of its own to carry."""
+        return self.effects(**options)
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         """Find the effects that apply to each patient of a table."""
@@ -369,7 +379,7 @@ class ThetaResult(Printable):
     def _plot_measures(self, ax: Axes | None, row: int | None = None, **options: Any) -> Axes:
         from switchrr.results.plots.risks import plot_measures
 
-        return plot_measures(self._curves(self.effects(**options), row, options), ax)
+        return plot_measures(self._curves(self._effects_to_apply(**options), row, options), ax)
 
     def write_page(
         self,
@@ -404,12 +414,12 @@ class ThetaResult(Printable):
         """
         from switchrr.results.plots.page import render_page
 
-        effects = self.effects(**options)
+        effects = self._effects_to_apply(**options)
         curves = self._curves(effects, row, options)
         row = chosen_row(effects, row)
         outcome, treatment, control = self._names(effects, row)
         names = outcome_name or outcome, treatment_name or treatment, control
-        warnings = self.warnings + self._against_theta(row)
+        warnings = list(map(doubt_in, self.warnings + self._against_answer(row)))
         page = render_page(curves, baseline, names, self._describe().facts, warnings)
         write_atomically(path, page.encode())
 

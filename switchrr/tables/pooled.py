@@ -205,7 +205,7 @@ class PooledResult(ResultOfPools):
             "Each measure, pooled": self.measures(),
             "Cochran–Mantel–Haenszel test": self.cmh_test(),
         }
-        notes = self._notes_against_theta()
+        notes = self._notes_on_fit()
         if self.homogeneity["p_value"].isna().any():
             notes.append(
                 "No stratum has two clusters in each arm, so homogeneity cannot be tested."

@@ -65,7 +65,10 @@ def test_risk_ratios_alone_need_no_control_risk_while_the_interval_is_below_one(
     with pytest.raises(srr.InputError, match="control_risk="):
         review.findings()
     with pytest.raises(srr.InputError, match="control"):
-        srr.meta_analysis(reported.iloc[[7, 11, 12]], measure="rr")
+        srr.meta_analysis(reported.iloc[[7, 11, 12]], "common", measure="rr").on("theta")
+    # Scripts that were written when such a review was on θ read these columns.
+    for table in (review.studies, review.leave_one_out(), review.individualize(0.1)):
+        assert_allclose(table.theta.dropna(), table.rr[table.theta.notna()] - 1)
 
 
 def test_a_reported_theta_and_a_column_of_measures():
@@ -85,7 +88,6 @@ def test_a_reported_theta_and_a_column_of_measures():
     ("change", "options", "message"),
     [
         ({}, {"measure": "or", "method": "exact"}, "needs counts.*Aronson"),
-        ({"control_risk": np.nan}, {"measure": "or"}, "risk in the control arm.*Aronson"),
         ({"control_risk": 8}, {"measure": "or"}, "Write 5% as 0.05"),
         ({"conf_low": 5}, {"measure": "or"}, "either side"),
         ({}, {"measure": "hr"}, "hazard ratio"),

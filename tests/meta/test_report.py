@@ -4,6 +4,8 @@ import html
 import re
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import switchrr as srr
@@ -47,6 +49,7 @@ def test_the_page_has_every_part_and_names_stay_text(tmp_path):
         "Pooled effect",
         "Subgroups by route",
         "Do small studies differ?",
+        "Sensitivity analyses",
         "Leaving out each study",
         "Does θ fit?",
         "The studies",
@@ -67,13 +70,58 @@ def test_word_has_the_tables_and_the_plots(tmp_path):
 
 def test_every_warning_is_there(words_of):
     review = review_of(EMPTY_STUDY)
+    assert words_of(review).count(review.warnings[0]) == 1
     text = words_of(review, measure="rd", baseline=[0, 1])
-    for expected in [*review.warnings, "which is impossible", "fewer than 10 studies"]:
+    assert review.warnings[0] not in text
+    for expected in ["which is impossible. It is", "fewer than 10 studies"]:
         assert text.count(expected) == 1
 
 
+@pytest.mark.parametrize("measure", ["theta", "rr", "or", "rd"])
+def test_a_report_holds_no_python_and_says_each_doubt_once(words_of, measure):
+    studies = dataset("axfors2021").assign(icc=0.01, risk=lambda d: d.events0 / d.n0)
+    studies["half"] = np.where(studies.index % 2, "odd", "even")
+    review = srr.meta_analysis(studies, "pm", True, measure=measure)
+    text = words_of(review, subgroups="half", modifiers="risk")
+    assert not re.findall(r"\w=|\(\)|srr\.|--", text)
+    doubts = re.findall(r"Warning: (.*)", text)
+    assert len(set(doubts)) == len(doubts) > 2
+
+
+def test_on_another_measure_theta_is_one_row(words_of):
+    review = srr.meta_analysis(dataset("linde2005"), measure="or")
+    text = words_of(review, subgroups="major", modifiers="year")
+    assert text.count("θ") == 1
+    assert text.lower().count("switch relative risk") == 3  # with its footnote, and as a candidate
+    assert "evidence against the odds ratio" in text
+
+
+def test_sensitivity_analyses_are_those_of_the_subset_and_the_other_model(tmp_path):
+    studies, random = dataset("bcg"), {"allocation": "random"}
+    srr.meta_analysis(studies, measure="rr").save(
+        tmp_path / "r.docx", sensitivity={"Random": random}
+    )
+    tables = pytest.importorskip("docx").Document(tmp_path / "r.docx").tables
+    table = next(each for each in tables if each.rows[0].cells[0].text == "analysis")
+    others = [{}, {"subset": random}, {"method": "common"}]
+    for row, options in zip(table.rows[1:], others, strict=True):
+        own = srr.meta_analysis(studies, measure="rr", **options).table().tables[0].iloc[0]
+        assert [cell.text for cell in row.cells[1:3]] == [own["studies"], own["RR (95% CI)"]]
+    for wrong, message in [(random, "under each heading"), ({"A": {"allocation": "x"}}, "never")]:
+        with pytest.raises(srr.InputError, match=message):
+            srr.meta_analysis(studies).save(tmp_path / "r.html", sensitivity=wrong)
+
+
+def test_a_long_forest_plot_runs_over_pages_in_word(tmp_path):
+    studies = pd.concat([dataset("linde2005")] * 2).assign(study=lambda d: np.arange(len(d)))
+    srr.meta_analysis(studies, "mh", measure="rr").save(tmp_path / "long.docx")
+    pictures = pytest.importorskip("docx").Document(tmp_path / "long.docx").inline_shapes
+    assert len(pictures) == 5
+    assert min(each.width.cm for each in pictures) > 12
+
+
 def test_it_names_the_studies_on_which_the_finding_rests(words_of):
-    assert "depends on each of 'ISIS-4 1995'." in words_of(
+    assert "Leaving out 'ISIS-4 1995' changes" in words_of(
         srr.meta_analysis(dataset("egger2001"), "mh")
     )
 
@@ -85,13 +133,13 @@ def test_it_names_the_studies_on_which_the_finding_rests(words_of):
             dataset("hine1989"),
             {"knapp_hartung": True},
             ["REML", "Knapp and Hartung", "prediction interval", "Peters", "without each"],
-            ["zero cell", "Subgroups", "truncated", "Wald"],
+            ["was added", "Subgroups", "truncated", "Wald"],
         ),
         (
             dataset("nielweise2007").head(5),
             {"method": "mh", "alpha": 0.1},
             ["Mantel and Haenszel", "without a correction", "90% intervals"],
-            ["random", "τ²", "was added"],
+            ["pooled with random", "τ²", "was added"],
         ),
         (dataset("nielweise2007").head(2), {"correction": 0.25}, ["0.25 was added"], ["Funnel"]),
         (ARMS, {"method": "ml", "multi_arm": "split"}, ["divided evenly", "profile"], ["combined"]),

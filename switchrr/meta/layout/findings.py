@@ -1,4 +1,4 @@
-"""A review's summary of findings. Its absolute effects all follow from one measure."""
+"""A review's summary of findings. A row's absolute effects all follow from one measure."""
 
 from __future__ import annotations
 
@@ -9,21 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import CONTRASTS, MEASURES, TRIAL_MEASURES
+from switchrr.core.measures import CONTRASTS, MEASURES, THETA, TRIAL_MEASURES, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.errors import InputError, listing, option
 from switchrr.formatting import interval_name, p_text, whole_percent
 from switchrr.meta.studies.studies import Studies
-from switchrr.results.cells import change_per_1000, risks_per_1000
+from switchrr.results.cells import cell, change_per_1000, risks_per_1000
 from switchrr.results.effects import with_labels
-from switchrr.results.meaning import named
+from switchrr.results.meaning import is_estimable, named
 from switchrr.results.paper_tables import TableFigures, explanations
 from switchrr.results.summary import Summary
 from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.result import BETTER_RISKS
 
 TITLE = "Summary of findings"
+# In place of a measure's name: each row's own.
+OWN = "own"
+_NOT_KNOWN = "not known"
 _RISK, _CHANGE = ["risk", "risk_low", "risk_high"], ["change", "change_low", "change_high"]
 _NNT = ["nnt", "nnt_low", "nnt_high"]
 _PER_1000 = {
@@ -38,6 +41,7 @@ _PER_1000 = {
 _BETTER_PER_1000 = ["better_with_per_1000", "better_with_low", "better_with_high"]
 _UNDER_A_TABLE = (
     "Outcome",
+    "Subset",
     "Treatment",
     "Method",
     "Assumed risk",
@@ -55,10 +59,11 @@ _CERTAINTY = {
 }
 
 
-def leading_measure(names: Sequence[str]) -> str:
-    """The first measure of effect among a table's columns; θ if it has none."""
-    effects = ("theta" if name == "ratio" else name for name in names)
-    return next((name for name in effects if name in TRIAL_MEASURES), "theta")
+def leading_measure(names: Sequence[str]) -> str | None:
+    """The first measure of effect among a table's columns. None leaves it to the review."""
+    effects = (THETA.name if name == "ratio" else name for name in names)
+    first = next((name for name in effects if name in (*TRIAL_MEASURES, OWN)), OWN)
+    return None if first == OWN else first
 
 
 def disagreement(pools: Sequence[Pool]) -> list[str]:
@@ -77,7 +82,7 @@ def disagreement(pools: Sequence[Pool]) -> list[str]:
 
 def p_and_i2(pool: Pool, measure: str) -> tuple[str, str]:
     """The p-value and I² that go with a measure, as text."""
-    if not pool.gives(measure):
+    if not is_estimable(*pool.pooled(measure)):
         return "–", "–"
     p_value, i2 = pool.p_value(measure), pool.fit_for(measure).i2
     return (
@@ -93,7 +98,7 @@ class Findings:
     Attributes
     ----------
     risks : DataFrame
-        As from ``individualize``, by `measure`.
+        As from ``individualize``, each by its row's one of `measures`.
     is_assumed : bool
         Whether the baseline risks were given, and are not the control patients'.
     warnings : list of str
@@ -103,7 +108,7 @@ class Findings:
     labels: pd.DataFrame
     pools: Sequence[Pool]
     parts: Sequence[Studies]
-    measure: str
+    measures: Sequence[str]
     risks: pd.DataFrame
     is_assumed: bool
     warnings: list[str]
@@ -111,6 +116,11 @@ class Findings:
     @property
     def alpha(self) -> float:
         return self.pools[0].options.alpha
+
+    @property
+    def measure(self) -> str:
+        """The measure that all rows share, or else `OWN`."""
+        return self.measures[0] if len(set(self.measures)) == 1 else OWN
 
     def _pooled(self, measure: str) -> Array:
         return np.array([pool.pooled(measure) for pool in self.pools])
@@ -123,11 +133,19 @@ class Findings:
             "participants": np.array([part.participants for part in self.parts]),
         }
 
+    @property
+    def written_sizes(self) -> dict[str, list[str]]:
+        """`sizes`, as text."""
+        return {
+            name: [_NOT_KNOWN if np.isnan(n) else f"{n:,.0f}" for n in sizes]
+            for name, sizes in self.sizes.items()
+        }
+
     def numbers(self) -> pd.DataFrame:
         """What ``findings()`` returns."""
         risks = self.risks
         columns = {new: 1000 * risks[old].to_numpy() for old, new in _PER_1000.items()} | self.sizes
-        for name in dict.fromkeys(["theta", "rr", self.measure]):
+        for name in dict.fromkeys(["theta", "rr", *self.measures]):
             names = [name, f"{name}_low", f"{name}_high"]
             columns |= dict(zip(names, self._pooled(name).T, strict=True))
         if "better_measure" in risks:
@@ -140,7 +158,14 @@ class Findings:
     def columns(self, names: Sequence[str]) -> dict[str, list[str]]:
         """A column for each measure. The risks and the NNT are those at the row's baseline."""
         columns: dict[str, list[str]] = {}
-        for name in names:
+        for name in (self.measure if name == OWN else name for name in names):
+            if name == OWN:
+                columns[f"Effect ({interval_name(self.alpha)})"] = [
+                    f"{MEASURES[own].label} "
+                    f"{cell(pool.pooled(own).tolist(), own)}{MEASURES[own].unit}"
+                    for pool, own in zip(self.pools, self.measures, strict=True)
+                ]
+                continue
             if name in ("risk1", "risk0", "nnt"):
                 without = self.risks[["baseline"]].assign(low=np.nan, high=np.nan)
                 parts = {"risk0": without, "risk1": self.risks[_RISK], "nnt": self.risks[_NNT]}
@@ -155,7 +180,14 @@ class Findings:
         treated = self.risks[["baseline", *_RISK]].to_numpy().tolist()
         without, with_treatment = zip(*(risks_per_1000(*row) for row in treated), strict=True)
         changes = [change_per_1000(*row) for row in self.risks[_CHANGE].to_numpy().tolist()]
-        return list(without), list(with_treatment), changes
+        marks = np.where(self._is_impossible, " †", "")
+        cells = without, np.char.add(with_treatment, marks), np.char.add(changes, marks)
+        one, two, three = np.where(self.risks["baseline"].isna(), _NOT_KNOWN, cells).tolist()
+        return one, two, three
+
+    @property
+    def _is_impossible(self) -> Array:
+        return np.any(impossible(self.risks[_RISK].to_numpy()), axis=1)
 
     def by_better_measure(self) -> dict[str, list[str]]:
         """A column of risks, if some row's studies fit another measure clearly better."""
@@ -175,12 +207,12 @@ class Findings:
 
     def table(self, names: Sequence[str], facts: dict[str, str], warnings: list[str]) -> Summary:
         """The usual layout, with a column for each of `names`."""
-        label = MEASURES[self.measure].label
-        tests = zip(*(p_and_i2(pool, self.measure) for pool in self.pools), strict=True)
+        names = [self.measure if name == OWN else name for name in names]
+        label = "the effect" if self.measure == OWN else MEASURES[self.measure].label
+        tests = zip(*map(p_and_i2, self.pools, self.measures), strict=True)
         by = f" by {label}" if set(names) & set(TRIAL_MEASURES) - {self.measure} else ""
         absolute = [f"{what}{by}, {self.in_1000}" for what in ("with treatment", "difference")]
-        columns = {name: [f"{n:,}" for n in sizes] for name, sizes in self.sizes.items()}
-        columns |= self.columns(names[:1])
+        columns = self.written_sizes | self.columns(names[:1])
         columns |= dict(zip([f"p for {label}", f"I² for {label}"], map(list, tests), strict=True))
         columns |= self.columns(names[1:])
         columns |= dict(zip(["without, per 1,000", *absolute], self.per_1000(), strict=True))
@@ -198,12 +230,19 @@ class Findings:
         if not self.is_assumed and any(part.is_reported.any() for part in self.parts):
             without = "the mean of the control risks, whether counted or given"
         follow = "The risks with treatment" + (" and the NNT" if "nnt" in names else "")
-        notes = [
-            *explanations(names),
-            f"{follow} follow from {named(self.measure)}. The risk without it is {without}.",
-            *disagreement(self.pools),
-        ]
-        if any(np.isnan(part.counts.n1 + part.counts.n0).any() for part in self.parts):
+        source = "each outcome's own measure" if self.measure == OWN else named(self.measure)
+        notes = explanations([*names, *self.measures])
+        if self.risks["baseline"].notna().any():
+            notes.append(f"{follow} follow from {source}. The risk without it is {without}.")
+        if self.risks["baseline"].isna().any():
+            notes.append("Absolute effects need a baseline risk, which the studies do not give.")
+        if self._is_impossible.any():
+            notes.append(
+                "† This implies a risk below 0 or above 1,000 in 1,000, which is impossible."
+            )
+        notes += disagreement(self.pools)
+        sizes = [part.counts.n1 + part.counts.n0 for part in self.parts]
+        if any(0 < np.isnan(each).sum() < len(each) for each in sizes):
             notes.append("Studies that do not give their size add no participants.")
         table = pd.concat([self.labels.reset_index(drop=True), pd.DataFrame(columns)], axis=1)
         shown = {name: text for name, text in facts.items() if name in _UNDER_A_TABLE}
@@ -246,9 +285,9 @@ def grade_table(
     absolute += [f"{what}, {findings.in_1000}" for what in ("Risk with treatment", "Difference")]
     columns = dict(zip(absolute, findings.per_1000(), strict=True))
     columns |= findings.columns([findings.measure])
-    sizes = findings.sizes
+    sizes = findings.written_sizes
     columns["Participants (studies)"] = [
-        f"{participants:,} ({studies:,})"
+        f"{participants} ({studies})"
         for participants, studies in zip(sizes["participants"], sizes["studies"], strict=True)
     ]
     columns["Certainty of the evidence (GRADE)"] = list(map(_rated, certainty))

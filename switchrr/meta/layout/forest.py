@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES, SCALES, THETA, TRIAL_MEASURES, scale_of
+from switchrr.core.measures import RR, SCALES, THETA, TRIAL_MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import has_column, raw_column
@@ -21,9 +21,9 @@ from switchrr.meta.prediction import Prediction, new_study_on
 from switchrr.meta.studies.ordering import ranks_by
 from switchrr.meta.studies.studies import Studies
 from switchrr.results.cells import cell
-from switchrr.results.forest_rows import JUDGEMENTS, Row
+from switchrr.results.forest_rows import JUDGEMENTS, Forest, Row
 from switchrr.results.meaning import estimable, rounded
-from switchrr.results.paper_tables import beside, heading
+from switchrr.results.paper_tables import heading
 from switchrr.tables.pooling.pool import Pool
 
 if TYPE_CHECKING:
@@ -37,8 +37,10 @@ _WRITTEN_AS = {
     "moderate": [],
     "high": ["h", "-", "−", "–"],
     "serious": [],
-    "critical": ["very high"],
+    "very high": [],
+    "critical": [],
     "no information": ["ni"],
+    "": ["not applicable", "n/a", "na"],
 }
 _JUDGEMENT_OF = {word: name for name, words in _WRITTEN_AS.items() for word in [name, *words]}
 
@@ -55,41 +57,30 @@ class Group(NamedTuple):
     members: Any = None
 
 
-def plot_review(
+def forest_of_studies(
     whole: Group | None,
     groups: Sequence[Group],
     notes: list[str],
-    ax: Axes | None,
-    axis: str | None = None,
     favours: Sequence[str] | None = None,
-    measure: str | None = None,
     sort: Hashable = None,
     columns: Any = None,
     risk_of_bias: Any = None,
-) -> Axes:
+) -> Forest:
     """The groups' studies, and under them the whole review's result, if it has one."""
-    from switchrr.results.plots.forest import draw_forest
-
-    measure = measure_drawn(measure, axis, [group.studies for group in groups])
-    forest = _Forest(whole, groups, measure, StudyColumns.of(sort, columns, risk_of_bias))
-    rows = [row for group in groups for row in forest.rows_of(group)] + list(forest.overall())
-    return draw_forest(forest.header(), rows, forest.notes() + notes, ax, measure, favours)
+    lines = _Lines(whole, groups, StudyColumns.of(sort, columns, risk_of_bias))
+    rows = [row for group in groups for row in lines.rows_of(group)] + list(lines.overall())
+    return Forest(lines.header(), rows, lines.notes() + notes, lines.measure, favours)
 
 
-def plot_pools(
+def forest_of_pools(
     labels: pd.DataFrame,
     pools: Sequence[Pool],
     overall: Pool | None,
     notes: list[str],
-    ax: Axes | None,
-    axis: str | None = None,
     favours: Sequence[str] | None = None,
-    measure: str | None = None,
-) -> Axes:
+) -> Forest:
     """A pooled effect in each row. Any `overall` one goes under them, and has a line."""
-    from switchrr.results.plots.forest import draw_forest
-
-    measure, options = measure_drawn(measure, axis), pools[0].options
+    measure, alpha = pools[0].options.measure, pools[0].options.alpha
 
     def row(texts: Sequence[Any], pool: Pool, mark: str) -> Row:
         values = pool.pooled(measure)
@@ -99,22 +90,36 @@ def plot_pools(
     rows = [
         row(texts, pool, "square") for texts, pool in zip(labels.to_numpy(), pools, strict=True)
     ]
-    notes, line = [f"Pooled by {options.describe()}.", *notes], None
+    methods = " or by ".join(dict.fromkeys(pool.options.describe() for pool in pools))
+    notes, line = [f"Pooled by {methods}.", *notes], None
     if overall is not None:
         rows += [Row(), row(["All studies"], overall, "diamond")]
         line = rows[-1].estimate if np.isfinite(rows[-1].estimate) else None
-    header = Row(list(map(str, labels)), [heading(measure, options.alpha), "p", "I²"])
-    return draw_forest(header, rows, notes, ax, axis=measure, favours=favours, line=line)
+    header = Row(list(map(str, labels)), [heading(measure, alpha), "p", "I²"])
+    return Forest(header, rows, notes, measure, favours, line)
 
 
-def study_table(studies: Studies, measure: str, alpha: float) -> pd.DataFrame:
+def draw(forest: Forest, ax: Axes | None, part: slice = slice(None)) -> Axes:
+    """Draw a forest plot, or some of its rows."""
+    from switchrr.results.plots.forest import draw_forest
+
+    header, rows, notes, measure, favours, line = forest
+    return draw_forest(header, rows, notes, ax, measure, favours, line, part=part)
+
+
+def _measures_shown(pool: Pool) -> list[str]:
+    """Readers who do not know θ get the risk ratio beside it."""
+    return [THETA.name, RR.name] if pool.options.is_on_theta else [pool.options.measure]
+
+
+def study_table(studies: Studies, pool: Pool) -> pd.DataFrame:
     """The studies of a forest plot, as text that can be searched and copied."""
     arms = np.array(studies.counts).T.reshape(-1, 2, 2)
     columns = {"study": list(map(str, studies.labels))}
     columns |= {"treated": [*map(_of, arms[:, 0])], "control": [*map(_of, arms[:, 1])]}
-    for name in (measure, beside(measure)):
-        intervals = studies.own_intervals(name, alpha).T.tolist()
-        columns[heading(name, alpha)] = [cell(each, name) for each in intervals]
+    for name in _measures_shown(pool):
+        intervals = studies.as_pooled(pool, name).T.tolist()
+        columns[heading(name, pool.options.alpha)] = [cell(each, name) for each in intervals]
     return pd.DataFrame(columns)
 
 
@@ -123,39 +128,39 @@ def _of(arm: Array) -> str:
     return "–" if np.isnan(arm[1]) else f"{count(arm[0])}/{count(arm[1])}"
 
 
-def measure_drawn(measure: str | None, axis: str | None, parts: Sequence[Studies] = ()) -> str:
-    """``axis=`` is another name for ``measure=``. By default θ, if every study has one."""
-    lacks_theta = any(np.isnan(part.reported[:, part.is_reported]).any() for part in parts)
+def measure_drawn(measure: str | None, axis: str | None) -> str | None:
+    """``axis=`` is another name for ``measure=``."""
     given = {"measure": measure, "axis": axis}
     chosen = {in_any_case(k, v, TRIAL_MEASURES) for k, v in given.items() if v is not None}
     if len(chosen) > 1:
         raise InputError(
             f"{option.measure(measure)} and axis={axis!r} mean the same thing. Give one."
         )
-    return next(iter(chosen), "rr" if lacks_theta else "theta")
+    return next(iter(chosen), None)
 
 
-class _Forest:
-    def __init__(
-        self, whole: Group | None, groups: Sequence[Group], measure: str, own: StudyColumns
-    ) -> None:
-        self.whole, self.groups, self.measure, self.own = whole, groups, measure, own
+class _Lines:
+    def __init__(self, whole: Group | None, groups: Sequence[Group], own: StudyColumns) -> None:
+        self.whole, self.groups, self.own = whole, groups, own
         self.pools = [g.pool for g in [whole, *groups] if g is not None and g.pool is not None]
-        self.alpha, self.shown = self.pools[0].options.alpha, [measure, beside(measure)]
-        sides = sorted({side for pool in self.pools for side in pool.sides})
-        self.scales = (
-            list(map(scale_of, sides)) if MEASURES[measure] is THETA else [SCALES[measure]]
-        )
+        self.options, self.shown = self.pools[0].options, _measures_shown(self.pools[0])
+        self.alpha, self.measure = self.options.alpha, self.options.measure
+        behind = [scale for pool in self.pools for scale in pool.scales]
+        self.scales = [scale for scale in SCALES.values() if scale in behind]
         self.heaviest = max(self._weights(group).max() for group in groups)
+
+    def _pool_of(self, group: Group) -> tuple[Pool, Any]:
+        """The pool that a group's rows are shown as parts of, and which of its studies they are."""
+        if group.members is not None and self.whole is not None and self.whole.pool is not None:
+            return self.whole.pool, group.members
+        return group.pool or Pool(group.studies.effects, self.options), slice(None)
 
     def _weights(self, group: Group) -> Array:
         """A row for each scale that some diamond rests on."""
-        pool, members = group.pool, slice(None)
-        if group.members is not None and self.whole is not None:
-            pool, members = self.whole.pool, group.members
-        if pool is None:
+        pool, members = self._pool_of(group)
+        if pool not in self.pools:
             return np.zeros((len(self.scales), len(group.studies)))
-        return np.array([pool.on(scale).shares[members] for scale in self.scales])
+        return np.array([pool.shares(scale)[members] for scale in self.scales])
 
     def header(self) -> Row:
         weights = [f"Weight in {scale.label}" for scale in self.scales]
@@ -191,8 +196,9 @@ class _Forest:
         studies, weights = group.studies, self._weights(group)
         if group.heading:
             yield Row([group.heading])
-        shown = np.array([studies.own_intervals(name, self.alpha) for name in self.shown])
-        counts, marks = np.array(studies.counts), self._marks(studies)
+        pool, members = self._pool_of(group)
+        shown = np.array([studies.as_pooled(pool, name, members) for name in self.shown])
+        counts, marks = np.array(studies.counts), self._marks(group)
         cells, judgements = self.own.cells(studies), self.own.judgements(studies)
         for i in self.own.order(studies, shown[0, 0], weights.mean(axis=0)):
             name = " ".join([str(studies.labels[i]), *(m for m, has in marks.items() if has[i])])
@@ -203,9 +209,10 @@ class _Forest:
             yield self._diamond("Subtotal" + spread * (len(studies) > 1), group, group.pool)
         yield Row()
 
-    def _marks(self, studies: Studies) -> dict[str, Array]:
+    def _marks(self, group: Group) -> dict[str, Array]:
+        studies, (pool, members) = group.studies, self._pool_of(group)
         return {
-            "*": studies.tables.has_zero_cell() & self.pools[0].two_stage,
+            "*": pool.is_corrected(self.scales[0])[members],
             "‡": studies.design_effects > 1,
             "§": studies.is_reported,
             "¶": np.asarray(studies.is_shared.any(axis=0)),
@@ -241,16 +248,19 @@ class _Forest:
                 "above 0 from pooling survival ratios (SR). The two weigh the studies differently."
             )
         meanings = {
-            "*": "Corrected for a zero cell in the pooling; its own effect and interval are not.",
+            "*": f"Has a zero cell, so {options.correction:g} was added to each cell."
+            + (" Its θ is that of the counts as they are." if options.is_on_theta else ""),
             "‡": "A cluster trial, whose counts were divided by its design effect.",
             "§": "Pooled from its reported effect and limits.",
             "¶": "An arm that a trial's rows share is divided among those pooled together.",
         }
         for mark, meaning in meanings.items():
-            if any(self._marks(group.studies)[mark].any() for group in self.groups):
+            if any(self._marks(group)[mark].any() for group in self.groups):
                 notes.append(f"{mark} {meaning}")
         if (new := self._new_study) is not None and new.converted:
-            notes.append(f"† Past the null, at a baseline risk of {percent(new.baseline)}.")
+            notes.append(f"† {new.condition().capitalize()}.")
+        if any(not pool.is_pooled(self.scales[0]).all() for pool in self.pools):
+            notes.append("Studies in which nobody had the event, or everybody did, are left out.")
         if self.groups[0].studies.of_reports is not None:
             notes.append("Effects are those of each trial's own report. The counts are crude.")
         return notes + self.own.key([group.studies for group in self.groups])
@@ -338,6 +348,7 @@ def _judged(studies: Studies, name: Hashable) -> list[str]:
     if unknown := [v for v, w in zip(values, words, strict=True) if w and w not in _JUDGEMENT_OF]:
         raise InputError(
             f"Column {show(name)} holds {listing(dict.fromkeys(unknown), 3)}, which is no "
-            f"judgement of risk of bias. Write {listing(_WRITTEN_AS)}, or leave the cell empty."
+            f"judgement of risk of bias. Write {listing(filter(None, _WRITTEN_AS), 9)}, or leave "
+            "the cell empty."
         )
     return [_JUDGEMENT_OF.get(word, "") for word in words]

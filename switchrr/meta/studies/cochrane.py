@@ -8,16 +8,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from switchrr.core.measures import OR, SCALES
 from switchrr.data.coding import level_key
-from switchrr.data.columns import by_plain_name, column, numbers_in
+from switchrr.data.columns import by_plain_name, column, numbers_in, plain_name
 from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show, spelling
 
 _WEB = {"analysisgroup", "analysisnumber", "analysisname", "study"}
 _FIVE_ROWS = {"name", "events1", "events2", "total1", "total2"}
 _FIVE = {"comparisonnumber", "outcomenumber", "subgroupnumber", *_FIVE_ROWS}
+_RECORDED = [
+    "statisticalmethod",
+    "effectmeasure",
+    "analysismodel",
+    "heterogeneityestimator",
+    "cimethod",
+]
 _NOT_COUNTS = ["experimentalmean", "experimentalsd", "controlmean", "controlsd", "givmean"]
 # The study rows, their outcomes' numbers, those outcomes' names, and which rows are binary.
 _Export = tuple[pd.DataFrame, pd.Series, dict[str, str], pd.Series]
+
+
+class Recorded(NamedTuple):
+    """The settings of one of a review's analyses, in the words of `meta_analysis`."""
+
+    method: str
+    measure: str
+    knapp_hartung: bool = False
 
 
 class ExportedOutcome(NamedTuple):
@@ -54,9 +70,36 @@ class ExportedOutcome(NamedTuple):
             yield (
                 DataWarning(
                     "The review swaps event and non-event for this outcome, so the patients who "
-                    "did not have it are counted. For the outcome itself, reverse the sign of θ."
+                    "did not have it are counted."
                 )
             )
+
+    @property
+    def key(self) -> Any:
+        """Its number; or in a user's own sheet, its name."""
+        return self.number or self.name
+
+    def recorded(self) -> Recorded | None:
+        """How its authors pooled it, if the file says so in words that are known here."""
+        columns = by_plain_name(self.rows)
+        method, measure, model, tau2, limits = (
+            plain_name(self.rows[columns[name]].iloc[0]) if name in columns else ""
+            for name in _RECORDED
+        )
+        is_random = model.startswith("random")
+        if method.startswith("peto") or measure.startswith("peto"):
+            return Recorded("peto", OR.name)
+        if method in ("mh", "mantelhaenszel"):
+            own = "mh_random" if is_random else "mh"
+        elif method in ("iv", "inversevariance"):
+            own = "dl" if is_random else "common"
+        else:
+            return None
+        if is_random and tau2.startswith(("reml", "restricted")):
+            own = "reml"
+        names = {plain_name(x): name for name, of in SCALES.items() for x in (name, of.full_name)}
+        is_hartung = is_random and limits.startswith(("hk", "hartung"))
+        return Recorded(own, names[measure], is_hartung) if measure in names else None
 
     def is_called(self, wanted: Any) -> bool:
         """Whether a user means this one."""
@@ -100,7 +143,9 @@ def one_outcome(frame: pd.DataFrame, wanted: Any) -> ExportedOutcome | None:
         if wanted is None:
             return None
         raise InputError(
-            f"{option.outcome} picks from a Cochrane export. Filter this table yourself."
+            f"{option.outcome} picks from a Cochrane export. In a table of your own, pick one "
+            "outcome "
+            f"with {option.subset}, or take them all with {spelling().call('srr.meta_outcomes')}."
         )
     binary, others = exported
     if isinstance(wanted, float) and any(each.number == f"{wanted}0" for each in binary + others):

@@ -11,7 +11,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import code_arms, is_total, level_key
 from switchrr.data.columns import by_plain_name, column, counts_in, raw_column, refuse_rows
-from switchrr.errors import DataWarning, InputError, listing, option, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, spelling, warn
 from switchrr.meta.studies.headings import events_and_patients, holds_fractions, layout_by_words
 
 BY_ARM = ("treatment", "events", "trials", "nonevents")
@@ -33,6 +33,7 @@ _LAYOUTS = [
     ]
 ]
 _LABELS = ("study", "studlab", "slab", "studyid", "author", "name", "trial", "source", "rowname")
+_AUTHOR_AND_YEAR = "author and year"
 _ALSO_TOTALS = {"pooled", "combined", "summary", "all", "all trials", "nan", "none", "<na>", ""}
 
 
@@ -43,6 +44,24 @@ def label_column(frame: pd.DataFrame) -> Hashable:
     if len(candidates) > 1:
         candidates.sort(key=lambda name: pd.api.types.is_numeric_dtype(frame[name]))
     return candidates[0] if candidates else None
+
+
+def with_years(frame: pd.DataFrame, label: Hashable) -> tuple[pd.DataFrame, Hashable]:
+    """Where the labels are authors and there is a column of years, label by both: "Ash 1984"."""
+    columns = by_plain_name(frame)
+    if label is None or label != columns.get("author") or "year" not in columns:
+        return frame, label
+    names = [
+        author
+        if pd.isna(author) or pd.isna(year) or level_key(year) in str(author)
+        else f"{str(author).strip()} {level_key(year)}"
+        for author, year in zip(
+            raw_column(frame, label, "the labels"),
+            raw_column(frame, columns["year"], "the labels"),
+            strict=True,
+        )
+    ]
+    return frame.assign(**{_AUTHOR_AND_YEAR: names}), _AUTHOR_AND_YEAR
 
 
 def read_cells(
@@ -64,7 +83,7 @@ def read_cells(
             f"{option.nonevents0} in place of totals. Cells such as 12/100 need only "
             f"{option.events1} and {option.events0}. With one row an arm, pass {option.study}, "
             f"{option.treatment}, {option.events} and {option.trials}. For reported effects, pass "
-            f"{option.estimate}."
+            f"{option.estimate}; for metafor's yi and vi, pass {option.measure}."
         )
     cells, *others = (_cells(frame, layout, labels) for layout in layouts)
     for other, layout in zip(others, layouts[1:], strict=True):
@@ -182,9 +201,12 @@ def one_row_a_comparison(
     refuse_rows((study.isna() | arms.isna()).to_numpy(), frame.index, "The study or arm is missing")
     arm, levels = code_arms(arms, control)
     if len(levels.active) > 1 and not multi_arm:
+        pair = spelling().filter("subset", str(levels.column), levels.active[0], levels.levels[0])
         raise InputError(
-            f"{show(levels.column)} has the active arms {listing(levels.active)}. Keep one. If all "
-            f"count as the treatment, pass {option.multi_arm:combine} or {option.multi_arm:split}."
+            f"{show(levels.column)} has the active arms {listing(levels.active)}. Keep one and the "
+            f"control, with {pair}. "
+            f"If all count as the treatment, pass {option.multi_arm:combine} or "
+            f"{option.multi_arm:split}."
         )
     number = pd.factorize(study.to_numpy())[0]
     refuse_rows(
@@ -214,4 +236,5 @@ def one_row_a_comparison(
         counts = np.append(counts, np.nan)
         wide = wide.assign(**{f"{role}1": counts[treated], f"{role}0": counts[untreated]})
     layout = _TOTALS if size == "trials" else _NONEVENTS
+    wide.index = frame.index[np.where(treated < 0, untreated, treated)]
     return wide, {role: role for role in layout}, levels.describe()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -32,7 +33,15 @@ def ranks_by(frame: pd.DataFrame, by: Hashable, role: str) -> Ranks:
         if meant is not None:
             places = _ranks(meant)
         is_alphabetical = meant is None and levels == sorted(levels, key=str)
+        if is_alphabetical:
+            places = np.argsort(sorted(places, key=lambda i: _with_numbers(str(levels[i]))))
     return Ranks(np.append(places, np.nan)[codes], is_alphabetical)
+
+
+def _with_numbers(text: str) -> list[Any]:
+    """A key by which "Study 2" comes before "Study 10"."""
+    parts = re.split(r"(\d+)", text.casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _ranks(values: Any) -> Array:

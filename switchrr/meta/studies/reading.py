@@ -12,7 +12,8 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.columns import raw_column
+from switchrr.data.columns import column, name_meant, raw_column
+from switchrr.data.subsets import in_words, subset_of
 from switchrr.data.table_counts import check_tables
 from switchrr.errors import DataWarning, InputError, in_any_case, listing, option, warn
 from switchrr.formatting import percent
@@ -20,6 +21,7 @@ from switchrr.meta.studies import count_columns, designs, reported
 from switchrr.meta.studies.studies import Studies
 from switchrr.tables.pooling.study_effects import StudyEffects
 
+COLUMN_ARGUMENTS = ("study", *count_columns.ARGUMENTS, *reported.ARGUMENTS, *designs.ARGUMENTS)
 _ROLES = {
     f"{role}{code}": f"{arm} {what}"
     for code, arm in [(1, "treated"), (0, "control")]
@@ -29,12 +31,16 @@ _ROLES = {
 
 @dataclass(frozen=True)
 class SheetLayout:
-    """How to read the table. `named` holds the arguments that name a column or give a number."""
+    """How to read the table.
+
+    `named` holds the arguments that name a column or give a number, and `levels` a ``subset=``.
+    """
 
     named: Mapping[str, Any] = field(default_factory=dict)
     control: Any = None
     multi_arm: str | None = None
     missing: str = "drop"
+    levels: Mapping[Hashable, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "missing", in_any_case("missing", self.missing, ["drop", "raise"]))
@@ -66,8 +72,12 @@ def read_studies(
 def _read_rows(
     frame: pd.DataFrame, layout: SheetLayout, warned: list[str], facts: dict[str, str]
 ) -> Studies:
-    label = layout.given(["study"]).get("study", count_columns.label_column(frame))
+    if (label := layout.named.get("study")) is None:
+        frame, label = count_columns.with_years(frame, count_columns.label_column(frame))
     named = layout.given(count_columns.ARGUMENTS)
+    if layout.levels:
+        frame = _with_levels(frame, layout, label)
+        facts["Subset"] = in_words(layout.levels)
     if named.keys() & set(count_columns.BY_ARM):
         frame, named, facts["Treatment"] = count_columns.one_row_a_comparison(
             frame, label, named, layout.control, bool(layout.multi_arm)
@@ -108,7 +118,20 @@ def _read_rows(
         has_names=label is not None,
         facts=facts,
         is_shared=np.zeros(cells.shape, dtype=bool),
+        gives_variances="yi" in effect_columns,
     ).take(~absent)
+
+
+def _with_levels(frame: pd.DataFrame, layout: SheetLayout, label: Hashable) -> pd.DataFrame:
+    """The rows that a subset picks. If it picks arms, a study needs two of them to stay."""
+    arms = name_meant(layout.named.get("treatment"), frame.columns)
+    pair = {name: x for name, x in layout.levels.items() if name_meant(name, frame.columns) == arms}
+    if pair and label is not None:
+        frame = subset_of(frame, pair)
+        frame = frame[column(frame, label, f"{option.study}").duplicated(keep=False).to_numpy()]
+    if not len(frame := subset_of(frame, layout.levels) if len(frame) else frame):
+        raise InputError(f"No study has {in_words(layout.levels)}. Correct {option.subset}.")
+    return frame
 
 
 def _report_absent(

@@ -1,4 +1,4 @@
-"""Studies that report an effect with its limits, and no counts."""
+"""Studies that report an effect with its limits or its variance, and no counts."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.delta import critical_value
-from switchrr.core.measures import MEASURES, RR, SCALES, SR, THETA, Scale, scale_of
+from switchrr.core.measures import MEASURES, RR, SCALES, SR, THETA, TRIAL_MEASURES, Scale, scale_of
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.theta import link_from_theta, theta_from_link, theta_of
 from switchrr.data.coding import level_key
@@ -23,7 +23,7 @@ from switchrr.data.columns import (
     raw_column,
     refuse_rows,
 )
-from switchrr.errors import DataWarning, InputError, listing, option, show, warn
+from switchrr.errors import DataWarning, InputError, listing, option, show, spelling, warn
 
 ARGUMENTS = ("estimate", "measure", "conf_low", "conf_high", "conf_level", "control_risk")
 _MEASURE_NAMES = {
@@ -31,6 +31,7 @@ _MEASURE_NAMES = {
     for name, each in MEASURES.items()
     for word in (name, each.label, each.full_name)
 } | {"relative risk": RR.name}
+_LINK_NAMES = {level_key(each.link_label): name for name, each in SCALES.items()}
 # Half the last digit of a figure printed with two decimals.
 _ROUNDING = 0.005
 
@@ -50,8 +51,14 @@ class ReportedEffects(NamedTuple):
     @classmethod
     def none(cls, n_rows: int) -> ReportedEffects:
         """With no row filled in."""
-        cells, rr, sr, thetas = (np.full((size, n_rows), np.nan) for size in (4, 2, 2, 3))
-        return cls(np.zeros(n_rows, dtype=bool), cells, {RR.name: rr, SR.name: sr}, thetas)
+        cells, thetas = (np.full((size, n_rows), np.nan) for size in (4, 3))
+        ratios = {name: np.full((2, n_rows), np.nan) for name in SCALES}
+        return cls(np.zeros(n_rows, dtype=bool), cells, ratios, thetas)
+
+
+def measure_called(word: Any) -> str | None:
+    """The name of the measure that a word such as "OR" or "risk ratio" means, if it means one."""
+    return _MEASURE_NAMES.get(level_key(word))
 
 
 def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array) -> Array:
@@ -62,46 +69,65 @@ def numbers_given(frame: pd.DataFrame, given: Any, argument: str, labels: Array)
 
 
 def reported_columns(frame: pd.DataFrame, named: Mapping[str, Any]) -> dict[str, Any]:
-    """What was named, completed with columns of the arguments' own names. Empty if not in use."""
+    """What was named, completed with columns of the arguments' own names. Empty if not in use.
+
+    metafor's columns take the place of the estimate and its limits, as "yi" and "vi" or "sei".
+    """
     columns = by_plain_name(frame)
     given = {name: columns.get(name.replace("_", "")) for name in ARGUMENTS} | dict(named)
     if given["estimate"] is None and "measure" in named:
         given["estimate"] = columns.get(level_key(named["measure"]))
-    if given["measure"] is None and level_key(given["estimate"]) in _MEASURE_NAMES:
+    if given["measure"] is None and measure_called(given["estimate"]):
         given["measure"] = given["estimate"]
     lacking = [f"{option[name]}" for name in ARGUMENTS[:4] if given[name] is None]
-    if lacking and named:
-        raise InputError(
-            f"Reported effects also need {listing(lacking, quote=False)}. Name the columns of the "
-            f"estimate and its two limits, and give the measure, as in {option.measure:or}."
-        )
-    return {} if lacking else given
+    if not lacking:
+        return given
+    spread = next((name for name in ("vi", "sei") if name in columns), None)
+    if spread and "yi" in columns and not named.keys() & {"estimate", "conf_low", "conf_high"}:
+        scales = frame[columns["scale"]].dropna().tolist() if "scale" in columns else []
+        if given["measure"] is None and len(scales) and level_key(scales[0]) in _LINK_NAMES:
+            given["measure"] = columns["scale"]
+        if given["measure"] is not None:
+            return given | {"yi": columns["yi"], spread: columns[spread]}
+    # By itself, a measure that reviews are reported on says nothing of reported effects.
+    if not named or (len(named) == 1 and measure_called(named.get("measure")) in TRIAL_MEASURES):
+        return {}
+    if "measure" in named:
+        _measures(frame, named["measure"])
+    raise InputError(
+        f"Reported effects also need {listing(lacking, quote=False)}. Name the columns of the "
+        f"estimate and its two limits, and give the measure, as in {option.measure:or}. A review "
+        f"of counts is on one of {listing(TRIAL_MEASURES)}."
+    )
 
 
 def read_reported(
     frame: pd.DataFrame, given: Mapping[str, Any], labels: Array, cells: Array, warned: list[str]
 ) -> ReportedEffects:
     """Read the rows whose `cells` lack a count. Any counts that they do have are used."""
-    values = np.array(
-        [numbers_given(frame, given[name], name, labels) for name in ARGUMENTS if name != "measure"]
-    )
-    figures, (levels, risks) = values[:3], values[3:]
-    is_reported = np.isnan(cells).any(axis=0) & ~np.isnan(figures[0])
-    measures = _measures(frame, given["measure"])
+    levels, risks = (numbers_given(frame, given[name], name, labels) for name in ARGUMENTS[4:])
+    levels, measures = np.nan_to_num(levels, nan=0.95), _measures(frame, given["measure"])
+    lacks_counts, variances = np.isnan(cells.sum(axis=0)), np.full(len(frame), np.nan)
+    if "yi" in given:
+        figures, variances = _from_variances(frame, given, measures, lacks_counts, labels)
+    else:
+        names = "estimate", "conf_low", "conf_high"
+        figures = np.array([numbers_given(frame, given[name], name, labels) for name in names])
+    is_reported = lacks_counts & ~np.isnan(figures[0])
     _refuse_other_measures(frame, given["measure"], is_reported, labels)
     own = cells[2] / np.maximum(cells[3], 1)
     is_assumed = isinstance(given["control_risk"], numbers.Real)  # it fills the gaps only
     risks = np.where(np.isnan(risks) | (is_assumed & ~np.isnan(own)), own, risks)
-    levels = np.nan_to_num(levels, nan=0.95)
     _check(figures, levels, risks, measures, is_reported, labels)
     shares = np.nan_to_num(cells[1] / np.maximum(cells[1] + cells[3], 1), nan=0.5)
     reported, lopsided = ReportedEffects.none(len(frame))._replace(is_reported=is_reported), []
     for row in np.flatnonzero(is_reported):
         scale, effects = _on_own_scale(figures[:, row], measures[row])
-        half_width = np.nanmean(np.abs(effects[1:] - effects[0]))
-        variance = (half_width / critical_value(1 - levels[row])) ** 2
-        if _is_lopsided(figures[:, row], effects, measures[row]):
-            lopsided.append(labels[row])
+        if np.isnan(variance := variances[row]):
+            half_width = np.nanmean(np.abs(effects[1:] - effects[0]))
+            variance = (half_width / critical_value(1 - levels[row])) ** 2
+            if _is_lopsided(figures[:, row], effects, measures[row]):
+                lopsided.append(labels[row])
         if np.isnan(risks[row]):
             reported.ratios[scale.name][:, row] = effects[0], variance
         else:
@@ -118,6 +144,30 @@ def read_reported(
             warned,
         )
     return reported
+
+
+def _from_variances(
+    frame: pd.DataFrame, given: Mapping[str, Any], measures: Array, rows: Array, labels: Array
+) -> tuple[Array, Array]:
+    """metafor's effects as estimates with 95% limits, and their variances."""
+    name = "vi" if "vi" in given else "sei"
+    effects, spread = (numbers_given(frame, given[each], each, labels) for each in ("yi", name))
+    rows = rows & ~np.isnan(effects)
+    refuse_rows(rows & ~(spread > 0), labels, f"{name} is not above 0", mend="Correct it.")
+    refuse_rows(
+        rows & ~np.isin(measures, list(SCALES)),
+        labels,
+        "yi has no known scale",
+        mend=f'For log risk ratios pass {option.measure:rr}; or "or" or "rd".',
+    )
+    variances = spread if name == "vi" else spread**2
+    steps = np.array([[0], [-1], [1]]) * critical_value(0.05) * np.sqrt(np.abs(variances))
+    figures = np.full(steps.shape, np.nan)
+    for measure, scale in SCALES.items():
+        own = rows & (measures == measure)
+        limits = np.clip(effects[own] + steps[1:, own], -scale.end, scale.end)
+        figures[:, own] = scale.from_link(effects[own]), *np.sort(scale.from_link(limits), axis=0)
+    return figures, variances
 
 
 def _measures(frame: pd.DataFrame, given: Any) -> Array:
@@ -141,13 +191,14 @@ def _refuse_other_measures(frame: pd.DataFrame, given: Any, rows: Array, labels:
             differs & frame[own].notna().to_numpy(),
             labels,
             f"{option.measure(given)} contradicts the column {show(own)}",
-            mend=f"Leave {option.measure} out to go by the column, or correct it.",
+            mend=f"Leave {option.measure} out to go by the column, or correct it. "
+            f"{spelling().call('on()')} then sets the review's own measure.",
         )
 
 
 def _column_of_measures(frame: pd.DataFrame, name: Any) -> Array:
     names = raw_column(frame, name, f"{option.measure}")
-    return np.array([_MEASURE_NAMES.get(level_key(each), "") for each in names])
+    return np.array([(_MEASURE_NAMES | _LINK_NAMES).get(level_key(each), "") for each in names])
 
 
 def _check(
@@ -178,11 +229,6 @@ def _check(
             (risks <= 0) | (risks >= 1),
             "The control risk is not between 0 and 1",
             "Write 5% as 0.05.",
-        ),
-        (
-            np.isnan(risks) & ~np.isin(measures, [THETA.name, RR.name, SR.name]),
-            "An OR or RD has no θ without the risk in the control arm, which is missing",
-            f"Give {option.control_risk} a column of those risks, or one assumed risk such as 0.1.",
         ),
     ]:
         refuse_rows(bad & rows, labels, problem, mend=mend)
@@ -221,11 +267,15 @@ def _table_behind(
 
 
 def _as_theta(figures: Array, measure: str, risk0: float) -> Array:
-    """NaN for a ratio above 1 without a control risk."""
+    """Without a control risk, only an RR or SR of at most 1 has a θ. The rest are NaN."""
     if MEASURES[measure] is THETA:
         return figures
     if np.isnan(risk0):
-        thetas = np.where(figures <= 1, theta_from_link(SCALES[measure].to_link(figures)), np.nan)
+        thetas = np.where(
+            (figures <= 1) & (SCALES[measure] in (RR, SR)),
+            theta_from_link(SCALES[measure].to_link(figures)),
+            np.nan,
+        )
     else:
         thetas = theta_of(MEASURES[measure].apply(np.array(risk0), figures).clip(0, 1), risk0)
     return thetas[[0, 2, 1]] if MEASURES[measure].direction < 0 else thetas

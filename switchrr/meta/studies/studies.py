@@ -12,9 +12,10 @@ from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
 from switchrr.core.delta import ThetaEstimate, critical_value
 from switchrr.core.delta_limits import table_delta
-from switchrr.core.measures import MEASURES, SCALES, THETA
+from switchrr.core.measures import MEASURES, SCALES, THETA, Scale
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, option
+from switchrr.tables.pooling.pool import Pool
 from switchrr.tables.pooling.study_effects import StudyEffects
 
 
@@ -38,6 +39,8 @@ class Studies:
         What was done with the arms that some trial's rows shared, if any did.
     of_reports : RiskComparison, optional
         Each study's own comparison, where the studies are trial reports.
+    gives_variances : bool
+        Whether reported effects came with their variances, and not with limits.
     """
 
     effects: StudyEffects
@@ -54,13 +57,14 @@ class Studies:
     allows_for_clusters: bool = False
     multi_arm: str | None = None
     of_reports: RiskComparison | None = None
+    gives_variances: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def outcome(self) -> str:
-        """The title of the outcome in a Cochrane export; otherwise empty."""
+        """The title of the outcome, in a table that has several; otherwise empty."""
         return self.facts.get("Outcome", "")
 
     @property
@@ -89,9 +93,10 @@ class Studies:
         return self.source.iloc[self.rows]
 
     @property
-    def participants(self) -> int:
-        """The patients of the studies that give their size."""
-        return round(np.nansum(self.counts.n1 + self.counts.n0))
+    def participants(self) -> float:
+        """The patients of the studies that give their size; NaN if none does."""
+        sizes = self.counts.n1 + self.counts.n0
+        return np.nan if np.isnan(sizes).all() else round(np.nansum(sizes))
 
     @property
     def control_risk(self) -> float:
@@ -134,9 +139,26 @@ class Studies:
         values[:, ~self.is_reported] = counted.estimate(measure), *counted.limits(measure, alpha)
         known = self.is_reported & ~self.effects.unknown_on(scale)
         effects = self.effects.take(known).on(scale, 0)
-        steps = np.array([[0], [-1], [1]]) * critical_value(alpha)
-        values[:, known] = scale.from_link(effects.estimates + steps * np.sqrt(effects.variances))
+        values[:, known] = _wald(scale, effects.estimates, effects.variances, alpha)
         return values
+
+    def as_pooled(self, pool: Pool, measure: str, members: Any = slice(None)) -> Array:
+        """Each study's estimate and limits as they went into a pool, of which they are `members`.
+
+        That differs from `own_intervals` after a correction, and under RevMan's or Peto's rules.
+        """
+        options = pool.options
+        values = self.own_intervals(measure, options.alpha)
+        if MEASURES[measure] is THETA or not pool.gives(measure):
+            return values
+        scale, is_all_wald = (
+            SCALES[measure],
+            options.as_revman or options.method_on(measure) == "peto",
+        )
+        is_wald = (pool.is_corrected(scale) | (is_all_wald and not pool.eventless))[members]
+        effects, variances = pool.observed(scale)[:, members]
+        pooled = _wald(scale, effects, variances, options.alpha)
+        return np.where(is_wald | np.isnan(effects), pooled, values)
 
     def take(self, which: Any) -> Studies:
         """Some of the studies. An arm that was split is shared among the rows that are left."""
@@ -157,3 +179,8 @@ class Studies:
             is_shared=is_shared,
             of_reports=self.of_reports and self.of_reports.take(which),
         )
+
+
+def _wald(scale: Scale, effects: Array, variances: Array, alpha: float) -> Array:
+    steps = np.array([[0], [-1], [1]]) * critical_value(alpha)
+    return scale.from_link(effects + steps * np.sqrt(variances))

@@ -19,11 +19,12 @@ from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, option
-from switchrr.formatting import interval_name, number
+from switchrr.formatting import number
 from switchrr.results.cells import cell
 from switchrr.results.documents.blocks import INDENT, Column
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_rows import JUDGEMENTS, Row
+from switchrr.results.paper_tables import heading
 from switchrr.results.plots.lettering import drawable, families_for, literal, mend_lettering
 from switchrr.results.plots.palette import BLUE, GREEN, GREY, INK, VERMILION, YELLOW
 from switchrr.results.plots.style import axes, measure_axis
@@ -43,8 +44,10 @@ _DISCS = {
 _BETWEEN_FIGURES = re.compile(r"(.*) (\(.*) (to) (.*)")
 
 
-def plot_effects(effects: pd.DataFrame, alpha: float, notes: list[str], ax: Axes | None) -> Axes:
-    """θ and its interval, for each row of an effects table."""
+def plot_effects(
+    effects: pd.DataFrame, alpha: float, notes: list[str], ax: Axes | None, measure: str = "theta"
+) -> Axes:
+    """θ and its interval in each row of an effects table; or a `measure` that its columns hold."""
     labels = labels_of(effects)
     if not len(labels.columns):
         labels = pd.DataFrame({"": effects.index if len(effects) > 1 else ["Overall"]})
@@ -53,14 +56,14 @@ def plot_effects(effects: pd.DataFrame, alpha: float, notes: list[str], ax: Axes
     rows = [
         Row(
             [number(part) if isinstance(part, float) else str(part) for part in name],
-            [cell(each, "theta")],
+            [cell(each, measure)],
             "square",
             *each,
         )
         for name, each in zip(names, values, strict=True)
     ]
     return draw_forest(
-        Row(list(map(str, labels.columns)), [f"θ ({interval_name(alpha)})"]), rows, notes, ax
+        Row(list(map(str, labels.columns)), [heading(measure, alpha)]), rows, notes, ax, measure
     )
 
 
@@ -73,11 +76,12 @@ def draw_forest(
     favours: Sequence[str] | None = None,
     line: float | None = None,
     room: float = 0,
+    part: slice = slice(None),
 ) -> Axes:
     """Draw rows from the top down, with any dashed `line` through them.
 
     Text hangs outside the axes; a new figure makes room for it. `room` is left free for
-    `panel_before`.
+    `panel_before`. Each `part` of the rows has the columns and the axis of them all.
     """
     if favours is not None and (isinstance(favours, str) or len(favours) != 2):
         raise InputError(
@@ -101,10 +105,13 @@ def draw_forest(
     # A letter of a note is about half as wide as its font is high.
     letters = int((before + _PLOT_WIDTH + after) / (0.56 * (FONT - 1)))
     notes = [line for note in notes for line in textwrap.wrap(note, letters)]
-    ax = axes(_new_axes(before, after, len(rows), len(notes)) if ax is None else ax)
+    drawn = [0, *range(1, len(rows))[part]]
+    ax = axes(_new_axes(before, after, len(drawn), len(notes)) if ax is None else ax)
     _set_up(ax, rows, axis, favours, line)
+    ax.set_ylim(len(drawn) - 0.1, 0.4)
     is_text = [not i or _holds_words(rows[1:], i) for i in range(len(left))]
-    for y, row in enumerate(rows):
+    for y, position in enumerate(drawn):
+        row = rows[position]
         for text, width, end, runs_on in zip(
             row.left, left, np.cumsum(left), is_text, strict=False
         ):
@@ -113,7 +120,7 @@ def draw_forest(
         end = 0.0
         for column in right:
             end += column.width
-            for text, inset in column.pieces(y):
+            for text, inset in column.pieces(position):
                 _write(ax, text, (1, y), end - inset, "right", _weight(row))
         _draw_mark(ax, y, row)
         for i, judgement in enumerate(row.judgements):
@@ -151,7 +158,6 @@ def _set_up(
 ) -> None:
     ax.spines["left"].set_visible(False)
     ax.set_yticks([])
-    ax.set_ylim(len(rows) - 0.1, 0.4)
     ax.tick_params(labelsize=FONT - 1)
     ax.xaxis.label.set_fontsize(FONT)
     ax.xaxis.labelpad = _ROW + 2

@@ -51,7 +51,7 @@ def _draw_curves(ax: Axes, curves: EffectFunctions, top: float, margin: float) -
             color=BLUE,
             alpha=0.13,
             linewidth=0,
-            label=f"{interval_name(curves.alpha)} of θ",
+            label=f"{interval_name(curves.alpha)} of {MEASURES[curves.answer[0]].label}",
         )
     draw_effect_functions(ax, curves.values, baseline)
     ax.set(xlim=(-0.02 * top, 1.02 * top), ylim=(-margin * top, (1 + margin) * top))

@@ -84,8 +84,12 @@ class InverseVariance:
         if method == "common" or self.df < 1:
             return 0.0
         if method == "dl":
-            return max(float((self.common.q - self.df) / self.common.trace), 0.0)
+            return self.tau2_by_moments(float(self.common.q))
         return self._tau2_where_q_is(self.df) if method == "pm" else self._reml()
+
+    def tau2_by_moments(self, q: float) -> float:
+        """DerSimonian and Laird's τ², from a value of Q."""
+        return max(float((q - self.df) / self.common.trace), 0.0) if self.df > 0 else 0.0
 
     def tau2_limits(self, alpha: float) -> tuple[float, float]:
         """The Q-profile interval (Viechtbauer 2007)."""
@@ -143,8 +147,14 @@ class InverseVarianceFit(NamedTuple):
     def of(
         cls, scale: InverseVariance, method: str, knapp_hartung: bool | str
     ) -> InverseVarianceFit:
+        """Estimate τ² by a method, and fit."""
+        return cls.at(scale, scale.tau2(method), knapp_hartung)
+
+    @classmethod
+    def at(
+        cls, scale: InverseVariance, tau2: float, knapp_hartung: bool | str
+    ) -> InverseVarianceFit:
         """Knapp–Hartung needs studies to spare, and ones that differ unless it is truncated."""
-        tau2 = scale.tau2(method)
         weighted = scale.fit(tau2)
         q = max(float(weighted.q), scale.df * (knapp_hartung == "truncated"))
         if knapp_hartung and scale.df > 0 and q > LEAST_CHI_SQUARED:

@@ -1,7 +1,8 @@
-"""One θ from many studies. The regime is chosen once, for the pooled effect."""
+"""Many studies, pooled on every measure. θ's regime is chosen once, for the pooled effect."""
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +15,11 @@ from switchrr.core.numerics.tolerances import LAST_DIGITS
 from switchrr.tables.pooling import common_effect
 from switchrr.tables.pooling.exact import ExactFit
 from switchrr.tables.pooling.options import PoolingOptions
+from switchrr.tables.pooling.revman import (
+    CorrectedMantelHaenszelFit,
+    PetoFit,
+    RandomMantelHaenszelFit,
+)
 from switchrr.tables.pooling.scale_fits import (
     CommonLikelihoodFit,
     MantelHaenszelFit,
@@ -34,17 +40,57 @@ class Pool:
         self._is_common_event = 2 * (events1 + events0) > n1 + n0
         # With no events a corrected ratio would reflect the arms' sizes and nothing else.
         self.eventless = events1 + events0 in (0, n1 + n0)
+        self._drops_studies = options.as_revman or options.method in ("mh_random", "peto")
+        self.eventless |= self._drops_studies and not self.is_informative.any()
         self.two_stage = options.two_stage and not self.eventless
         self.exact = options.method == "exact" and not self.eventless and len(studies) > 1
+
+    def on_measure(self, measure: str) -> Pool:
+        """Give the pool another measure of its own. Nothing is pooled a second time."""
+        pool = copy.copy(self)
+        pool.options = replace(self.options, measure=measure)
+        return pool
+
+    @cached_property
+    def is_informative(self) -> Array:
+        """Which studies speak to a ratio: those whose patients did not all fare alike."""
+        return self.tables.has_both_outcomes() | ~self.studies.has_table
+
+    def is_pooled(self, scale: Scale) -> Array:
+        """Which studies go into the fit on a scale."""
+        drops = self._drops_studies and scale.is_ratio and not self.eventless
+        return self.is_informative if drops else np.ones(len(self.studies), dtype=bool)
+
+    def shares(self, scale: Scale) -> Array:
+        """Each study's weight on a scale. They sum to 1."""
+        shares = np.zeros(len(self.studies))
+        shares[self.is_pooled(scale)] = self.on(scale).shares
+        return shares
+
+    def observed(self, scale: Scale) -> Array:
+        """Each study's effect and variance on a scale; NaN for one that is left out."""
+        observed, own = np.full((2, len(self.studies)), np.nan), self.on(scale).observed
+        observed[:, self.is_pooled(scale)] = own.estimates, own.variances
+        return observed
+
+    def is_corrected(self, scale: Scale) -> Array:
+        """Which studies are pooled with a correction for a zero cell."""
+        kind = self._kind_of_fit(scale)
+        corrects = kind in (TwoStageFit, RandomMantelHaenszelFit, CorrectedMantelHaenszelFit)
+        return self.tables.has_zero_cell() & self.is_pooled(scale) & corrects
 
     @cached_property
     def _found(self) -> tuple[ThetaEstimate, str]:
         alpha, df = self.options.alpha, self.options.df
-        if self.two_stage or self.exact:
-            return self._join_scales(), "delta" if self.two_stage else "profile"
-        if self.options.method == "mh":
+        if self._joins_scales:
+            return self._join_scales(), "profile" if self.exact else "delta"
+        if self.options.method_on(THETA.name) == "mh":
             return common_effect.mantel_haenszel(self.tables, alpha, df)
         return common_effect.maximum_likelihood(self.tables, alpha, df), "profile"
+
+    @property
+    def _joins_scales(self) -> bool:
+        return self.two_stage or self.exact or (self.options.as_revman and not self.eventless)
 
     @property
     def estimate(self) -> ThetaEstimate:
@@ -57,6 +103,13 @@ class Pool:
         return self._found[1]
 
     @property
+    def is_by_score_test(self) -> bool:
+        """Whether its own measure has the score interval that stands in for Mantel–Haenszel's."""
+        if self.options.is_on_theta:
+            return self.interval == "score"
+        return isinstance(self.fit, MantelHaenszelFit) and not 0 < self.fit.std_error < np.inf
+
+    @property
     def side(self) -> int:
         """The scale on which τ², Q and moderators live. At θ = 0, that of the rarer outcome."""
         return int(np.sign(self.estimate.theta)) or (1 if self._is_common_event else -1)
@@ -64,22 +117,32 @@ class Pool:
     @property
     def conflict(self) -> str:
         """Where the two scales do not settle the regime: whether "both" hold, or "neither"."""
-        return self._regime[1] if self.two_stage or self.exact else ""
+        return self._regime[1] if self._joins_scales else ""
 
     def pooled_by(self, method: str) -> Pool:
         """Pool these studies again, by another method."""
-        return Pool(self.studies, replace(self.options, method=method, knapp_hartung=False))
+        options = replace(self.options, method=method, knapp_hartung=False, as_revman=False)
+        return Pool(self.studies, options)
 
     def on(self, scale: Scale) -> ScaleFit:
         """The studies pooled on any scale, by the same method."""
         if scale.name not in self._fits:
-            kind: type[ScaleFit] = CommonLikelihoodFit
-            if self.two_stage or self.exact:
-                kind = TwoStageFit if self.two_stage else ExactFit
-            elif self.options.method == "mh":
-                kind = MantelHaenszelFit
-            self._fits[scale.name] = kind(self.studies, scale, self.options)
+            is_pooled = self.is_pooled(scale)
+            studies = self.studies if is_pooled.all() else self.studies.take(is_pooled)
+            self._fits[scale.name] = self._kind_of_fit(scale)(studies, scale, self.options)
         return self._fits[scale.name]
+
+    def _kind_of_fit(self, scale: Scale) -> type[ScaleFit]:
+        method = self.options.method_on(scale.name)
+        if self.two_stage:
+            return RandomMantelHaenszelFit if method == "mh_random" else TwoStageFit
+        if method not in ("mh", "peto"):
+            return ExactFit if self.exact else CommonLikelihoodFit
+        if self.eventless:
+            return MantelHaenszelFit
+        if method == "peto":
+            return PetoFit
+        return CorrectedMantelHaenszelFit if self.options.as_revman else MantelHaenszelFit
 
     def knows(self, scale: Scale) -> bool:
         """Whether every study can be put on a scale."""
@@ -87,17 +150,38 @@ class Pool:
 
     def fit_for(self, measure: str) -> ScaleFit:
         """The fit on a measure's own scale. For θ that is the regime's."""
-        return self.fit if MEASURES[measure] is THETA else self.on(SCALES[measure])
+        return self.on(scale_of(self.side) if MEASURES[measure] is THETA else SCALES[measure])
 
     def gives(self, measure: str) -> bool:
         """Whether the studies can be pooled on a measure."""
-        return MEASURES[measure] is THETA or self.knows(SCALES[measure])
+        return self._gives_theta if MEASURES[measure] is THETA else self.knows(SCALES[measure])
+
+    @cached_property
+    def _gives_theta(self) -> bool:
+        """One of the two ratios will do, if its interval lies wholly below 1."""
+        known = [side for side in (-1, 1) if self.knows(scale_of(side))]
+        return len(known) == 2 or any(self._is_clear(side) for side in known)
+
+    def _is_clear(self, side: int) -> bool:
+        return bool(np.all(side * self.on(scale_of(side)).interval > 0))
 
     def pooled(self, measure: str) -> Array:
         """A measure's estimate and limits; NaN if the studies do not give it."""
+        if not self.gives(measure):
+            return np.full(3, np.nan)
         if MEASURES[measure] is THETA:
             return np.array([self.estimate.theta, *self.estimate[2:4]], dtype=float)
-        return self.fit_for(measure).measure if self.gives(measure) else np.full(3, np.nan)
+        return self.fit_for(measure).measure
+
+    def verdict(self) -> int:
+        """−1 or +1 if the interval on its own measure shows a fall or a rise in risk; else 0."""
+        _, low, high = self.pooled(self.options.measure) - MEASURES[self.options.measure].null
+        return int(low > 0) - int(high < 0)
+
+    def direction(self) -> int:
+        """The same for the estimate alone."""
+        measure = self.options.measure
+        return int(np.sign(np.nan_to_num(self.pooled(measure)[0] - MEASURES[measure].null)))
 
     def p_value(self, measure: str) -> float:
         """The p-value for no effect, on a measure that the studies give."""
@@ -107,8 +191,13 @@ class Pool:
 
     @property
     def fit(self) -> ScaleFit:
-        """The fit on the regime's scale."""
-        return self.on(scale_of(self.side))
+        """The fit on the scale of its own measure."""
+        return self.fit_for(self.options.measure)
+
+    @property
+    def scales(self) -> list[Scale]:
+        """The scales behind its own measure's estimate and limits."""
+        return list(map(scale_of, self.sides)) if self.options.is_on_theta else [self.fit.scale]
 
     @property
     def sides(self) -> list[int]:
@@ -119,14 +208,7 @@ class Pool:
     @property
     def can_predict(self) -> bool:
         """Whether there is a distribution of effects, from which a new study's would come."""
-        return self.options.random and not self.eventless and len(self.studies) > 1
-
-    @cached_property
-    def mantel_haenszel(self) -> ThetaEstimate | None:
-        """What the other methods are checked against, if every study has a table."""
-        if not self.studies.has_table.all():
-            return None
-        return common_effect.mantel_haenszel(self.tables, self.options.alpha, self.options.df)[0]
+        return self.options.random and not self.eventless and len(self.fit.studies) > 1
 
     @cached_property
     def measure_fits(self) -> MeasureFits | None:
@@ -149,7 +231,7 @@ class Pool:
     def _join_scales(self) -> ThetaEstimate:
         side = self._regime[0]
         # The other scale is needed only for a limit past the null.
-        is_clear = side and np.all(side * self.on(scale_of(side)).interval > 0)
+        is_clear = side and self._is_clear(side)
         down, up = (
             np.full(3, np.nan) if is_clear and each != side else self.on(scale_of(each)).interval
             for each in (-1, 1)

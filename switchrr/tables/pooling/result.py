@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from switchrr.core.delta import ThetaEstimate
-from switchrr.core.measures import MEASURES, impossible
+from switchrr.core.measures import MEASURES, SCALES, THETA, impossible
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.progress import with_progress
 from switchrr.errors import ModelWarning, warn
 from switchrr.formatting import number, percent
-from switchrr.results.effects import describe_rows, effects_table, labels_of
+from switchrr.results.effects import describe_rows, effects_table, labels_of, with_labels
 from switchrr.results.individual_risks import Pairing, risks_table
 from switchrr.results.meaning import estimable, named
 from switchrr.results.summary import Summary
@@ -28,18 +28,36 @@ BETTER_RISKS = ["better_risk", "better_risk_low", "better_risk_high"]
 
 
 def pools_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFrame:
-    """An effects table with a row for each pool."""
-    estimates = np.array([pool.estimate for pool in with_progress(pools, "Pooling")], dtype=float).T
-    return effects_table(labels, ThetaEstimate(*estimates), [pool.interval for pool in pools])
+    """An effects table with a row for each pool. θ is NaN where the studies do not give it."""
+    found = [
+        (pool.estimate, pool.interval) if pool.gives(THETA.name) else (np.full(5, np.nan), "none")
+        for pool in with_progress(pools, "Pooling")
+    ]
+    estimates, methods = zip(*found, strict=True)
+    return effects_table(labels, ThetaEstimate(*np.array(estimates, dtype=float).T), methods)
 
 
-def with_heterogeneity(labels: pd.DataFrame, pools: Sequence[Pool]) -> pd.DataFrame:
-    """An effects table with a row for each pool, and the pool's size, τ² and I²."""
-    return pools_table(labels, pools).assign(
+def own_measure_table(labels: pd.DataFrame | None, pools: Sequence[Pool]) -> pd.DataFrame:
+    """A row for each pool, with the estimate, limits and p-value on its own measure."""
+    measures = [pool.options.measure for pool in pools]
+    values = np.array(
+        [pool.pooled(pool.options.measure) for pool in with_progress(pools, "Pooling")]
+    )
+    columns = dict(zip(["estimate", "conf_low", "conf_high"], values.T, strict=True))
+    p_values = list(map(Pool.p_value, pools, measures))
+    return with_labels(labels, {"measure": measures, **columns, "p_value": p_values})
+
+
+def with_heterogeneity(table: pd.DataFrame, pools: Sequence[Pool]) -> pd.DataFrame:
+    """Add each pool's size, τ² and I². Unless they are θ's, a column names their scale."""
+    table = table.assign(
         studies=[len(pool.studies) for pool in pools],
         tau2=[pool.fit.tau2 for pool in pools],
         i2=[pool.fit.i2 for pool in pools],
     )
+    if all(pool.options.is_on_theta for pool in pools):
+        return table
+    return table.assign(tau2_scale=[pool.fit.scale.link_label for pool in pools])
 
 
 class ResultOfPools(ThetaResult):
@@ -59,17 +77,19 @@ class ResultOfPools(ThetaResult):
         return self._pools[row].measure_fits
 
     def _better_measure(self, row: int, measure: str) -> str | None:
+        # θ fits as the RR or the SR does, and a review on another measure names that one.
+        among = MEASURES if self._pools[row].options.is_on_theta else SCALES
         comparison = self._comparison_of(row)
-        return None if comparison is None else comparison.better_than(measure)
+        return None if comparison is None else comparison.better_than(measure, among)
 
     def _against_theta(self, row: int) -> list[str]:
-        return self._against(row, "theta")
+        return self._against(row, THETA.name)
 
     def _against(self, row: int, measure: str) -> list[str]:
         better, comparison = self._better_measure(row, measure), self._comparison_of(row)
         if better is None or comparison is None:
             return []
-        evidence = number(comparison.evidence(better) - comparison.evidence(measure), 3)
+        evidence = number(comparison.evidence(better, measure), 3)
         best, own = (named(each, article="") for each in (better, measure))
         return [
             f"A constant {best} fits the {self._units}{self._where(row)} clearly better than a "
@@ -77,16 +97,22 @@ class ResultOfPools(ThetaResult):
             f"{named(measure)} may mislead at baseline risks unlike theirs."
         ]
 
-    def _notes_against_theta(self) -> list[str]:
-        return [text for row in range(len(self._pools)) for text in self._against_theta(row)]
+    @property
+    def _measures(self) -> list[str]:
+        """Each row's own measure."""
+        return [pool.options.measure for pool in self._pools]
+
+    def _notes_on_fit(self) -> list[str]:
+        """Say where another measure fits clearly better than a row's own."""
+        return [text for each in enumerate(self._measures) for text in self._against(*each)]
 
     def _brief(self) -> Summary:
-        return replace(super()._brief(), notes=self._notes_against_theta())
+        return replace(super()._brief(), notes=self._notes_on_fit())
 
     def individualize(
         self, baseline: ArrayLike, *, paired: bool = False, **options: Any
     ) -> pd.DataFrame:
-        """Apply each θ to one or many baseline risks.
+        """Apply each θ to one or many baseline risks. A review on another measure applies that.
 
         Parameters
         ----------
@@ -105,27 +131,30 @@ class ResultOfPools(ThetaResult):
         >>> srr.meta_analysis(srr.datasets.load("bcg")).individualize(0.1).risk.round(3).item()
         0.049
         """
-        table, warnings = self._individual_risks(self._pairing(baseline, paired, options))
+        table, warnings = self._individual_risks(
+            self._pairing(baseline, paired, options), self._measures
+        )
         for message in warnings:
             warn(ModelWarning(message))
         return table
 
     def _individual_risks(
-        self, pairs: Pairing, measure: str = "theta"
+        self, pairs: Pairing, measures: Sequence[str]
     ) -> tuple[pd.DataFrame, list[str]]:
-        """The risks that a measure predicts, beside those of any that fits clearly better."""
-        rows, risk0 = pairs.row, pairs.risk0
-        values = pairs.take([estimable(pool.pooled(measure)) for pool in self._pools]).T
-        table = risks_table(pairs.labels, risk0, values, measure)
-        own, warnings = table["risk"].to_numpy(), []
-        for first in np.flatnonzero(impossible(own))[:1]:
+        """The risks that each row's measure predicts, beside those of any that fits better."""
+        rows, risk0, warnings = pairs.row, pairs.risk0, []
+        values = pairs.take(list(map(estimable, map(Pool.pooled, self._pools, measures)))).T
+        table = risks_table(pairs.labels, risk0, values, np.array(measures)[rows])
+        own = table[["risk", "risk_low", "risk_high"]].to_numpy()
+        for first, which in np.argwhere(impossible(own))[:1]:
             warnings.append(
-                f"From a baseline risk of {percent(risk0[first])}, {named(measure)}"
-                f"{self._where(rows[first])} predicts {percent(own[first])}, which is impossible. "
-                "It is shown as it is. Take absolute effects from θ or the odds ratio."
+                f"From a baseline risk of {percent(risk0[first])}, "
+                f"{'a limit of ' if which else ''}{named(measures[rows[first]])}"
+                f"{self._where(rows[first])} predicts {percent(own[first, which])}, which is "
+                "impossible. It is shown as it is. The odds ratio never predicts such a risk."
             )
         names, risks = np.full(len(rows), "", dtype=object), np.full((3, len(rows)), np.nan)
-        for row, pool in enumerate(self._pools):
+        for row, (pool, measure) in enumerate(zip(self._pools, measures, strict=True)):
             better, mine = self._better_measure(row, measure), rows == row
             if better is None or not mine.any():
                 continue
@@ -135,7 +164,7 @@ class ResultOfPools(ThetaResult):
             first = np.argmax(mine)
             warnings.append(
                 f"{self._against(row, measure)[0]} From a baseline risk of "
-                f"{percent(risk0[first])}, {named(measure)} predicts {percent(own[first])} and "
+                f"{percent(risk0[first])}, {named(measure)} predicts {percent(own[first, 0])} and "
                 f"{named(better)} {percent(risks[0, first])}. The table gives the risks under both."
                 + (
                     f" Some of {named(better)}'s are impossible, and are shown as they are."

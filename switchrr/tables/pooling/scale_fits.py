@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -98,7 +98,13 @@ class ScaleFit(ABC):
     @cached_property
     def observed(self) -> InverseVariance:
         """Each study's own effect and variance."""
-        return self.studies.on(self.scale, self.options.ratio_correction)
+        observed = self.studies.on(self.scale, self.options.ratio_correction)
+        if self.scale.is_ratio or not self.options.as_revman:
+            return observed
+        # RevMan corrects a difference's variance, and not the difference itself.
+        plain = self.scale.of(*self.studies.tables.risks()[:2])
+        is_corrected = self.studies.tables.has_zero_cell()
+        return replace(observed, estimates=np.where(is_corrected, plain, observed.estimates))
 
     @property
     def _with_events(self) -> InverseVariance:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -30,37 +30,35 @@ _IMPOSSIBLE = 1e9
 
 
 class Evidence(ABC):
-    """What some tables say of each measure, against θ."""
+    """What some tables say of each measure, against θ or against another."""
 
     @abstractmethod
-    def evidence(self, measure: str) -> float:
-        """How much better a measure fits the tables than θ does; below 0 if it fits worse."""
+    def evidence(self, measure: str, against: str = THETA.name) -> float:
+        """How much better a measure fits the tables than the other does; below 0 if worse."""
 
     @abstractmethod
-    def is_clear(self, measure: str) -> bool:
+    def is_clear(self, measure: str, against: str = THETA.name) -> bool:
         """Whether the evidence for or against a measure is beyond chance."""
 
-    def verdict(self, measure: str) -> str:
+    def verdict(self, measure: str, against: str = THETA.name) -> str:
         """The evidence in words."""
-        evidence = self.evidence(measure)
-        if self.is_clear(measure):
-            return f"clearly {'better' if evidence > 0 else 'worse'} than θ"
+        evidence, other = self.evidence(measure, against), MEASURES[against].in_a_sentence()
+        if self.is_clear(measure, against):
+            return f"clearly {'better' if evidence > 0 else 'worse'} than {other}"
         if abs(evidence) > CLEAR:
             return "too few events a table to tell"
-        return "" if MEASURES[measure] is THETA else "no clear difference from θ"
+        return "" if measure == against else f"no clear difference from {other}"
 
     @property
     def better(self) -> str | None:
         """The measure that fits best, of those that fit clearly better than θ."""
-        clear = [name for name in SCALES if self.evidence(name) > 0 and self.is_clear(name)]
-        return max(clear, key=self.evidence, default=None)
+        return self.better_than(THETA.name)
 
-    def better_than(self, measure: str) -> str | None:
-        """The measure that fits best, if it fits clearly better than this one. It can be θ."""
-        best = self.better or "theta"
-        if self.better is None:
-            return best if self.evidence(measure) < 0 and self.is_clear(measure) else None
-        return best if self.evidence(best) - self.evidence(measure) > CLEAR else None
+    def better_than(self, measure: str, among: Iterable[str] = MEASURES) -> str | None:
+        """The measure that fits best, of those that fit clearly better than this one."""
+        evidence = {name: self.evidence(name, measure) for name in among}
+        clear = [name for name in evidence if evidence[name] > 0 and self.is_clear(name, measure)]
+        return max(clear, key=evidence.__getitem__, default=None)
 
 
 class MeasureFits(Evidence):
@@ -84,13 +82,13 @@ class MeasureFits(Evidence):
             cls(studies) if len(studies) > 1 and studies.tables.has_both_outcomes().any() else None
         )
 
-    def _spread(self, measure: str) -> float:
-        return max(1, min(self.deviances["theta"], self.deviances[measure]) / self.df)
+    def _spread(self, measure: str, against: str) -> float:
+        return max(1, min(self.deviances[against], self.deviances[measure]) / self.df)
 
-    def evidence(self, measure: str) -> float:
-        """For a measure against θ: the deviance that it saves, over the spread beyond chance."""
-        saved = self.deviances["theta"] - self.deviances[measure]
-        return round(saved / self._spread(measure), 6) + 0.0
+    def evidence(self, measure: str, against: str = THETA.name) -> float:
+        """The deviance that a measure saves, over the spread beyond chance."""
+        saved = self.deviances[against] - self.deviances[measure]
+        return round(saved / self._spread(measure, against), 6) + 0.0
 
     @cached_property
     def _without_differences(self) -> MeasureFits:
@@ -103,15 +101,15 @@ class MeasureFits(Evidence):
         events1, events0 = rng.binomial(sizes.astype(int), risks[:, None]).astype(float)
         return MeasureFits(StudyEffects(Counts(events1, n1, events0, n0), np.arange(len(n1))))
 
-    def is_clear(self, measure: str) -> bool:
+    def is_clear(self, measure: str, against: str = THETA.name) -> bool:
         """Whether the evidence is large, and beyond what tables of this size give by themselves.
 
         Fitting a baseline to each of many small tables favours some measures over others.
         """
-        if abs(evidence := self.evidence(measure)) <= CLEAR:
+        if abs(evidence := self.evidence(measure, against)) <= CLEAR:
             return False
         null = self._without_differences
-        saved = (null._by_table["theta"] - null._by_table[measure]) / null._spread(measure)
+        saved = (null._by_table[against] - null._by_table[measure]) / null._spread(measure, against)
         saved = np.sign(evidence) * saved.reshape(-1, self.df + 1)
         by_chance = saved.mean(axis=0).sum() + 2 * np.sqrt(saved.var(axis=0, ddof=1).sum())
         return bool(abs(evidence) > by_chance)
@@ -123,15 +121,15 @@ class MedianEvidence(Evidence):
     def __init__(self, comparisons: Sequence[MeasureFits]) -> None:
         self._comparisons = comparisons
 
-    def _middle(self, measure: str) -> MeasureFits:
-        in_order = sorted(self._comparisons, key=lambda each: each.evidence(measure))
+    def _middle(self, measure: str, against: str) -> MeasureFits:
+        in_order = sorted(self._comparisons, key=lambda each: each.evidence(measure, against))
         return in_order[len(in_order) // 2]
 
-    def evidence(self, measure: str) -> float:
-        return self._middle(measure).evidence(measure)
+    def evidence(self, measure: str, against: str = THETA.name) -> float:
+        return self._middle(measure, against).evidence(measure, against)
 
-    def is_clear(self, measure: str) -> bool:
-        return self._middle(measure).is_clear(measure)
+    def is_clear(self, measure: str, against: str = THETA.name) -> bool:
+        return self._middle(measure, against).is_clear(measure, against)
 
     def range(self, measure: str) -> tuple[float, float]:
         """The least and the greatest evidence."""
@@ -186,7 +184,9 @@ def _fitted_values(tables: Counts) -> dict[str, Array]:
     return values | {"theta": theta_from_link(eta)}
 
 
-def stability_table(studies: StudyEffects, correction: float, units: str) -> pd.DataFrame:
+def stability_table(
+    studies: StudyEffects, correction: float, units: str, against: str = THETA.name
+) -> pd.DataFrame:
     """A row for each measure. `units` says what the tables are."""
     studies = studies.counted()
     comparison = MeasureFits.of(studies) if len(studies) <= MOST_STUDIES else None
@@ -211,8 +211,8 @@ def stability_table(studies: StudyEffects, correction: float, units: str) -> pd.
                 "mean_error": np.abs(error).mean(),
                 "rms_error": np.sqrt(np.mean(error**2)),
                 "impossible": int(impossible(predicted).sum()),
-                "evidence": comparison.evidence(name),
-                "verdict": comparison.verdict(name),
+                "evidence": comparison.evidence(name, against),
+                "verdict": comparison.verdict(name, against),
             }
         )
     return pd.DataFrame(rows)

@@ -59,7 +59,7 @@ class StudyEffects:
                 f"This result needs every study's {scale.label}, which cannot be worked "
                 f"out for {listing(self.labels[unknown])} without the risk in the control arm. "
                 f"Give {option.control_risk} a column of those risks, or one assumed risk such as "
-                "0.1."
+                "0.1. Without one, effects can be pooled only on the measure that they report."
             )
         observed = np.array(scale.observed(self.tables.corrected(correction)))
         if (own := self.ratios.get(scale.name)) is not None:
