@@ -10,7 +10,7 @@ from typing import NamedTuple
 from switchrr.errors import doubt_in
 
 _MOST_WARNINGS = 3
-_ROWS_ON_A_PAGE = 32
+_ROWS_ON_A_PAGE = 44
 # Each judgement of risk of bias has a symbol, for those who cannot tell its colour.
 JUDGEMENTS = {
     "low": "+",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
 from datetime import datetime, timezone
 from typing import Any
 
@@ -21,11 +22,11 @@ from switchrr.results.documents.blocks import (
 
 # Lengths are in points.
 _A4, _MARGIN, _CELL_MARGINS = (595, 842), 54, 11
-_LARGEST_FONT, _CHARACTER = 10, 0.52
+_LARGEST_FONT, _LEAST_UPRIGHT, _CHARACTER = 10, 7.5, 0.52
 
 
 def as_word(blocks: list[Block]) -> bytes:
-    """The page turns on its side if a table needs it."""
+    """A part whose table is too wide for an upright page is turned on its side."""
     docx = require("docx", "word", package="python-docx")
     points, document = docx.shared.Pt, docx.Document()
     about = document.core_properties
@@ -33,14 +34,15 @@ def as_word(blocks: list[Block]) -> bytes:
     about.created = about.modified = datetime.now(timezone.utc)
     style = document.styles["Normal"].font
     style.name, style.size = "Arial", points(_LARGEST_FONT)
-    tables = [block for block in blocks if isinstance(block, Table)]
-    page, size = document.sections[0], _A4
-    if any(_font_size(table, _A4[0] - 2 * _MARGIN) < 8 for table in tables):
-        page.orientation, size = docx.enum.section.WD_ORIENT.LANDSCAPE, _A4[::-1]
-    page.page_width, page.page_height = map(points, size)
-    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = points(_MARGIN)
-    room = size[0] - 2 * _MARGIN
-    for block in blocks:
+    size = None
+    for block, is_wide in _with_orientations(blocks):
+        if (needed := _A4[::-1] if is_wide else _A4) != size:
+            page = document.sections[0] if size is None else document.add_section()
+            size, room, turns = needed, needed[0] - 2 * _MARGIN, docx.enum.section.WD_ORIENT
+            page.orientation = turns.LANDSCAPE if is_wide else turns.PORTRAIT
+            page.page_width, page.page_height = map(points, size)
+            page.left_margin = page.right_margin = points(_MARGIN)
+            page.top_margin = page.bottom_margin = points(_MARGIN)
         match block:
             case Heading(words, depth):
                 document.add_heading(words, 1 + depth)
@@ -55,13 +57,27 @@ def as_word(blocks: list[Block]) -> bytes:
                 document.add_paragraph().add_run(words).bold = is_warning
             case Picture(description, png, inches_wide):
                 picture = document.add_picture(io.BytesIO(png), points(min(72 * inches_wide, room)))
-                shrink = min(points(size[1] - 3 * _MARGIN) / picture.height, 1)
+                shrink = min(points(needed[1] - 3 * _MARGIN) / picture.height, 1)
                 picture.width = int(picture.width * shrink)
                 picture.height = int(picture.height * shrink)
                 document.element.body.xpath(".//wp:docPr")[-1].set("descr", description)
     content = io.BytesIO()
     document.save(content)
     return content.getvalue()
+
+
+def _with_orientations(blocks: list[Block]) -> Iterator[tuple[Block, bool]]:
+    """Each block, and whether its part has a wide table. A heading or a picture opens a part."""
+    parts: list[list[Block]] = [[]]
+    for block in blocks:
+        has_body = any(isinstance(each, Table | Paragraph | Picture) for each in parts[-1])
+        if has_body and isinstance(block, Heading | Picture):
+            parts.append([])
+        parts[-1].append(block)
+    for part in parts:
+        tables = [each for each in part if isinstance(each, Table)]
+        is_wide = any(_font_size(table, _A4[0] - 2 * _MARGIN) < _LEAST_UPRIGHT for table in tables)
+        yield from ((block, is_wide) for block in part)
 
 
 def _characters(column: Column) -> float:
