@@ -251,3 +251,27 @@ REVIEWED = {
     f"4 trials of 3 clusters against 3, {method}": (against(3, 3), method)
     for method in ("reml", "common", "mh")
 }
+
+
+def imputed_outcomes(rng, n_levels, size, lost, n_imputations=20):
+    """One RR in all levels. Outcomes go missing by x, and are imputed within arm, level and x."""
+    n = 2 * n_levels * size
+    level, a, x = np.arange(n) // 2 % n_levels, np.arange(n) % 2, rng.integers(2, size=n)
+    y = rng.random(n) < np.linspace(0.2, 0.45, n_levels)[level] * 0.7**a * (0.6 + 0.8 * x)
+    is_known, cell = rng.random(n) > lost * (0.5 + x), 4 * level + 2 * a + x
+    events, nonevents = (np.bincount(cell, is_known & each) for each in (y, ~y))
+    data = pd.DataFrame({"level": level.astype(str), "a": a, "x": x})
+    return [
+        data.assign(
+            y=np.where(is_known, y, rng.random(n) < rng.beta(events + 0.5, nonevents + 0.5)[cell])
+        )
+        for _ in range(n_imputations)
+    ]
+
+
+IMPUTED = {
+    f"{n_levels} levels of {size} + {size}, {lost:.0%} missing": partial(
+        imputed_outcomes, n_levels=n_levels, size=size, lost=lost
+    )
+    for n_levels, size, lost in [(2, 200, 0.15), (2, 200, 0.4), (4, 100, 0.3)]
+}

@@ -18,6 +18,7 @@ from trial_designs import (
     CLUSTERED,
     DESIGNS,
     FEW_EVENTS,
+    IMPUTED,
     REGIONAL_DROPOUT,
     REVIEWED,
     SUBGROUPS,
@@ -94,6 +95,12 @@ def reviewed(design, rng):
     return {f"θ {side}": missed for side, missed in found.items()}
 
 
+def imputed(draw, rng):
+    reports = [srr.trial("y ~ x", data, treatment="a", measure="rr") for data in draw(rng)]
+    pooled = srr.pool_imputations(reports).subgroups("level")
+    return {"interaction": pooled.effects().p_interaction[0] < 0.05}
+
+
 def robust_fit(draw, rng):
     study = draw(rng)
     fit = srr.glm(study.formula, study.data, treatment="a").fit(method="robust")
@@ -111,6 +118,7 @@ TABLES = {
     "interactions": (SUBGROUPS, interactions),
     "regions": (REGIONAL_DROPOUT, regions),
     "reviewed": (REVIEWED, reviewed),
+    "imputed": (IMPUTED, imputed),
     "robust": (FEW_EVENTS, robust_fit),
 }
 

@@ -18,6 +18,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import pandas as pd
 
 import switchrr as srr
@@ -46,6 +47,7 @@ def with_outputs(page: str) -> str:
     def run(example: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(example[1], namespace)
+        plt.close("all")
         output = "".join(line.rstrip() + "\n" for line in printed.getvalue().splitlines())
         return f"```python\n{example[1]}```\n" + (f"\n```text\n{output}```\n" if output else "")
 

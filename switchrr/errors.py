@@ -43,9 +43,14 @@ class WarningText(str):
 
     @classmethod
     def of(cls, doubt: str, mend: str = "") -> WarningText:
-        text = cls(f"{doubt} {mend}" if mend else doubt)
+        text = cls(" ".join(filter(None, [doubt, mend])))
         text.doubt = doubt
         return text
+
+
+def advice(text: str) -> str:
+    """Mark a note as one for the analyst alone, which saved reports leave out."""
+    return WarningText.of("", text)
 
 
 def doubt_in(text: str) -> str:

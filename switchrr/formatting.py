@@ -8,7 +8,7 @@ import numpy as np
 
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 
-_MOST_DECIMALS = 9
+_MOST_DECIMALS, _HAIR = 9, 1e-14
 # Outside these, a number is written with an exponent.
 _LEAST_PLAIN, _LARGEST_PLAIN = 1e-7, 1e9
 
@@ -18,9 +18,14 @@ def with_signs(figure: str) -> str:
     return figure.replace("-", "−").replace("inf", "∞")
 
 
+def _past_half(value: float) -> float:
+    """Move a value a hair from zero, so that halves round away from it, as in SAS and by hand."""
+    return float(value) * (1 + _HAIR)
+
+
 def number(value: float, digits: int = 4) -> str:
     """Write a number with its significant digits: 0.000027 is not 0.000."""
-    value = float(value)
+    value = _past_half(value) if digits <= _MOST_DECIMALS else float(value)
     if not np.isfinite(value):
         return with_signs(str(value))
     if value != 0 and not _LEAST_PLAIN <= abs(value) < _LARGEST_PLAIN:
@@ -55,7 +60,7 @@ def whole_percent(share: float) -> str:
 
 def count(patients: float) -> str:
     """Write a count, which has a decimal if an arm was shared out."""
-    return "–" if np.isnan(patients) else f"{patients:,.1f}".removesuffix(".0")
+    return "–" if np.isnan(patients) else f"{_past_half(patients):,.1f}".removesuffix(".0")
 
 
 def level(alpha: float) -> str:
@@ -72,13 +77,14 @@ def fixed(value: float, decimals: int, landmarks: Collection[float] = (0,)) -> s
     """Write a number for a paper, with more decimals if it would round to a landmark."""
     if not np.isfinite(value):
         return "–" if np.isnan(value) else number(value)
-    needed = (
-        more
-        for more in range(decimals, _MOST_DECIMALS)
-        if round(float(value), more) not in landmarks
-    )
-    decimals = next(needed, decimals)
-    return with_signs(f"{round(float(value), decimals) + 0.0:,.{decimals}f}")
+    decimals = decimals_to_tell(value, decimals, landmarks)
+    return with_signs(f"{round(_past_half(value), decimals) + 0.0:,.{decimals}f}")
+
+
+def decimals_to_tell(value: float, least: int, landmarks: Collection[float]) -> int:
+    """The decimals that keep a number from rounding to a landmark, unless it is one."""
+    enough = range(least, _MOST_DECIMALS)
+    return next((each for each in enough if round(_past_half(value), each) not in landmarks), least)
 
 
 def two_digits(value: float, decimals: int, landmarks: Collection[float]) -> str:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from switchrr.core.comparison import RiskComparison
-from switchrr.core.delta import ThetaEstimate, TwoRisks
+from switchrr.core.delta import ThetaEstimate, TwoRisks, joint_p
 from switchrr.core.measures import TrialMeasureName
 from switchrr.core.numerics.arrays import Array, divide
-from switchrr.core.numerics.tolerances import NEGLIGIBLE
+from switchrr.core.numerics.tolerances import NEGLIGIBLE, TINY
 from switchrr.errors import (
     DataWarning,
     InputError,
@@ -30,6 +32,7 @@ from switchrr.results.effects import effects_table
 from switchrr.results.margins import margin_table
 from switchrr.results.measures_table import TwoRisksResult
 from switchrr.results.paper_tables import TableFigures
+from switchrr.results.summary import Summary
 from switchrr.results.theta_result import ThetaResult
 from switchrr.transport.marginal_intervals import MarginalRisks, inference_in_study, no_inference
 
@@ -97,14 +100,17 @@ def pool_imputations(
         )
     alpha = given[0].alpha if alpha is None else alpha
     check_alpha(alpha)
-    return PooledImputations(given, at, alpha, in_any_case("ci", ci, ["score", "delta"]))
+    ci = in_any_case("ci", ci, ["score", "delta"])
+    kind = (given[0]._pooled_kind() if ci == "score" else None) or PooledImputations
+    return kind(given, at, alpha, ci)
 
 
 class PooledImputations(TwoRisksResult):
     """θ over several imputations.
 
     ``effects()`` adds ``df``, by Barnard and Rubin, and ``missing_information``: the share of the
-    information about θ that the missing values cost.
+    information about θ that the missing values cost. Pooled trial reports keep their measure and
+    their labels. Pooled subgroups have ``p_interaction``.
 
     Examples
     --------
@@ -173,6 +179,62 @@ class PooledImputations(TwoRisksResult):
         figures = TableFigures.of(self._effects, self.measures(), self.alpha)
         return margin_table(self._record, self._effects, self._comparison, figures, margin, measure)
 
+    def subgroups(self, variables: Any) -> PooledImputations:
+        """Pool the subgroups of imputed trial reports, with their tests of interaction.
+
+        Parameters
+        ----------
+        variables : str, list or dict
+            As in `TrialReport.subgroups`.
+
+        Returns
+        -------
+        PooledImputations
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> filled = [data.assign(age=data.age.mask(data.index < 9, age)) for age in (30, 60)]
+        >>> reports = [srr.trial("pancreatitis ~ age", x, treatment="indomethacin") for x in filled]
+        >>> srr.pool_imputations(reports).subgroups("sex").effects().p_interaction.round(1).tolist()
+        [0.5, 0.5]
+        """
+        raise _only_for_trials("subgroups")
+
+    @property
+    def methods(self) -> str:
+        """For trial reports, a paragraph for a paper's methods."""
+        raise _only_for_trials("methods")
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        subgroups: Any = None,
+        *,
+        title: str | None = None,
+        characteristics: Summary | None = None,
+        harms: Any = None,
+    ) -> None:
+        """Write pooled trial reports to one file, as `TrialReport.save` writes one.
+
+        Parameters
+        ----------
+        path, title, harms
+            As there.
+        subgroups : list or PooledImputations, optional
+            What `subgroups` takes, or what it returned.
+        characteristics : Summary, optional
+            The baseline table of a report on the data before they were imputed.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("indomethacin")
+        >>> filled = [data.assign(age=data.age.mask(data.index < 9, age)) for age in (30, 60)]
+        >>> reports = [srr.trial("pancreatitis ~ age", x, treatment="indomethacin") for x in filled]
+        >>> srr.pool_imputations(reports).save("imputed.html", ["sex"])
+        """
+        raise _only_for_trials("save")
+
     def _warn_of_imputations(self, imputed: Sequence[RiskComparison]) -> None:
         most = self._effects["missing_information"].max()
         if not np.nansum(np.ptp([each.risks[:2] for each in imputed], axis=0)):
@@ -220,6 +282,13 @@ class PooledImputations(TwoRisksResult):
             modifiers=self._modifiers,
             row_names=self._row_names.__getitem__,
         )
+
+
+def _only_for_trials(name: str) -> InputError:
+    return InputError(
+        f"Only trial reports that were pooled with score intervals have {name}. For other results, "
+        "use summary() or table()."
+    )
 
 
 def _by_delta(
@@ -294,6 +363,16 @@ def combine(imputed: list[RiskComparison]) -> RubinEstimates:
     # Rubin's own df go with his fraction: it is then 0 where nothing is missing, in any sample.
     missing = share + (1 - share) * 2 * share**2 / (m - 1 + 3 * share**2)
     return RubinEstimates(replace(total, df=df[0]), df[1:], missing[0])
+
+
+def pooled_p_value(p_values: Array, df: int) -> float:
+    """Pool chi-squared tests by the D2 rule of Li, Meng, Raghunathan and Rubin (1991)."""
+    if np.isnan(p_values).any() or not np.ptp(p_values):
+        return float(np.mean(p_values))
+    statistics, m = special.chdtri(df, np.maximum(p_values, TINY)), len(p_values)
+    added = max((1 + 1 / m) * np.var(np.sqrt(statistics), ddof=1), NEGLIGIBLE)
+    ratio = (statistics.mean() / df - (m + 1) / (m - 1) * added) / (1 + added)
+    return joint_p(max(ratio, 0) * df, df, df ** (-3 / m) * (m - 1) * (1 + 1 / added) ** 2)
 
 
 def barnard_rubin(share: Array, m: int, complete_df: Array) -> Array:

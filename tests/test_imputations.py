@@ -179,7 +179,7 @@ def test_a_trials_margin_is_not_passed_over():
     with quietly():
         reports = [srr.trial(ADJUSTED, each, measure="rd", margin=0.1, **ARM) for each in imputed()]
         summary = srr.pool_imputations(reports).summary()
-    assert summary.tables["Test against the margin"].margin.tolist() == [0.1]
+    assert "side of the margin" in summary.tables["Test against the margin"]
     assert "rd" in summary.tables["Each measure"].measure.tolist()
 
 

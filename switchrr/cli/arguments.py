@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -207,7 +208,69 @@ def _trial(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--if-missing", metavar="LEVEL", help="what a missing outcome counts as")
     _multiplicity(command, "several outcomes or arms")
+    command.add_argument(
+        "--event-is",
+        type=str.lower,
+        choices=["good", "bad"],
+        help="lets the report speak of benefit and harm",
+    )
+    command.add_argument(
+        "--characteristics", nargs="+", metavar="COLUMN", help="the columns of the baseline table"
+    )
+    _labels(command)
     _report(command)
+    group = command.add_argument_group("harms, as in the command adverse-events")
+    group.add_argument(
+        "--harms",
+        nargs=2,
+        metavar=("EVENTS", "PATIENTS"),
+        help="the two files, such as ADAE and ADSL",
+    )
+    _columns(
+        group, harms_treatment="the arms in the file of patients (default: TRT01A, or --treatment)"
+    )
+    _harms(group)
+
+
+def _labels(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--labels",
+        type=_condition,
+        nargs="+",
+        action="extend",
+        metavar="COLUMN[:LEVEL]=NAME",
+        help='what a reader is shown, such as "age=Age, years" arm:1=Aspirin',
+    )
+
+
+def _harms(command: Any) -> None:
+    command.add_argument(
+        "--patient",
+        nargs="+",
+        metavar="COLUMN",
+        help="the identifiers; or the events' column, then the patients' (default: USUBJID)",
+    )
+    _columns(
+        command,
+        term="the events' terms (default: AEDECOD)",
+        system="the events' organ systems, such as AEBODSYS",
+        severity="the events' severities, such as AESEV",
+    )
+    command.add_argument(
+        "--exposure",
+        nargs="+",
+        metavar="COLUMN",
+        help="the time on treatment, or its first and last date",
+    )
+    for name, example in [("event", "TRTEMFL=Y"), ("patient", "SAFFL=Y")]:
+        _conditions(command, f"--{name}-subset", f"the {name}s to count, such as {example}")
+    command.add_argument(
+        "--overview",
+        nargs="+",
+        action="append",
+        metavar=("HEADING", "COLUMN=LEVEL"),
+        help="a row of the overview, such as Serious AESER=Y; repeat the option for several",
+    )
 
 
 def _multiplicity(command: argparse.ArgumentParser, family: str) -> None:
@@ -222,21 +285,10 @@ def _multiplicity(command: argparse.ArgumentParser, family: str) -> None:
 def _adverse_events(command: argparse.ArgumentParser) -> None:
     command.add_argument("event_file", help="a file with a row for each event, such as ADAE")
     command.add_argument("patient_file", help="a file with a row for each patient, such as ADSL")
-    command.add_argument(
-        "--patient",
-        nargs="+",
-        metavar="COLUMN",
-        help="the identifiers; or the events' column, then the patients' (default: USUBJID)",
-    )
-    _columns(
-        command,
-        treatment="the patients' arms (default: TRT01A)",
-        term="the events' terms (default: AEDECOD)",
-        system="the events' organ systems, such as AEBODSYS",
-    )
+    _columns(command, treatment="the patients' arms (default: TRT01A)")
+    _harms(command)
+    _labels(command)
     _reading(command, nargs="+", help="or that of the events, then that of the patients")
-    for name, example in [("event", "TRTEMFL=Y"), ("patient", "SAFFL=Y")]:
-        _conditions(command, f"--{name}-subset", f"the {name}s to count, such as {example}")
     command.add_argument("--measure", type=str.lower, choices=_EFFECTS, help="(default: theta)")
     _multiplicity(command, "all terms and arms")
     _alpha(command)
@@ -249,6 +301,9 @@ def _adverse_events(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--min-share", type=_share, metavar="SHARE", help="only terms this common in some arm"
+    )
+    group.add_argument(
+        "--n-events", action="store_true", help="show the events beside the patients"
     )
     group.add_argument("--top", type=int, metavar="N", help="the terms plotted (default: 40)")
     group.add_argument("--arm", metavar="LEVEL", help="plot one active arm alone")
@@ -280,14 +335,15 @@ def by_column(conditions: list[tuple[str, str]], levels: dict[str, list[str]]) -
 
 
 def _condition(text: str) -> tuple[str, str]:
-    name, sign, level = text.partition("=")
-    if not (name.strip() and sign):
+    name, *level = re.split(r"(?<![<>=!])=(?!=)", text, maxsplit=1)  # a name may be a condition
+    if not (name.strip() and level):
         raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=LEVEL, such as SAFFL=Y")
-    return name.strip(), level
+    return name.strip(), level[0]
 
 
 def _report(command: argparse.ArgumentParser) -> None:
     command.add_argument("--report", metavar="FILE", help="save the report as .html or .docx")
+    command.add_argument("--title", metavar="TEXT", help="the report's")
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -567,7 +623,7 @@ def _output(command: argparse.ArgumentParser, has_estimates: bool) -> None:
         "--plot-kind",
         metavar="KIND",
         help="effects, measures, modifier, profile, forest, labbe, funnel, cumulative, "
-        "leave_one_out, groups, time or tipping",
+        "leave_one_out, groups, time, tipping or flow",
     )
     group.add_argument("--page", metavar="FILE", help="save the patient's page as .html")
     group.add_argument("--treatment-name", metavar="TEXT", help="what that page calls it")

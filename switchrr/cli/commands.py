@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, cast
 
 import pandas as pd
@@ -13,11 +14,23 @@ import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING, by_column
 from switchrr.cli.plans import plan
 from switchrr.cli.shown import Harms, Output, Report, ReviewReport
+from switchrr.data.columns import has_column
 from switchrr.data.repeated_rows import unstacked
 from switchrr.data.subsets import in_words
-from switchrr.errors import InputError, warn, warnings_held
+from switchrr.errors import InputError, option, warn, warnings_held
 from switchrr.meta.studies.cochrane import outcomes_in
 from switchrr.results.measure_comparison import disagreements
+
+_OF_HARMS = [
+    "patient",
+    "term",
+    "system",
+    "severity",
+    "exposure",
+    "event_subset",
+    "patient_subset",
+    "overview",
+]
 
 
 def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -58,13 +71,21 @@ def _pooled(reports: list[Report], arguments: Namespace) -> Report:
         raise InputError(
             f"Imputations are pooled with --ci score or --ci delta, and not with --ci {ci}."
         )
-    pooled = srr.pool_imputations(
-        [each.shown for each in reports], alpha=arguments.alpha, ci=cast(Any, ci)
-    )
-    report = Report(pooled, measure=reports[0].measure)
-    if reports[0].margin_tests is not None:
-        report.margin_tests = pooled.margin_test()
-    return report
+    first = reports[0]
+    if first.characteristics is not None:
+        raise InputError(
+            "--characteristics would describe imputed values. Run it on the original data."
+        )
+
+    def pooled(results: Iterable[Any]) -> srr.PooledImputations:
+        return srr.pool_imputations(results, alpha=arguments.alpha, ci=cast(Any, ci))
+
+    if first.subgroups is first.shown:
+        main, subgroups = pooled(x.result for x in reports), pooled(x.subgroups for x in reports)
+        return replace(first, result=main, subgroups=subgroups)
+    result = pooled(each.shown for each in reports)
+    tests = None if first.margin_tests is None else result.margin_test()
+    return Report(result, measure=first.measure, margin_tests=tests, harms=first.harms)
 
 
 def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
@@ -73,12 +94,20 @@ def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
     if arguments.horizon is not None and len(arguments.horizon) == 1:
         options["horizon"] = arguments.horizon[0]
     has_groups = arguments.by_risk is not None or arguments.score is not None
-    if arguments.missing_outcomes and (arguments.subgroups or has_groups):
-        raise InputError("Run --missing-outcomes by itself, without --subgroups or --by-risk.")
+    if arguments.missing_outcomes and (arguments.subgroups or has_groups) and not arguments.report:
+        raise InputError(
+            "Run --missing-outcomes without --subgroups or --by-risk, or add --report."
+        )
+    options["labels"] = _labels(arguments, data)
     result = srr.trial(data=data, **options)
-    if arguments.missing_outcomes:
-        return Report(result, missing=result.missing(), measure=arguments.measure)
-    report = Report(result, measure=arguments.measure)
+    report = Report(result, measure=arguments.measure, harms=_harms_of_trial(arguments))
+    if arguments.characteristics is not None:
+        report.characteristics = result.characteristics(arguments.characteristics)
+    if arguments.missing_outcomes and not arguments.report:
+        report.missing = result.missing()
+    elif arguments.missing_outcomes:
+        missing, report.has_missing_section = result._missing_in_a_report(True), True
+        report.missing = None if isinstance(missing, str) else missing
     if arguments.subgroups is not None:
         report.subgroups = result.subgroups(arguments.subgroups)
     if has_groups:
@@ -89,14 +118,62 @@ def trial(data: pd.DataFrame, arguments: Namespace) -> Report:
     return report
 
 
+def _labels(arguments: Namespace, *frames: pd.DataFrame) -> dict[str, Any]:
+    """From COLUMN=NAME and COLUMN:LEVEL=NAME."""
+    labels: dict[str, Any] = {}
+    for key, name in arguments.labels or []:
+        column, has_level, level = key.partition(":")
+        if not has_level or any(key in frame.columns for frame in frames):
+            labels[key] = (*labels.get(key, ()), name)
+            continue
+        levels = next((each for each in labels.get(column, ()) if isinstance(each, dict)), None)
+        if levels is None:
+            labels[column] = (*labels.get(column, ()), levels := {})
+        levels[level] = name
+    return labels
+
+
+def _overview(arguments: Namespace) -> dict[str, Any]:
+    rows = {}
+    for heading, *conditions in arguments.overview or []:
+        if not conditions or not all("=" in each for each in conditions):
+            raise InputError(
+                "--overview takes a heading and then conditions, as in Serious AESER=Y."
+            )
+        rows[heading] = by_column([each.split("=", 1) for each in conditions], {})
+    return rows
+
+
+def _harms_of_trial(arguments: Namespace) -> srr.AdverseEvents | None:
+    own = {name: x for name in _OF_HARMS if (x := getattr(arguments, name)) is not None}
+    if arguments.harms is None:
+        for name in [*own, *(["harms_treatment"] if arguments.harms_treatment else [])]:
+            raise InputError(f"{option[name]} is about harms. Name their two files with --harms.")
+        return None
+    events, patients = (_data(path, arguments, sheet=None) for path in arguments.harms)
+    treatment = arguments.harms_treatment
+    treatment = treatment or ("TRT01A" if has_column(patients, "TRT01A") else arguments.treatment)
+    own |= {"treatment": treatment, "overview": _overview(arguments), "control": arguments.control}
+    return srr.adverse_events(
+        events, patients, measure=arguments.measure or "theta", alpha=arguments.alpha, **own
+    )
+
+
 def adverse_events(arguments: Namespace) -> Harms:
     options, sheets = _given(srr.adverse_events, arguments), arguments.sheet or [None]
     if len(sheets) > 2:
         raise InputError("--sheet takes one name, or two: the events', and then the patients'.")
     events = _data(arguments.event_file, arguments, sheet=sheets[0])
     patients = _data(arguments.patient_file, arguments, sheet=sheets[-1])
+    options |= {"overview": _overview(arguments), "labels": _labels(arguments, events, patients)}
     result = srr.adverse_events(events, patients, **options)
-    return Harms(result, _given(result.table, arguments), _given(result._plot_effects, arguments))
+    has_overview = bool(arguments.overview or arguments.severity or arguments.exposure)
+    return Harms(
+        result,
+        _given(result.table, arguments),
+        _given(result._plot_effects, arguments),
+        has_overview,
+    )
 
 
 def fit(data: pd.DataFrame, arguments: Namespace) -> Report:

@@ -41,6 +41,11 @@ def check_paths(arguments: Namespace) -> None:
     taken = {
         words: getattr(arguments, name) for name, words in _INPUTS.items() if name in arguments
     }
+    taken |= dict(
+        zip(["the events", "the patients"], getattr(arguments, "harms", None) or [], strict=False)
+    )
+    if getattr(arguments, "title", None) is not None and arguments.report is None:
+        raise InputError("--title is that of a report. Name its file with --report.")
     for option, suffixes in _SUFFIXES.items():
         path = getattr(arguments, option, None)
         if path is None:

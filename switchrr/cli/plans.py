@@ -51,7 +51,9 @@ class Plans(Output):
         if "alpha" not in self.plans:
             alpha = self.assumed["alpha"].iloc[0]
             facts["Level"] = f"{100 * alpha:g}% two-sided, which is {50 * alpha:g}% one-sided"
-        table = self.plans.rename(columns=_HEADINGS | {"value": MEASURES[self.measure].label})
+        table = self.plans.drop(columns="measure").rename(
+            columns=_HEADINGS | {"value": MEASURES[self.measure].label}
+        )
         notes = ["Patients are those to be randomised."]
         notes += [text for name, text in _METHODS.items() if name in set(table["method"])]
         return srr.Summary(self.title, facts, {"": table}, [" ".join(notes)], [])

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from switchrr.meta.review_result import ReviewResult
     from switchrr.results.measures_table import TwoRisksResult
 
-_PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups"]
+_PLOTS_OF_ONE_ROW = ["measures", "profile", "time", "tipping", "groups", "flow"]
 _OF_STUDIES = ["favours", "sort", "columns", "risk_of_bias"]
 _OF_PLOTS = {
     "forest": ["plot_axis", *_OF_STUDIES],
@@ -75,9 +75,12 @@ class Report(Output):
     options: dict[str, Any] = field(default_factory=dict)
     baseline: list[float] | None = None
     comparison: pd.DataFrame | None = None
-    subgroups: srr.TrialSubgroups | None = None
+    subgroups: Any = None
     by_risk: srr.RiskGroups | None = None
     missing: srr.MissingOutcomes | None = None
+    has_missing_section: bool = False
+    characteristics: srr.Summary | None = None
+    harms: srr.AdverseEvents | None = None
     margin_tests: pd.DataFrame | None = None
     measure: str | None = None
     cautions: list[str] = field(default_factory=list)
@@ -89,7 +92,9 @@ class Report(Output):
 
     def summaries(self) -> list[srr.Summary]:
         parts = filter(None, [self.subgroups, self.by_risk, self.missing])
-        return [self._summary(), *(part._brief() for part in parts)]
+        overview = [] if self.harms is None else [self.harms.overview()]
+        first = filter(None, [self.characteristics])
+        return [*first, self._summary(), *(part._brief() for part in parts), *overview]
 
     def _effects(self) -> pd.DataFrame:
         return _with_measure(self.shown.effects(**self.options), self.shown, self.measure)
@@ -113,16 +118,18 @@ class Report(Output):
         kind = arguments.plot_kind or next(iter(self.shown._plot_kinds()))
         row = {"row": arguments.row} if kind in _PLOTS_OF_ONE_ROW else {}
         forest = _of_plot(arguments, kind)
-        return self.shown.plot(arguments.plot_kind, **self.options, **row, **forest)
+        shown = self.result if kind == "flow" else self.shown
+        return shown.plot(arguments.plot_kind, **self.options, **row, **forest)
 
     def dropped_rows(self) -> dict[str, str]:
         return self.result._dropped_rows()
 
-    def save(self, path: str, forest: dict[str, Any]) -> None:
+    def save(self, path: str, options: dict[str, Any]) -> None:
         """What --report saves."""
-        if not isinstance(self.result, srr.TrialReport):
-            raise InputError("There is no --report of imputations. Use --table.")
-        self.result.save(path, self.subgroups, by_risk=self.by_risk)
+        parts = {"characteristics": self.characteristics, "harms": self.harms, **options}
+        if isinstance(self.result, srr.TrialReport):
+            parts |= {"by_risk": self.by_risk, "missing": self.missing or self.has_missing_section}
+        cast(Any, self.result).save(path, self.subgroups, **parts)
 
     def _risks(self) -> pd.DataFrame:
         return self.result.individualize(self.baseline or [])
@@ -203,9 +210,9 @@ class ReviewReport(Report):
             return self.result.table(baseline=self.baseline)
         return self._review.grade_table(self.baseline, certainty=self.certainty)
 
-    def save(self, path: str, forest: dict[str, Any]) -> None:
+    def save(self, path: str, options: dict[str, Any]) -> None:
         self.whole.save(
-            path, baseline=self.baseline, certainty=self.certainty, **self.contents, **forest
+            path, baseline=self.baseline, certainty=self.certainty, **self.contents, **options
         )
 
 
@@ -216,6 +223,12 @@ class Harms(Output):
     result: srr.AdverseEvents
     layout: dict[str, Any]
     plot_layout: dict[str, Any]
+    has_overview: bool
+
+    def summaries(self) -> list[srr.Summary]:
+        if not self.has_overview:
+            return [self.paper_table()]
+        return [self.result.overview(), replace(self.paper_table(), facts={}, warnings=[])]
 
     def table(self) -> pd.DataFrame:
         counts = self.result.counts
@@ -250,4 +263,4 @@ def _of_plot(arguments: Namespace, kind: str) -> dict[str, Any]:
 
 def of_report(arguments: Namespace) -> dict[str, Any]:
     """What --report passes on."""
-    return _given(arguments, _OF_STUDIES)
+    return _given(arguments, ["title", *_OF_STUDIES])

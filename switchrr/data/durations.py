@@ -32,7 +32,11 @@ def as_dates(time: Variable, source: Columns, frame: pd.DataFrame) -> dict[Hasha
     """Read as dates any of a time's columns that hold them as text, objects or YYYYMMDD."""
     if not _words_in(time) <= _ARITHMETIC | _OF_DATES:
         return {}
-    found = {name: _readings(source[name], frame.index) for name in time.columns}
+    return _read_as_dates({name: source[name] for name in time.columns}, frame)
+
+
+def _read_as_dates(source: Columns, frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
+    found = {name: _readings(values, frame.index) for name, values in source.items()}
     readings = {name: each for name, each in found.items() if each}
     if not readings:
         return {}
@@ -131,3 +135,16 @@ def in_days(values: pd.Series) -> pd.Series:
     """A duration as a number. Any other column is returned as it is."""
     is_duration = isinstance(values, pd.Series) and values.dtype.kind == "m"
     return whole_if_possible(values / _DAY) if is_duration else values
+
+
+def days_between(start: pd.Series, end: pd.Series, frame: pd.DataFrame) -> Array:
+    """The days from one column of dates to another, however they are written."""
+    columns = {each.name: each for each in (start, end)}
+    columns |= _read_as_dates(columns, frame)
+    for name, values in columns.items():
+        if values.dtype.kind != "M":
+            raise InputError(f"{show(name)} does not hold dates. Write them as 2019-03-01.")
+    first, last = (
+        in_days(_since_1970(columns[each.name])).to_numpy(float) for each in (start, end)
+    )
+    return last - first

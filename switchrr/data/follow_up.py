@@ -77,6 +77,7 @@ class FollowUp:
     event: str
     name: str
     event_key: str
+    level: Any
     competing: list[Any]
     is_censoring_unnamed: bool
 
@@ -106,6 +107,7 @@ class FollowUp:
             event=described,
             name=name,
             event_key=level_key(level),
+            level=level,
             competing=competing,
             is_censoring_unnamed=unnamed,
         )

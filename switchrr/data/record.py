@@ -59,6 +59,7 @@ class Clusters(NamedTuple):
 
     number: int
     column: Hashable = None
+    label: str = ""
 
     @property
     def are_patients(self) -> bool:
@@ -66,17 +67,21 @@ class Clusters(NamedTuple):
         return is_identifier(self.column)
 
     def __str__(self) -> str:
-        return f"{self.number:,}" + ("" if self.column is None else f", by {self.column}")
+        return f"{self.number:,}" + (
+            "" if self.column is None else f", by {self.label or self.column}"
+        )
 
 
 class Subset(NamedTuple):
-    """How many of the data's rows ``subset=`` picked."""
+    """How many of the data's rows ``subset=`` picked, and by what `rule` if that has words."""
 
     n_picked: int
     n_given: int
+    rule: str = ""
 
     def __str__(self) -> str:
-        return f"{self.n_picked:,} of the data's {self.n_given:,} rows"
+        rule = f", with {self.rule}" if self.rule else ""
+        return f"{self.n_picked:,} of the data's {self.n_given:,} rows{rule}"
 
 
 class ArmFlow(NamedTuple):
@@ -159,6 +164,8 @@ class AnalysisRecord:
         The covariates whose gaps were filled and marked.
     population : str
         Whose marginal effect it is.
+    compared : str
+        The arms as a reader knows them, in a record that is worded for one.
     """
 
     outcomes: tuple[OutcomeRecord, ...] = ()
@@ -189,6 +196,8 @@ class AnalysisRecord:
     margin: float | None = None
     alpha: float = 0.05
     multiplicity: str | None = None
+    n_imputations: int = 0
+    compared: str = ""
 
     @property
     def is_weighted(self) -> bool:
@@ -236,7 +245,7 @@ class AnalysisRecord:
             "Instrument": None if self.instrument is None else among_treated,
             "Subset": self.subset,
             **self._about_events(),
-            "Treatment": self.arms and self.arms.describe(),
+            "Treatment": self.compared or (self.arms and self.arms.describe()),
             **self._about_patients(),
             "Strata": self.n_strata and f"{self.n_strata:,}",
             "Adjusted for": (self.covariates or "nothing") if is_trial else None,
@@ -246,6 +255,9 @@ class AnalysisRecord:
             or (self.dropout and f"weighted for {self.dropout}"),
             "Sampling weights": self.weights,
             "Clusters": self.clusters,
+            "Imputations": f"{self.n_imputations}, pooled by Rubin's rules"
+            if self.n_imputations
+            else None,
             "Baseline risk": self.baseline_risk,
             "Covariance": self.covariance,
             "Pooled by": self.pooled_by,
@@ -274,6 +286,9 @@ class AnalysisRecord:
             "Covariance": self.covariance,
             "Pooled by": self.pooled_by,
             "Population": self.population,
+            "Measure": self.measure,
+            "Margin": self.margin,
+            "Multiplicity": self.multiplicity,
         }
 
     def _about_events(self) -> dict[str, str]:

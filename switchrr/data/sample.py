@@ -459,11 +459,11 @@ class Sample:
                 left[0], left[1], self.rows, request.event, request.censored
             )
             self.events, self.nonevents = np.zeros(self.n_rows), np.ones(self.n_rows)
-            self.event_key = self.follow_up.event_key
+            self.event_key, self.event_level = self.follow_up.event_key, self.follow_up.level
         elif self.grouped:
             self.events, self.nonevents = self._grouped_counts(left)
             self.event = f"counted in {left[0].name}"
-            self.event_name = str(left[0].name)
+            self.event_name, self.event_level = str(left[0].name), None
         else:
             is_event, level = code_outcome(left[0], request.event, self._may_be_constant)
             self.events, self.event_key = is_event.astype(float), level_key(level)
@@ -471,7 +471,7 @@ class Sample:
             self.event = f"{left[0].name} = {show(level)}"
             if self.outcome[0].code is not None and show(level) == "True":
                 self.event = str(left[0].name)  # a condition, such as score > 0
-            self.event_name = event_name(left[0].name, level)
+            self.event_name, self.event_level = event_name(left[0].name, level), level
         self.frequency: Array | float = 1.0
         if request.freq_weights is not None:
             self.frequency = counts_in(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
 from switchrr.data.columns import is_categorical, whole_if_possible
+from switchrr.data.labels import VARIABLE_LABELS
 from switchrr.errors import DataWarning, listing, option, show, warn
 from switchrr.files.cells import MISSING, MissingRule
 from switchrr.files.stored_tables import StoredTable
@@ -27,7 +28,10 @@ def with_labels(stored: StoredTable, missing: MissingRule) -> pd.DataFrame:
         _labelled(values, stored.labels.get(name, {}), missing)
         for name, values in stored.table.items()
     ]
-    return pd.concat(columns, axis=1) if columns else stored.table
+    table = pd.concat(columns, axis=1) if columns else stored.table
+    if names := {k: v.strip() for k, v in stored.names.items() if isinstance(v, str) and v.strip()}:
+        table.attrs[VARIABLE_LABELS] = names
+    return table
 
 
 def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -> pd.Series:

@@ -59,7 +59,9 @@ def _stored(frame: RObject) -> StoredTable:
             labels[name] = dict(zip(_plain(codes).tolist(), codes.get("names"), strict=False))
     if left_out:
         warn(DataWarning(f"Left out for holding lists or matrices: {listing(left_out)}."))
-    return StoredTable(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels)
+    named = zip(map(str, frame.get("names")), frame.value, strict=True)
+    names = {name: next(iter(vector.get("label")), None) for name, vector in named}
+    return StoredTable(pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels, names)
 
 
 def _plain(vector: RObject) -> pd.Series:

@@ -75,6 +75,7 @@ def read_table(
     -------
     DataFrame
         A number column with a few stray words keeps them and warns; no analysis will use it so.
+        A file's variable labels are in ``attrs["labels"]``, where `trial` finds them.
 
     Examples
     --------

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +27,11 @@ _ROWS_OF_CHANGES = 64
 
 
 class StoredTable(NamedTuple):
-    """A table as it is stored, and for some columns the label of each code."""
+    """A table as it is stored, for some columns the label of each code, and their own `names`."""
 
     table: pd.DataFrame
     labels: dict[Any, dict[Any, str]]
+    names: Mapping[Any, str | None] = {}
 
 
 def read_statistical(source: Source, kind: str, encoding: str | None) -> StoredTable:
@@ -43,11 +44,12 @@ def read_statistical(source: Source, kind: str, encoding: str | None) -> StoredT
             pd.io.stata.StataReader(io.BytesIO(source.content)) as reader,
         ):
             table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+            names = reader.variable_labels()
         if table is not None:
             # pandas has no public list of each column's set of labels. If this goes, it must raise.
             named = zip(table.columns, reader._lbllist, strict=True)
             return StoredTable(
-                table, {column: sets[name] for column, name in named if name in sets}
+                table, {column: sets[name] for column, name in named if name in sets}, names
             )
     pyreadstat = require("pyreadstat", "files")
     if source.path is None:
@@ -92,7 +94,7 @@ def _with_dates_where_possible(read: Callable[..., Any]) -> StoredTable:
                 f"A date is out of range in {listing(as_numbers)}, which is read as stored numbers."
             )
         )
-    return StoredTable(table, about.variable_value_labels)
+    return StoredTable(table, about.variable_value_labels, about.column_names_to_labels)
 
 
 def read_parquet(source: Source) -> StoredTable:

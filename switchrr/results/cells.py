@@ -20,11 +20,11 @@ def _with_limits(values: Sequence[float], write: Callable[[float], str]) -> str:
     return estimate if np.isnan(values[1]) else f"{estimate} ({low} to {high})"
 
 
-def cell(interval: Sequence[float], measure: str) -> str:
+def cell(interval: Sequence[float], measure: str, decimals: int | None = None) -> str:
     """A measure, or a "risk", with its limits."""
     if not is_estimable(*interval):
         return NOT_ESTIMABLE
-    return _with_limits(interval, partial(rounded, measure=measure))
+    return _with_limits(interval, partial(rounded, measure=measure, decimals=decimals))
 
 
 def _in_1000(shares: Sequence[float]) -> list[str]:
@@ -49,13 +49,17 @@ def change_per_1000(*changes: float) -> str:
     return f"{estimate} ({low} to {high})"
 
 
-def needed_to_treat(limits: Sequence[float], change: float) -> str:
+def needed_to_treat(limits: Sequence[float], change: float, event_is: str | None = None) -> str:
     """The number needed to treat. The sign of `change` says which way the risk goes."""
     write = partial(two_digits, decimals=1, landmarks=[])
     if change == 0:
         return f"∞ ({write(limits[1])} to ∞)"
     needed = _with_limits(limits, write)
-    return needed if np.isnan(change) else f"{needed} to {'prevent' if change < 0 else 'cause'} one"
+    if np.isnan(change):
+        return needed
+    if event_is is None:
+        return f"{needed} to {'prevent' if change < 0 else 'cause'} one"
+    return f"{needed} to {'benefit' if (change < 0) == (event_is == 'bad') else 'harm'} one"
 
 
 def named_ratio(theta: float, low: float, high: float) -> str:

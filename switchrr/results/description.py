@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
+from switchrr.results.paper_tables import NEUTRAL, Wording
 
 
 class RowNames(NamedTuple):
@@ -44,6 +45,9 @@ class Description:
         Names a row's outcome and arms, where the record's own do not serve.
     footnotes : list of str
         What stands under its forest plot.
+    labels : DataFrame, optional
+        The identifying columns of ``effects()``, as a reader is shown them.
+    wording : Wording
     methods : str
         What it adds to a report's methods paragraph.
     """
@@ -59,6 +63,8 @@ class Description:
     modifiers: Sequence[Hashable] | None = None
     row_names: Callable[[int], RowNames] | None = None
     footnotes: list[str] = field(default_factory=list)
+    labels: pd.DataFrame | None = None
+    wording: Wording = NEUTRAL
     methods: str = ""
 
 

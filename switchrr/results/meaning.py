@@ -8,7 +8,7 @@ import numpy as np
 
 from switchrr.core.measures import MEASURES, THETA
 from switchrr.core.numerics.arrays import Array
-from switchrr.formatting import beside, interval_name, number, two_digits
+from switchrr.formatting import beside, decimals_to_tell, fixed, interval_name, number, two_digits
 
 GENERAL_MEANING = THETA.footnote
 _DEFINITION = (
@@ -34,10 +34,10 @@ def named(measure: str, article: str = "the ") -> str:
     return MEASURES[measure].in_a_sentence(article)
 
 
-def measured_by(measure: str) -> str:
-    """The sentence with which a methods paragraph opens."""
+def measured_by(measure: str, name: str | None = None) -> str:
+    """The opening of a methods paragraph. Any measure but θ may be given another name."""
     theta = f"the switch relative risk, θ (Huitfeldt et al. 2022): {_DEFINITION}"
-    own = theta if MEASURES[measure] is THETA else named(measure)
+    own = theta if MEASURES[measure] is THETA else name or named(measure)
     return f"The treatment effect was measured by {own}."
 
 
@@ -47,16 +47,43 @@ def value_text(value: float, measure: str) -> str:
     return number(100 * value if of.is_in_points else value) + of.unit
 
 
-def rounded(value: float, measure: str) -> str:
+def _written_as(measure: str) -> tuple[int, int, list[int]]:
+    """What a paper multiplies a measure or a "risk" by, its usual decimals, and its landmarks."""
+    is_percent = measure == "risk" or MEASURES[measure].is_in_points
+    return (100, 1, [-100, 0, 100]) if is_percent else (1, 2, [-1, 0, 1])
+
+
+def rounded(value: float, measure: str, decimals: int | None = None) -> str:
     """A value of a measure, or a "risk", as a paper gives it. The RD and a risk are in percent."""
-    if measure == "risk" or MEASURES[measure].is_in_points:
-        return two_digits(100 * value, 1, [-100, 0, 100])
-    return two_digits(value, 2, [-1, 0, 1])
+    factor, usual, landmarks = _written_as(measure)
+    if decimals is None:
+        return two_digits(factor * value, usual, landmarks)
+    return fixed(factor * value, decimals, landmarks)
 
 
-def stated(interval: Iterable[float], measure: str, alpha: float) -> str:
+def even_decimals(values: Array, measure: str) -> int:
+    """The decimals for a whole column, which give its largest value two digits.
+
+    There is one more if a value would round to a landmark, such as no effect. The rare value that
+    needs yet more gets them from `rounded`.
+    """
+    factor, decimals, landmarks = _written_as(measure)
+    values = factor * values[np.isfinite(values) & (values != 0)]
+    if not len(values):
+        return decimals
+    decimals = max(decimals, 1 - int(np.floor(np.log10(np.abs(values).max()))))
+    is_close = np.abs(values[:, None] - landmarks) <= 0.5 / 10**decimals
+    return decimals + any(
+        decimals_to_tell(each, decimals, landmarks) > decimals
+        for each in values[is_close.any(axis=1)]
+    )
+
+
+def stated(
+    interval: Iterable[float], measure: str, alpha: float, decimals: int | None = None
+) -> str:
     """An estimate with its limits, as in "−0.46 (95% CI −0.65 to −0.17)"."""
-    estimate, low, high = (rounded(each, measure) for each in interval)
+    estimate, low, high = (rounded(each, measure, decimals) for each in interval)
     return f"{estimate}{MEASURES[measure].unit} ({interval_name(alpha)} {low} to {high})"
 
 
@@ -65,13 +92,20 @@ def from_and_to(risk0: float, risk1: float) -> str:
     return f"from {rounded(risk0, 'risk')}% to {rounded(risk1, 'risk')}%"
 
 
-def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha: float) -> str:
+def meaning_on(
+    measure: str,
+    interval: Array,
+    risk1: float,
+    risk0: float,
+    alpha: float,
+    decimals: int | None = None,
+) -> str:
     """Say what one RR, RD or OR means, given its estimate and limits."""
     if not is_estimable(*interval):
         return (
             f"{MEASURES[measure].full_name} is not estimable, since the patients all fared alike."
         )
-    effect = f"{MEASURES[measure].full_name} = {stated(interval, measure, alpha)}"
+    effect = f"{MEASURES[measure].full_name} = {stated(interval, measure, alpha, decimals)}"
     if interval[1] <= MEASURES[measure].null <= interval[2]:
         return f"{effect}: the data do not show that treatment changes the risk."
     change = "lowers" if interval[0] < MEASURES[measure].null else "raises"
@@ -79,12 +113,14 @@ def meaning_on(measure: str, interval: Array, risk1: float, risk0: float, alpha:
     return f"{effect}: treatment {change} the risk{risks}."
 
 
-def meaning(theta: float, low: float, high: float, alpha: float) -> str:
+def meaning(
+    theta: float, low: float, high: float, alpha: float, decimals: int | None = None
+) -> str:
     """Say what one θ means. An interval that holds 0 is never read as an effect."""
     if np.isnan(low):
         effect = f"θ = {rounded(theta, 'theta')}"
         return f"{effect}: on balance, treatment {_does(theta)}. How sure that is, is not known."
-    effect = f"θ = {stated([theta, low, high], 'theta', alpha)}"
+    effect = f"θ = {stated([theta, low, high], 'theta', alpha, decimals)}"
     if low <= 0 <= high:
         return (
             f"{effect}: the data do not show that treatment changes the risk. At one end of the "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -137,6 +138,8 @@ class ThetaResult(Printable):
         about: Description,
         title: str | None,
     ) -> Summary:
+        if about.labels is not None:
+            effects = pd.concat([about.labels, effects.loc[:, "theta":]], axis=1)
         single = len(effects) == 1 and effects["theta"].notna().all()
         theta, low, high = effects[["theta", "conf_low", "conf_high"]].iloc[0]
         return Summary(
@@ -186,18 +189,24 @@ class ThetaResult(Printable):
         alpha = options.get("alpha", self.alpha)
         with refusing_unknown(options, "The table of this result"):
             estimates = paper.TableFigures.of(self.effects(**options), others, alpha)
+        labels = estimates.labels if about.labels is None else about.labels
+        estimates = replace(estimates, labels=labels, wording=about.wording)
         runs_down = len(estimates.labels) == 1 and others is not None
         if measures is None:
             usual = paper.ALL if runs_down else paper.USUAL_MEASURES
             measures = ["theta", "ratio"] if others is None else usual
         names = paper.measure_names(measures, estimates.values)
         if runs_down:
-            arms = {} if counts is None else paper.counts_down(counts, 0)
+            arms = {} if counts is None else paper.counts_down(counts, 0, about.wording)
             table = paper.down({"estimate": arms | estimates.lines(names, 0)}, alpha)
         else:
-            by_arm = {} if counts is None else paper.counts_across(counts, not count_notes)
+            by_arm = (
+                {}
+                if counts is None
+                else paper.counts_across(counts, not count_notes, about.wording)
+            )
             table = estimates.across(by_arm, estimates.columns(names), estimates.tests())
-        notes = paper.explanations(names, runs_down) + count_notes
+        notes = paper.explanations(names, runs_down, about.wording) + count_notes
         facts = {name: text for name, text in about.facts.items() if name in _UNDER_A_TABLE}
         return Summary(
             about.title, facts | self._dropped_rows(), {"": table}, notes, list(self.warnings)
@@ -317,6 +326,10 @@ class ThetaResult(Printable):
     def _known_control_risks(self, at: Any) -> Array:
         return self._control_risks(*([] if at is None else [at]))
 
+    def _pooled_kind(self) -> Any:
+        """The class of its pooled imputations, if it has one of its own."""
+        return None
+
     def _sampled_risks(self, at: Any) -> SampledRisks:
         """The two risks behind each row of ``effects(at)``, with their covariance."""
         raise InputError(
@@ -335,7 +348,8 @@ class ThetaResult(Printable):
             row of ``effects()``). A regression adds "modifier", θ along a continuous modifier,
             and "profile", the profile likelihood or a robust fit's score statistic. A meta-analysis
             adds "forest", "labbe", "funnel", "cumulative" (with ``by=``) and "leave_one_out", a
-            trial with times "time", and its missing outcomes "tipping". By default the one that
+            trial "flow", with times "time", and its missing outcomes "tipping".
+            By default the one that
             suits the result.
         ax : matplotlib Axes, optional
         **options

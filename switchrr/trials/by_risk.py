@@ -40,6 +40,7 @@ from switchrr.trials.analysis.protocol import leading
 from switchrr.trials.analysis.risk_score import N_FOLDS, N_SPLITS
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
+from switchrr.trials.stack import StackedAnalyses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -363,11 +364,15 @@ class RiskGroups(LevelsResult):
     def _against_theta(self, row: int) -> list[str]:
         return self._pooled._against_theta(self._arm_of_row[row])
 
+    def _stacked(self, labels: pd.DataFrame, analyses: list[Analysis]) -> StackedAnalyses:
+        stack = super()._stacked(labels, analyses)  # within the groups, risks are not adjusted
+        return replace(stack, wording=stack.wording._replace(is_marginal=False))
+
     def _evidence(self) -> pd.DataFrame:
         table = self.stability().query("measure != 'theta'").round(1)
         hidden = ["estimate", "c_statistic", "risk_spread"]
         hidden += [] if self._score is None else ["evidence_low", "evidence_high"]
-        return table.drop(columns=hidden).reset_index(drop=True)
+        return self._outcomes.in_words(table.drop(columns=hidden).reset_index(drop=True))
 
     def _notes_on(self, measure: str) -> list[str]:
         tested = named(measure)
@@ -377,7 +382,10 @@ class RiskGroups(LevelsResult):
         )
         if self._score is None:
             how += f" Of {N_SPLITS} ways to split the patients, this one has the median p."
-        said = self._said(lambda arm: f"{arm.separation()} {arm.verdict()}")
+        is_on_theta = MEASURES[self._protocol.measure] is THETA
+        said = self._said(
+            lambda arm: arm.separation() + (f" {arm.verdict()}" if is_on_theta else "")
+        )
         return [how, *said, *self._sparse_notes()]
 
     def _shown(self, measures: str | Sequence[str] | None) -> list[str]:
@@ -393,11 +401,28 @@ class RiskGroups(LevelsResult):
 
     def _in_a_report(self) -> Summary:
         table = super()._in_a_report()
-        caption = f"Evidence against θ, which is clear beyond ±{CLEAR}"
-        return replace(table, tables=table.tables | {caption: self._evidence()})
+        caption = (
+            f"Evidence against {named(self._protocol.measure)}, which is clear beyond ±{CLEAR}"
+        )
+        return replace(table, tables=table.tables | {caption: self._evidence_on_own()})
+
+    def _evidence_on_own(self) -> pd.DataFrame:
+        """The evidence against the report's own measure."""
+        if MEASURES[own := self._protocol.measure] is THETA:
+            return self._evidence()
+        others = [name for name in SCALES if name != own]
+        rows = [
+            (name, round(arm.evidence.evidence(name, own), 1), arm.evidence.verdict(name, own))
+            for arm in self._arms
+            for name in others
+        ]
+        labels = self._pooled.labels.loc[self._pooled.labels.index.repeat(len(others))]
+        table = pd.DataFrame(rows, columns=["measure", "evidence", "verdict"])
+        return pd.concat([self._outcomes.in_words(labels).reset_index(drop=True), table], axis=1)
 
     def _describe(self, in_full: bool = False) -> Description:
-        score = f"the score {self._score}"
+        name, own = self._outcomes.names.labels.variable(self._score), self._protocol.measure
+        score = f"the score {name}"
         if self._score is None:
             folds = " of whole clusters" if self._record.clusters else ""
             score = (
@@ -407,11 +432,15 @@ class RiskGroups(LevelsResult):
             )
         methods = (
             f"Patients were grouped by {score}. Within the groups risks were not adjusted, and the "
-            "fit of a constant θ was compared with that of other measures by the binomial deviance."
+            f"fit of a constant {named(own, '')} was compared with that of other measures by the "
+            "binomial deviance."
         )
-        about, fitted = super()._describe(in_full), f"cross-fitted from {self._record.covariates}"
+        about, fitted = (
+            super()._describe(in_full),
+            f"cross-fitted from {self._outcomes.worded.covariates}",
+        )
         facts = {name: text for name, text in about.facts.items() if name != "Adjusted for"}
-        facts["Risk score"] = fitted if self._score is None else str(self._score)
+        facts["Risk score"] = fitted if self._score is None else name
         tables = about.tables | ({"Evidence against θ": self._evidence()} if in_full else {})
         title = "The effect by baseline risk"
         return replace(about, title=title, facts=facts, tables=tables, methods=methods)
@@ -434,7 +463,8 @@ class RiskGroups(LevelsResult):
         is_own = self._arm_of_row.repeat(len(table) // len(self._arm_of_row)) == arm
         figures = table[is_own].set_index("measure")[["estimate", "conf_low", "conf_high"]]
         risk0, risk1, change = (figures.loc[name].to_numpy() for name in ("risk0", "risk1", "rd"))
-        values = {name: float(pool.pooled(name)[0]) for name in MEASURES}
+        drawn = MEASURES if MEASURES[self._protocol.measure] is THETA else SCALES
+        values = {name: float(pool.pooled(name)[0]) for name in drawn}
         return plot_risk_groups(
             risk0,
             risk1=risk1,

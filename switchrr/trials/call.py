@@ -18,12 +18,15 @@ from switchrr.data.follow_up import time_text
 from switchrr.data.formulas.formula import caller_names
 from switchrr.data.formulas.parsing import is_timed, outcome_name
 from switchrr.data.formulas.slips import in_a_formula
+from switchrr.data.labels import Labels
+from switchrr.data.record import Subset
 from switchrr.data.request import Request
 from switchrr.data.shared_frame import SharedFrame
-from switchrr.data.subsets import subset_of
+from switchrr.data.subsets import in_words, subset_of
 from switchrr.errors import InputError, about, in_any_case, instead_of, option
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.protocol import Protocol
+from switchrr.trials.names import Names
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.report import TrialReport
 
@@ -58,6 +61,8 @@ def trial(
     allocation: Any = None,
     dropout: Any = None,
     if_missing: Any = None,
+    event_is: Literal["good", "bad"] | None = None,
+    labels: Mapping[Any, Any] | None = None,
 ) -> TrialReport:
     """Analyse a randomised trial: counts by arm, and every usual measure, crude and adjusted.
 
@@ -119,6 +124,14 @@ def trial(
     if_missing : optional
         In place of `dropout`, the level of the outcome that a missing one counts as. For a
         condition such as ``score > 3``, or for counts, it is 0 for no event and 1 for an event.
+    event_is : {"good", "bad"}, optional
+        Whether patients want the event. The report can then speak of benefit and harm, and say
+        whether non-inferiority was shown. It holds for every outcome of a list.
+    labels : dict, optional
+        What tables, plots and sentences call a column, an outcome or a level, as in
+        ``{"age": "Age, years", "arm": {1: "Aspirin", 0: "Placebo"}}``. A tuple gives a column's
+        name and then its levels'. The default is the variable labels that `read_table` found.
+        ``effects()`` and the other frames keep the data's own names.
 
     Returns
     -------
@@ -155,6 +168,7 @@ def trial(
         alpha=alpha,
         multiplicity=multiplicity,
         if_missing=if_missing,
+        event_is=event_is,
     )
     missing = in_any_case("missing", missing, ["drop", "raise", "indicator"])
     if dropout is not None and if_missing is not None:
@@ -191,7 +205,24 @@ def trial(
         with about(subject, warned) as warnings:
             by_label[label] = Outcome(table, own, protocol)
             warnings += by_label[label].warnings
-    return TrialReport(Outcomes(by_label, keys, len(given)), frame, warned)
+    names = [key["outcome"] for key in keys.values() if "outcome" in key] + [
+        x.left_side for x in by_label.values()
+    ]
+    outcomes = Outcomes(
+        by_label,
+        keys,
+        subset=None
+        if len(frame) == len(given)
+        else Subset(len(frame), len(given), in_words(subset)),
+        names=Names(
+            Labels.checked(labels, given, others=names),
+            given,
+            by_label,
+            keys,
+            isinstance(formula, Mapping),
+        ),
+    )
+    return TrialReport(outcomes, frame, warned)
 
 
 def planned(

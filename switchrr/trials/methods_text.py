@@ -13,6 +13,7 @@ from switchrr.data.record import AnalysisRecord, OutcomeRecord
 from switchrr.errors import listing
 from switchrr.formatting import level
 from switchrr.results.meaning import measured_by, value_text
+from switchrr.results.paper_tables import Wording
 from switchrr.trials.analysis.patient_flow import NO_COVARIATE, NO_OUTCOME, REASONS
 
 SPARSE_CORRECTION = (
@@ -37,10 +38,12 @@ def methods_text(record: AnalysisRecord, additions: Iterable[str] = ()) -> str:
 
 
 def _about_the_comparison(record: AnalysisRecord) -> Iterator[str]:
-    yield measured_by(record.measure)
+    is_adjusted = any(each.is_adjusted for each in record.outcomes)
+    yield measured_by(
+        record.measure, Wording(is_marginal=is_adjusted).in_a_sentence(record.measure)
+    )
     if record.subset:
         yield f"The analysis was restricted to a subset, {record.subset}."
-    is_adjusted = any(each.is_adjusted for each in record.outcomes)
     if is_adjusted:
         yield (
             f"Estimates were adjusted for covariates ({record.covariates}) by logistic "
@@ -50,7 +53,7 @@ def _about_the_comparison(record: AnalysisRecord) -> Iterator[str]:
             "influence functions, with a correction for leverage, and holds under randomisation "
             "even if the model is wrong."
         )
-    is_table = not (is_adjusted or record.is_weighted or record.is_timed)
+    is_table = not (is_adjusted or record.is_weighted or record.is_timed or record.n_imputations)
     extended = "" if is_table else ", at the sample sizes that give the two risks their variances"
     yield (
         f"P-values and {level(record.alpha)} intervals came from the score test of Miettinen and "
@@ -79,9 +82,10 @@ def _about_the_design(record: AnalysisRecord) -> Iterator[str]:
         )
     if record.clusters is not None:
         yield (
-            f"Clustering by {record.clusters.column} was allowed for by a design effect from the "
+            f"Clustering by {record.clusters.label} was allowed for by a design effect from the "
             "bias-reduced sandwich (CR2), with Satterthwaite's degrees of freedom. It was taken "
-            "to be at least 1 if no cluster held both arms."
+            "to be at least 1 if no cluster held both arms. The intracluster correlation was "
+            "estimated by analysis of variance, within arms."
         )
     if any(each.counts_clusters_as_patients for each in record.outcomes):
         yield "Where that variance was not estimable, each cluster counted as one patient."
@@ -142,6 +146,12 @@ def _about_missing_values(record: AnalysisRecord) -> Iterator[str]:
 
 
 def _about_patients_kept(record: AnalysisRecord) -> Iterator[str]:
+    if record.n_imputations:
+        yield (
+            f"Missing values were imputed {record.n_imputations} times. The two risks and their "
+            "covariance were pooled by Rubin's rules, with the degrees of freedom of Barnard and "
+            "Rubin (1999), and were then compared."
+        )
     if record.missing_counts_as:
         yield f"A missing outcome counted as {record.missing_counts_as}."
     if any(each.is_weighted_for_dropout and not each.timing for each in record.outcomes):
@@ -160,7 +170,8 @@ def _about_patients_kept(record: AnalysisRecord) -> Iterator[str]:
 
 
 def _about_tests(record: AnalysisRecord) -> Iterator[str]:
-    name = MEASURES[record.measure].full_name
+    wording = Wording(is_marginal=any(each.is_adjusted for each in record.outcomes))
+    name = "marginal " * wording.marks(record.measure) + MEASURES[record.measure].full_name
     if record.margin is not None:
         margin = value_text(record.margin, record.measure)
         yield (

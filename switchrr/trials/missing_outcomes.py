@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
-from switchrr.errors import InputError, about, option
+from switchrr.errors import InputError, WarningText, about, option
 from switchrr.results.description import Description, RowNames
-from switchrr.results.effects import chosen_row, describe_rows, with_labels
+from switchrr.results.effects import chosen_row, with_labels
 from switchrr.results.forest_rows import Row, under_headings
 from switchrr.results.meaning import value_text
 from switchrr.results.summary import Summary
@@ -28,7 +28,12 @@ if TYPE_CHECKING:
 AS_ANALYSED = "as analysed"
 # Whether the missing treated have the event. The missing controls go the other way.
 _EXTREMES = {"fewest events with treatment": False, "most events with treatment": True}
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_DRAWN = 200, 4
+_WHO_GAINS = {
+    None: "If the event is bad, the first goes for the treatment and the second against it.",
+    "bad": "The first is the best case for the treatment, and the second the worst.",
+    "good": "The first is the worst case for the treatment, and the second the best.",
+}
 
 
 class MissingOutcomes(TrialResult):
@@ -135,31 +140,54 @@ class MissingOutcomes(TrialResult):
         return TippingPoints(reported, fewest, most, self._n_missing[row], assumed)
 
     def _describe(self, in_full: bool = False) -> Description:
-        tables = {"Outcomes that are not known": self.counts}
-        about = replace(super()._describe(), title="Missing outcomes", tables=tables)
+        tables = {"Outcomes that are not known": self._outcomes.in_words(self.counts)}
+        methods = (
+            "The analysis was repeated with every unknown outcome set to favour one arm, and then "
+            "the other, and the tipping points between those extremes were interpolated."
+        )
+        about = replace(
+            super()._describe(), title="Missing outcomes", tables=tables, methods=methods
+        )
         if not in_full:
             return about
         notes = [
             "With the fewest events, none of the missing treated patients has the event and all of "
-            "the missing controls do; with the most, the reverse. If the event is bad, the first "
-            "goes for the treatment and the second against it.",
+            "the missing controls do; with the most, the reverse. "
+            f"{_WHO_GAINS[self._protocol.event_is]}",
             self._verdict(0.0, "theta", "an effect is shown"),
         ]
         margin, measure = self._protocol.margin, self._protocol.measure
         if margin is not None:
             claim = (
-                f"the {MEASURES[measure].full_name} is shown to lie on one side of the margin, "
+                f"{self._stack.wording.in_a_sentence(measure)} is shown to lie on one side of the "
+                "margin, "
                 f"{value_text(margin, measure)},"
             )
             notes.append(self._verdict(margin, measure, claim))
         if self._record.is_timed:
             notes.append("Patients who were censored before the horizon count as missing here.")
         if self._outcomes.lack_covariates:
-            notes.append(
-                f"Patients who lack a covariate are still left out. {option.missing:indicator} "
-                "keeps them."
-            )
+            mend = f"{option.missing:indicator} keeps them."
+            notes.append(WarningText.of("Patients who lack a covariate are still left out.", mend))
         return replace(about, notes=notes + self._sparse_notes())
+
+    @property
+    def _headings(self) -> list[str]:
+        outcomes = self._outcomes
+        return [
+            outcomes.heading(label, arm)
+            for label, x in outcomes.items()
+            for arm in x.sample.arms.active
+        ]
+
+    def _pictures(self) -> Iterator[tuple[Axes, str]]:
+        for row in np.flatnonzero(self._n_missing.any(axis=1) & self._as_analysed["theta"].notna())[
+            :_MOST_DRAWN
+        ]:
+            yield (
+                self._plot_tipping(None, int(row)),
+                "Which missing outcomes would change the finding",
+            )
 
     def _verdict(self, value: float, measure: str, claim: str) -> str:
         limits = self._stack.estimates.values[measure][:, 1:]
@@ -168,8 +196,8 @@ class MissingOutcomes(TrialResult):
         changes = np.ptp(findings, axis=0) > 0
         if not changes.any():
             return f"Whether {claim} does not depend on the missing outcomes."
-        names = describe_rows(self.counts.iloc[changes, :-2])
-        where = f" where {'; '.join(names)}" if len(changes) > 1 else ""
+        names = itertools.compress(self._headings, changes)
+        where = f" ({'; '.join(names)})" if len(changes) > 1 else ""
         verdict = f"Whether {claim} depends on the missing outcomes{where}."
         if (value, measure) != self._tested:
             return verdict
@@ -186,7 +214,10 @@ class MissingOutcomes(TrialResult):
 
     def _row_names(self, row: int) -> RowNames:
         labels = [label for label, _, each in self._scenarios for _ in range(len(each))]
-        outcome = self._outcomes.by_label[labels[row]].sample.event_name
+        own, names = self._outcomes.by_label[labels[row]], self._outcomes.names
+        outcome = (
+            names.event(own) if own.left_side in names.labels.variables else own.sample.event_name
+        )
         return super()._row_names(row)._replace(outcome=outcome)
 
     def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
@@ -222,16 +253,16 @@ class MissingOutcomes(TrialResult):
         ]
         test = f"the {'adjusted' if outcome.adjusted.is_adjusted[arm - 1] else 'crude'} test"
         if self._protocol.margin is not None:
-            label = MEASURES[measure].label
+            label = self._stack.wording.names_of(measure)[0].removesuffix(", points")
             readings = [f"{label} shown below the margin", "not shown", f"{label} shown above it"]
             test += f" of the margin, {value_text(value, measure)}"
         return plot_tipping(
             steps,
             finding.reshape(len(steps[1]), -1),
             own,
-            arms=[f"{arms.column} = {arms.levels[each]}" for each in (arm, 0)],
+            arms=[self._outcomes.names.arms.of(arms.levels[each]) for each in (arm, 0)],
             readings=readings,
-            title=f"{outcome.sample.event}: {test}",
+            title=f"{self._outcomes.names.event_in_full(outcome)}: {test}",
             ax=ax,
         )
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from switchrr.data.formulas.formula import Formula, Variable
 from switchrr.data.record import AnalysisRecord, Clusters, Subset
 from switchrr.errors import show
 from switchrr.results.effects import with_labels
 from switchrr.trials.analysis.comparisons import Analysis
 from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.patient_flow import arm_column
+from switchrr.trials.names import Names
+from switchrr.trials.stack import StackedAnalyses
 
 _CENSORED = (
     "A risk that allows for censoring is not the events over the patients. Those who were censored "
@@ -30,10 +34,16 @@ class Outcomes:
     """A trial's outcomes by label, and the columns that tell their rows apart."""
 
     def __init__(
-        self, by_label: Mapping[Any, Outcome], keys: Mapping[Any, dict[str, Any]], n_given: int
+        self,
+        by_label: Mapping[Any, Outcome],
+        keys: Mapping[Any, dict[str, Any]],
+        subset: Subset | None,
+        names: Names,
+        n_imputations: int = 0,
     ) -> None:
         """`keys` gives each label's outcome and horizon, of those that were asked for as lists."""
-        self.by_label, self.keys, self.n_given = dict(by_label), dict(keys), n_given
+        self.by_label, self.keys = dict(by_label), dict(keys)
+        self.subset, self.names, self.n_imputations = subset, names, n_imputations
         self.is_list = any(keys.values())
         self.first = next(iter(by_label.values()))
         self.protocol = self.first.protocol
@@ -60,13 +70,24 @@ class Outcomes:
 
     @cached_property
     def record(self) -> AnalysisRecord:
-        """What was asked of the trial, and what was done."""
+        """What was asked of the trial, and what was done, in the data's own names."""
+        return self._record(lambda formula: formula.listed_terms, lambda each: str(each.label))
+
+    @cached_property
+    def worded(self) -> AnalysisRecord:
+        """The record in the names that a reader knows."""
+        record = self.names.of_design(self._record(self.names.terms, self.names.variable))
+        return replace(record, outcomes=tuple(map(self.names.of_outcome, record.outcomes, self)))
+
+    def _record(
+        self, terms_of: Callable[[Formula], str], name_of: Callable[[Variable], str]
+    ) -> AnalysisRecord:
         sample, protocol = self.first.sample, self.protocol
         strata = sample.formulas.get("allocation")
-        allocation = "" if strata is None else ", ".join(str(v.label) for v in strata.variables)
+        allocation = "" if strata is None else ", ".join(map(name_of, strata.variables))
         dropout = ""
         if any(each.cohort.weighs_for_dropout for each in self):
-            terms = [sample.formulas["dropout"].listed_terms, "the strata" if allocation else ""]
+            terms = [terms_of(sample.formulas["dropout"]), "the strata" if allocation else ""]
             dropout = " and ".join(filter(None, terms)) or "the arm alone"
         verdicts = {each.missing_are_events for each in self}
         counts_as = show(protocol.if_missing)
@@ -75,7 +96,6 @@ class Outcomes:
         clusters = None
         if (column := sample.request.cluster) is not None:
             clusters = Clusters(sample.source[column].nunique(), column)
-        n_picked = len(sample.kept)
         return AnalysisRecord(
             outcomes=tuple(
                 each.record(label, self.keys[label].get("outcome")) for label, each in self.items()
@@ -83,7 +103,7 @@ class Outcomes:
             arms=sample.arms,
             is_list=self.is_list,
             event_level=self.first.request.event,
-            subset=None if n_picked == self.n_given else Subset(n_picked, self.n_given),
+            subset=self.subset,
             weights=sample.request.weights,
             clusters=clusters,
             allocation=allocation,
@@ -96,6 +116,7 @@ class Outcomes:
             margin=protocol.margin,
             alpha=protocol.alpha,
             multiplicity=protocol.multiplicity,
+            n_imputations=self.n_imputations,
         )
 
     def for_a_table(self, facts: dict[str, str]) -> dict[str, str]:
@@ -108,11 +129,19 @@ class Outcomes:
 
     def caption(self) -> str:
         """The line under a forest plot."""
-        facts = self.record.facts()
+        facts = self.worded.facts()
         event = f" Event: {facts['Event']}." if "Event" in facts else ""
         event += f" Horizon: {facts['Horizon']}." if "Horizon" in facts else ""
-        adjusted = f" Adjusted for {self.record.covariates}." if self.is_adjusted else ""
-        return f"Counts are events/patients.{event} {self.first.sample.arms.describe()}.{adjusted}"
+        adjusted = f" Adjusted for {self.worded.covariates}." if self.is_adjusted else ""
+        return f"Counts are events/patients.{event} {facts['Treatment']}.{adjusted}"
+
+    def stacked(self, labels: pd.DataFrame, analyses: Sequence[Analysis]) -> StackedAnalyses:
+        """Put analyses of these outcomes one under another, with a label for each comparison."""
+        return StackedAnalyses(labels, analyses, self.in_words(labels), self.names.wording())
+
+    def in_words(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give a table's outcomes and arms the names that a reader knows."""
+        return self.names.in_words(table, self.arm_column)
 
     @cached_property
     def counts(self) -> pd.DataFrame:
@@ -131,11 +160,14 @@ class Outcomes:
 
     def comparison(self, arm: Any) -> str:
         """Name an active arm and the control, if there are several such comparisons."""
-        return f"{arm} against {self.first.sample.arms.levels[0]}" if self.names_arms else ""
+        name, control = self.names.arms.of, self.first.sample.arms.levels[0]
+        return f"{name(arm)} against {name(control)}" if self.names_arms else ""
 
     def heading(self, label: Any, arm: Any) -> str:
         """Name an outcome and a comparison, where there are several."""
-        return ": ".join(filter(None, [str(label) if self.is_list else "", self.comparison(arm)]))
+        return ": ".join(
+            filter(None, [self.names.outcome(label) if self.is_list else "", self.comparison(arm)])
+        )
 
     def count_notes(self) -> list[str]:
         """Why a count may not give the risk beside it, other than weights."""
@@ -143,8 +175,10 @@ class Outcomes:
         if any(rows is not None and not rows.all() for _, rows in self.first.cohort.populations()):
             notes.append(_CONCURRENT)
         if any(each.sample.inflation is not None for each in self):
-            alike = f" who are like them in {self.record.dropout}" if self.record.dropout else ""
+            alike = f" who are like them in {self.worded.dropout}" if self.record.dropout else ""
             notes.append(f"{_CENSORED}{alike}.")
+        if self.n_imputations:
+            notes.append("Counts are rounded means over the imputations.")
         return notes
 
     def labels(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from switchrr.core.measures import TrialMeasureName
@@ -15,18 +15,22 @@ from switchrr.core.multiplicity import corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.formulas.formula import caller_names
 from switchrr.errors import InputError, option
-from switchrr.results.documents.blocks import Block, Heading, one_line
 from switchrr.results.effects import chosen_row
 from switchrr.results.forest_rows import Row
 from switchrr.results.margins import margin_table
-from switchrr.results.summary import REPORT_SUFFIXES, Summary, paragraphs, save_document
+from switchrr.results.summary import REPORT_SUFFIXES, Summary
 from switchrr.results.writing import suffix_of
+from switchrr.trials.analysis.outcome import Outcome
 from switchrr.trials.analysis.time_course import TimeCourse
 from switchrr.trials.by_risk import RiskGroups
+from switchrr.trials.characteristics import characteristics_table
+from switchrr.trials.harms.result import AdverseEvents
+from switchrr.trials.imputed import PooledTrial
 from switchrr.trials.layout import ReportLayout
 from switchrr.trials.methods_text import methods_text
 from switchrr.trials.missing_outcomes import MissingOutcomes
 from switchrr.trials.outcomes import Outcomes
+from switchrr.trials.paper import Paper
 from switchrr.trials.result import LevelsResult, TrialResult
 from switchrr.trials.stack import StackedAnalyses
 from switchrr.trials.subgroups import TrialSubgroups
@@ -78,6 +82,7 @@ class TrialReport(TrialResult):
             stratum), "zero weight", and "no concurrent arm" (in a stratum of ``allocation=``).
             Rows of the data that name no arm come last, as "missing arm". Censored patients are
             analysed. The counts are not weighted, and are of the rows that ``subset=`` picked.
+            ``plot("flow")`` draws them as a CONSORT diagram.
 
         Examples
         --------
@@ -102,6 +107,33 @@ class TrialReport(TrialResult):
             }.items()
         ]
         return pd.DataFrame(rows)
+
+    def characteristics(self, columns: Any) -> Summary:
+        """Describe everyone who was randomised, by arm and overall: a paper's first table.
+
+        It has no p-values, since any difference between randomised arms is chance.
+
+        Parameters
+        ----------
+        columns : list or dict
+            Text, categories and whole numbers with up to five values are counted by level; of yes
+            and no, only yes is shown. Other numbers get their mean and SD, or their median and
+            quartiles if their skewness is beyond ±1. To choose for yourself, give a dict of the
+            columns with "mean", "median", "levels" or None.
+
+        Returns
+        -------
+        Summary
+            Print it, or save it as text, HTML, LaTeX, Markdown, CSV or Word.
+
+        Examples
+        --------
+        >>> data = srr.datasets.load("pbc")
+        >>> report = srr.trial("died ~ 1", data, treatment="arm")
+        >>> report.characteristics(["age", "bili"]).tables[0].iloc[:, [0, -1]].to_numpy().tolist()
+        [['age, mean (SD)', '50.0 (10.6)'], ['bili, median (quartiles)', '1.4 (0.8 to 3.4)']]
+        """
+        return characteristics_table(self._outcomes, self._frame, columns)
 
     @cached_property
     def _further_p_values(self) -> dict[str, Array]:
@@ -137,11 +169,11 @@ class TrialReport(TrialResult):
             for analysis in (outcome.crude, outcome.adjusted)
         ]
         labels = self._outcomes.labels(pairs, analysis=["crude", "adjusted"] * len(self._analyses))
-        return StackedAnalyses(labels, [analysis for _, analysis in pairs])
+        return self._outcomes.stacked(labels, [analysis for _, analysis in pairs])
 
     @cached_property
     def _crude(self) -> StackedAnalyses:
-        return StackedAnalyses(self._labels, [each.crude for each in self._outcomes])
+        return self._outcomes.stacked(self._labels, [each.crude for each in self._outcomes])
 
     def margin_test(
         self, margin: float | None = None, measure: TrialMeasureName | None = None
@@ -256,7 +288,7 @@ class TrialReport(TrialResult):
     @property
     def methods(self) -> str:
         """A paragraph for a paper's methods, which describes this analysis."""
-        return methods_text(self._record)
+        return methods_text(self._outcomes.worded)
 
     def save(
         self,
@@ -265,10 +297,15 @@ class TrialReport(TrialResult):
         *,
         title: str | None = None,
         by_risk: Any = False,
+        characteristics: Any = None,
+        missing: Any = False,
+        harms: AdverseEvents | None = None,
     ) -> None:
-        """Write the whole report to one file: tables, plots, warnings and the methods paragraph.
+        """Write the whole report to one file, in the order of a paper.
 
-        The file holds no patient's data. For one table in another format, use ``table().save``.
+        That is the methods, the flow of patients, their characteristics, the outcomes, subgroups,
+        missing outcomes and harms. The file holds no patient's data. For one table in another
+        format, use ``table().save``.
 
         Parameters
         ----------
@@ -279,13 +316,20 @@ class TrialReport(TrialResult):
         title : str, optional
         by_risk : bool or RiskGroups
             True adds the effect by baseline risk; so does what `by_risk` returned for this report.
+        characteristics : list, dict or Summary, optional
+            What `characteristics` takes, or what it returned.
+        missing : bool
+            True adds how far the missing outcomes could change the result.
+        harms : AdverseEvents, optional
+            From `adverse_events`, with the same arms.
 
         Examples
         --------
         >>> data = srr.datasets.load("indomethacin")
         >>> report = srr.trial("pancreatitis ~ age + risk", data, treatment="indomethacin")
-        >>> report.save("report.docx", subgroups=["sex"], title="Rectal indomethacin after ERCP")
+        >>> report.save("report.docx", subgroups=["sex"], characteristics=["age", "sex"])
         """
+        suffix_of(path, REPORT_SUFFIXES)
         parts: list[LevelsResult] = []
         if subgroups is not None:
             is_made = isinstance(subgroups, TrialSubgroups)
@@ -298,14 +342,58 @@ class TrialReport(TrialResult):
             parts.append(self.by_risk() if by_risk is True else by_risk)
         if any(part._outcomes is not self._outcomes for part in parts):
             raise InputError("These groups are of another report. Make them from this one.")
-        write_report(path, summary=self.summary(title=title), main=self, parts=parts)
+        if characteristics is not None and not isinstance(characteristics, Summary):
+            characteristics = self.characteristics(characteristics)
+        Paper(
+            self,
+            self._summary_for(title, is_paper=True),
+            flow=self._flow_pictures(),
+            characteristics=characteristics,
+            levels=parts,
+            missing=self._missing_in_a_report(missing),
+            harms=harms,
+        ).save(path)
+
+    def _missing_in_a_report(self, missing: Any) -> MissingOutcomes | str | None:
+        if isinstance(missing, MissingOutcomes) and missing._outcomes is self._outcomes:
+            return missing
+        if not isinstance(missing, bool | np.bool_ | None):
+            raise InputError(
+                "In save, missing= takes True, or what this report's missing() returned."
+            )
+        if missing and not any(each.flow.is_unknown.any() for each in self._outcomes):
+            return "No outcome was missing or censored."
+        return self.missing() if missing else None
+
+    def _flow_pictures(self) -> Iterator[tuple[Axes, str]]:
+        yield self._plot_flow(None), "The patients of each arm, from randomisation to the analysis"
+
+    def _plot_flow(self, ax: Axes | None, row: int | None = None) -> Axes:
+        """By default that of the first outcome."""
+        from switchrr.trials.plots.flow import plot_flow
+
+        labels = [label for label, each in self._outcomes.items() for _ in each.sample.arms.active]
+        return plot_flow(
+            self._outcomes,
+            labels[0 if row is None else chosen_row(self._effects.fillna({"theta": 0}), row)],
+            ax,
+        )
+
+    def _pooled_kind(self) -> Any:
+        return PooledTrial
+
+    def _pooled_with(self, imputed: Sequence[TrialReport], outcomes: Outcomes) -> TrialReport:
+        """This report over all imputations, given the outcomes that were pooled."""
+        return TrialReport(outcomes, pd.DataFrame(), [])
 
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the report out for reading: the arms, the crude and adjusted measures, any margin."""
+        return self._summary_for(title)
+
+    def _summary_for(self, title: str | None, is_paper: bool = False) -> Summary:
         margins = None if self._protocol.margin is None else self.margin_test()
-        return self._layout.summary(
-            self._describe().title if title is None else str(title), margins
-        )
+        title = self._describe().title if title is None else str(title)
+        return self._layout.summary(title, margins, is_paper)
 
     def table(self, measures: str | Sequence[str] | None = None) -> Summary:  # type: ignore[override]
         """Lay the estimates out for a paper, as in `ThetaResult.table`.
@@ -332,27 +420,21 @@ class TrialReport(TrialResult):
     def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
         return self._layout.forest_rows(measure), [self._outcomes.caption()]
 
-    def _time_courses(self, measure: str | None = None) -> list[TimeCourse]:
-        """The course over time of each outcome with times, up to its last horizon."""
+    def _timed_outcomes(self) -> list[Outcome]:
+        """Each outcome with times, at its last horizon."""
         timed = [each for each in self._outcomes if each.horizon is not None]
         last = {
             each.formula.text: each for each in sorted(timed, key=lambda each: each.horizon or 0)
         }
-        texts = dict.fromkeys(each.formula.text for each in timed)
-        return [
-            TimeCourse(last[text].cohort, self._protocol.measure_or(measure), self.alpha)
-            for text in texts
-        ]
+        return [last[text] for text in dict.fromkeys(each.formula.text for each in timed)]
 
     def _pictures(self) -> Iterator[tuple[Axes, str]]:
-        from switchrr.trials.plots.time_course import plot_time_course
-
         yield from super()._pictures()
-        for course in self._time_courses():
-            yield plot_time_course(course, None), "The risks and the effect over time"
+        for outcome in [] if self._outcomes.n_imputations else self._timed_outcomes():
+            yield self._draw_time(outcome, None), "The risks and the effect over time"
 
     def _plot_kinds(self) -> dict[str, Callable[..., Axes]]:
-        kinds, timed = super()._plot_kinds(), {"time": self._plot_time}
+        kinds, timed = super()._plot_kinds() | {"flow": self._plot_flow}, {"time": self._plot_time}
         if not self._record.is_timed:
             return kinds
         return kinds | timed if "outcome" in self._labels else timed | kinds
@@ -360,32 +442,21 @@ class TrialReport(TrialResult):
     def _plot_time(
         self, ax: Axes | None, row: int | None = None, measure: str | None = None
     ) -> Axes:
-        from switchrr.trials.plots.time_course import plot_time_course
-
-        courses = self._time_courses(measure)
-        if row is None and len(courses) == 1:
-            return plot_time_course(courses[0], ax)
-        cohorts = [each.cohort for each in self._outcomes for _ in each.sample.arms.active]
-        cohort = cohorts[chosen_row(self._effects, row)]
-        if cohort.sample.follow_up is None:
+        if row is None and len(timed := self._timed_outcomes()) == 1:
+            return self._draw_time(timed[0], ax, measure)
+        outcomes = [each for each in self._outcomes for _ in each.sample.arms.active]
+        outcome = outcomes[chosen_row(self._effects, row)]
+        if outcome.horizon is None:
             raise InputError(f"The outcome of row {row} has no times. Pick another.")
-        return plot_time_course(replace(courses[0], cohort=cohort), ax)
+        return self._draw_time(outcome, ax, measure)
 
+    def _draw_time(self, outcome: Outcome, ax: Axes | None, measure: str | None = None) -> Axes:
+        from switchrr.trials.plots.time_course import TimeWords, plot_time_course
 
-def write_report(
-    path: str | os.PathLike[str], summary: Summary, main: TrialResult, parts: Sequence[LevelsResult]
-) -> None:
-    """The main result and each further part have their tables and notes, and then their plots."""
-    suffix_of(path, REPORT_SUFFIXES)
-    blocks = [*summary._blocks(), *_pictures(main)]
-    for part in parts:
-        table = part._in_a_report()
-        blocks += [Heading(one_line(table.title)), *table._body(), *_pictures(part)]
-    methods = methods_text(main._record, [part._describe().methods for part in parts])
-    save_document(path, [*blocks, Heading("Methods"), *paragraphs([methods])])
-
-
-def _pictures(result: TrialResult) -> list[Block]:
-    from switchrr.results.plots.images import as_picture
-
-    return [as_picture(*each) for each in result._pictures()]
+        names = self._outcomes.names
+        arm_name = partial(names.labels.level, outcome.sample.arms.column)
+        words = TimeWords(
+            names.event_in_full(outcome), names.time(outcome), names.arms.column, arm_name
+        )
+        course = TimeCourse(outcome.cohort, self._protocol.measure_or(measure), self.alpha)
+        return plot_time_course(course, words, ax)

@@ -24,12 +24,13 @@ from switchrr.results.paper_tables import (
     ALL,
     USUAL_MEASURES,
     beside,
+    explanations,
     heading,
     measure_names,
 )
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis.comparisons import Analysis
-from switchrr.trials.analysis.protocol import Protocol, leading
+from switchrr.trials.analysis.protocol import Protocol, beside_own
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.stack import StackedAnalyses
 
@@ -43,13 +44,13 @@ class TrialResult(TwoRisksResult):
     _outcomes: Outcomes
 
     def __init__(self, labels: pd.DataFrame, analyses: list[Analysis], warnings: list[str]) -> None:
-        self._labels, self._analyses, self._stack = (
-            labels,
-            analyses,
-            StackedAnalyses(labels, analyses),
-        )
+        self._labels, self._analyses = labels, analyses
+        self._stack = self._stacked(labels, analyses)
         self.alpha, self.warnings = self._stack.alpha, warnings
         self._comparison, self._record = self._stack.comparison, self._outcomes.record
+
+    def _stacked(self, labels: pd.DataFrame, analyses: list[Analysis]) -> StackedAnalyses:
+        return self._outcomes.stacked(labels, analyses)
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class TrialResult(TwoRisksResult):
     def _shown(self, measures: str | Sequence[str] | None) -> list[str]:
         """The measures of a table with a row for each comparison."""
         if measures is None:
-            return leading(self._protocol.measure, USUAL_MEASURES)
+            return beside_own(self._protocol.measure, USUAL_MEASURES)
         return measure_names(measures, [*ALL, "ratio"])
 
     def _brief(self) -> Summary:
@@ -92,24 +93,34 @@ class TrialResult(TwoRisksResult):
         """Describe a trial's result as its report does. The other kinds replace what differs."""
         return Description(
             "Trial report",
-            self._record.facts(),
+            self._outcomes.worded.facts(),
             counts=self._stack.counts,
             count_notes=self._outcomes.count_notes(),
             has_measures=True,
             modifiers=[],
             row_names=self._row_names,
+            labels=self._stack.shown_labels,
+            wording=self._stack.wording,
         )
 
     def _row_names(self, row: int) -> RowNames:
         rows = [(each, i) for each in self._analyses for i in range(len(each))]
         analysis, position = rows[row]
-        outcome, arms = analysis.sample.event_name, analysis.sample.arms
+        names, arms = self._outcomes.names, analysis.sample.arms
+        outcome, timed = analysis.sample.event_name, analysis.sample.at_horizon
         if "outcome" in self._labels:
-            outcome = str(self._labels["outcome"].iloc[row])
-            if (timed := analysis.sample.at_horizon) is not None:
-                outcome += f" by {time_text(timed.horizon)}"
-        arm = arms.active[position // analysis.cohort.n_levels]
-        return RowNames(outcome, arms.name(arm), arms.name(arms.levels[0]))
+            outcome = names.heading(self._labels["outcome"].iloc[row])
+            outcome += "" if timed is None else f" by {time_text(timed.horizon)}"
+        elif (own := self._outcomes.first).left_side in names.labels.variables:
+            outcome = names.event(own)
+            outcome += (
+                "" if timed is None else f" by {names.time(own)} = {time_text(timed.horizon)}"
+            )
+        treated, control = (
+            names.arms.of(arm) if names.labels.names_level(arms.column, arm) else arms.name(arm)
+            for arm in (arms.active[position // analysis.cohort.n_levels], arms.levels[0])
+        )
+        return RowNames(outcome, treated, control)
 
     def _sampled_risks(self, at: Any) -> SampledRisks:
         columns = {"p_interaction": "tests of interaction", "p_adjusted": "corrected p-values"}
@@ -135,11 +146,15 @@ class TrialResult(TwoRisksResult):
         rows, notes = self._forest(measure)
         if margin is not None:
             notes.append(f"The dashed line is the margin, {value_text(margin, measure)}.")
-        figures = [heading(name, self.alpha) for name in (measure, beside(measure))]
+        wording = self._stack.wording
+        figures = [heading(name, self.alpha, wording) for name in (measure, beside(measure))]
         if any(len(row.right) > len(figures) for row in rows):
             figures.append("p for interaction")
-        header = Row(["", "Treated", "Control"], figures)
-        return draw_forest(header, rows, notes, ax, measure, line=margin)
+        header = Row(["", *(name for name, _ in wording.arms(capitals=True))], figures)
+        ax = draw_forest(header, rows, notes, ax, measure, wording.favours(), line=margin)
+        if wording.marks(measure):
+            ax.xaxis.label.set_text(f"Marginal {ax.get_xlabel().lower()}")
+        return ax
 
     def _pictures(self) -> Iterator[tuple[Axes, str]]:
         """The plots for a report, each with its description."""
@@ -162,7 +177,8 @@ class LevelsResult(TrialResult):
 
     def _describe(self, in_full: bool = False) -> Description:
         notes = self._notes_on(self._protocol.measure) if in_full else []
-        tables, modifiers = {"Counts": self.counts}, [self._labels.columns[-1]]
+        counts = pd.concat([self._stack.shown_labels, self._stack.counts], axis=1)
+        tables, modifiers = {"Counts": counts}, [self._labels.columns[-1]]
         return replace(super()._describe(), tables=tables, notes=notes, modifiers=modifiers)
 
     def _p_interaction(self, measure: str) -> Array:
@@ -196,4 +212,8 @@ class LevelsResult(TrialResult):
         )
 
     def _in_a_report(self) -> Summary:
-        return replace(self.table(), notes=self._notes_on(self._protocol.measure))
+        table, own = self.table(), self._protocol.measure
+        marginal = (
+            explanations([own], True, self._stack.wording) if self._stack.wording.marks(own) else []
+        )
+        return replace(table, notes=marginal + self._notes_on(own))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,16 +16,21 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.results.effects import effects_table
 from switchrr.results.forest_rows import Row
 from switchrr.results.measures_table import measures_table
-from switchrr.results.paper_tables import TableFigures, beside, counts_across
+from switchrr.results.paper_tables import TableFigures, Wording, beside, counts_across
 from switchrr.trials.analysis.comparisons import Analysis
 
 
 @dataclass(frozen=True)
 class StackedAnalyses:
-    """Several analyses, one under another. `labels` has a row for each comparison."""
+    """Several analyses, one under another.
+
+    `labels` has a row for each comparison, and `shown_labels` words them for a reader.
+    """
 
     labels: pd.DataFrame
     analyses: Sequence[Analysis]
+    shown_labels: pd.DataFrame
+    wording: Wording
 
     @property
     def alpha(self) -> float:
@@ -58,11 +63,16 @@ class StackedAnalyses:
     @cached_property
     def estimates(self) -> TableFigures:
         """Every measure, for a paper's table."""
-        return TableFigures.of(self.effects, self.measures(), self.alpha)
+        figures = TableFigures.of(self.effects, self.measures(), self.alpha)
+        return replace(figures, labels=self.shown_labels, wording=self.wording)
 
-    def forest_rows(self, measure: str) -> list[list[Row]]:
-        """For each analysis, a row for each comparison, still to be labelled."""
-        estimates, arms = self.estimates, counts_across(self.counts, share=False).values()
+    def forest_rows(self, measure: str, among: StackedAnalyses | None = None) -> list[list[Row]]:
+        """For each analysis, a row for each comparison, still to be labelled.
+
+        They get as many decimals as those `among` which they will stand.
+        """
+        estimates = replace(self.estimates, beside=None if among is None else among.estimates)
+        arms = counts_across(self.counts, False, self.wording).values()
         figures = estimates.cells(measure), estimates.cells(beside(measure))
         rows = (
             Row([treated, control], [first, second], "square", *drawn)

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.measures import MEASURES
 from switchrr.core.progress import with_progress
 from switchrr.data.columns import name_meant
 from switchrr.data.formulas.slips import in_a_formula, outcome_columns
+from switchrr.data.labels import joined
 from switchrr.data.sample import Sample
 from switchrr.data.shared_frame import SharedFrame
 from switchrr.errors import InputError, about, listing, show, suggestion
 from switchrr.formatting import p_text
 from switchrr.results.description import Description
 from switchrr.results.forest_rows import Row
-from switchrr.results.meaning import named
 from switchrr.results.patient_rows import PatientRows, stratum_of
 from switchrr.trials.analysis.comparisons import Analysis, analyse
 from switchrr.trials.analysis.outcome import Outcome
+from switchrr.trials.imputed import PooledTrial, pooled_analysis
 from switchrr.trials.outcomes import Outcomes
 from switchrr.trials.result import LevelsResult
 from switchrr.trials.stack import StackedAnalyses
@@ -33,11 +33,13 @@ _MOST_NUMBERS = 10
 
 
 class _Split(NamedTuple):
-    """One outcome, by the levels of one variable."""
+    """One outcome, by the levels of one variable. `name` and `level_names` are for a reader."""
 
     variable: Any
     analysis: Analysis
     n_left_out: int
+    name: str = ""
+    level_names: Sequence[str] = ()
 
     @property
     def levels(self) -> list[Any]:
@@ -79,7 +81,11 @@ class TrialSubgroups(LevelsResult):
                 with about(subject, warned) as warnings:
                     split = _split(outcome, table, heading, variable, dict(names))
                     warnings += outcome.further_warnings(split.analysis)
-                self._splits[label].append(split)
+                self._splits[label].append(_named(split, variable, outcomes, frame))
+        self._stack_splits(warned)
+
+    def _stack_splits(self, warned: list[str]) -> None:
+        outcomes = self._outcomes
         pairs = [(label, split) for label, splits in self._splits.items() for split in splits]
         labels = outcomes.labels(
             [(label, split.analysis) for label, split in pairs],
@@ -88,6 +94,38 @@ class TrialSubgroups(LevelsResult):
         levels = [split.levels * len(split.analysis.sample.arms.active) for _, split in pairs]
         labels["level"] = pd.Series([level for each in levels for level in each], dtype=object)
         super().__init__(labels, [split.analysis for _, split in pairs], warned)
+
+    def _stacked(self, labels: pd.DataFrame, analyses: list[Analysis]) -> StackedAnalyses:
+        stack = super()._stacked(labels, analyses)
+        rows = [
+            (split.name, level)
+            for splits in self._splits.values()
+            for split in splits
+            for level in list(split.level_names) * len(split.analysis.sample.arms.active)
+        ]
+        names, levels = zip(*rows, strict=True)
+        return replace(stack, shown_labels=stack.shown_labels.assign(variable=names, level=levels))
+
+    def _pooled_kind(self) -> Any:
+        return PooledTrial
+
+    def _pooled_with(self, imputed: Sequence[TrialSubgroups], outcomes: Outcomes) -> TrialSubgroups:
+        """These subgroups over all imputations, given the outcomes that were pooled."""
+        pooled = object.__new__(TrialSubgroups)
+        pooled._outcomes, pooled._variables = outcomes, self._variables
+        pooled._splits = {
+            label: [
+                split._replace(
+                    analysis=pooled_analysis(
+                        [x._splits[label][i].analysis for x in imputed], outcomes.protocol.alpha
+                    )
+                )
+                for i, split in enumerate(splits)
+            ]
+            for label, splits in self._splits.items()
+        }
+        pooled._stack_splits([])
+        return pooled
 
     def _rows_for(self, patients: pd.DataFrame) -> PatientRows:
         """Each variable gives a patient one θ for each outcome and active arm."""
@@ -105,7 +143,7 @@ class TrialSubgroups(LevelsResult):
 
     def _notes_on(self, measure: str) -> list[str]:
         return [
-            f"{_what_is_tested(measure)} Judge a subgroup by that test, "
+            f"{self._what_is_tested(measure)} Judge a subgroup by that test, "
             "and not by whether its own interval shows an effect. No allowance is made for trying "
             "several variables.",
             *self._left_out(),
@@ -114,8 +152,8 @@ class TrialSubgroups(LevelsResult):
 
     def _left_out(self) -> list[str]:
         counts = [
-            f"{split.n_left_out:,} without {split.variable}"
-            + (f" (for {label})" if self._outcomes.is_list else "")
+            f"{split.n_left_out:,} without {split.name}"
+            + (f" (for {self._outcomes.names.outcome(label)})" if self._outcomes.is_list else "")
             for label, splits in self._splits.items()
             for split in splits
             if split.n_left_out
@@ -127,20 +165,26 @@ class TrialSubgroups(LevelsResult):
 
     def _describe(self, in_full: bool = False) -> Description:
         model = ", with a term for each arm in each level" if self._outcomes.is_adjusted else ""
-        names = listing(self._variables, len(self._variables), quote=False)
+        names = joined([split.name for split in next(iter(self._splits.values()))])
         methods = (
             f"Subgroups ({names}) were analysed one variable at a time{model}. Interaction was "
-            f"tested on the scale of the {MEASURES[self._protocol.measure].full_name}, by the "
+            f"tested on the scale of {self._stack.wording.in_a_sentence(self._protocol.measure)}, "
+            "by the "
             "least sum of the levels' squared score statistics."
         )
+        if self._outcomes.n_imputations:
+            methods += (
+                " Those statistics were pooled by the D2 rule of Li, Meng, Raghunathan and Rubin "
+                "(1991)."
+            )
         return replace(super()._describe(in_full), title="Subgroups", methods=methods)
 
     def _forest(self, measure: str) -> tuple[list[Row], list[str]]:
         outcomes, rows = self._outcomes, []
-        whole = StackedAnalyses(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
-        by_split = iter(self._stack.forest_rows(measure))
+        whole = outcomes.stacked(outcomes.adjusted_labels, [each.adjusted for each in outcomes])
+        by_split = iter(self._stack.forest_rows(measure, whole))
         for (label, outcome), by_arm in zip(
-            outcomes.items(), whole.forest_rows(measure), strict=True
+            outcomes.items(), whole.forest_rows(measure, self._stack), strict=True
         ):
             splits = [(split, next(by_split)) for split in self._splits[label]]
             for arm, overall in zip(outcome.sample.arms.active, by_arm, strict=True):
@@ -151,21 +195,31 @@ class TrialSubgroups(LevelsResult):
                 for split, own in splits:
                     rows += _rows_in_arm(split, own, arm, indent, measure)
                 rows.append(overall.labelled("Overall", indent)._replace(mark="diamond"))
-        return rows, [outcomes.caption(), _what_is_tested(measure), *self._left_out()]
+        return rows, [outcomes.caption(), self._what_is_tested(measure), *self._left_out()]
+
+    def _what_is_tested(self, measure: str) -> str:
+        name = self._stack.wording.in_a_sentence(measure)
+        return (
+            f"The p for interaction tests whether {name} is the same in all of a variable's levels."
+        )
 
 
-def _what_is_tested(measure: str) -> str:
-    name = named(measure)
-    return f"The p for interaction tests whether {name} is the same in all of a variable's levels."
+def _named(split: _Split, variable: Any, outcomes: Outcomes, frame: pd.DataFrame) -> _Split:
+    labels, is_headed = outcomes.names.labels, split.variable != variable
+    if (column := name_meant(variable, frame.columns)) in frame.columns:
+        name, levels = labels.variable(column), [labels.level(column, x) for x in split.levels]
+    else:
+        name, levels = labels.subgroups(variable, split.levels, is_headed)
+    return split._replace(name=str(split.variable) if is_headed else name, level_names=levels)
 
 
 def _rows_in_arm(split: _Split, rows: list[Row], arm: Any, indent: int, measure: str) -> list[Row]:
-    active, levels = split.analysis.sample.arms.active, split.levels
+    active, levels = split.analysis.sample.arms.active, split.level_names
     if arm not in active:
         return []
     start = active.index(arm) * len(levels)
     p_value = p_text(split.analysis.p_interaction(measure)[start], split.analysis.alpha)
-    heading = Row([str(split.variable)], ["", "", p_value], indent=indent)
+    heading = Row([split.name], ["", "", p_value], indent=indent)
     pairs = zip(levels, rows[start : start + len(levels)], strict=True)
     return [heading, *(row.labelled(str(level), indent + 1) for level, row in pairs)]
 

@@ -143,7 +143,7 @@ def test_trial_writes_its_report_and_table(run, tmp_path):
     assert "Number needed to treat" in out
     assert "p for interaction" in out
     assert "p for interaction" in (tmp_path / "table.md").read_text(encoding="utf-8")
-    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 2
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 3
     assert (tmp_path / "forest.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -46,6 +46,7 @@ def test_every_field_of_the_design_has_a_line_and_must_agree_between_imputations
     elsewhere = {"outcomes", "arms", "is_list", "event_level"}  # in the lines about the outcomes
     elsewhere |= {"measure", "margin", "alpha", "multiplicity"}  # beside the tests that they set
     may_differ = {"subset", "n_strata", "missing_indicators", "baseline_risk"}
+    may_differ |= {"n_imputations", "compared"}
     values = {"subset": Subset(1, 2), "clusters": Clusters(3), "n_strata": 4}
     for field in dataclasses.fields(AnalysisRecord):
         if field.name not in elsewhere:

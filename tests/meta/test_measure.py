@@ -157,12 +157,8 @@ def test_an_impossible_limit_is_marked_and_not_clipped():
 
 
 def test_a_prediction_limit_above_zero_is_not_said_to_be_past_the_null():
-    studies = {
-        "events1": [45, 90, 150, 200, 560],
-        "n1": 1000,
-        "events0": [22, 45, 75, 100, 280],
-        "n0": 1000,
-    }
+    studies = {"events1": [16, 24, 20, 10, 22], "n1": [70, 350, 100, 120, 110]}
+    studies |= {"events0": [4, 26, 2, 2, 3], "n0": [130, 700, 110, 120, 115]}
     review = srr.meta_analysis(studies)
     assert review.prediction_interval().low > 0
     assert review.prediction_interval().converted

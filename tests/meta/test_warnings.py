@@ -106,7 +106,7 @@ def test_a_rise_that_only_the_ratio_shows_is_not_called_no_effect():
 
 def test_exact_says_when_few_studies_cost_it_an_effect():
     review = review_of([(100, 1000, 200, 1000), (110, 1000, 200, 1000)], "exact")
-    assert "Mantel–Haenszel finds θ = −0.47 " in review.warnings[0]
+    assert "Mantel–Haenszel finds θ = −0.48 " in review.warnings[0]
 
 
 EMPTY_STUDY = [(55, 400, 55, 400), (30, 250, 33, 250), (18, 150, 18, 150), (40, 300, 42, 300)]

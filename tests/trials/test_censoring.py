@@ -183,7 +183,7 @@ def test_the_plot_ends_at_the_report(tmp_path):
     assert (numbers[0], numbers[-1]) == ("154", "82")
     with quietly():
         report.save(tmp_path / "report.html", subgroups=["sex"])
-    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 3
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 4
 
 
 def test_a_status_is_not_needed_past_the_horizon():

@@ -73,25 +73,26 @@ def test_multiplicity_covers_the_margin():
 
 
 @pytest.mark.parametrize(("measure", "margin"), [("rr", 1.2), ("rd", 0.05), ("or", 1.25)])
-def test_the_report_leads_with_its_measure_and_keeps_theta_beside_it(trial, measure, margin):
+def test_the_report_leads_with_its_measure_and_has_theta_in_one_row(trial, measure, margin):
     report = srr.trial(ADJUSTED, trial, measure=measure, margin=margin, **ARM)
     assert report.effects().equals(srr.trial(ADJUSTED, trial, **ARM).effects())
-    headline, of_theta, *_ = report.summary().notes
-    assert headline.startswith(f"Adjusted {NAMES[measure]} = ")
+    headline, name = report.summary().notes[0], "marginal " * (measure == "or") + NAMES[measure]
+    assert headline.startswith(f"Adjusted {name} = ")
     assert "lowers the risk, from 17.3% to 9.0%" in headline
-    assert of_theta.startswith("θ = −0.48 ")
+    assert report.summary().as_text().count("θ") == 1
     lines = report.table().tables[0].iloc[:, 0].tolist()
-    assert lines[4].startswith(NAMES[measure].capitalize())
+    assert lines[4].startswith(name.capitalize())
     assert lines[5] == "Switch relative risk, θ"
-    assert report.methods.startswith(f"The treatment effect was measured by the {NAMES[measure]}.")
+    assert report.methods.startswith(f"The treatment effect was measured by the {name}.")
     assert "logistic standardisation" in report.methods
     ax = report.plot()
-    assert ax.get_xlabel().startswith(NAMES[measure].capitalize())
+    assert ax.get_xlabel().startswith(name.capitalize())
     drawn = [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "s"]
     assert_allclose(drawn, report.measures().query("measure == @measure").estimate)
     assert [line.get_xdata()[0] for line in ax.lines if line.get_linestyle() == "--"] == [margin]
     listed = srr.trial([ADJUSTED], trial, measure=measure, **ARM).table().tables[0]
-    assert [name.split()[0].strip(",") for name in listed.columns[3:5]] == [measure.upper(), "θ"]
+    assert measure.upper() in listed.columns[3]
+    assert "θ" not in str(listed.columns)
 
 
 def test_a_ratio_without_events_is_said_to_be_unknown(trial, tmp_path):

@@ -88,7 +88,7 @@ def test_counted_rows_and_several_arms():
     theta = missing.effects().set_index(["arm", "scenario"]).theta.sort_index()
     assert_allclose(theta["low"], [20 / 97 / (30 / 95) - 1, 20 / 35 - 1, 23 / 30 - 1])
     assert missing.counts.to_numpy().tolist() == [["high", 0, 5], ["low", 3, 5]]
-    assert missing.plot(row=0).get_xlabel() == "Events among the 0 missing with arm = high"
+    assert missing.plot(row=0).get_xlabel() == "Events among the 0 missing with high"
     with pytest.raises(srr.InputError, match="row="):
         missing.plot()
 

@@ -207,7 +207,7 @@ def test_the_saved_page_is_whole_and_its_labels_are_text(trial, tmp_path):
         report_of(trial, margin=0.05).save(tmp_path / "report.html", ["sex", "site"], title=label)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page
-    assert page.count("src=") == page.count('src="data:image/png') == 2
+    assert page.count("src=") == page.count('src="data:image/png') == 3
     for part in ["&lt;script&gt;$x$", "Warning: By site", "margin 0.05", "Subgroups (sex, site)"]:
         assert part in page
 
@@ -216,8 +216,8 @@ def test_the_report_opens_in_word(trial, tmp_path):
     report = report_of(trial)
     report.save(tmp_path / "report.docx")
     document = docx.Document(tmp_path / "report.docx")
-    assert (len(document.tables), len(document.inline_shapes)) == (2, 1)
-    assert document.paragraphs[-1].text == report.methods
+    assert (len(document.tables), len(document.inline_shapes)) == (1, 2)
+    assert report.methods in [each.text for each in document.paragraphs]
 
 
 def test_the_methods_paragraph_says_only_what_was_done(trial):

@@ -81,7 +81,8 @@ def test_the_forest_plot_has_headings_counts_tests_and_the_overall_row(trial):
         p_value,
         "female",
         "20/229",
-        "pd.qcut(age, 2)",
+        "age",
+        "≤ 45",
         "Overall",
         "27/295",
     ]

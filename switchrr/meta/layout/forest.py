@@ -15,7 +15,7 @@ from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import has_column, raw_column
 from switchrr.errors import InputError, in_any_case, listing, option, show
-from switchrr.formatting import count, number, percent, whole_percent
+from switchrr.formatting import count, fixed, number, percent, whole_percent
 from switchrr.meta.layout.findings import p_and_i2
 from switchrr.meta.prediction import Prediction, new_study_on
 from switchrr.meta.studies.ordering import ranks_by
@@ -174,7 +174,7 @@ class _Lines:
     def _row(self, texts: list[str], counts: Array, weights: Array, shown: Array, mark: str) -> Row:
         """`shown` has the estimate and limits of the measure that is drawn, and of that beside."""
         arms = map(_of, counts.reshape(2, 2))
-        shares = [f"{weight:.1%}" for weight in weights]
+        shares = [f"{fixed(100 * weight, 1, [])}%" for weight in weights]
         figures = list(map(cell, shown.tolist(), self.shown))
         (estimate, low, high), size = estimable(shown[0]), weights.mean() / self.heaviest
         return Row(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from collections.abc import Iterator
 from datetime import datetime, timezone
 from typing import Any
@@ -23,10 +24,11 @@ from switchrr.results.documents.blocks import (
 # Lengths are in points.
 _A4, _MARGIN, _CELL_MARGINS = (595, 842), 54, 11
 _LARGEST_FONT, _LEAST_UPRIGHT, _CHARACTER = 10, 7.5, 0.52
+_LEAST_SCALE = 0.62
 
 
 def as_word(blocks: list[Block]) -> bytes:
-    """A part whose table is too wide for an upright page is turned on its side."""
+    """A part whose table or plot is too wide for an upright page is turned on its side."""
     docx = require("docx", "word", package="python-docx")
     points, document = docx.shared.Pt, docx.Document()
     about = document.core_properties
@@ -67,7 +69,7 @@ def as_word(blocks: list[Block]) -> bytes:
 
 
 def _with_orientations(blocks: list[Block]) -> Iterator[tuple[Block, bool]]:
-    """Each block, and whether its part has a wide table. A heading or a picture opens a part."""
+    """Each block, and whether its part is wide. A heading or a picture opens a part."""
     parts: list[list[Block]] = [[]]
     for block in blocks:
         has_body = any(isinstance(each, Table | Paragraph | Picture) for each in parts[-1])
@@ -77,13 +79,31 @@ def _with_orientations(blocks: list[Block]) -> Iterator[tuple[Block, bool]]:
     for part in parts:
         tables = [each for each in part if isinstance(each, Table)]
         is_wide = any(_font_size(table, _A4[0] - 2 * _MARGIN) < _LEAST_UPRIGHT for table in tables)
+        is_wide |= any(isinstance(each, Picture) and _is_broad(each) for each in part)
         yield from ((block, is_wide) for block in part)
+
+
+def _is_broad(picture: Picture) -> bool:
+    """Whether its lettering would be hard to read upright, and is larger on a page's side."""
+    across, down = (int.from_bytes(picture.png[at : at + 4], "big") for at in (16, 20))
+    return 72 * picture.inches_wide * _LEAST_SCALE > _A4[0] - 2 * _MARGIN and across > 1.4 * down
 
 
 def _characters(column: Column) -> float:
     """A column's width. Headings and long labels may break between words."""
     cells = column.width if column.is_figures else 1.1 * min(column.width, LONGEST_LABEL)
-    return max(cells + 1, 1.3 * max(map(len, column.heading.split()), default=1))
+    words = [
+        *re.findall(r"\(N = \S+|\S+", column.heading),
+        *([] if column.is_figures else " ".join(column.cells).split()),
+    ]
+    return max(
+        cells + 1, min(max(map(_in_bold, words), default=1) / _CHARACTER, 1.5 * LONGEST_LABEL)
+    )
+
+
+def _in_bold(word: str) -> float:
+    """At most how many ems a word takes in bold Arial."""
+    return sum(0.95 if each in "MWmw%" else 0.78 if each.isupper() else 0.62 for each in word)
 
 
 def _font_size(table: Table, room: float) -> float:
@@ -105,7 +125,9 @@ def _add_table(docx: Any, document: Any, table: Table, room: float) -> None:
             characters * size * _CHARACTER + _CELL_MARGINS
         )
         point = (characters - column.width) / 2 + column.widths()[0]
-        for cells, text in zip(rows, [column.heading, *column.cells], strict=True):
+        for cells, text in zip(
+            rows, [column.heading.replace(" (N = ", "\n(N = "), *column.cells], strict=True
+        ):
             cell, is_heading = cells[position], cells is rows[0]
             cell.width, layout = width, cell.paragraphs[0].paragraph_format
             layout.space_before = layout.space_after = points(2)

@@ -197,6 +197,12 @@ class Outcome:
         return [(each, control) for each in active]
 
     @property
+    def left_side(self) -> str:
+        """The column or the condition that says who had the event."""
+        sample = self.flow.sample
+        return str(sample.outcome[-1 if sample.follow_up is not None else 0].name)
+
+    @property
     def horizon(self) -> float | None:
         """The time that the risks are by, if the outcome has times."""
         return self.request.horizon

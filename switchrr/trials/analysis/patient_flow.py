@@ -14,6 +14,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.all_rows import AllRows
 from switchrr.data.coding import Arms, code_arms_with_gaps
+from switchrr.data.columns import levels_of
 from switchrr.data.formulas.parsing import right_side
 from switchrr.data.incidence import COMPETING
 from switchrr.data.record import ArmFlow
@@ -60,6 +61,17 @@ class PatientFlow:
             return self.sample.arm, self.sample.arms
         treatment = self.sample.source[self.sample.request.treatment]
         return code_arms_with_gaps(treatment, self.sample.arms.levels[0])
+
+    @property
+    def arm(self) -> Array:
+        """Each row's position among the `arms`, or −1."""
+        return self._all_arms[0]
+
+    def clusters(self, rows: Array) -> list[int]:
+        """How many clusters some rows of the data are in, in each of the `arms`."""
+        codes = levels_of(self.sample.source[self.sample.request.cluster])[0]
+        rows = rows & (codes >= 0) & (self.people > 0)
+        return [len(np.unique(codes[rows & (self.arm == i)])) for i in range(len(self.arms))]
 
     @property
     def arms(self) -> list[Any]:

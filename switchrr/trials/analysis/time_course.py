@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,10 +66,10 @@ class TimeCourse:
         ]
         return RiskComparison.combined(comparisons, np.array)
 
-    def risk_curves(self) -> list[Curve]:
+    def risk_curves(self, name_of: Callable[[Any], str] = str) -> list[Curve]:
         """The control's first."""
         if self.cohort.allocation_weights is not None or self.cohort.weighs_for_dropout:
-            return self._weighted_curves()
+            return self._weighted_curves(name_of)
         sample, curves = self.sample, []
         assert sample.follow_up is not None
         for arm in range(len(sample.arms.levels)):
@@ -78,7 +79,7 @@ class TimeCourse:
             curves.append(Curve(arm, times, np.append(risks, risks[-1])))
         return curves
 
-    def _weighted_curves(self) -> list[Curve]:
+    def _weighted_curves(self, name_of: Callable[[Any], str]) -> list[Curve]:
         """The risks that are compared at each time. Arms with other strata have other controls."""
         times, active = np.append(0, self._times), np.array(self.sample.arms.active, dtype=object)
         treated, control = (np.insert(each, 0, 0, axis=0) for each in self._comparisons.risks[:2])
@@ -87,7 +88,7 @@ class TimeCourse:
                 0,
                 times,
                 control[:, arms.argmax()],
-                "" if arms.all() else listing(active[arms], quote=False),
+                "" if arms.all() else listing(map(name_of, active[arms]), quote=False),
             )
             for arms, _ in self.cohort.populations()
         ]

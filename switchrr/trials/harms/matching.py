@@ -12,7 +12,7 @@ import pandas as pd
 from switchrr.core.numerics.arrays import Array
 from switchrr.data.coding import level_key
 from switchrr.data.columns import column, has_column, levels_of, refuse_rows
-from switchrr.data.subsets import in_words, subset_of
+from switchrr.data.subsets import in_words, rows_picked
 from switchrr.errors import DataWarning, InputError, listing, option, show, spelling, warn
 
 # For each filter: CDISC's flag for the rows that a table of harms usually holds, and the others.
@@ -24,20 +24,22 @@ _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
 
 
 class FilteredFile(NamedTuple):
-    """A file before and after its filter, and the filter in words if it has any."""
+    """A file before and after its filter, the filter in words, and the positions kept."""
 
     whole: pd.DataFrame
     kept: pd.DataFrame
     words: str
+    rows: Array
 
     @classmethod
     def of(cls, frame: pd.DataFrame, subset: Any, argument: str) -> FilteredFile:
         """`subset` is what `subset_of` takes."""
-        kept = subset_of(frame, subset, argument)
+        rows = np.arange(len(frame)) if subset is None else rows_picked(frame, subset, argument)
+        kept = frame.iloc[rows]
         flag = _USUAL_FLAGS[argument][0]
         if not (isinstance(subset, Mapping) and level_key(flag) in map(level_key, subset)):
             _warn_if_unfiltered(frame, kept, argument)
-        return cls(frame, kept, in_words(subset))
+        return cls(frame, kept, in_words(subset), rows)
 
 
 def _warn_if_unfiltered(whole: pd.DataFrame, kept: pd.DataFrame, argument: str) -> None:

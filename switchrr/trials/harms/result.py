@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,22 +14,25 @@ import pandas as pd
 
 from switchrr.core.comparison import RiskComparison
 from switchrr.core.counts import Counts
-from switchrr.core.measures import TRIAL_MEASURES
+from switchrr.core.measures import THETA, TRIAL_MEASURES
 from switchrr.core.multiplicity import MULTIPLICITY, corrected
 from switchrr.core.numerics.arrays import Array
 from switchrr.core.numerics.tolerances import ROUNDING
+from switchrr.data.coding import level_key
 from switchrr.data.record import AnalysisRecord
 from switchrr.errors import InputError, in_any_case, option
-from switchrr.formatting import percent
+from switchrr.formatting import fixed, percent
 from switchrr.results import paper_tables as paper
 from switchrr.results.description import Description, RowNames
 from switchrr.results.documents.blocks import INDENT
 from switchrr.results.effects import arm_labels, effects_table, with_labels
 from switchrr.results.forest_rows import Row, footnotes
-from switchrr.results.measures_table import TwoRisksResult
+from switchrr.results.measures_table import TwoRisksResult, measures_table
 from switchrr.results.summary import Summary
 from switchrr.trials.analysis.protocol import Protocol
+from switchrr.trials.harms.overview import Overview
 from switchrr.trials.harms.tally import Tally
+from switchrr.trials.names import ArmNames
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +41,13 @@ _DESCRIPTIVE = (
     "These comparisons are descriptive: among many terms, some will differ by chance. They assume "
     "that the arms had similar follow-up."
 )
-_TERMS_DRAWN = 40
+_METHODS = (
+    "For adverse events a patient counted once in each row, out of all the patients of the arm, "
+    "and "
+    "the arms were compared by the score test without adjustment."
+)
+_EVENTS = "“Events” counts every event, of which a patient may have had several."
+_TERMS_DRAWN, _ROWS_IN_A_REPORT = 40, 24
 
 
 class AdverseEvents(TwoRisksResult):
@@ -64,9 +74,16 @@ class AdverseEvents(TwoRisksResult):
     """
 
     def __init__(
-        self, tally: Tally, protocol: Protocol, sizes: dict[str, str], warnings: list[str]
+        self,
+        tally: Tally,
+        overview: Overview,
+        protocol: Protocol,
+        names: ArmNames,
+        sizes: dict[str, str],
+        warnings: list[str],
     ) -> None:
-        self._tally, self._protocol, self._sizes = tally, protocol, sizes
+        self._tally, self._overview, self._protocol = tally, overview, protocol
+        self._names_of_arms, self._sizes = names, sizes
         self._record = AnalysisRecord(
             arms=tally.arms,
             measure=protocol.measure,
@@ -85,7 +102,8 @@ class AdverseEvents(TwoRisksResult):
 
     @cached_property
     def _estimates(self) -> paper.TableFigures:
-        return paper.TableFigures.of(self._effects, self.measures(), self.alpha)
+        figures = paper.TableFigures.of(self._effects, self.measures(), self.alpha)
+        return replace(figures, wording=self._names_of_arms.wording())
 
     def _by_arm(self, values: Any) -> Array:
         """Something of each row of `effects`, with the active arms along a first axis."""
@@ -101,13 +119,14 @@ class AdverseEvents(TwoRisksResult):
             )
         return Description(
             "Adverse events",
-            self._record.facts() | self._sizes,
+            {"Treatment": self._names_of_arms.describe()} | self._sizes,
             {"Counts": self.counts},
             [note],
             counts=self.counts,
             has_measures=True,
             modifiers=[],
             row_names=self._row_names,
+            methods=_METHODS,
         )
 
     def _brief(self) -> Summary:
@@ -142,6 +161,7 @@ class AdverseEvents(TwoRisksResult):
         *,
         sort: Literal["frequency", "effect", "name"] = "frequency",
         min_share: float = 0.0,
+        n_events: bool = False,
     ) -> Summary:
         """Lay out each system with its terms under it, and the patients of each arm who had them.
 
@@ -155,6 +175,8 @@ class AdverseEvents(TwoRisksResult):
         min_share : float
             Shows only the terms that at least this share of some arm had, and their systems. The
             totals and the corrected p-values are still of all terms.
+        n_events : bool
+            Adds the number of events beside the patients, of whom each may have had several.
 
         Returns
         -------
@@ -177,10 +199,13 @@ class AdverseEvents(TwoRisksResult):
         shown = order[is_shown[order]]
         is_indented = tally.is_term & ("system" in tally.lines)
         columns = [("", np.where(is_indented, INDENT + tally.names, tally.names)[shown])]
-        columns += self._count_columns(shown) + self._effect_columns(shown, names)
-        table = pd.concat([pd.Series(cells, name=name) for name, cells in columns], axis=1)
+        columns += self._count_columns(
+            tally.affected[shown], tally.n_events[shown] if n_events else None
+        )
+        rows = np.arange(len(tally.arms.active))[:, None] * len(tally.lines) + shown
+        table = _side_by_side(columns + self._effect_columns(self._estimates, rows, names))
         about = self._describe()
-        notes = [*paper.explanations(names), *about.notes]
+        notes = [*paper.explanations(names), *about.notes, *[_EVENTS] * n_events]
         if min_share:
             notes.append(
                 f"Terms are shown if at least {percent(min_share)} of the patients of some arm had "
@@ -188,26 +213,130 @@ class AdverseEvents(TwoRisksResult):
             )
         return Summary(about.title, about.facts, {"": table}, notes, list(self.warnings))
 
-    def _arm_name(self, arm: int) -> str:
-        return self._tally.arms.label(self._tally.arms.levels[arm])
+    def overview(self, measures: str | Sequence[str] | None = None) -> Summary:
+        """Lay out the table that opens a safety section.
 
-    def _count_columns(self, lines: Array) -> list[tuple[str, Any]]:
-        return [
-            (
-                f"{self._arm_name(arm)} (N = {n:,})",
-                [f"{e:,} ({paper.share_text(e, n)})" for e in self._tally.affected[lines, arm]],
+        Its rows are any event, and then what `adverse_events` was given: the kinds of event in
+        ``overview=``, each patient's worst ``severity=``, and the median ``exposure=``.
+
+        Parameters
+        ----------
+        measures : list of str, optional
+            As in `table`.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> events, patients = map(srr.datasets.load, ["invented_events", "invented_patients"])
+        >>> harms = srr.adverse_events(events, patients, event_subset={"TRTEMFL": "Y"},
+        ...                            patient_subset={"SAFFL": "Y"},
+        ...                            overview={"Serious": {"AESER": "Y"}})
+        >>> harms.overview().tables[0].iloc[:, 0].tolist()
+        ['Any event', 'Serious']
+        """
+        own, labels, patients = self._overview, self._names_of_arms.labels, self._tally.patients
+        names = paper.measure_names(measures or self._protocol.measure, self._estimates.values)
+        affected, n_events = np.array(list(own.kinds.values())).swapaxes(0, 1)
+        tables = Tally(
+            pd.DataFrame(index=range(len(affected))), affected, patients, self._tally.arms, n_events
+        ).tables
+        comparison = RiskComparison.of_tables(Counts(*np.array(tables, dtype=float)))
+        effects = effects_table(None, comparison.theta(self.alpha), "score")
+        every = measures_table(effects, comparison.risks, comparison.all_limits(self.alpha))
+        figures = replace(
+            paper.TableFigures.of(effects, every, self.alpha), wording=self._estimates.wording
+        )
+        rows = np.arange(len(effects)).reshape(-1, len(affected))
+        columns = [("", list(own.kinds)), *self._count_columns(affected, n_events)]
+        table = _side_by_side(columns + self._effect_columns(figures, rows, names))
+        order, further = self._names_of_arms.order, list[tuple[str, list[str]]]()
+        if own.worst:
+            further.append(("Worst severity", []))
+            further += [
+                (
+                    INDENT + labels.level(own.severity, level),
+                    [_with_share(n[i], patients[i]) for i in order],
+                )
+                for level, n in own.worst.items()
+            ]
+        if own.exposures is not None:
+            further.append(
+                (f"{own.exposure}, median", [fixed(own.exposures[i], 1, []) for i in order])
             )
-            for arm, n in enumerate(self._tally.patients)
+        for name, cells in further:
+            line = [name, *[""] * (table.shape[1] - 1)]
+            line[1 : 1 + 2 * len(cells) : 2] = cells
+            table.loc[len(table)] = line
+        notes = [
+            *paper.explanations(names),
+            f"A patient counts once in each row. {_DESCRIPTIVE}",
+            _EVENTS,
         ]
+        return Summary(
+            "Overview of adverse events",
+            self._describe().facts,
+            {"": table},
+            notes,
+            list(self.warnings),
+        )
 
-    def _effect_columns(self, lines: Array, measures: list[str]) -> list[tuple[str, Any]]:
-        columns, n_active = [], len(self._tally.arms.active)
-        for arm in range(n_active):
-            estimates = self._estimates.take(arm * len(self._tally.lines) + lines)
+    def _named_as(self, names: list[str]) -> AdverseEvents:
+        """Copy the result, with other names for its arms."""
+        renamed, own = copy.copy(self), self._names_of_arms
+        vars(renamed).pop("_estimates", None)
+        levels = dict(zip(map(level_key, own.arms.levels), names, strict=True))
+        renamed._names_of_arms = copy.copy(own)
+        renamed._names_of_arms.labels = replace(
+            own.labels, levels={**own.labels.levels, own.arms.column: levels}
+        )
+        return renamed
+
+    def _in_a_report(self, measure: str) -> tuple[list[Summary], Iterator[tuple[Axes, str]]]:
+        """The tables and the plot of a trial's paper, whose measure stands in for θ."""
+        measure = measure if self._protocol.measure == THETA.name else self._protocol.measure
+        by_term = replace(self.table(measure, n_events=True), title="Adverse events by term")
+        unmarked, top = copy.copy(self), _ROWS_IN_A_REPORT // len(self._tally.arms.active)
+        unmarked.warnings = []  # the paper gives each once
+
+        def pictures() -> Iterator[tuple[Axes, str]]:
+            yield (
+                unmarked.plot(measure=measure, top=max(top, 1)),
+                "The most frequent adverse events",
+            )
+
+        return [self.overview(measure), by_term], pictures()
+
+    def _arm_name(self, arm: int) -> str:
+        return self._names_of_arms.of(self._tally.arms.levels[arm])
+
+    def _count_columns(self, affected: Array, n_events: Array | None) -> list[tuple[str, Any]]:
+        columns: list[tuple[str, Any]] = []
+        for arm in self._names_of_arms.order:
+            n = self._tally.patients[arm]
+            columns.append(
+                (
+                    f"{self._arm_name(arm)} (N = {n:,})",
+                    [_with_share(e, n) for e in affected[:, arm]],
+                )
+            )
+            if n_events is not None:
+                columns.append(("events", [f"{each:,}" for each in n_events[:, arm]]))
+        return columns
+
+    def _effect_columns(
+        self, figures: paper.TableFigures, rows: Array, measures: list[str]
+    ) -> list[tuple[str, Any]]:
+        """`rows` picks the figures' rows for each active arm."""
+        columns = []
+        for arm in filter(None, self._names_of_arms.order):
+            estimates = replace(figures.take(rows[arm - 1]), beside=figures.take(rows.ravel()))
             cells = estimates.columns(measures)
             if "p_adjusted" in estimates.p_values:
                 cells["corrected p"] = estimates.tests()["p_adjusted"]
-            whose = f"{self._arm_name(arm + 1)}: " if n_active > 1 else ""
+            whose = f"{self._arm_name(arm)}: " if len(rows) > 1 else ""
             columns += [(whose + name, texts) for name, texts in cells.items()]
         return columns
 
@@ -240,7 +369,8 @@ class AdverseEvents(TwoRisksResult):
         left += [[self._arm_name(each) for each in arms]] * (len(active) > 1)
         left += paper.counts_across(counts, share=False).values()
         header = Row(
-            [*[""] * (len(left) - 2), "Treated", "Control"], [paper.heading(measure, self.alpha)]
+            [*[""] * (len(left) - 2), *(name for name, _ in estimates.wording.arms(capitals=True))],
+            [paper.heading(measure, self.alpha)],
         )
         drawn = [
             Row(texts, [figure], "square", *values)
@@ -270,3 +400,12 @@ class AdverseEvents(TwoRisksResult):
         which = f"The {top:,} most frequent of" if len(lines) > top else "All"
         had = f" that at least {percent(min_share)} of an arm had" if min_share else ""
         return lines[:top], f"{which} {len(lines):,} terms{had}."
+
+
+def _with_share(n: int, patients: int) -> str:
+    return f"{n:,} ({paper.share_text(n, patients)})"
+
+
+def _side_by_side(columns: list[tuple[str, Any]]) -> pd.DataFrame:
+    """Headings may repeat."""
+    return pd.concat([pd.Series(cells, name=name, dtype=object) for name, cells in columns], axis=1)

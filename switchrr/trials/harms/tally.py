@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +12,15 @@ import pandas as pd
 
 from switchrr.core.counts import Counts
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.coding import Arms, level_key
+from switchrr.data.coding import Arms, level_key, lookalikes
 from switchrr.data.columns import column, levels_of
 from switchrr.errors import DataWarning, listing, option, show, warn
 
 ANY = "any"
 UNCODED = "Uncoded"
+_NO_EVENT = re.compile(
+    r"(none|nil|no|no (adverse )?(events?|aes?|reactions?)|no side.effects?)( reported)?\.?"
+)
 
 
 @dataclass(frozen=True)
@@ -24,29 +28,45 @@ class Tally:
     """Each of `lines` has a ``term`` and perhaps a ``system``; `ANY` marks a total.
 
     `affected` has a row for each line and a column for each arm, and `patients` is their N.
+    `n_events` is laid out as `affected` is, and counts every event of those patients.
     """
 
     lines: pd.DataFrame
     affected: Array
     patients: Array
     arms: Arms
+    n_events: Array
 
     @classmethod
     def of(cls, labels: pd.DataFrame, owners: Array, arm_of: Array, arms: Arms) -> Tally:
         """`labels` and `owners` have a row for each event, and `arm_of` one for each patient."""
         n_arms, names = len(arms.levels), list(labels.columns)
-        events = labels.assign(owner=owners).drop_duplicates()
+        events = labels.assign(owner=owners)
         # Each event is also one of its system, and one of any kind.
         totals = [events.assign(**dict.fromkeys(names[i:], ANY)) for i in range(len(names))]
-        had = pd.concat([*totals, events]).drop_duplicates()
+        had = (
+            pd.concat([*totals, events])
+            .groupby([*names, "owner"], sort=False)
+            .size()
+            .reset_index(name="times")
+        )
         overall = pd.DataFrame([dict.fromkeys(names, ANY)])
         lines = pd.concat([overall, had[names]]).drop_duplicates(ignore_index=True)
         line = pd.MultiIndex.from_frame(lines).get_indexer(pd.MultiIndex.from_frame(had[names]))
         cells = line * n_arms + arm_of[had["owner"].to_numpy()]
-        affected = np.bincount(cells, minlength=len(lines) * n_arms).reshape(-1, n_arms)
-        tally = cls(lines, affected, np.bincount(arm_of[arm_of >= 0], minlength=n_arms), arms)
-        order = tally.in_order(tally.frequency)
-        return cls(lines.iloc[order].reset_index(drop=True), affected[order], tally.patients, arms)
+        affected, n_events = (
+            np.bincount(cells, each, len(lines) * n_arms).reshape(-1, n_arms).astype(np.int64)
+            for each in (None, had["times"])
+        )
+        patients = np.bincount(arm_of[arm_of >= 0], minlength=n_arms)
+        order = cls(lines, affected, patients, arms, n_events).in_order(affected.sum(axis=1))
+        return cls(
+            lines.iloc[order].reset_index(drop=True),
+            affected[order],
+            patients,
+            arms,
+            n_events[order],
+        )
 
     @property
     def is_term(self) -> Array:
@@ -130,6 +150,19 @@ def coded(events: pd.DataFrame, name: Hashable, argument: str) -> Array:
         warn(
             DataWarning(
                 f"These spellings of {show(name)} count as one: {listing(merged, 3, quote=False)}."
+            )
+        )
+    for message in lookalikes(name, [next(iter(each)) for each in spellings.values()]):
+        warn(message)
+    if empty := [level for level in levels if _NO_EVENT.fullmatch(level_key(level))]:
+        warn(
+            DataWarning(
+                f"{listing(empty)} in {show(name)} counts as an event, so patients without one are "
+                "counted under “any event”.",
+                mend=(
+                    "If such a row only marks a patient without events, leave it out with "
+                    f"{option.event_subset}."
+                ),
             )
         )
     labels = [next(iter(spellings[level_key(level)])) for level in levels]

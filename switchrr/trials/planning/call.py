@@ -84,6 +84,7 @@ def sample_size(
         A row for each plan: what it assumes, with ``risk1``, the risk if treated; then ``n1``
         and ``n0``, the patients to randomise to treatment and to control, and their ``total``;
         any ``clusters1`` and ``clusters0``; and the ``power`` that this size really has.
+        ``measure`` says what ``value`` is.
         ``method`` is "exact" for a sum over all possible tables. It is "normal" for the
         approximation that serves with clusters, with covariates, and beyond 10,000 events or so
         in an arm.
@@ -108,9 +109,9 @@ def sample_size(
     Examples
     --------
     >>> srr.sample_size([-0.25, -0.5], baseline=0.2).round(3)
-       value  baseline  risk1   n1   n0  total  power method
-    0  -0.25       0.2   0.15  903  903   1806  0.800  exact
-    1  -0.50       0.2   0.10  196  196    392  0.802  exact
+       value  baseline  risk1   n1   n0  total  power method measure
+    0  -0.25       0.2   0.15  903  903   1806  0.800  exact   theta
+    1  -0.50       0.2   0.10  196  196    392  0.802  exact   theta
     """
 
     def plan(design: PlannedTrial, power: float, ratio: float) -> Plan:
@@ -172,9 +173,9 @@ def power(
     Examples
     --------
     >>> srr.power(1, 0.1, measure="rr", n1=[500, 1000], margin=1.5).round(3)
-       value  baseline  risk1  margin    n1    n0  total  power method
-    0    1.0       0.1    0.1     1.5   500   500   1000  0.573  exact
-    1    1.0       0.1    0.1     1.5  1000  1000   2000  0.852  exact
+       value  baseline  risk1  margin    n1    n0  total  power method measure
+    0    1.0       0.1    0.1     1.5   500   500   1000  0.573  exact      rr
+    1    1.0       0.1    0.1     1.5  1000  1000   2000  0.852  exact      rr
     """
     assumed = {"value": value, "baseline": baseline, "margin": margin, "alpha": alpha}
     assumed |= dict(zip(_ALLOWANCES, (loss, cluster_size, icc, explained), strict=True))
@@ -316,8 +317,10 @@ def _table(plans: list[Plan], assumed: pd.DataFrame) -> pd.DataFrame:
     return table.assign(
         power=[_power(*plan) for plan in plans],
         method=["exact" if is_exact(d, *np.array(n)) else "normal" for d, *n in plans],
+        measure=designs[0].measure,
     )
 
 
 def _whole(clusters: pd.Series) -> pd.Series:
-    return np.floor(clusters.round(9)).astype(np.int64)
+    """The nearest number, since the power is that of the patients, and the size only a mean."""
+    return np.floor(clusters + 0.5).astype(np.int64)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -19,7 +21,16 @@ from switchrr.results.plots.style import LINES, axes
 from switchrr.trials.analysis.time_course import TimeCourse
 
 
-def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
+class TimeWords(NamedTuple):
+    """What the plot calls the event, the time, the treatment, and each arm by its level."""
+
+    event: str
+    time: str
+    treatment: str
+    arm: Callable[[Any], str]
+
+
+def plot_time_course(course: TimeCourse, words: TimeWords, ax: Axes | None) -> Axes:
     """Three panels, in place of any axes given. Returns the top one."""
     sample, n_arms = course.sample, len(course.sample.arms.levels)
     assert sample.follow_up is not None
@@ -32,16 +43,16 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     ax.set_subplotspec(grid[0])
     counts, theta = (ax.figure.add_subplot(grid[row], sharex=ax) for row in (1, 2))
     styles = [(INK, "--"), *itertools.islice(itertools.cycle(LINES), n_arms - 1)]
-    names = [literal(name) for name in sample.arms.levels]
+    names = [literal(words.arm(level)) for level in sample.arms.levels]
     control_dashes = itertools.cycle(["--", ":", "-."])
-    for arm, times, risks, beside in course.risk_curves():
+    for arm, times, risks, beside in course.risk_curves(words.arm):
         colour, dashes = styles[arm] if arm else (INK, next(control_dashes))
         label = f"{names[arm]}, beside {literal(beside)}" if beside else names[arm]
         axes(ax).step(times, risks, where="post", color=colour, linestyle=dashes, label=label)
     ax.set(xlim=(0, course.horizon or 1), ylim=(0, None), ylabel="Risk")
     ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda risk, _: f"{100 * risk:g}%"))
-    ax.set_title(literal(sample.event), fontsize=10, wrap=True)
-    ax.legend(frameon=False, fontsize=9, loc="upper left", title=literal(sample.arms.column))
+    ax.set_title(literal(words.event), fontsize=10, wrap=True)
+    ax.legend(frameon=False, fontsize=9, loc="upper left", title=literal(words.treatment))
 
     ticks = ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(0, course.horizon or 1)
     times = np.array(
@@ -58,11 +69,14 @@ def plot_time_course(course: TimeCourse, ax: Axes | None) -> Axes:
     counts.spines[:].set_visible(False)
 
     effects = course.effects().rename(columns={"estimate": "theta"})
+    if n_arms > 2:
+        effects.isetitem(0, effects.iloc[:, 0].map(words.arm))
+        effects = effects.rename(columns={effects.columns[0]: words.treatment})
     if MEASURES[course.measure].is_ratio:  # it is drawn once both arms have events
         values = effects.iloc[:, -3:]
         effects.iloc[:, -3:] = values.where(((values > 0) & (values < np.inf)).all(axis=1))
     plot_along(effects, "time", course.alpha, theta, measure=course.measure)
-    theta.set_xlabel(literal(sample.follow_up.unit))
+    theta.set_xlabel(literal(words.time))
     name = MEASURES[course.measure].label
     theta.set_title(
         f"Crude {name}, with its {interval_name(course.alpha)} at each time", fontsize=10

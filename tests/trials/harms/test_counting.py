@@ -86,7 +86,7 @@ def test_no_serious_events_is_a_result(events, patients):
     ("options", "words"),
     [
         ({"event_subset": {"grade": "fatal"}}, "never 'fatal'"),
-        ({"event_subset": "grade == 'mild'"}, "takes a dict"),
+        ({"event_subset": "grade == 'mild'"}, "Give a dict"),
         ({"patient_subset": {"SAFFL": "Y"}}, "SAFFL"),
         ({"patient": ["id", "id", "id"]}, "one column, or two"),
         ({"term": "AEDECOD"}, "AEDECOD"),

@@ -248,3 +248,9 @@ def test_the_plot_carries_each_measure_to_other_baselines():
         powers = srr.power(value, [0.05, 0.2, 0.4], measure, n1=200, loss=0.1).power
         np.testing.assert_allclose(curves[label], powers)
     assert np.isnan(curves["RD = −10 points"]).tolist() == [True, False, False]
+
+
+def test_the_clusters_shown_are_those_that_the_power_is_of():
+    plans = srr.power(-0.4, 0.3, n1=[250, 251], cluster_size=41.7, icc=0.02)
+    assert plans.clusters1.tolist() == [6, 6]
+    assert plans.measure.tolist() == ["theta"] * 2
