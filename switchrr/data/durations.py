@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
+from switchrr.data.calendar_days import Moments, comparable
 from switchrr.data.columns import is_categorical, levels_of, refuse_rows, whole_if_possible
-from switchrr.data.dates import date_readings
+from switchrr.data.dates import date_readings, utc_offsets
 from switchrr.data.formulas.expressions import Columns
 from switchrr.data.formulas.formula import Variable
 from switchrr.errors import InputError, listing, show
@@ -28,14 +29,38 @@ def _words_in(time: Variable) -> set[str]:
     return set(re.findall(r"(?<![\w])[A-Za-z]\w*|//|%", time.code or ""))
 
 
-def as_dates(time: Variable, source: Columns, frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
-    """Read as dates any of a time's columns that hold them as text, objects or YYYYMMDD."""
+def as_dates(
+    time: Variable, source: Columns, frame: pd.DataFrame, is_literal: bool
+) -> dict[Hashable, pd.Series]:
+    """A time's columns of dates, however they are held, ready to be subtracted.
+
+    `is_literal` is for a fit of an earlier format, whose durations kept their hours.
+    """
     if not _words_in(time) <= _ARITHMETIC | _OF_DATES:
         return {}
-    return _read_as_dates({name: source[name] for name in time.columns}, frame)
+    columns = {name: source[name] for name in time.columns}
+    return _read_as_dates(columns, frame) if is_literal else _as_ends(columns, frame)
+
+
+def _as_ends(source: Columns, frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
+    """Those columns that hold dates, by one clock, and in whole days where calendar days count."""
+    read, ends = _read_as_dates(source, frame), {}
+    for name, values in source.items():
+        if name in read:
+            codes, levels = levels_of(values)
+            ahead = utc_offsets([*map(str, levels), ""])[codes]
+            dates = read[name].to_numpy("datetime64[us]")
+            ends[name] = Moments(np.where(np.isnat(ahead), dates, dates + ahead), ahead)
+        elif values.dtype.kind == "M":
+            ends[name] = Moments.of(values)
+    if len(ends) < 2:
+        return read
+    clocks = zip(ends, comparable(list(ends.values())), strict=True)
+    return {name: pd.Series(each, source[name].index, name=name) for name, each in clocks}
 
 
 def _read_as_dates(source: Columns, frame: pd.DataFrame) -> dict[Hashable, pd.Series]:
+    """Those columns that hold dates as text, objects or YYYYMMDD."""
     found = {name: _readings(values, frame.index) for name, values in source.items()}
     readings = {name: each for name, each in found.items() if each}
     if not readings:
@@ -140,7 +165,7 @@ def in_days(values: pd.Series) -> pd.Series:
 def days_between(start: pd.Series, end: pd.Series, frame: pd.DataFrame) -> Array:
     """The days from one column of dates to another, however they are written."""
     columns = {each.name: each for each in (start, end)}
-    columns |= _read_as_dates(columns, frame)
+    columns |= _as_ends(columns, frame)
     for name, values in columns.items():
         if values.dtype.kind != "M":
             raise InputError(f"{show(name)} does not hold dates. Write them as 2019-03-01.")

@@ -62,7 +62,8 @@ def as_meant(
             request = _with_censoring_told(values, request)
     if formula.is_timed:
         time = formula.outcome[0]
-        columns |= as_dates(time, source, frame) | _from_single_precision(time, source, request)
+        columns |= as_dates(time, source, frame, request.is_literal)
+        columns |= _from_single_precision(time, source, request)
     return Intake(columns, request, [about_flags(flags)] if flags else [])
 
 

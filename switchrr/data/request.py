@@ -41,7 +41,8 @@ class Request:
     horizon: float | None = None
     censored: Any = None
     fills_covariates: bool = False
-    # Read as up to version 0.3: a label matches the same text alone, and any gap loses a composite.
+    # Read as up to version 0.3: a label matches the same text alone, any gap loses a composite,
+    # and a duration between dates keeps its hours.
     is_literal: bool = False
 
     def check_timing(self, is_timed: bool) -> None:
