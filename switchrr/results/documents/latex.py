@@ -23,6 +23,8 @@ from switchrr.results.documents.blocks import (
 _WIDEST, _LONGEST = 72, 36
 # LaTeX stops if too many floats wait for a page.
 _MOST_WAITING = 12
+# Without further packages, pdflatex knows common signs and most Latin letters of Europe.
+_BEYOND_PDFLATEX = re.compile("[^\x00-\u017f–—‘’“”†‡•…‰€™←↑→↓]|[«»ÐðÞþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ]")
 _NAMED = {
     "\\": "backslash",
     "~": "asciitilde",
@@ -59,13 +61,24 @@ _ESCAPES = str.maketrans(
 
 
 def as_latex(blocks: list[Block]) -> str:
+    """The document, after comments that say what it needs in order to compile."""
+    body, needs = _body(blocks), [r"% Needs \usepackage{booktabs,graphicx}"]
+    if _BEYOND_PDFLATEX.search(body):
+        needs.append(
+            r"% Some letters need xelatex or lualatex, with \usepackage{fontspec} and a font "
+            "that has them."
+        )
+    return "\n".join([*needs, body])
+
+
+def _body(blocks: list[Block]) -> str:
     """A lone table floats, with the title as its caption and the paragraphs as its notes."""
     tables = [block for block in blocks if isinstance(block, Table)]
-    parts = [r"% Needs \usepackage{booktabs,graphicx}"]
+    parts = []
     if len(tables) == 1 and not tables[0].caption:
         title = next(block.text for block in blocks if isinstance(block, Heading))
         notes = [_prose(block) for block in blocks if isinstance(block, Facts | Paragraph)]
-        return "\n".join([*parts, _floats(title, tables[0], list(filter(None, notes)))])
+        return _floats(title, tables[0], list(filter(None, notes)))
     for block in blocks:
         if isinstance(block, Table):
             parts += [f"\\noindent\\textbf{{{_literal(block.caption)}}}\\nopagebreak"]

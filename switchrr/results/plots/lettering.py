@@ -12,13 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from switchrr.errors import SwitchWarning, listing, warn
+from switchrr.results.documents.blocks import one_line
 
 _BOX = "\N{WHITE SQUARE}"
 
 
 def literal(text: Any) -> str:
-    """Keep matplotlib from reading a user's label as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's label, not to be read as mathematics, and without what an SVG cannot hold."""
+    return "\n".join(map(one_line, str(text).split("\n"))).replace("$", r"\$")
 
 
 @cache

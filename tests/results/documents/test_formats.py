@@ -6,6 +6,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import docx
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -14,6 +15,7 @@ from markdown_it import MarkdownIt
 
 import switchrr as srr
 from switchrr.formatting import fixed, p_text, two_digits
+from tests.helpers import dataset
 
 LABELS = [
     "<script>alert(1)</script>",
@@ -127,3 +129,10 @@ def test_no_number_is_rounded_onto_the_null_or_a_bound(size, sign):
 
 def test_a_p_value_is_not_rounded_onto_alpha():
     assert list(map(p_text, [0.04996, 0.0004, 0.7312])) == ["0.04996", "<0.001", "0.731"]
+
+
+@pytest.mark.parametrize(("arm", "needs_more"), [("Läkemedel α", False), ("Препарат", True)])
+def test_latex_says_which_engine_its_letters_need(tmp_path, arm, needs_more):
+    data = dataset("indomethacin").assign(arm=lambda d: np.where(d.indomethacin, arm, "placebo"))
+    srr.trial("pancreatitis ~ 1", data, treatment="arm").summary().save(tmp_path / "t.tex")
+    assert ("xelatex" in (tmp_path / "t.tex").read_text(encoding="utf-8")) == needs_more

@@ -1,4 +1,5 @@
 import io
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -89,3 +90,19 @@ def test_a_robust_fits_score_curve_meets_its_cut_off_at_the_limits(trial):
         atol=0.02,
     )
     assert "Score" in ax.get_ylabel()
+
+
+def test_a_control_character_in_a_label_leaves_every_svg_well_formed():
+    data = dataset("indomethacin").assign(
+        arm=lambda d: np.where(d.indomethacin, "dr\x0bug", "placebo"),
+        group=lambda d: np.where(d.age > 45, "o\x01ld", "young"),
+    )
+    report = srr.trial(
+        "pancreatitis ~ age", data, treatment="arm", labels={"pancreatitis": "P\x02"}
+    )
+    review = srr.meta_analysis(dataset("bcg").assign(study=lambda d: d.study + "\x1b"))
+    fit = srr.glm("pancreatitis ~ group", data, treatment="arm", modifiers="group").fit()
+    plots = [report.plot(), report.plot("flow"), report.subgroups("group").plot(), fit.plot()]
+    for ax in [*plots, review.plot(), review.plot("funnel")]:
+        ax.figure.savefig(svg := io.BytesIO(), format="svg")
+        assert ElementTree.fromstring(svg.getvalue()).tag.endswith("svg")
