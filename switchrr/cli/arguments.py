@@ -114,7 +114,10 @@ def _reading(command: argparse.ArgumentParser, **sheets: Any) -> None:
     group.add_argument("--delimiter", metavar="CHARACTER")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK")
     group.add_argument(
-        "--missing-values", nargs="+", metavar="TEXT", help="beside NA, NR and the like"
+        "--missing-values",
+        nargs="+",
+        metavar="TEXT",
+        help="beside NA and the like; COLUMN=TEXT holds for one column",
     )
     group.add_argument(
         "--keep-values", nargs="+", metavar="TEXT", help="labels that look missing, such as NA"

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import inspect
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 import switchrr as srr
 from switchrr.cli.arguments import MEASURE_OPTIONS, PLANNING, by_column
 from switchrr.cli.plans import plan
 from switchrr.cli.shown import Harms, Output, Report, ReviewReport
-from switchrr.data.columns import has_column
+from switchrr.data.columns import has_column, name_meant
 from switchrr.data.repeated_rows import unstacked
 from switchrr.data.subsets import in_words
 from switchrr.errors import InputError, option, warn, warnings_held
 from switchrr.meta.studies.cochrane import outcomes_in
 from switchrr.results.measure_comparison import disagreements
 
+# As died=U, but not >=99.
+_FOR_ONE_COLUMN = re.compile(r"[^<>=!]+=.")
 _OF_HARMS = [
     "patient",
     "term",
@@ -44,8 +48,41 @@ def _given(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]
 
 
 def _data(path: str, arguments: Namespace, **options: Any) -> pd.DataFrame:
-    data = srr.read_table(path, **_given(srr.read_table, arguments) | options)
+    options = _given(srr.read_table, arguments) | options
+    if any(map(_FOR_ONE_COLUMN.match, arguments.missing_values or [])):
+        options["missing_values"] = _missing_by_column(path, arguments, options)
+    data = srr.read_table(path, **options)
     return data.set_axis(range(1, len(data) + 1))  # messages count rows as people do
+
+
+def _missing_by_column(path: str, arguments: Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    """What means missing in each of a file's columns, when some are given as COLUMN=TEXT."""
+    named = [each.split("=", 1) for each in arguments.missing_values if _FOR_ONE_COLUMN.match(each)]
+    everywhere = [each for each in arguments.missing_values if not _FOR_ONE_COLUMN.match(each)]
+    options = options | {"missing_values": everywhere}
+    with warnings_held():
+        columns = srr.read_table(path, **options).columns
+    values = {name: list(everywhere) for name in columns}
+    for name, text in named:
+        if name_meant(name, columns) in values or not _is_in_another_file(name, path, arguments):
+            values.setdefault(name_meant(name, columns), []).append(text)
+    return values
+
+
+def _is_in_another_file(name: str, path: str, arguments: Namespace) -> bool:
+    """A column that no file of the command has is a slip, which reading then refuses."""
+    given = vars(arguments)
+    paths: list[Any] = [given.get(each) for each in ("file", "event_file", "patient_file")]
+    paths = [each for each in [*paths, *(given.get("harms") or [])] if each]
+    if paths.count(path) > 1:  # two sheets of one workbook
+        tables = [(path, sheet) for sheet in np.ravel(arguments.sheet)]
+    else:
+        tables = [(each, None) for each in paths if each != path]
+    with warnings_held():
+        return any(
+            has_column(srr.read_table(each, sheet=sheet, encoding=arguments.encoding), name)
+            for each, sheet in tables
+        )
 
 
 def run(arguments: Namespace) -> Output:

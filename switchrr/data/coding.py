@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import Array
-from switchrr.data.columns import levels_of
+from switchrr.data.columns import as_missing, levels_of
 from switchrr.errors import DataWarning, InputError, SwitchWarning, listing, option, show
 
 _NO_AND_YES = [("0", "1"), ("no", "yes"), ("n", "y")]
@@ -92,9 +92,10 @@ def code_outcome(values: pd.Series, event: Any, may_be_constant: bool = False) -
     if len(levels) > 2:
         raise InputError(
             f"The outcome {name} must have two levels, but has {seen}. Set any that mean "
-            f"'not known' to missing ({option.missing_values} when the file is read), or recode it "
-            f"to two, and name the event with {option.event}. If it counts events, give group "
-            f"sizes in {option.trials}."
+            f"'not known' to missing, as in {as_missing(values.name, 'unknown')} when the file is "
+            "read, "
+            f"or recode it to two, and name the event with {option.event}. If it counts events, "
+            f"give group sizes in {option.trials}."
         )
     if len(levels) == 1 and may_be_constant:
         return _code_constant(values, levels, event)

@@ -11,12 +11,14 @@ import pandas as pd
 from pandas.api import types
 
 from switchrr.core.numerics.arrays import Array, any_in_row, check_risk
-from switchrr.errors import InputError, listing, show, suggestion
+from switchrr.errors import InputError, listing, show, spelling, suggestion
 
 NA_INTEGER = -(2**31)
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 # A count that was worked out from a percentage can be this far from a whole number.
 _NEARLY_WHOLE = 1e-8
+# From here on, floats cannot tell every whole number from the next.
+LONG_INTEGER = 2**53
 # From pandas 3 a shallow copy is safe from later edits to the user's frame.
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -44,6 +46,8 @@ def _in_pandas(data: Any, name: str) -> pd.DataFrame:
         data = data.collect()
     if hasattr(data, "get_columns"):  # polars, without needing pyarrow
         return pd.DataFrame({each.name: _from_polars(each) for each in data.get_columns()})
+    if hasattr(data, "column_names") and hasattr(data, "schema"):
+        return from_arrow(data)
     if hasattr(data, "to_pandas") and isinstance(converted := data.to_pandas(), pd.DataFrame):
         return converted
     if isinstance(data, pd.Series):
@@ -68,7 +72,40 @@ def snapshot(data: Any) -> Any:
 def _from_polars(series: Any) -> Any:
     if hasattr(series.dtype, "categories") and str(series.dtype).startswith("Enum"):
         return pd.Categorical(series.to_list(), categories=series.dtype.categories.to_list())
+    if (
+        series.dtype.is_integer()
+        and series.null_count()
+        and has_long_integers(series.drop_nulls().to_numpy())
+    ):
+        return pd.array(series.to_list(), dtype=str(series.dtype))
     return series.to_numpy()
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """An Arrow table as a frame. Arrow itself would make floats of long integers with gaps."""
+    frame = table.to_pandas()
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        kind = {"int64": "Int64", "uint64": "UInt64"}.get(str(values.type))
+        if (
+            kind
+            and values.null_count
+            and name in frame
+            and has_long_integers(values.drop_null().to_numpy())
+        ):
+            frame[name] = pd.array(values.to_pylist(), dtype=kind)
+    return frame
+
+
+def has_long_integers(values: Any) -> bool:
+    """Whether a column holds integers, such as identifiers, that floats would merge."""
+    is_boxed = values.dtype == object and types.infer_dtype(values, skipna=True) in (
+        "integer",
+        "integer-na",
+    )
+    if values.dtype.kind not in "iu" and not is_boxed:
+        return False
+    known = pd.Series(values).dropna()
+    return bool(len(known) and max(int(known.max()), -int(known.min())) >= LONG_INTEGER)
 
 
 def plain_name(name: Hashable) -> str:
@@ -121,6 +158,8 @@ def clean(values: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype):
         blank = [each for each in dtype.categories if isinstance(each, str) and not each.strip()]
         return values.cat.remove_categories(blank) if blank else values
+    if dtype != np.int64 and has_long_integers(values):
+        return _as_identifiers(values)
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         # Narrow integers would overflow without a sound in a term such as I(age**2).
         wide = {"b": bool, "f": np.float64}.get(dtype.kind, np.int64)
@@ -147,6 +186,15 @@ def clean(values: pd.Series) -> pd.Series:
     return _with_values(values, pd.Categorical.from_codes(rank[codes], categories))
 
 
+def _as_identifiers(values: pd.Series) -> pd.Series:
+    """Long integers stay exact: as numbers if int64 holds them all, and else as labels."""
+    codes, distinct = pd.factorize(values, sort=True)
+    levels = [int(each) for each in distinct]
+    if codes.min() >= 0 and max(levels[-1], -levels[0]) < 2**63:
+        return _with_values(values, np.array(levels)[codes])
+    return _with_values(values, pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
+
+
 def _with_values(original: pd.Series, values: Any) -> pd.Series:
     return pd.Series(values, index=original.index, name=original.name)
 
@@ -154,7 +202,7 @@ def _with_values(original: pd.Series, values: Any) -> pd.Series:
 def whole_if_possible(values: pd.Series) -> pd.Series:
     """Turn whole floats into integers, so that a level reads 2 and not 2.0."""
     array = values.to_numpy()
-    is_whole = np.all(np.abs(array) < 2**53) and np.all(array == np.floor(array))
+    is_whole = np.all(np.abs(array) < LONG_INTEGER) and np.all(array == np.floor(array))
     return values.astype(np.int64) if is_whole else values
 
 
@@ -228,6 +276,13 @@ def counts_in(values: pd.Series, rows: Any, mend: str = "") -> Array:
         mend,
     )
     return np.round(array)
+
+
+def as_missing(name: Hashable, value: Any) -> str:
+    """Write the option that reads one value of one column as missing, for a message."""
+    value = value.item() if isinstance(value, np.generic) else value
+    is_whole = isinstance(value, float) and value.is_integer()
+    return spelling().filter("missing_values", str(name), int(value) if is_whole else value)
 
 
 def refuse_infinite(name: Hashable, array: Array, rows: Any) -> None:

@@ -23,6 +23,10 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 }
 
 
+class DamagedFile(Exception):
+    """A file breaks the rules of its format. The text says how, as in "it is cut short"."""
+
+
 class Source(NamedTuple):
     """A file's content. One that came out of an archive has no `path`."""
 

@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from switchrr.core.numerics.arrays import Array
-from switchrr.data.columns import whole_if_possible
+from switchrr.data.columns import LONG_INTEGER, as_missing, whole_if_possible
 from switchrr.errors import DataWarning, InputError, listing, option, show, warn
+from switchrr.files.missing_values import MISSING, MISSING_NUMBER, ColumnRule, MissingRule
 
-MISSING = {"na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", ".", "nr", "n.r.", "not reported"}
-# The others are labels in a column of labels, such as + and −.
-MISSING_NUMBER = MISSING | {"-", "–", "—", "--", "?", "none", "missing"}
-_EMPTY_DECIMALS = re.compile(r"(?<=\d)[.,]0+$")
 # Beside these, NR is "no response".
 _RESPONSES = {"r", "cr", "pr"}
 
@@ -35,7 +30,7 @@ def _number_text(cell: Any) -> str | None:
 
 
 _NUMBER = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
-_CODE = re.compile(r"0\d+|\d{16,}")
+_CODE = re.compile(r"0\d+|[-+]?\d{16,}")
 
 
 def _as_number(text: str, decimal: str) -> float:
@@ -43,45 +38,20 @@ def _as_number(text: str, decimal: str) -> float:
     return float(digits.replace(",", ".")) / (100 if text.endswith("%") else 1)
 
 
-class MissingRule:
-    """The values that mean missing: the usual ones but `kept`, and the user's `added`."""
-
-    def __init__(self, added: Any, kept: Any) -> None:
-        self.added, self.kept = (
-            {
-                _matched_as(each)
-                for each in np.ravel(np.array(values, dtype=object))
-                if each is not None
-            }
-            for values in (added, kept)
-        )
-
-    def keeps(self, label: str) -> bool:
-        """Whether the user wants a label left as it is."""
-        return _matched_as(label) in self.kept
-
-    def marks(self, cells: Iterable[Any], usual: set[str]) -> Array:
-        """Which cells are missing."""
-        if not self.added and isinstance(cells, pd.Index) and cells.dtype.kind in "iuf":
-            return np.asarray(cells.isna())  # the usual ones are words
-        blank = {""} | self.added | (usual - self.kept)
-        return np.array([_matched_as(cell) in blank for cell in cells], dtype=bool)
-
-
-def _matched_as(cell: Any) -> str:
-    """Case does not count, and −99.0 is −99."""
-    return _EMPTY_DECIMALS.sub("", str(cell).strip().lower())
+def _tidied(cell: Any) -> Any:
+    """Text with single spaces. A long integer becomes text, as a float would lose digits."""
+    if isinstance(cell, str):
+        return " ".join(cell.split())
+    return str(cell) if isinstance(cell, int) and abs(cell) >= LONG_INTEGER else cell
 
 
 class _Column:
     """A column's distinct cells, and the decimal marks under which each is a number."""
 
-    def __init__(self, cells: pd.Series, missing: MissingRule) -> None:
+    def __init__(self, cells: pd.Series, missing: ColumnRule) -> None:
         self.name, self.lines = cells.name, cells.index
         self.codes, distinct = pd.factorize(cells.to_numpy())
-        self.cells = [
-            " ".join(cell.split()) if isinstance(cell, str) else cell for cell in distinct
-        ]
+        self.cells = list(map(_tidied, distinct))
         self.texts = list(map(_number_text, self.cells))
         self.marks = [
             ""
@@ -141,7 +111,9 @@ class CellReader:
         decimal: str | None,
         missing: MissingRule,
     ) -> None:
-        self.columns = [_Column(values, missing) for _, values in cells.items()]
+        self.columns = [
+            _Column(values, missing.of(name, cells.columns)) for name, values in cells.items()
+        ]
         self.delimiter, self.decimal = delimiter, decimal
         self.evidence: set[str] = set().union(*(column.evidence() for column in self.columns))
 
@@ -170,8 +142,9 @@ class CellReader:
         warn(
             DataWarning(
                 f"Column {show(column.name)} holds numbers, but also {words}. Correct that, or "
-                f"list it in {option.missing_values}; until then the column cannot be used as "
-                "numbers."
+                "read it as missing with "
+                f"{as_missing(column.name, column.cells[column.is_word.argmax()])}. Until "
+                "then the column cannot be used as numbers."
             )
         )
         whole = [

@@ -53,9 +53,10 @@ def read_delimited(
     reader = _reader(text, delimiter)
     try:
         return [(reader.line_num, cells) for cells in reader], delimiter
-    except csv.Error as error:
+    except csv.Error:
         raise InputError(
-            f"Cannot read line {reader.line_num}: {error}. Check its quotation marks."
+            f"A cell that reaches line {reader.line_num} is too long to read. Check the quotation "
+            "marks before it."
         ) from None
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from switchrr.data.coding import about_flags, blanks_as_no, is_flag_with_blanks
-from switchrr.data.columns import is_categorical, whole_if_possible
+from switchrr.data.columns import as_missing, has_long_integers, is_categorical, whole_if_possible
 from switchrr.data.labels import VARIABLE_LABELS
 from switchrr.errors import DataWarning, listing, option, show, warn
-from switchrr.files.cells import MISSING, MissingRule
+from switchrr.files.missing_values import MISSING, ColumnRule, MissingRule
 from switchrr.files.stored_tables import StoredTable
 
 # In a short code or a genotype, such as Aa or AAbb, case has a meaning.
@@ -25,7 +25,7 @@ _GENOTYPE = re.compile(r"(?i)(([a-z])\2\W?)+")
 def with_labels(stored: StoredTable, missing: MissingRule) -> pd.DataFrame:
     """Each column by its labels if every value has one, and else as it is stored."""
     columns = [
-        _labelled(values, stored.labels.get(name, {}), missing)
+        _labelled(values, stored.labels.get(name, {}), missing.of(name, stored.table.columns))
         for name, values in stored.table.items()
     ]
     table = pd.concat(columns, axis=1) if columns else stored.table
@@ -34,7 +34,7 @@ def with_labels(stored: StoredTable, missing: MissingRule) -> pd.DataFrame:
     return table
 
 
-def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -> pd.Series:
+def _labelled(values: pd.Series, labels: dict[Any, str], missing: ColumnRule) -> pd.Series:
     labels = {code: label for code, label in labels.items() if str(label).strip()}
     try:
         codes, distinct = pd.factorize(values)
@@ -45,7 +45,10 @@ def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -
     is_missing = missing.marks(distinct, usual)
     if labels:
         is_missing |= missing.marks((labels.get(code, code) for code in distinct), set())
-    values = values.mask(np.append(is_missing, False)[codes])
+    is_long = has_long_integers(distinct)
+    values = (values.convert_dtypes() if is_long else values).mask(
+        np.append(is_missing, False)[codes]
+    )
     used = sorted(distinct[~is_missing]) if labels else []
     names = [labels[code] for code in used if code in labels]
     if names and len(names) == len(used):
@@ -60,9 +63,12 @@ def _labelled(values: pd.Series, labels: dict[Any, str], missing: MissingRule) -
         warn(
             DataWarning(
                 f"Column {show(values.name)} is read as numbers, as only some have labels "
-                f"({listing(names, 3)}). Name any that mean 'not known' in {option.missing_values}."
+                f"({listing(names, 3)}). Name any that mean 'not known', as in "
+                f"{as_missing(values.name, next(code for code in used if code in labels))}."
             )
         )
+    if is_long:
+        return values if values.hasnans else pd.Series(values.tolist(), name=values.name)
     if values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.isna().any()):
         return whole_if_possible(values.astype(float))
     if values.dtype.kind == "i":
@@ -81,7 +87,9 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
         if is_flag_with_blanks(values):
             flags.append(name)
             table.isetitem(position, blanks_as_no(values))
-        elif spellings := _respellings(values.value_counts(sort=False), missing):
+        elif spellings := _respellings(
+            values.value_counts(sort=False), missing.of(name, table.columns)
+        ):
             table.isetitem(position, _respelt(values, spellings))
             merged = listing([f"{show(a)} as {show(b)}" for a, b in spellings.items()], 4, False)
             warn(
@@ -96,7 +104,7 @@ def tidy_text(table: pd.DataFrame, missing: MissingRule) -> pd.DataFrame:
     return table
 
 
-def _respellings(counts: pd.Series, missing: MissingRule) -> dict[str, str]:
+def _respellings(counts: pd.Series, missing: ColumnRule) -> dict[str, str]:
     """For each label that is another's but for case, spaces or accents' coding: the commonest."""
     commonest: dict[str, str] = {}
     spellings = {}

@@ -65,11 +65,11 @@ def find_table(rows: list[Row]) -> pd.DataFrame:
         names.insert(0, "")
     _check_widths(body, names)
     body = _without_units(body)
-    table = pd.DataFrame(
-        [cells[: len(names)] for _, cells in body], [number for number, _ in body], dtype=object
-    )
-    table = table.reindex(columns=range(len(names))).astype(object)
-    table = table.where(table.notna(), "")
+    width = len(names)
+    rows_of_one_width = [
+        cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in body
+    ]
+    table = pd.DataFrame(rows_of_one_width, [number for number, _ in body], range(width), object)
     # Files that were pasted together repeat their header.
     repeats = table[table[0] == header[0]].index
     table = table.drop([i for i in repeats if table.loc[i].tolist()[: len(header)] == header])

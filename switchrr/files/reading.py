@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import re
-import zipfile
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -16,12 +17,13 @@ from switchrr.data.columns import by_plain_name
 from switchrr.errors import InputError, in_any_case, listing, option
 from switchrr.files import archives, revman, stored_tables
 from switchrr.files.archives import Members, Source
-from switchrr.files.cells import CellReader, MissingRule
+from switchrr.files.cells import CellReader
 from switchrr.files.delimited import read_delimited
 from switchrr.files.labels import tidy_text, with_labels
-from switchrr.files.layout import find_table
+from switchrr.files.layout import Row, find_table
+from switchrr.files.missing_values import MissingRule
+from switchrr.files.parquet import read_parquet
 from switchrr.files.r_data import read_r
-from switchrr.files.stored_tables import read_parquet
 from switchrr.files.workbooks import read_sheet
 
 _BY_FIRST_BYTES = {
@@ -31,13 +33,32 @@ _BY_FIRST_BYTES = {
     rb"<stata_dta>": ".dta",
     rb"HEADER RECORD\*": ".xpt",
     rb"PAR1\x15": ".parquet",
-    rb"RD[XA][23]\n|X\n\0\0\0|A\n[23]\n\d{6}\n": ".rds",
+    rb"RD[XA][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n": ".rds",
+    rb"\0{12}\xc2\xea\x81\x60": ".sas7bdat",
+    rb"(?s).{40}ASCII SPSS PORT FILE": ".por",
     rb"(\xef\xbb\xbf)?\s*<(\?xml|COCHRANE_REVIEW)": ".rm5",
     rb"(\xff\xfe|\xfe\xff\0)<\0\?\0x\0m": ".rm5",
 }
 # These have no first bytes to go by. Text is often saved under the name of any other format.
 _BY_NAME = {*stored_tables.PYREADSTAT, ".rm5"}
-_NOT_READ = {".ods", ".json", ".pdf", ".docx", ".feather", ".7z", ".tar", ".zst"}
+_NOT_READ = {".ods", ".xlsb", ".numbers", ".json", ".ndjson", ".jsonl", ".pdf", ".docx", ".feather"}
+_NOT_READ |= {".7z", ".tar", ".zst"}
+_NOT_READ_BY_FIRST_BYTES = {
+    rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[': "JSON",
+    rb"(?i)\s*<(!doctype|!--|html|head|body|meta|style|table|div)|MIME-Version:": "a web page",
+    rb"%PDF": "a PDF file",
+    rb"\{\\rtf": "a document in rich text",
+    rb"ID;P[^;\n]*(;[NEP])*\r?\n[A-Z];|TABLE\r?\n0,1\r?\n": "a SYLK or DIF sheet",
+    rb"(\S+ <-\s*)?structure\(list\(": "R code",
+    rb"RD[XAB]1|(RDB[23]\n)?B\n[\x02\x03]\0\0\0": "in an old or a machine's own format of R",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
+    rb"ARROW1|FEA1": "a Feather file",
+    rb"SQLite format": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!": "compressed in a way that is not read",
+}
+# Text under one of these names must be a plain table, or it is more likely a damaged file.
+_NEVER_TEXT = {".rds", ".rda", ".rdata", ".parquet", ".zsav", ".xls", ".xlsx", ".gz", ".zip"}
 
 
 def read_table(
@@ -47,8 +68,8 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    missing_values: Collection[Any] | None = None,
-    keep_values: Collection[str] | None = None,
+    missing_values: Collection[Any] | Mapping[str, Any] | None = None,
+    keep_values: Collection[str] | Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """Read a table from a file, however it was saved.
 
@@ -64,10 +85,11 @@ def read_table(
         Which table, in a workbook, an R workspace or a zip archive that has several.
     encoding, delimiter : str, optional
     decimal : {".", ","}, optional
-    missing_values : list, optional
-        Words, codes or value labels that mean missing, in every column. NA, N/A, NaN, NULL, NR
-        and a full stop already do.
-    keep_values : list of str, optional
+    missing_values : list or dict, optional
+        Words, codes or value labels that mean missing. A list holds for every column, and a dict
+        such as ``{"died": ["U"]}`` only for those that it names. NA, N/A, NaN, NULL, NR and a full
+        stop already mean missing.
+    keep_values : list or dict, optional
         Those of the usual ones that are labels in this file, such as NA for North America; and
         labels that are to stay apart from others that differ only in case.
 
@@ -87,6 +109,11 @@ def read_table(
     0     drug   2.5  1200
     1  placebo   NaN  1180
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file, not {type(path).__name__}.")
+    for name, value in {"sheet": sheet, "encoding": encoding, "delimiter": delimiter}.items():
+        if not isinstance(value, str | None):
+            raise InputError(f"{option[name](value)} must be text, written in quotation marks.")
     file = Path(path).expanduser()
     if not file.exists():
         raise InputError(f"There is no file {path}. Check its name and folder.")
@@ -100,17 +127,30 @@ def read_table(
             raise InputError(
                 f"{path} is a folder, and no Cochrane data package. Name a file in it."
             )
-    except (InputError, ImportError, PermissionError, MemoryError, Warning):
+    except (InputError, ImportError, PermissionError, Warning):
         raise
-    except Exception as error:  # each library has errors of its own
-        cause = "it is cut short" if isinstance(error, zipfile.BadZipFile) else str(error).strip()
+    except Exception as error:  # each library has errors of its own, in its own words
         raise InputError(
-            f"Cannot read {file.name}: {cause.splitlines()[0] if cause else 'it is damaged'}. "
-            "Save it again, or export it as CSV."
+            f"Cannot read {file.name}: {_cause(error, encoding)}. Save it again, or export it as "
+            "CSV."
         ) from error
+    reader.missing.check_names(table.columns)
     # In a Cochrane export, outcomes such as dmfs and DMFS differ in nothing but their case.
     is_export = by_plain_name(table).keys() & {"analysisnumber", "outcomenumber"}
     return table if is_export else tidy_text(table, reader.missing)
+
+
+def _cause(error: Exception, encoding: str | None) -> str:
+    if isinstance(error, archives.DamagedFile):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "it is damaged, or too large for this computer's memory"
+    other = (
+        "is protected by a password"
+        if encoding is None
+        else f"is not in {option.encoding(encoding)}"
+    )
+    return f"it is damaged, is cut short, or {other}"
 
 
 @dataclass(frozen=True)
@@ -144,6 +184,8 @@ class _Reader:
             stored = stored_tables.read_statistical(source, kind, self.encoding)
             return with_labels(stored, self.missing)
         rows, delimiter = read_delimited(source.content, self.encoding, self.delimiter)
+        if source.suffix in _NEVER_TEXT and not _is_plain_table(rows):
+            raise archives.DamagedFile(f"it does not begin as a {source.suffix} file does")
         return CellReader(find_table(rows), delimiter, self.decimal, self.missing).table()
 
     def package(self, members: Members) -> pd.DataFrame | None:
@@ -170,4 +212,20 @@ def _kind_of(source: Source) -> str:
             f"Cannot read {source.suffix} files, such as {source.name}. Save it as CSV or xlsx."
         )
     kinds = (kind for start, kind in _BY_FIRST_BYTES.items() if re.match(start, source.content))
-    return next(kinds, source.suffix if source.suffix in _BY_NAME else "")
+    if kind := next(kinds, ""):
+        return kind
+    opening = source.content[:1000].removeprefix(codecs.BOM_UTF8)
+    if opening.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        opening = opening.decode("utf-16", errors="ignore").encode()
+    for start, what in _NOT_READ_BY_FIRST_BYTES.items():
+        if re.match(start, opening):
+            raise InputError(f"Cannot read {source.name}, which is {what}. Save it as CSV or xlsx.")
+    return source.suffix if source.suffix in _BY_NAME else ""
+
+
+def _is_plain_table(rows: list[Row]) -> bool:
+    """Whether most rows have the same number of cells, and more than one."""
+    widths = Counter(len(cells) for _, cells in rows if any(cells))
+    return any(
+        width > 1 and n_rows > max(widths.total() / 2, 1) for width, n_rows in widths.items()
+    )

@@ -1,17 +1,18 @@
-"""Formats whose columns have types: Stata, SPSS, SAS and Parquet."""
+"""Formats whose columns have types: what they have in common, and those of Stata, SPSS and SAS."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import io
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from switchrr.errors import DataWarning, InputError, listing, option, require, warn
+from switchrr.files import archives
 from switchrr.files.archives import Source, check_size
 
 PYREADSTAT = {
@@ -21,9 +22,7 @@ PYREADSTAT = {
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
-_ROWS_AT_ONCE = 65_536
-# Texts that are stored as changes to the one before must be written out to be measured.
-_ROWS_OF_CHANGES = 64
+SECONDS_IN_A_DAY = 86_400
 
 
 class StoredTable(NamedTuple):
@@ -36,35 +35,103 @@ class StoredTable(NamedTuple):
 
 def read_statistical(source: Source, kind: str, encoding: str | None) -> StoredTable:
     """A Stata, SPSS or SAS file."""
-    if kind == ".dta" and encoding is None:
-        # pandas needs no extra. What it cannot read, such as an old format, pyreadstat may.
-        table = None
-        with (
-            contextlib.suppress(Exception),
-            pd.io.stata.StataReader(io.BytesIO(source.content)) as reader,
-        ):
-            table, sets = reader.read(convert_categoricals=False), reader.value_labels()
-            names = reader.variable_labels()
-        if table is not None:
-            # pandas has no public list of each column's set of labels. If this goes, it must raise.
-            named = zip(table.columns, reader._lbllist, strict=True)
-            return StoredTable(
-                table, {column: sets[name] for column, name in named if name in sets}, names
-            )
+    if kind == ".dta":
+        _check_long_texts_of_stata(source)
+        if encoding is None and (stored := _read_stata(source)) is not None:
+            return stored
     pyreadstat = require("pyreadstat", "files")
     if source.path is None:
         raise InputError(f"{source.name} cannot be read from within an archive. Unpack it first.")
     read = functools.partial(getattr(pyreadstat, PYREADSTAT[kind]), str(source.path))
-    with contextlib.suppress(UnicodeError):  # SPSS and SAS files can be compressed within
-        about = read(metadataonly=True, encoding=encoding)[1]
-        check_size(source.name, 8 * (about.number_rows or 0) * about.number_columns)
-    if encoding is not None:
-        return _with_dates_where_possible(functools.partial(read, encoding=encoding))
+    if kind == ".por":
+        if encoding is not None:
+            raise InputError(f"A .por file states its own letters, so leave {option.encoding} out.")
+        return _read_with(read, source, kind)
     try:
-        return _with_dates_where_possible(read)
+        return _read_with(functools.partial(read, encoding=encoding), source, kind)
     except UnicodeDecodeError:
+        if encoding is not None:
+            raise
         warn_of_encoding(source)
-        return _with_dates_where_possible(functools.partial(read, encoding="cp1252"))
+        return _read_with(functools.partial(read, encoding="cp1252"), source, kind)
+
+
+def _read_stata(source: Source) -> StoredTable | None:
+    """pandas needs no extra. What it cannot read, such as an old format, pyreadstat may."""
+    try:
+        with pd.io.stata.StataReader(io.BytesIO(source.content)) as reader:
+            table, sets = reader.read(convert_categoricals=False), reader.value_labels()
+            names = reader.variable_labels()
+    except Exception:
+        return None
+    # pandas has no public list of each column's set of labels. If this goes, it must raise.
+    named = zip(table.columns, reader._lbllist, strict=True)
+    return StoredTable(table, {column: sets[name] for column, name in named if name in sets}, names)
+
+
+def _check_long_texts_of_stata(source: Source) -> None:
+    """Stata stores a long text once, however many cells hold it. A cell takes 8 bytes."""
+    start = source.content.find(b"<strls>GSO")
+    longest = 0 if start < 0 else max(map(len, source.content[start:].split(b"\0")))
+    if longest * start / 8 > archives.MOST_BYTES:
+        options = {"chunksize": _rows_in_a_part(longest), "convert_categoricals": False}
+        with pd.read_stata(io.BytesIO(source.content), **options) as parts:
+            _check_texts(source, parts)
+
+
+def _read_with(read: Callable[..., Any], source: Source, kind: str) -> StoredTable:
+    """Measure a file, and then read it with one of pyreadstat's functions."""
+    about = read(metadataonly=True)[1]
+    check_size(source.name, 8 * (about.number_rows or 0) * about.number_columns)
+    texts = [name for name, each in about.readstat_variable_types.items() if each == "string"]
+    width = sum(about.variable_storage_width[name] for name in texts)
+    is_compressed = kind == ".sas7bdat" or source.content.startswith(b"$FL3")
+    if is_compressed and width and width * (about.number_rows or math.inf) > archives.MOST_BYTES:
+        n_rows = _rows_in_a_part(width)
+        starts = itertools.count(0, n_rows)
+        parts = (read(usecols=texts, row_offset=each, row_limit=n_rows)[0] for each in starts)
+        _check_texts(source, itertools.takewhile(len, parts))
+    stored = _with_dates_where_possible(read)
+    if kind != ".dta":
+        _restore_durations(stored.table, read)
+    return stored
+
+
+def _rows_in_a_part(bytes_in_a_row: int) -> int:
+    return max(archives.MOST_BYTES // 8 // bytes_in_a_row, 1)
+
+
+def _check_texts(source: Source, parts: Iterable[pd.DataFrame]) -> None:
+    """Refuse a table whose text is past the limit, with only one part in memory at a time."""
+    total = 0
+    for part in parts:
+        texts = (values for _, values in part.items() if values.dtype.kind == "O")
+        total += sum(len(each) for values in texts for each in values if isinstance(each, str))
+        check_size(source.name, total)
+
+
+def _restore_durations(table: pd.DataFrame, read: Callable[..., Any]) -> None:
+    """pyreadstat takes a duration for a time of day, so that 25 hours would be 1."""
+    times = [
+        name
+        for name, values in table.items()
+        if values.dtype == object and pd.api.types.infer_dtype(values, skipna=True) == "time"
+    ]
+    stored = read(usecols=times, disable_datetime_conversion=True)[0] if times else {}
+    for name, seconds in stored.items():
+        if not seconds.dropna().between(0, SECONDS_IN_A_DAY, "left").all():
+            table[name] = pd.to_timedelta(seconds.fillna(0), unit="s").where(seconds.notna())
+
+
+def warn_of_left_out(columns: list[str]) -> None:
+    """For any columns that could not be read, in a file whose others could."""
+    if columns:
+        warn(
+            DataWarning(
+                f"Left out because they could not be read: {listing(columns)}. If you need them, "
+                "save them as plain numbers or text."
+            )
+        )
 
 
 def warn_of_encoding(source: Source) -> None:
@@ -95,44 +162,3 @@ def _with_dates_where_possible(read: Callable[..., Any]) -> StoredTable:
             )
         )
     return StoredTable(table, about.variable_value_labels, about.column_names_to_labels)
-
-
-def read_parquet(source: Source) -> StoredTable:
-    """The file is measured before it is read."""
-    parquet = require("pyarrow.parquet", "files", "pyarrow")
-    file, total = parquet.ParquetFile(io.BytesIO(source.content)), 0
-    for size in _sizes(parquet, file, source.content):
-        check_size(source.name, total := total + size)
-    table = file.read().to_pandas()
-    return StoredTable(table.reset_index(drop=not any(table.index.names)), {})
-
-
-def _sizes(parquet: Any, file: Any, content: bytes) -> Iterator[int]:
-    """What the values would take: first as far as the file's index tells, and then its texts."""
-    about, columns = file.metadata, range(file.metadata.num_columns)
-    groups = [about.row_group(i) for i in range(about.num_row_groups)]
-    for i in columns:
-        width, chunks = max(file.schema.column(i).length, 8), [group.column(i) for group in groups]
-        yield sum(max(each.total_uncompressed_size, width * each.num_values) for each in chunks)
-    for i in (i for i in columns if file.schema.column(i).physical_type == "BYTE_ARRAY"):
-        path = file.schema.column(i).path
-        encodings = {name for group in groups for name in group.column(i).encodings}
-        if "DELTA_BYTE_ARRAY" in encodings:
-            batches = file.iter_batches(_ROWS_OF_CHANGES, columns=[path])
-        elif any("DICTIONARY" in name for name in encodings):
-            coded = parquet.ParquetFile(io.BytesIO(content), read_dictionary=[path])
-            batches = coded.iter_batches(_ROWS_AT_ONCE, columns=[path])
-        else:
-            continue
-        yield from (_written_out(each) for batch in batches for each in batch.columns)
-
-
-def _written_out(values: Any) -> int:
-    """The bytes of an Arrow array, if each code were replaced by its text."""
-    if values.type.num_fields:
-        inner = values.values if hasattr(values, "values") else values.flatten()
-        return sum(map(_written_out, inner if isinstance(inner, list) else [inner]))
-    if not hasattr(values, "dictionary"):
-        return int(values.nbytes)
-    lengths = require("pyarrow.compute", "files", "pyarrow").binary_length(values.dictionary)
-    return int(np.sum(lengths.take(values.indices).fill_null(0).to_numpy(), dtype=np.int64))

@@ -73,6 +73,10 @@ WRITERS = {
     "text.xls": lambda path: path.write_bytes(CSV),
     "notes.xlsx": write_with_notes,
     "stata7.dta": write_stata_7,
+    "trial.dta": lambda path: TRIAL.to_stata(path, version=118, write_index=False),
+    "trial.sav": lambda path: pyreadstat.write_sav(TRIAL, str(path)),
+    "trial.zsav": lambda path: pyreadstat.write_sav(TRIAL, str(path), compress=True),
+    "trial.xpt": lambda path: pyreadstat.write_xport(TRIAL, str(path)),
 }
 
 

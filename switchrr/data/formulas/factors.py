@@ -14,11 +14,11 @@ import patsy
 from switchrr.core.numerics.arrays import Array, any_in_row
 from switchrr.core.numerics.tolerances import NEGLIGIBLE, ROUNDING
 from switchrr.data.coding import level_key
-from switchrr.data.columns import clean, is_categorical, levels_of, numbers_in
+from switchrr.data.columns import as_missing, clean, is_categorical, levels_of, numbers_in
 from switchrr.data.formulas import pickling
 from switchrr.data.formulas.expressions import Columns, Expression, unheard_of
 from switchrr.data.formulas.formula import Categories, PastTheKnotsError, Variable
-from switchrr.errors import DataWarning, InputError, listing, option, show, warn
+from switchrr.errors import DataWarning, InputError, listing, show, warn
 
 # A number column with more distinct values than this is taken to be continuous.
 MOST_DISCRETE_VALUES = 20
@@ -120,8 +120,8 @@ def refuse_numbers_as_text(name: Hashable, levels: list[Any]) -> None:
         problem = "numbers as text. Convert it with pd.to_numeric"
     elif is_word.mean() <= 0.1 or not is_text.all():
         problem = (
-            f"numbers beside {listing(labels[is_word], most=3)}. Correct those cells, or name them "
-            f"in {option.missing_values} when the file is read"
+            f"numbers beside {listing(labels[is_word], most=3)}. Correct those cells, or read the "
+            f"file with {as_missing(name, labels[is_word].iloc[0])}"
         )
     elif labels.str.match(r"[\d.,]+ ?[^\W\d]+$|\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}").mean() >= 0.9:
         problem = f"dates, or numbers with units, such as {show(levels[0])}. Make it plain numbers"
