@@ -29,6 +29,7 @@ _LOGICAL, _NUMBERS = 10, {10: ">i4", 13: ">i4", 14: ">f8", 15: ">c16", 24: "u1"}
 _CALLS, _CALLS_WITH_ATTRIBUTES, _REPEAT, _REPEATED = (2, 6), (239, 240), 243, 244
 _HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN_1, _IS_UTF_8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
 _ESCAPES = dict(zip(b"ntvbrfa", b"\n\t\v\b\r\f\a", strict=True))
+_INTEGER = struct.Struct(">i")
 # These packages store the ordinary vector itself as the state of their own kind of vector.
 _STORED_PLAINLY = ("arrow::", "vroom_")
 # R's own stack overflows before this depth.
@@ -36,7 +37,7 @@ _DEEPEST = 100_000
 # What Python spends on one of R's objects, and on one short string.
 _BYTES_OF_OBJECT, _BYTES_OF_STRING = 300, 64
 
-# The reading of one object. It yields the reading of each object within, and is sent the result.
+# The reading of one object. It yields each object within, or its reading, and is sent the object.
 _Reading = Generator[Any, Any, Any]
 
 
@@ -110,12 +111,20 @@ def _as_character(number: float, scipen: int) -> str | None:
     return fixed if len(fixed) <= len(scientific) + scipen else scientific
 
 
+_NOTHING = RObject()
+
+
 class _Binary:
     def __init__(self, content: bytes, start: int) -> None:
         self.content, self.position = content, start
 
     def integer(self) -> int:
-        return int.from_bytes(self.string(4), "big", signed=True)
+        try:
+            value: int = _INTEGER.unpack_from(self.content, self.position)[0]
+        except struct.error:
+            raise DamagedFile("it is cut short") from None
+        self.position += 4
+        return value
 
     def string(self, length: int) -> bytes:
         start, self.position = self.position, self.position + length
@@ -188,39 +197,47 @@ class RReader:
 
     def read(self) -> RObject:
         """The file's object. Its own stack lets it go deeper than Python's recursion can."""
-        stack, result = [self._item()], None
+        stack: list[_Reading] = [self._items(1)]
+        result: Any = None
         while stack:
             try:
-                stack.append(stack[-1].send(result))
-                result = None
+                result = stack[-1].send(result)
+                while type(result) is RObject:
+                    result = stack[-1].send(result)
             except StopIteration as finished:
                 stack.pop()
                 result = finished.value
+                continue
+            stack.append(result)
+            result = None
             if len(stack) > _DEEPEST:
                 raise DamagedFile(f"its objects are nested more than {_DEEPEST:,} deep")
-        assert isinstance(result, RObject)
-        return result
+        whole: RObject = result[0]
+        return whole
 
     def _length(self) -> int:
         if (length := self._file.integer()) < 0:
             raise DamagedFile("it is damaged, or holds a vector of over two billion values")
         return length
 
-    def _item(self, flags: int | None = None) -> _Reading:
+    def _item(self, flags: int | None = None) -> RObject | _Reading:
+        """The next object if it holds no others, and else its reading."""
         file = self._file
         flags = file.integer() if flags is None else flags
-        kind, self._n_objects = flags & 0xFF, self._n_objects + 1
-        check_size(self._name, _BYTES_OF_OBJECT * self._n_objects)
+        kind = flags & 0xFF
         if kind in _WITHOUT_CONTENT:
-            return RObject()
+            return _NOTHING
         if kind == _REFERENCE:
             if not 0 < (number := (flags >> 8) or file.integer()) <= len(self._references):
                 raise DamagedFile("it is damaged, and refers to an object that it does not hold")
             return self._references[number - 1]
+        self._n_objects += 1
+        check_size(self._name, _BYTES_OF_OBJECT * self._n_objects)
         if kind in _PAIRS:
-            return (yield from self._pairs(flags))
-        if kind == _ALTERNATIVE:
-            return (yield from self._alternative())
+            return self._pairs(flags)
+        return self._alternative() if kind == _ALTERNATIVE else self._ordinary(kind, flags)
+
+    def _ordinary(self, kind: int, flags: int) -> _Reading:
         item = RObject(is_logical=kind == _LOGICAL)
         if kind in (_SYMBOL, _ENVIRONMENT, _POINTER, _WEAK_REFERENCE, *_NAMED_PLACES):
             self._references.append(item)
@@ -273,7 +290,8 @@ class RReader:
         """Each link holds an object and then the next link. The last may hold an object instead."""
         pairs = RObject([])
         while flags & 0xFF in _PAIRS:
-            yield from self._items(bool(flags & _HAS_ATTRIBUTES))
+            if flags & _HAS_ATTRIBUTES:
+                yield self._item()
             pairs.tags.append((yield self._item()).value if flags & _HAS_TAG else None)
             pairs.value.append((yield self._item()))
             flags = self._file.integer()
