@@ -21,7 +21,7 @@ from workloads import (
     TRIAL,
     Race,
     continuous,
-    glum_fit,
+    glum_race,
     in_r,
     peak_bytes,
     recovers,
@@ -57,7 +57,7 @@ def many_rows():
         ("`trial` to `measures()`", lambda d: adjusted_theta(measures(CONTINUOUS, d)), 1),
         ("robust `glm` to `effects()`", partial(switch_fit, CONTINUOUS, method="robust"), 1.5),
     ]:
-        ours, glum = partial(analyse, data), partial(glum_fit, CONTINUOUS, data)
+        ours, glum = partial(analyse, data), glum_race(data, CONTINUOUS[4:].split(" + "))
         work, check = f"{name}, 1,000,000 × 10", recovers(-0.3)
         memory = {"memory_aim": 0, "most_bytes": 4 * DESIGN_BYTES}
         yield Race(work, "glum", ours, glum, check, 1 / times, 9, **memory)

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--only WORD ...]
 
-Needs the "benchmarks" extra, and Rscript with metafor and lme4 for three rows.
+Needs the "benchmarks" extra, and Rscript with metafor and lme4 for four rows.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ import pandas as pd
 import scipy
 import statsmodels
 from everyday import EVERYDAY
+from waits import WAITS
 from workloads import WORKLOADS, Race, peak_bytes
 
 
@@ -45,6 +46,8 @@ def missed(race: Race, how: str) -> None:
 def memory_cell(race: Race) -> str:
     if race.memory_aim is None:
         return ""
+    if race.their_time is not None and race.peaks is None:  # the other runs in R
+        return megabytes(peak_bytes(race.ours))
     ours, theirs = race.peaks() if race.peaks else map(peak_bytes, (race.ours, race.theirs))
     if theirs / ours < race.memory_aim or ours > race.most_bytes:
         missed(race, "it takes too much memory")
@@ -78,7 +81,7 @@ def main() -> None:
         f"{each.__name__} {each.__version__}" for each in (np, scipy, pd, statsmodels)
     )
     print(f"Python {platform.python_version()}, {versions}")
-    for workloads in (EVERYDAY, WORKLOADS):
+    for workloads in (EVERYDAY, WAITS, WORKLOADS):
         print("\n| work | against | switchrr | other | ratio | peak memory |\n" + "|---" * 6 + "|")
         for workload in workloads:
             if any(word in workload.__name__ for word in options.only):

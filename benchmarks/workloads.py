@@ -80,11 +80,13 @@ def logistic_fit(formula, data, treatment="a"):
     return smf.glm(f"{formula} + {treatment}", data, family=sm.families.Binomial()).fit().conf_int()
 
 
-def glum_fit(formula, data):
+def glum_race(data, columns):
+    """glum in its fastest ordinary form: given a frame, with factors as categories."""
     from glum import GeneralizedLinearRegressor
 
+    frame = data[[*columns, "a"]].astype({"a": float})
     options = {"family": "binomial", "alpha": 0, "drop_first": True}
-    return GeneralizedLinearRegressor(formula=f"{formula} + a", **options).fit(data).coef_
+    return lambda: GeneralizedLinearRegressor(**options).fit(frame, data.y).coef_
 
 
 def recovers(theta):
@@ -129,7 +131,15 @@ def centres():
     for name, method, times in [("robust", "robust", 3), ("likelihood", "ml", 10)]:
         ours, larger = (partial(switch_fit, *each, method=method) for each in (fewer, more))
         work, check = f"{name} fit, 500 centres, 50,000 rows", recovers(-0.3)
-        yield Race(work, "glum", ours, partial(glum_fit, *fewer), check, 1 / times, 9)
+        yield Race(
+            work,
+            "glum",
+            ours,
+            glum_race(fewer[1].astype({"c": "category"}), ["c", "x"]),
+            check,
+            1 / times,
+            9,
+        )
         yield Race("the same with 1,500 centres", "our 500", larger, ours, check, 1 / 4, 9)
 
 

@@ -17,7 +17,7 @@ from switchrr.core.delta import joint_p
 from switchrr.core.numerics.arrays import Array, divide
 from switchrr.core.numerics.basis import whitening
 from switchrr.core.numerics.elimination import diagonal_size
-from switchrr.core.numerics.split_design import gram, squared_lengths
+from switchrr.core.numerics.split_design import as_sparse, gram, has_indicators, squared_lengths
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
 from switchrr.core.units import Units
 
@@ -47,7 +47,7 @@ def restoring_factor(leverage: Array, crude_leverage: Array) -> Array:
 
 
 def bell_mccaffrey(
-    variance: Array, absorbed: Any, statistic: Array, n_statistics: int
+    variance: Array, absorbed: Any, statistic: Array, n_statistics: int, elsewhere: Any = 0.0
 ) -> tuple[Array, Array]:
     """Factors that make a sandwich unbiased, and Satterthwaite's degrees of freedom for it.
 
@@ -61,6 +61,8 @@ def bell_mccaffrey(
     statistic : array (clusters)
         Several statistics can be stacked, each with its own rows and an equal run of columns.
     n_statistics : int
+    elsewhere : array (clusters), optional
+        The squared length in any further parameters, which link the clusters too little to count.
 
     Returns
     -------
@@ -69,8 +71,9 @@ def bell_mccaffrey(
         Zero where the variance cannot be estimated, as when an arm has one cluster.
     """
     lost = (absorbed * absorbed).sum(axis=1)
-    seen = variance - lost > _LEAST_KEPT * variance
-    factors = np.where(seen, divide(variance, variance - lost), variance == 0)
+    kept = variance - lost - elsewhere
+    seen = kept > _LEAST_KEPT * variance
+    factors = np.where(seen, divide(variance, kept), variance == 0)
     scaled = absorbed * np.sqrt(factors)[:, None]
     if n_statistics == 1 and scaled.shape[0] < scaled.shape[1]:
         scaled = scaled.T  # the smaller product has the same sum of squares
@@ -151,13 +154,13 @@ class BiasReduced(Sandwich):
         The fitted model as a weighted regression.
     weight : array (rows)
         The weight of one patient in that regression.
-    whitening : array or None
+    whitening : dense or sparse array, or None
         What makes the columns orthonormal, if they are not.
     """
 
     columns: Any
     weight: Array
-    whitening: Array | None = None
+    whitening: Any = None
 
     @classmethod
     def of(cls, units: Units, columns: Any, weight: Array) -> BiasReduced:
@@ -167,7 +170,21 @@ class BiasReduced(Sandwich):
     @cached_property
     def design(self) -> Any:
         """The orthonormal columns, with a row for each row of the data."""
-        return (self.columns if self.whitening is None else self.whitening.T @ self.columns).T
+        if self.whitening is None:
+            return self.columns.T
+        root = self.whitening.toarray() if sparse.issparse(self.whitening) else self.whitening
+        return (root.T @ self.columns).T
+
+    @cached_property
+    def _as_sparse(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        return as_sparse(self.columns), sparse.csr_array(self.whitening)
+
+    def _sums_of_design(self, by_cluster: sparse.csr_array, weights: Array) -> Any:
+        """Each cluster's weighted sums of the orthonormal columns; sparse if there is a factor."""
+        if self.whitening is None or not has_indicators(self.columns):
+            return by_cluster @ (self.design * weights[:, None])
+        columns, root = self._as_sparse
+        return sparse.csr_array(by_cluster * weights) @ columns @ root
 
     @cached_property
     def _patients(self) -> sparse.csr_array:
@@ -195,6 +212,6 @@ class BiasReduced(Sandwich):
         for i, slope in enumerate(slopes.T):
             slope = slope / (np.abs(slope).max() or 1)
             variance = squared @ (self.weight * slope**2)
-            absorbed = in_between @ (self.design * (self.weight * slope)[:, None])
+            absorbed = self._sums_of_design(in_between, self.weight * slope)
             factors[:, i], df[i : i + 1] = bell_mccaffrey(variance, absorbed, one_statistic, 1)
         return factors, df

@@ -171,6 +171,19 @@ def has_indicators(design: Any) -> bool:
     return isinstance(design, SplitDesign) and design.has_indicators
 
 
+def without_leading_factor(design: Any) -> tuple[Indicators | None, Any]:
+    """A design's first part, if that is kept as codes, and the others."""
+    first, *others = (part for _, part in _parts(design))
+    return (first, SplitDesign(tuple(others))) if isinstance(first, Indicators) else (None, design)
+
+
+def as_sparse(design: Any) -> sparse.csr_array:
+    """A design with a row for each row of the data, and none of its zeros."""
+    parts = (part for _, part in _parts(design))
+    matrices = [x._matrix if isinstance(x, Indicators) else sparse.csr_array(x) for x in parts]
+    return sparse.csr_array(sparse.vstack(matrices).T)
+
+
 def row_blocks(design: Any) -> Iterator[slice]:
     """Blocks that fit the cache; or all rows at once, where each block would cost every level."""
     return iter([slice(None)]) if has_indicators(design) else blocks(design.shape[1])

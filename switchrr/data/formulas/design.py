@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array, blocks
 from switchrr.data.coding import lookalikes
 from switchrr.data.columns import column, refuse_infinite, whole_if_possible
 from switchrr.data.formulas.expressions import Columns, Expression
@@ -134,7 +134,9 @@ class Design:
         for term in self.formula.terms:
             width = math.prod(len(self.factors[each].levels or [0]) for each in term)
             if width > MOST_COLUMNS:  # patsy would first make a square matrix of that size
-                check_size(self.n_rows, width, "The term " + ":".join(each.name for each in term))
+                is_coded = len(term) == 1 and self.factors[term[0]].contrast is None
+                name = "The term " + ":".join(each.name for each in term)
+                check_size(self.n_rows, 0 if is_coded else width, name, width)
         stand_ins = {each.name: _stand_in(factor) for each, factor in self.factors.items()}
         terms = [
             patsy.Term([patsy.LookupFactor(variable.name) for variable in term])
@@ -246,7 +248,28 @@ def _stand_in(factor: Factor) -> Any:
     """One row of a factor's kind: all that patsy needs to lay the columns out."""
     if factor.levels is None:
         return factor.values[:1]
-    return patsy.builtins.C(factor.levels[:1], factor.contrast, levels=factor.levels)
+    is_large = factor.contrast is None and len(factor.levels) > _LeanTreatment.AT_ONCE
+    contrast = _LeanTreatment() if is_large else factor.contrast
+    return patsy.builtins.C(factor.levels[:1], contrast, levels=factor.levels)
+
+
+class _LeanTreatment:
+    """patsy's usual coding of a factor, without the memory of a square matrix of its levels."""
+
+    AT_ONCE = 100
+
+    def code_with_intercept(self, levels: list[Any]) -> patsy.ContrastMatrix:
+        parts = (levels[rows] for rows in blocks(len(levels), self.AT_ONCE))
+        named = (patsy.Treatment().code_with_intercept(each).column_suffixes for each in parts)
+        # The rows of an identity matrix are windows on one run of zeros, with a 1 in its middle.
+        run = 1.0 * (np.arange(2 * len(levels) - 1) == len(levels) - 1)
+        identity = np.lib.stride_tricks.sliding_window_view(run, len(levels))[::-1]
+        return patsy.ContrastMatrix(identity, list(itertools.chain.from_iterable(named)))
+
+    def code_without_intercept(self, levels: list[Any]) -> patsy.ContrastMatrix:
+        full = self.code_with_intercept(levels)
+        names = [f"[T.{each[1:]}" for each in full.column_suffixes[1:]]
+        return patsy.ContrastMatrix(full.matrix[:, 1:], names)
 
 
 def _coded(factor: Factor, contrast: patsy.ContrastMatrix | None) -> list[Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ from switchrr.errors import DataWarning, SwitchWarning, listing
 
 
 class Basis(NamedTuple):
-    """Columns in rows, which of the user's they span, and the way back to those."""
+    """Columns in rows, which of the user's they span, and the way back to those.
+
+    That is a square matrix, which a trial never needs, so it is made only when `to_user` is called.
+    """
 
     columns: Any
     rank: Rank
-    to_user: Array
+    to_user: Callable[[], Array]
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> Basis:
@@ -29,7 +33,7 @@ class Basis(NamedTuple):
         upper = cholesky_factor(matrix)
         rank = Rank.of(upper)
         columns, to_user = orthonormalise(matrix, upper, rank.kept)
-        return cls(columns, rank, to_user)
+        return cls(columns, rank, lambda: to_user)
 
     @classmethod
     def of(cls, design: Design, factors: Factors, n_rows: int) -> Basis:
@@ -89,7 +93,9 @@ def _absorbing(design: Design, factors: Factors, n_rows: int, variable: Variable
     others -= means[codes]
     others[:, np.linalg.norm(others, axis=0) <= NEGLIGIBLE * lengths] = 0
     within = (
-        Basis.of_matrix(others) if others.size else Basis(others.T, Rank.of(np.eye(0)), np.eye(0))
+        Basis.of_matrix(others)
+        if others.size
+        else Basis(others.T, Rank.of(np.eye(0)), lambda: np.eye(0))
     )
     own = within.rank.kept
     kept = is_level.copy()
@@ -105,10 +111,13 @@ def _absorbing(design: Design, factors: Factors, n_rows: int, variable: Variable
         return coefficients
 
     scale = np.sqrt(n_rows / sizes)
-    to_user = for_user(
-        np.hstack([np.diag(scale), -means[:, own] @ within.to_user]),
-        np.hstack([np.zeros((own.sum(), len(scale))), within.to_user]),
-    )
+
+    def to_user() -> Array:
+        return for_user(
+            np.hstack([np.diag(scale), -means[:, own] @ within.to_user()]),
+            np.hstack([np.zeros((own.sum(), len(scale))), within.to_user()]),
+        )
+
     aliases = for_user(means[:, ~own] - means[:, own] @ within.rank.aliases, within.rank.aliases)
     aliases[np.abs(aliases) < NEGLIGIBLE * np.abs(aliases).max(axis=0, initial=0)] = 0
     empty = np.zeros(len(kept), dtype=bool)

@@ -10,6 +10,9 @@ from pathlib import Path
 from switchrr.errors import InputError
 
 MOST_COLUMNS = 2_000
+# With the levels of a factor that is kept as codes. Some analyses hold square matrices of these.
+MOST_WITH_CODES = 5_000
+_SQUARES_HELD = 3
 MOST_ENTRIES = 1_000_000_000
 # A fit holds the design and about two working copies of it.
 _BYTES_AN_ENTRY = 3 * 8
@@ -22,9 +25,13 @@ def check_size(n_rows: int, n_columns: int, what: str, with_codes: int = 0) -> N
 
     `with_codes` also counts the columns that are kept as codes, and so take no memory.
     """
-    entries, n_columns = n_rows * n_columns, max(n_columns, with_codes)
-    if n_columns > MOST_COLUMNS or entries > MOST_ENTRIES:
-        problem = f"The limits are {MOST_COLUMNS:,} columns and {MOST_ENTRIES:,} entries"
+    entries = max(n_rows * n_columns, _SQUARES_HELD * with_codes**2)
+    if n_columns > MOST_COLUMNS or with_codes > MOST_WITH_CODES or entries > MOST_ENTRIES:
+        problem = (
+            f"The limits are {MOST_COLUMNS:,} columns, or {MOST_WITH_CODES:,} with the levels of "
+            "one "
+            f"large factor, and {MOST_ENTRIES:,} entries"
+        )
     elif entries > _ALWAYS_FITS and entries * _BYTES_AN_ENTRY > (memory := memory_in_bytes()):
         problem = (
             f"That takes about {entries * _BYTES_AN_ENTRY / 1e9:.1f} GB, and this computer allows "
@@ -33,7 +40,8 @@ def check_size(n_rows: int, n_columns: int, what: str, with_codes: int = 0) -> N
     else:
         return
     raise InputError(
-        f"{what} needs {n_columns:,} design columns for {n_rows:,} rows. {problem}. Leave out "
+        f"{what} needs {max(n_columns, with_codes):,} design columns for {n_rows:,} rows. "
+        f"{problem}. Leave out "
         "identifiers, merge levels, or use srr.stratified for many strata."
     )
 

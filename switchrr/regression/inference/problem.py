@@ -84,7 +84,7 @@ class Problem:
         self._find_ranks(base, base_rank, cells, cell)
         cells, cell, effect_to_user = _cell_coordinates(cells[:, self.effect_rank.kept], cell)
         self.to_user = np.zeros((len(self.names), len(self.names)))
-        self.to_user[: len(base), : len(base)] = base_to_user
+        self.to_user[: len(base), : len(base)] = base_to_user()
         self.to_user[len(base) :, len(base) :] = effect_to_user
         offset = None if offset is None else offset[self.member]
         self.likelihood = Likelihood(base, cells, cell, events, nonevents, offset)

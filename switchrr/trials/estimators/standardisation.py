@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +20,21 @@ from switchrr.core.comparison import EDGE, RiskComparison
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import least_design_effect
 from switchrr.core.numerics.arrays import Array, blocks, divide
-from switchrr.core.numerics.elimination import diagonal_size
-from switchrr.core.numerics.split_design import add_products, by_row, indicators, squared_lengths
-from switchrr.core.sandwich import BiasReduced, restoring_factor
-from switchrr.core.units import Units
+from switchrr.core.numerics.split_design import (
+    add_products,
+    by_row,
+    indicators,
+    squared_lengths,
+    without_leading_factor,
+)
+from switchrr.core.sandwich import restoring_factor
 from switchrr.tables.patient_arrays import EstimatedRisks, PatientArrays
+from switchrr.trials.estimators.cluster_correction import (
+    ClusterCorrection,
+    ClusterSums,
+    Slope,
+    columns_of,
+)
 from switchrr.trials.estimators.working_models import fit_logistic
 
 # The covariates separate a cell's outcomes if they leave less than this share of their variance.
@@ -43,23 +52,18 @@ def standardised_risks(arrays: PatientArrays, covariates: Any) -> EstimatedRisks
     cells, model = arrays.compared_cells, _WorkingModel(arrays, covariates)
     can_compare = model.can_compare(*cells)
     own = unknown = RiskComparison.unknown()
-    n_clusters = 0 if arrays.cluster is None else arrays.cluster.max() + 1
-    by_cluster = np.zeros((n_clusters, len(can_compare)))
+    by_cluster = None
+    if arrays.cluster is not None:
+        by_cluster = sparse.csr_array((arrays.cluster.max() + 1, len(can_compare)))
     if can_compare.any():
         means = _Means(model)
         risks = TwoRisks(*(means.risk[each] for each in cells), *means.covariances())
         own = RiskComparison(risks, arrays.patients[cells[0]], arrays.patients[cells[1]])
-        if n_clusters:
-            rows = [unknown] * len(can_compare)
-            for row in np.flatnonzero(can_compare):
-                pair = [each[row] for each in cells]
-                rows[row], by_cluster[:, row] = means.over_clusters(own.take(row), pair)
-            own = RiskComparison.combined(rows, np.array)
+        if arrays.cluster is not None:
+            own, by_cluster = means.over_clusters(own, can_compare)
     comparison = unknown.replaced(can_compare, own)
     is_sound = can_compare & (comparison.df > 0)
-    return EstimatedRisks(
-        comparison, is_sound, sparse.csr_array(by_cluster) if n_clusters else None
-    )
+    return EstimatedRisks(comparison, is_sound, by_cluster)
 
 
 class _WorkingModel:
@@ -96,25 +100,14 @@ class _WorkingModel:
         are_fitted[are_fitted] = (effect < _ENDLESS_EFFECT) & (variance < _CONFOUNDED * crude)
         return are_fitted
 
-    @cached_property
-    def _n_diagonal(self) -> int:
-        root, own = self.fit.inverse
-        return 0 if own.any() else diagonal_size(root[: root.shape[1]])
-
     def restored(self, rows: slice, design: Any) -> Array:
         """Each patient's weight, raised by what the covariates' fit took out of the residual."""
         (root, own), weight, cell = self.fit.inverse, self.weight[rows], self.arrays.cell[rows]
-        lengths = squared_lengths(design, root, self._n_diagonal) + own[len(self.covariates) + cell]
+        lengths = squared_lengths(design, root) + own[len(self.covariates) + cell]
+        if (sites := without_leading_factor(self.covariates)[0]) is not None:
+            lengths += (own[: len(sites)] * sites.scale**2)[sites.codes[rows]]
         leverage = weight * self.variance[rows] * lengths
         return weight * restoring_factor(leverage, divide(weight, self.arrays.mass[cell]))
-
-    @cached_property
-    def sandwich(self) -> BiasReduced:
-        count, n_rows = self.arrays.count, len(self.arrays.count)
-        units = Units.of(
-            np.arange(n_rows), n_rows, count, 0 * count, self.weight, self.arrays.cluster
-        )
-        return BiasReduced(units, self.fit.design, self.variance, self.fit.inverse.whole_root())
 
 
 class _Moves(NamedTuple):
@@ -159,8 +152,12 @@ class _Means:
             add_products(by_slopes[cells], levels, by_logit, model.covariates[:, rows])
         root, own = model.fit.inverse
         whitened = by_slopes @ root[:split] + by_intercept[:, None] * root[split:]
-        directions, coordinates = np.linalg.qr(whitened.T * model.is_fitted)
-        self._axes, self._coordinates = (root @ directions).T, coordinates.T
+        if own[:split].any():  # a factor of more levels than there are cells, so each has an axis
+            self._axes, self._coordinates = whitened @ root.T, np.diag(1.0 * model.is_fitted)
+            self._axes[:, :split] += by_slopes * own[:split]
+        else:
+            directions, coordinates = np.linalg.qr(whitened.T * model.is_fitted)
+            self._axes, self._coordinates = (root @ directions).T, coordinates.T
         self._own_slope = own[split:] * by_intercept * model.is_fitted
 
     def _predicted(self, arm: int, rows: slice) -> Array:
@@ -173,8 +170,12 @@ class _Means:
         cell = arrays.level[rows] * arrays.n_arms + arm
         shared = by_row(along_axes, self._coordinates, cell)
         slope = shared + self._own_slope[cell] * (arrays.arm[rows] == arm)
-        spread = self._share[rows] * (self._predicted(arm, rows) - self.risk[cell])
-        return _Moves(slope, shared, spread)
+        return _Moves(slope, shared, self._spread(arm, rows))
+
+    def _spread(self, arm: int, rows: slice) -> Array:
+        arrays = self._model.arrays
+        risk = self.risk[arm :: arrays.n_arms][arrays.level[rows]]
+        return self._share[rows] * (self._predicted(arm, rows) - risk)
 
     def covariances(self) -> Array:
         """For each comparison, the variances of its two risks and their covariance."""
@@ -203,28 +204,38 @@ class _Means:
         return sums.reshape(3, -1) + shared
 
     def over_clusters(
-        self, independent: RiskComparison, cells: list[int]
-    ) -> tuple[RiskComparison, Array]:
-        """One comparison with its covariance over clusters, and what each adds to θ's error."""
+        self, independent: RiskComparison, can_compare: Array
+    ) -> tuple[RiskComparison, sparse.csr_array]:
+        """The comparisons with their covariances over clusters, and what each adds to θ's error."""
         model, arrays = self._model, self._model.arrays
-        assert arrays.cluster is not None
-        is_own = arrays.cell == np.array(cells)[:, None]
-        slopes = (self._coordinates[cells] @ self._axes) @ model.fit.design
-        slopes += self._own_slope[cells, None] * is_own
-        predicted = np.array([self._predicted(cell % arrays.n_arms, slice(None)) for cell in cells])
-        share = self._share * (arrays.level == cells[0] // arrays.n_arms)
-        spreads = share * (predicted - self.risk[cells, None])
-        contrast = np.array(independent.risks.slopes_of_theta())
-        factors, (df,) = model.sandwich.adjustment((contrast @ slopes)[:, None])
-        influence = (slopes * model.weight * model.residual + spreads) * arrays.count
-        terms = np.array([np.bincount(arrays.cluster, each) for each in influence])
-        terms *= np.sqrt(factors.T)
-        least = least_design_effect(
-            *(np.bincount(arrays.cluster, model.weight * each) for each in is_own)
+        cells, along_axes = np.array(arrays.compared_cells), self._axes @ model.fit.design
+        sums = ClusterSums(arrays)
+        residuals = model.weight * model.residual * arrays.count
+        shared = sums.by_cluster(along_axes * residuals)
+        own = sums.by_cell(self._own_slope[arrays.cell] * residuals)
+        for arm in range(arrays.n_arms):
+            spreads = self._spread(arm, slice(None)) * arrays.count
+            own += sums.by_cell(spreads, arrays.level * arrays.n_arms + arm)
+        correction = ClusterCorrection(sums, model.fit, model.weight, model.variance, along_axes)
+        contrasts = np.array(independent.risks.slopes_of_theta())
+        covariances, df = np.full((3, len(can_compare)), np.nan), np.full(len(can_compare), np.inf)
+        by_cluster = np.zeros((len(can_compare), len(shared)))
+        for row in np.flatnonzero(can_compare):
+            pair, contrast = cells[:, row], contrasts[:, row]
+            coordinates = self._coordinates[pair]
+            slope = Slope(contrast @ coordinates, pair, contrast * self._own_slope[pair])
+            factors, df[row] = correction.of(slope)
+            terms = (coordinates @ shared.T + columns_of(own, pair)) * np.sqrt(factors)
+            covariances[:, row] = [one @ other for one, other in _pairs(*terms)]
+            by_cluster[row] = contrast @ terms
+        mass = sums.by_cell(model.weight)
+        found = replace(
+            independent,
+            df=df,
+            clustered=TwoRisks(*independent.risks[:2], *covariances),
+            least_design_effect=least_design_effect(*(mass[:, each] for each in cells)),
         )
-        clustered = TwoRisks.of(independent.risks[:2], terms @ terms.T)
-        independent = replace(independent, df=df, clustered=clustered, least_design_effect=least)
-        return independent, contrast @ terms
+        return found, sparse.csr_array(by_cluster.T)
 
 
 def _pairs(treated: Any, control: Any) -> list[tuple[Any, Any]]:

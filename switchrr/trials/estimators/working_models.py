@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from switchrr.core.numerics.arrays import LARGE, Array, divide, pilot_rows
 from switchrr.core.numerics.basis import whitening
-from switchrr.core.numerics.elimination import diagonal_size
 from switchrr.core.numerics.newton import Iterate, has_risen, newton, rounding_of
 from switchrr.core.numerics.split_design import (
     Indicators,
@@ -18,6 +17,7 @@ from switchrr.core.numerics.split_design import (
     add_products,
     gram,
     row_blocks,
+    without_leading_factor,
 )
 from switchrr.core.numerics.tolerances import TINY
 
@@ -47,9 +47,10 @@ class Inverse(NamedTuple):
         """With the ridge added."""
         return cls(whitening(information + np.diag(ridge)), np.zeros(len(ridge)))
 
-    def whole_root(self) -> Array:
+    def whole_root(self) -> sparse.csr_array:
         """R such that R Rᵀ is the inverse."""
-        return np.hstack([self.root, np.diag(np.sqrt(self.own))[:, self.own > 0]])
+        diagonal = sparse.csc_array(sparse.diags(np.sqrt(self.own)))[:, np.flatnonzero(self.own)]
+        return sparse.csr_array(sparse.hstack([sparse.csr_array(self.root), diagonal]))
 
 
 class Optimum(NamedTuple):
@@ -168,22 +169,22 @@ class Logistic(NamedTuple):
 
 
 class _Information(NamedTuple):
-    """In blocks. That of the cells is diagonal."""
+    """In blocks: the diagonal one of a `factor`, which comes first or last, and the rest."""
 
-    covariates: Array
+    rest: Array
     crossed: Array
-    cells: Array
+    factor: Array
+    is_factor_first: bool
 
     def inverse(self, ridge: Array) -> Inverse:
-        """The larger diagonal block is eliminated: the cells', or that of a factor."""
-        covariates, crossed, cells = self
-        if diagonal_size(covariates) > len(cells):
-            return Inverse.of(np.block([[covariates, crossed.T], [crossed, np.diag(cells)]]), ridge)
-        split = len(covariates)
-        own = 1 / np.maximum(cells + ridge[split:], TINY)
-        means = crossed * own[:, None]
-        root = whitening(covariates + np.diag(ridge[:split]) - crossed.T @ means)
-        return Inverse(np.vstack([root, -means @ root]), np.append(np.zeros(split), own))
+        """The factor is eliminated, so the cost grows only in step with its levels."""
+        shift = len(self.factor) if self.is_factor_first else 0
+        ridge, split = np.roll(ridge, -shift), len(self.rest)
+        own = 1 / np.maximum(self.factor + ridge[split:], TINY)
+        means = self.crossed * own[:, None]
+        root = whitening(self.rest + np.diag(ridge[:split]) - self.crossed.T @ means)
+        whole = np.vstack([root, -means @ root]), np.append(np.zeros(split), own)
+        return Inverse(*(np.roll(each, shift, axis=0) for each in whole))
 
 
 def fit_logistic(covariates: Any, cells: Any, events: Array, people: Array) -> Logistic:
@@ -193,12 +194,17 @@ def fit_logistic(covariates: Any, cells: Any, events: Array, people: Array) -> L
     """
     design, split, totals = SplitDesign.of(covariates, cells), len(covariates), cells @ people
     risk = _risks(cells, events, people)
+    sites, others = without_leading_factor(covariates)
+    # The larger of the two factors is the one to eliminate: that of the covariates, or the cells.
+    by_sites = sites is not None and len(sites) > len(cells)
+    factor, rest = (
+        (SplitDesign.of(sites), SplitDesign.of(others, cells)) if by_sites else (cells, covariates)
+    )
 
     def expand(x: Array) -> Objective:
         value, score = 0.0, np.zeros(len(x))
-        information = _Information(
-            np.zeros((split, split)), np.zeros((len(cells), split)), np.zeros(len(cells))
-        )
+        square, crossed = (np.zeros((len(each), len(rest))) for each in (rest, factor))
+        diagonal = np.zeros(len(factor))
         for rows in row_blocks(design):
             block, own = covariates[:, rows], cells[:, rows]
             linear = x[:split] @ block + x[split:] @ own
@@ -209,10 +215,13 @@ def fit_logistic(covariates: Any, cells: Any, events: Array, people: Array) -> L
             value += events[rows] @ linear - people[rows] @ softplus
             score[:split] += block @ residual
             score[split:] += own @ residual
-            add_products(information.covariates, block, weight, block)
-            add_products(information.crossed, own, weight, block)
-            information.cells[:] += own @ weight
-        return Objective(value, lambda: (score, information))
+            own, block = factor[:, rows], rest[:, rows]
+            add_products(square, block, weight, block)
+            add_products(crossed, own, weight, block)
+            diagonal += own @ weight
+        if sites is not None and by_sites:
+            diagonal *= sites.scale
+        return Objective(value, lambda: (score, _Information(square, crossed, diagonal, by_sites)))
 
     start = np.append(np.zeros(split), special.logit(risk))
     if len(people) >= LARGE and not design.has_indicators:
