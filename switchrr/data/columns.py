@@ -302,3 +302,8 @@ def refuse_rows(
         value = "" if values is None else f" ({values[where[0]]:g})"
         names = listing(pd.Index(rows)[where], most=3)
         raise InputError(f"{problem}{value} in row {names}. {mend or 'Correct the data.'}")
+
+
+def median_of(values: pd.Series) -> float:
+    """The median of a column, which pandas 2.0 cannot take if it is read-only, as polars' are."""
+    return float(values.copy().median())

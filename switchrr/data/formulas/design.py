@@ -15,7 +15,7 @@ import patsy
 
 from switchrr.core.numerics.arrays import Array, blocks
 from switchrr.data.coding import lookalikes
-from switchrr.data.columns import column, refuse_infinite, whole_if_possible
+from switchrr.data.columns import column, median_of, refuse_infinite, whole_if_possible
 from switchrr.data.formulas.expressions import Columns, Expression
 from switchrr.data.formulas.factors import (
     MOST_DISCRETE_VALUES,
@@ -233,7 +233,7 @@ def _warn_if_far_outside(fitted: pd.Series, new: pd.Series) -> None:
         return
     low, high, least, most = fitted.min(), fitted.max(), new.min(), new.max()
     is_far = max(low - least, most - high) > _FAR_OUTSIDE * (high - low)
-    if is_far or (new.count() >= _ENOUGH_FOR_A_MEDIAN and not low <= new.median() <= high):
+    if is_far or (new.count() >= _ENOUGH_FOR_A_MEDIAN and not low <= median_of(new) <= high):
         span = f"is {least:g}" if least == most else f"runs from {least:g} to {most:g}"
         warn(
             DataWarning(

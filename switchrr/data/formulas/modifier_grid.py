@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from switchrr.core.numerics.arrays import group_rows
-from switchrr.data.columns import as_frame, name_meant
+from switchrr.data.columns import as_frame, median_of, name_meant
 from switchrr.data.formulas.design import Design, Factors
 from switchrr.errors import InputError, show, suggestion
 
@@ -77,7 +77,7 @@ def sweep(
         raise InputError(
             f"along={show(along)} is no continuous modifier. {suggestion(along, continuous)}"
         )
-    values: dict[Any, Any] = {name: design.columns[name].median() for name in continuous}
+    values: dict[Any, Any] = {name: median_of(design.columns[name]) for name in continuous}
     values[along] = np.linspace(design.columns[along].min(), design.columns[along].max(), n_points)
     return along, values | dict(at or {})
 
