@@ -181,6 +181,8 @@ def test_a_trials_margin_is_not_passed_over():
         summary = srr.pool_imputations(reports).summary()
     assert "side of the margin" in summary.tables["Test against the margin"]
     assert "rd" in summary.tables["Each measure"].measure.tolist()
+    assert summary.tables[0].theta.item() < 0
+    assert "Each measure" not in str(summary)
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "site"}])

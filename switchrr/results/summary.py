@@ -82,13 +82,15 @@ class Summary:
     notes: list[str]
     warnings: list[str]
     shown_first: tuple[str, ...] = ()
+    _not_shown: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "tables", _Tables(self.tables))
 
     @property
     def _shown(self) -> list[tuple[str, pd.DataFrame]]:
-        return sorted(self.tables.items(), key=lambda named: named[0] not in self.shown_first)
+        shown = [named for named in self.tables.items() if named[0] not in self._not_shown]
+        return sorted(shown, key=lambda named: named[0] not in self.shown_first)
 
     def _for_readers(self) -> Summary:
         """Copy it without the advice on what to type, for those who get only the report."""
@@ -102,7 +104,7 @@ class Summary:
         return [Heading(one_line(self.title), 0), facts_block(self.facts), *self._body(most_rows)]
 
     def _body(self, most_rows: int | None = None) -> list[Block]:
-        has_survival_ratio = any(map(shows_survival_ratio, self.tables.values()))
+        has_survival_ratio = any(shows_survival_ratio(table) for _, table in self._shown)
         notes = [SURVIVAL_RATIO, *self.notes] if has_survival_ratio else self.notes
         return [
             *(laid_out(name, table, most_rows) for name, table in self._shown),

@@ -91,8 +91,7 @@ class PooledTrial(PooledImputations):
         most = np.nan_to_num(self._effects["missing_information"].max())
         note = (
             f"The missing values cost {'up to ' * (len(self._effects) > 1)}{whole_percent(most)} "
-            "of "
-            "the information about the effect. The result is only as sound as the model that "
+            "of the information about the effect. The result is only as sound as the model that "
             "imputed them."
         )
         return replace(summary, notes=[*summary.notes, note])
@@ -100,9 +99,17 @@ class PooledTrial(PooledImputations):
     def summary(self, *, title: str | None = None) -> Summary:
         """Lay the pooled result out for reading, as that of one trial is."""
         if isinstance(self._view, LevelsResult):
-            table = self.table()
-            return replace(table, title=table.title if title is None else str(title))
-        return self._with_information(self._view.summary(title=title))
+            shown = self.table()
+        else:
+            shown = self._with_information(self._view.summary())
+        # Scripts read the effects and each measure from the first two tables, as numbers.
+        numbers = dict(list(super().summary().tables.items())[:2])
+        tables = {
+            f"Pooled {name.lower()}" if name in numbers else name: table
+            for name, table in shown.tables.items()
+        }
+        title = shown.title if title is None else str(title)
+        return replace(shown, title=title, tables=numbers | tables, _not_shown=tuple(numbers))
 
     def _brief(self) -> Summary:
         return self._with_information(self._view._brief())
