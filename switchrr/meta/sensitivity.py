@@ -42,7 +42,7 @@ def without_each(studies: Studies, whole: Pool) -> Repooled:
     if studies.n_trials < 2:
         raise InputError("Leaving one study out needs at least two.")
     trials, first = np.unique(studies.trials, return_index=True)
-    pools = [Pool(studies.effects.take(studies.trials != i), whole.options) for i in trials]
+    pools = [whole.without(studies.trials == i) for i in trials]
     return Repooled(pd.DataFrame({"omitted": studies.labels[first]}), pools, whole)
 
 

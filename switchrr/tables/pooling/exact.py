@@ -3,71 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 from scipy import special
 
-from switchrr.core.counts import Counts
-from switchrr.core.measures import Scale
 from switchrr.core.numerics.arrays import Array
+from switchrr.tables.pooling.integrated_likelihood import (
+    IntegratedLikelihood,
+    PartOfLikelihood,
+    TiledLikelihood,
+)
 from switchrr.tables.pooling.inverse_variance import InverseVariance
 from switchrr.tables.pooling.scale_fits import CommonLikelihoodFit
 
-_PIECES_A_SIDE = 24
 # Past this τ, one study's ratio is commonly 20,000 times another's.
 LARGEST_TAU = 5.0
+# With fewer studies, a fit without one is as quick by itself.
+_WORTH_SHARING = 20
 # Deviances closer than this are equal, as far as the integration can tell.
 _NEGLIGIBLE = 1e-4
 # Both are relative. A peak is flat, so its height needs few digits of its place.
 _TAU_PRECISION, _PEAK_PRECISION = 1e-5, 1e-3
-
-
-class IntegratedLikelihood:
-    """The parabolas: arrays with a row for each study and a column for each piece."""
-
-    def __init__(self, tables: Counts, scale: Scale) -> None:
-        knots = _knots(tables, scale)
-        self._middle = (knots[:, 1:] + knots[:, :-1]) / 2
-        self._half_width = np.diff(knots) / 2
-        columns = Counts(*(values[:, None] for values in tables))
-        at_knots, at_middle = (
-            np.maximum(-scale.deviance(columns, effects.clip(-scale.end, scale.end)) / 2, -1e9)
-            for effects in (knots, self._middle)
-        )
-        chord, rise = (at_knots[:, 1:] + at_knots[:, :-1]) / 2, np.diff(at_knots)
-        # The log-likelihood is concave and peaks at a knot, so no parabola may turn in its piece.
-        bulge = np.clip(at_middle - chord, 0, np.abs(rise) / 4)
-        self._height, self._slope = chord + bulge, rise / (2 * self._half_width)
-        self._curvature = 2 * bulge / self._half_width**2
-
-    def deviance(self, mean: float, tau: Array | float) -> Array:
-        """−2 log-likelihood of all the studies, for one τ above zero or for each of several."""
-        tau2, offset = np.square(tau)[..., None, None], mean - self._middle
-        # A parabola's exponential times a normal density is another normal density, rescaled.
-        narrowing = 1 + self._curvature * tau2
-        pull = self._slope * tau2
-        exponent = self._slope * (pull + 2 * offset) - self._curvature * offset**2
-        centre, spread = np.abs(offset + pull) / narrowing, np.sqrt(tau2 / narrowing)
-        near = special.log_ndtr((self._half_width - centre) / spread)
-        far = special.log_ndtr((-self._half_width - centre) / spread)
-        logs = self._height + exponent / (2 * narrowing) + near
-        largest = logs.max(axis=-1, keepdims=True)
-        pieces = np.exp(logs - largest) * -np.expm1(far - near) / np.sqrt(narrowing)
-        return -2 * np.sum(np.log(pieces.sum(axis=-1)) + largest[..., 0], axis=-1)
-
-
-def _knots(tables: Counts, scale: Scale) -> Array:
-    """One knot at each study's peak or cusp, and the others ever further apart."""
-    corrected, variance = scale.observed(tables.corrected())
-    with np.errstate(divide="ignore", invalid="ignore"):
-        peak = scale.observed(tables)[0]
-    peak, width = np.where(np.isfinite(peak), peak, corrected), np.sqrt(variance)
-    steps = np.linspace(-1, 1, 2 * _PIECES_A_SIDE + 1)
-    reach = np.arcsinh(3 * scale.end / width)
-    return peak[:, None] + width[:, None] * np.sinh(reach[:, None] * steps)
 
 
 class _Point(NamedTuple):
@@ -80,12 +39,26 @@ class ExactFit(CommonLikelihoodFit):
     """The mean and τ of normally distributed effects, for at least two studies.
 
     At any one τ the deviance is convex in the mean. Over τ it can have several dips, so every
-    search starts from a grid of τ.
+    search starts from a grid of τ. `part_of` is a fit of a few more studies whose work can be
+    shared, and which of its studies these are.
     """
 
+    part_of: tuple[ExactFit, Array] | None = None
+
     @cached_property
-    def _likelihood(self) -> IntegratedLikelihood:
-        return IntegratedLikelihood(self.studies.tables, self.scale)
+    def _likelihood(self) -> IntegratedLikelihood | PartOfLikelihood:
+        own = partial(IntegratedLikelihood, self.studies.tables, self.scale)
+        if self.part_of is None or len(self.studies) < _WORTH_SHARING:
+            return own()
+        whole, kept = self.part_of
+        # Without the most precise study the grid of τ differs, and would need tiles of its own.
+        is_alike = np.array_equal(self._taus, whole._taus)
+        return PartOfLikelihood(whole._tiles, kept, own) if is_alike else own()
+
+    @cached_property
+    def _tiles(self) -> TiledLikelihood:
+        likelihood = IntegratedLikelihood(self.studies.tables, self.scale)
+        return TiledLikelihood(likelihood, self._taus, self.observed.variances)
 
     @cached_property
     def _common(self) -> CommonLikelihoodFit:

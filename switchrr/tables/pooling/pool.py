@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class Pool:
     def __init__(self, studies: StudyEffects, options: PoolingOptions) -> None:
         self.studies, self.tables, self.options = studies, studies.tables, options
         self._fits: dict[str, ScaleFit] = {}
+        self._part_of: tuple[Pool, Array] | None = None
         events1, n1, events0, n0 = np.sum(self.tables, axis=1)
         self._is_common_event = 2 * (events1 + events0) > n1 + n0
         # With no events a corrected ratio would reflect the arms' sizes and nothing else.
@@ -44,6 +46,12 @@ class Pool:
         self.eventless |= self._drops_studies and not self.is_informative.any()
         self.two_stage = options.two_stage and not self.eventless
         self.exact = options.method == "exact" and not self.eventless and len(studies) > 1
+
+    def without(self, is_left_out: Array) -> Pool:
+        """Pool all but a few of the studies."""
+        pool = Pool(self.studies.take(~is_left_out), self.options)
+        pool._part_of = self, ~is_left_out
+        return pool
 
     def on_measure(self, measure: str) -> Pool:
         """Give the pool another measure of its own. Nothing is pooled a second time."""
@@ -129,7 +137,10 @@ class Pool:
         if scale.name not in self._fits:
             is_pooled = self.is_pooled(scale)
             studies = self.studies if is_pooled.all() else self.studies.take(is_pooled)
-            self._fits[scale.name] = self._kind_of_fit(scale)(studies, scale, self.options)
+            self._fits[scale.name] = fit = self._kind_of_fit(scale)(studies, scale, self.options)
+            if isinstance(fit, ExactFit) and self._part_of is not None:
+                whole, kept = self._part_of
+                fit.part_of = cast(ExactFit, whole.on(scale)), kept
         return self._fits[scale.name]
 
     def _kind_of_fit(self, scale: Scale) -> type[ScaleFit]:

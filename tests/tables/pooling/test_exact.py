@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import switchrr as srr
-from tests.helpers import INTERVAL, REFERENCE, dataset
+from switchrr.tables.pooling.integrated_likelihood import TiledLikelihood
+from tests.helpers import INTERVAL, REFERENCE, dataset, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::switchrr.SwitchWarning")
 COUNTS = ["events1", "n1", "events0", "n0"]
@@ -146,6 +147,22 @@ def test_subgroups_and_leave_one_out_are_fits_of_their_own():
         assert_allclose(groups.effects()[INTERVAL].iloc[row], alone.effects()[INTERVAL].iloc[0])
     without = srr.meta_analysis(studies.drop(3), "exact")
     assert review.leave_one_out().tau2[3] == without.tau2
+
+
+@pytest.mark.parametrize(("risk", "ratio", "tau"), [(0.2, 0.7, 0.3), (0.01, 1.5, 0.0)])
+def test_many_studies_left_out_in_turn_share_their_work(risk, ratio, tau, monkeypatch):
+    rng = np.random.default_rng(0)
+    size = rng.integers(30, 400, 22)
+    events1, events0 = rng.binomial(size, [risk * ratio * rng.lognormal(0, tau, 22), [risk] * 22])
+    counts = pd.DataFrame({"events1": events1, "n1": size, "events0": events0, "n0": size})
+    places, place = [], TiledLikelihood.place
+    monkeypatch.setattr(TiledLikelihood, "place", lambda *at: places.append(at) or place(*at))
+    with quietly():
+        shared = srr.meta_analysis(counts, "exact").leave_one_out()
+        assert places
+        for row in (0, 7, 21):
+            alone = srr.meta_analysis(counts.drop(row), "exact").effects()
+            assert_allclose(shared[INTERVAL].iloc[row], alone[INTERVAL].iloc[0], atol=1e-6)
 
 
 def test_two_subgroups_of_huge_trials_differ_by_their_t_tests():
