@@ -89,7 +89,7 @@ class PatientArrays:
 
     def by_cell(self, values: Array) -> Array:
         """Sum the records' values."""
-        return np.bincount(self.cell, values, self.n_levels * self.n_arms)
+        return self.cells @ values
 
     @cached_property
     def mass(self) -> Array:

@@ -72,8 +72,8 @@ def _likelihood_warnings(problem: Problem, fit: Fit) -> Iterator[SwitchWarning]:
 
 
 def _overshooting(fit: Fit) -> Array:
-    """Each row's baseline below 0 or above 1. Only a robust fit has any."""
-    if not isinstance(fit, RobustFit):
+    """Each row's baseline below 0 or above 1. Only a robust fit with extreme logits has any."""
+    if not (isinstance(fit, RobustFit) and fit.is_flat):
         return np.zeros(fit.likelihood.n_rows)
     return fit.likelihood.overshoot(fit.likelihood.linear_base(fit.x)).round(6)
 

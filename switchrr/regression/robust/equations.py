@@ -10,9 +10,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from switchrr.core.numerics.arrays import Array
+from switchrr.core.numerics.arrays import Array, expit
 from switchrr.core.numerics.elimination import solve_linear
 from switchrr.core.numerics.split_design import add_products, row_blocks
 from switchrr.core.numerics.tolerances import ROUNDING
@@ -24,6 +23,7 @@ _BEND = 36.0
 _OVERSHOOT_SLOPE = 0.002
 # Within this logit the overshoot is below 1e-14.
 NO_OVERSHOOT = 10.0
+_SLOPE_AT_OVERSHOOT = np.exp(-NO_OVERSHOOT)  # just over the logistic curve's there
 # Keeps the Jacobian invertible where a baseline of 0 or 1 leaves θ nothing to change.
 _LEAST_SLOPE = 1e-10
 _SOLVED = 1e-10
@@ -117,14 +117,13 @@ class RobustEquations(Likelihood):
 
     def _baseline(self, linear_base: Array) -> tuple[Array, Array]:
         """The baseline risk, and its slope in the logit."""
-        is_far = not max(linear_base.max(initial=0), -linear_base.min(initial=0)) <= NO_OVERSHOOT
-        risk = special.expit(linear_base) if is_far else 1 / (1 + np.exp(-linear_base))
+        risk = expit(linear_base)
         slope = risk * (1 - risk)
-        if is_far:
+        if not slope.min(initial=1) > _SLOPE_AT_OVERSHOOT:
             size = np.abs(linear_base)
             far = size > NO_OVERSHOOT
             risk[far] += self.overshoot(linear_base[far])
-            slope[far] += _OVERSHOOT_SLOPE * special.expit(size[far] - _BEND)
+            slope[far] += _OVERSHOOT_SLOPE * expit(size[far] - _BEND)
         return risk, slope
 
     def risk(self, linear_base: Array, eta: Any) -> Array:

@@ -14,14 +14,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from matplotlib.transforms import Affine2D, ScaledTranslation, blended_transform_factory
+from matplotlib.transforms import Affine2D, ScaledTranslation, Transform, blended_transform_factory
 
 from switchrr.core.measures import MEASURES
 from switchrr.core.numerics.arrays import Array
 from switchrr.errors import InputError, option
 from switchrr.formatting import number
 from switchrr.results.cells import cell
-from switchrr.results.documents.blocks import INDENT, Column
+from switchrr.results.documents.blocks import INDENT, Column, one_line
 from switchrr.results.effects import labels_of
 from switchrr.results.forest_rows import JUDGEMENTS, Row
 from switchrr.results.paper_tables import heading
@@ -176,7 +176,7 @@ def _set_up(
 
 def _shortened(text: str) -> str:
     """The end stays, since it holds the year and any mark."""
-    text = " ".join(text.split())
+    text = " ".join(one_line(text).split())
     if len(text) <= _LONGEST_LABEL:
         return text
     return f"{text[: _LONGEST_LABEL - _LABEL_END - 1]}…{text[-_LABEL_END:]}"
@@ -242,10 +242,13 @@ class _RightColumn:
 def _write(ax: Axes, text: str, row: tuple[int, int], x: float, align: str, weight: str) -> None:
     """`row` is an edge of the axes and a line, and `x` is in points from that edge."""
     if text:
-        place = row, (x, -FONT / 3), ("axes fraction", "data"), "offset points"
-        ax.annotate(
-            literal(text), *place, annotation_clip=False, ha=align, size=FONT, weight=weight
-        )
+        place = _beside_the_rows(ax, x, -FONT / 3)
+        ax.text(*row, literal(text), transform=place, ha=align, size=FONT, weight=weight)
+
+
+def _beside_the_rows(ax: Axes, x: float, y: float = 0) -> Transform:
+    """An offset in points, so that what is drawn keeps its place however the figure is sized."""
+    return ax.get_yaxis_transform() + ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)
 
 
 def _draw_judgement(ax: Axes, judgement: str, y: int, x: float) -> None:
@@ -254,8 +257,7 @@ def _draw_judgement(ax: Axes, judgement: str, y: int, x: float) -> None:
         _write(ax, judgement, (1, y), x, "center", "bold")
         return
     disc, ink = _DISCS[JUDGEMENTS[judgement]]
-    # In points from the right edge of the axes, so that the marks keep their size and place.
-    place = ax.get_yaxis_transform() + ScaledTranslation(x / 72, 0, ax.figure.dpi_scale_trans)
+    place = _beside_the_rows(ax, x)
     ax.plot(1, y, "o", color=disc, markersize=_ROW - 3.5, transform=place, clip_on=False)
     style: dict[str, Any] = {
         "size": FONT,

@@ -13,8 +13,10 @@ from switchrr.results.documents.blocks import Picture
 def as_image(ax: Any, file_format: str, dpi: int = 200) -> bytes:
     """The figure is closed afterwards, so that a notebook does not show it."""
     image = io.BytesIO()
+    # Plots are mostly blank, so the quicker compression makes no larger a file.
+    options = {"pil_kwargs": {"compress_level": 3}} if file_format == "png" else {}
     try:
-        ax.figure.savefig(image, format=file_format, dpi=dpi)
+        ax.figure.savefig(image, format=file_format, dpi=dpi, **options)
     finally:
         plt.close(ax.figure)
     return image.getvalue()

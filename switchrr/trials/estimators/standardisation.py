@@ -14,12 +14,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from switchrr.core.comparison import EDGE, RiskComparison
 from switchrr.core.delta import TwoRisks
 from switchrr.core.design_effects import least_design_effect
-from switchrr.core.numerics.arrays import Array, blocks, divide
+from switchrr.core.numerics.arrays import Array, blocks, divide, expit
 from switchrr.core.numerics.split_design import (
     add_products,
     by_row,
@@ -78,7 +78,7 @@ class _WorkingModel:
         self.weight = arrays.weight * self.is_fitted[cell]
         people = self.weight * arrays.count
         self.fit = fit = fit_logistic(covariates, arrays.cells, self.weight * arrays.events, people)
-        fitted = special.expit(fit.by_covariates + fit.intercepts[cell])
+        fitted = expit(fit.by_covariates + fit.intercepts[cell])
         self.residual = arrays.events / arrays.count - fitted
         self.variance = fitted * (1 - fitted)
         left = arrays.by_cell(people * self.variance)
@@ -163,7 +163,7 @@ class _Means:
     def _predicted(self, arm: int, rows: slice) -> Array:
         fit, arrays = self._model.fit, self._model.arrays
         intercepts = fit.intercepts[arm :: arrays.n_arms]
-        return special.expit(fit.by_covariates[rows] + intercepts[arrays.level[rows]])
+        return expit(fit.by_covariates[rows] + intercepts[arrays.level[rows]])
 
     def _moves(self, arm: int, rows: slice, along_axes: Array) -> _Moves:
         arrays = self._model.arrays
