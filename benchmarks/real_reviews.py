@@ -23,7 +23,7 @@ import switchrr as srr
 METHODS = ["reml", "dl", "pm", "exact", "common", "mh", "ml"]
 WARNINGS = {
     "excludes the Mantel–Haenszel θ": "excludes the Mantel",
-    "regime in doubt": "regime",
+    "regime in doubt": "regime|disagree on the direction",
     "sparseness matters": "are sparse",
     "a limit is under half of Mantel–Haenszel's": "may rule out too much",
     "the RR shows what θ does not": "but the pooled RR does",
@@ -60,7 +60,7 @@ def pooled_every_way(key: tuple[str, str], studies: pd.DataFrame) -> list[dict]:
         check_limits(review, mantel_haenszel, (key, method))
         rows.append(
             {"analysis": " ".join(key), "method": method, "any": bool(said)}
-            | {name: words in said for name, words in WARNINGS.items()}
+            | {name: bool(re.search(words, said)) for name, words in WARNINGS.items()}
             | review.effects().iloc[0][["theta", "conf_low", "conf_high", "p_value"]].to_dict()
             | {
                 "change": findings.change_per_1000,

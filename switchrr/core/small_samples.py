@@ -61,8 +61,8 @@ def few_clusters(df: Any, n_clusters: int) -> Iterator[SwitchWarning]:
     if np.any(few := (df > 0) & (df < FEWEST_DF)):
         yield (
             SmallSampleWarning(
-                f"With {n_clusters:,} clusters, placed as they are, the variance of θ has as few "
-                f"as {df[few].min():.1f} degrees of freedom. The interval is widened for that, but "
+                f"These {n_clusters:,} clusters give the variance of θ as few as "
+                f"{df[few].min():.1f} degrees of freedom. The interval is widened for that, but "
                 "its level is approximate."
             )
         )

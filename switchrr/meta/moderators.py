@@ -318,10 +318,11 @@ class MetaRegression(ThetaResult):
             "Modification": str(self.modification),
             "Left over": f"τ² = {number(self.tau2)}; I² = {percent(self.i2)}; Q = {self.q}",
         }
-        note = "What lies past the null has no θ, since no study gives its control risk."
+        across = "value on the other side of no effect"
+        note = f"A {across} cannot be given as θ, since no study gives its control risk."
         if not np.isnan(risk := self._studies.control_risk):
             note = (
-                "Where marked converted, what lies past the null holds at a baseline risk of "
+                f"Where a row is marked converted, its {across} holds only at a baseline risk of "
                 f"{percent(risk)}."
             )
         return Description(

@@ -23,7 +23,7 @@ class Prediction(NamedTuple):
         risk = f"at a baseline risk of {percent(self.baseline)}"
         if self.low > 0:
             return f"the lower limit is that of the risk ratio, {risk}"
-        return f"the limit past the null holds {risk}"
+        return f"the limit on the other side of no effect holds only {risk}"
 
 
 def new_study(pool: Pool, baseline: float) -> Prediction:

@@ -21,7 +21,10 @@ from switchrr.regression.results import SwitchGLMResults
 from switchrr.regression.solvers.likelihood_fit import LikelihoodFit
 from switchrr.results.description import Description, SampledRisks
 
-_COEFFICIENTS = "Effect coefficients are log RR below zero and −log SR above, with {} limits."
+_COEFFICIENTS = (
+    "The effect's coefficients add up to log RR where their sum is negative, and to −log SR where "
+    "it is positive. They have {} limits."
+)
 
 
 class LikelihoodResults(SwitchGLMResults):
@@ -129,7 +132,10 @@ class MatchedResults(LikelihoodResults):
 
     def _describe(self, in_full: bool = False) -> Description:
         about, scale = super()._describe(in_full), scale_of(self._side).link_label
-        own = f"Effect coefficients are {scale}; past the null, θ is taken at the mean baseline."
+        own = (
+            f"The effect's coefficients are {scale}. A value on the other side of no effect is "
+            "converted to θ at the mean baseline risk."
+        )
         return replace(about, notes=[own, *about.notes[1:]])
 
 

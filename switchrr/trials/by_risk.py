@@ -381,7 +381,10 @@ class RiskGroups(LevelsResult):
             "same in all groups."
         )
         if self._score is None:
-            how += f" Of {N_SPLITS} ways to split the patients, this one has the median p."
+            how += (
+                f" The score was fitted on {N_SPLITS} random splits of the patients, and the one "
+                "shown has the median p for interaction."
+            )
         is_on_theta = MEASURES[self._protocol.measure] is THETA
         said = self._said(
             lambda arm: arm.separation() + (f" {arm.verdict()}" if is_on_theta else "")

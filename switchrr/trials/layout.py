@@ -317,7 +317,7 @@ class ReportLayout:
         if any("missing" in table for table in tables.values()):
             notes.append("“Missing” counts the patients of each arm whose outcome is not known.")
         if self.outcomes.record.missing_counts_as and self.outcomes.counts["missing_outcome"].any():
-            notes.append("The patients whose outcome is missing are among those analysed.")
+            notes.append("“Analysed” includes the patients whose outcome is missing.")
         notes += about_those_left_out(self.outcomes.worded, beside_outcomes=True)
         if self.protocol.multiplicity is not None:
             notes.append(

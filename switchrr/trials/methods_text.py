@@ -54,7 +54,7 @@ def _about_the_comparison(record: AnalysisRecord) -> Iterator[str]:
             "even if the model is wrong."
         )
     is_table = not (is_adjusted or record.is_weighted or record.is_timed or record.n_imputations)
-    extended = "" if is_table else ", at the sample sizes that give the two risks their variances"
+    extended = "" if is_table else ", at each arm's effective sample size"
     yield (
         f"P-values and {level(record.alpha)} intervals came from the score test of Miettinen and "
         f"Nurminen (1985){extended}. Risks have Wilson intervals."

@@ -21,8 +21,8 @@ from switchrr.trials.names import Names
 from switchrr.trials.stack import StackedAnalyses
 
 _CENSORED = (
-    "A risk that allows for censoring is not the events over the patients. Those who were censored "
-    "before the horizon are taken to fare as the others in their arm"
+    "The risks allow for censoring, so they differ from events divided by patients. Those who were "
+    "censored before the horizon are taken to fare as the others in their arm"
 )
 _CONCURRENT = (
     "An arm is compared with the control only in the strata where both were open. Its "

@@ -41,7 +41,7 @@ def test_recoding_negates_theta(name, method):
 @pytest.mark.parametrize(
     ("method", "message"),
     [
-        ("mh", "random effects finds decrease"),
+        ("mh", "random effects finds a fall"),
         ("reml", "excludes the Mantel–Haenszel.*θ = 0.00046 .*small"),
     ],
 )

@@ -142,7 +142,10 @@ class ModelCheck:
         # The misfit goes first, so that its arrays are freed before the robust tests keep theirs.
         reasons = []
         if self._misfit_p < _MISFIT_LEVEL:
-            reasons.append(f"It does not reproduce the arms' events ({p_clause(self._misfit_p)}).")
+            reasons.append(
+                "The events that it predicts in each arm differ from those observed "
+                f"({p_clause(self._misfit_p)})."
+            )
         reasons += self._disagreements(tests, alpha)
         if reasons:
             yield (

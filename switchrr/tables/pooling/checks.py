@@ -11,7 +11,6 @@ import numpy as np
 
 from switchrr.core.measures import MEASURES, OR, RR, scale_of
 from switchrr.core.numerics.tolerances import NEGLIGIBLE
-from switchrr.core.theta import regime_of
 from switchrr.errors import ModelWarning, SmallSampleWarning, SwitchWarning, option
 from switchrr.formatting import percent
 from switchrr.results.cells import change_per_1000
@@ -204,13 +203,12 @@ def _other_direction(pool: Pool, where: str) -> Iterator[SwitchWarning]:
     if min(_p_value(pool), _p_value(rival)) < pool.options.alpha:
         measure = MEASURES[pool.options.measure]
         mine, theirs = (
-            f"{regime_of(np.array([each.direction()]))[0]} ({measure.label} = "
+            f"{'a rise' if each.direction() > 0 else 'a fall'} in risk ({measure.label} = "
             f"{rounded(each.pooled(measure.name)[0], measure.name)}{measure.unit})"
             for each in (pool, rival)
         )
         yield ModelWarning(
-            f"Methods disagree on the {'regime' if pool.options.is_on_theta else 'direction'}"
-            f"{where}: this one finds {mine}, and "
+            f"Methods disagree on the direction{where}: this one finds {mine}, and "
             f"{'pooling with random effects' if is_by_size else 'Mantel–Haenszel'} finds {theirs}. "
             "They weigh large and small studies differently, so look at the funnel plot and at the "
             "result without each study."
