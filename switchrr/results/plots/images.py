@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 from switchrr.results.documents.blocks import Picture
+from switchrr.results.plots.outlines import outline_texts
 
 
 def as_image(ax: Any, file_format: str, dpi: int = 200) -> bytes:
@@ -24,4 +25,5 @@ def as_image(ax: Any, file_format: str, dpi: int = 200) -> bytes:
 
 def as_picture(ax: Any, description: str) -> Picture:
     """A plot for a document."""
+    outline_texts(ax)
     return Picture(description, as_image(ax, "png", dpi=150), ax.figure.get_figwidth())
