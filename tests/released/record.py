@@ -11,6 +11,7 @@ import json
 import warnings
 
 import pandas as pd
+import statsmodels.formula.api as smf
 
 import switchrr as srr
 from switchrr.cli.arguments import parser
@@ -95,6 +96,11 @@ def script():
     )
     report = srr.trial(adjusted, trial, measure="rd", margin=0.02, **arm)
     harms = srr.adverse_events(load("invented_events"), load("invented_patients"))
+    family = srr.SwitchBinomial(**arm)
+    in_statsmodels = smf.glm(f"{adjusted} + indomethacin", trial, family=family).fit()
+    imputed = [
+        srr.trial(adjusted, trial.assign(age=trial.age + trial.index % k), **arm) for k in (2, 3)
+    ]
     return {
         "measures": [
             srr.effect(0.03, 0.02),
@@ -161,6 +167,14 @@ def script():
         "sample size": srr.sample_size(-0.25, baseline=0.2),
         "power": srr.power(-0.25, 0.2, n1=800),
         "adverse events": harms,
+        "from statsmodels": srr.from_statsmodels(in_statsmodels),
+        "glm, marginal by level": by_sex.marginalize(by="sex"),
+        "trial, flow": report.flow(),
+        "trial, imputations": srr.pool_imputations(imputed),
+        "meta, as RevMan": srr.meta_analysis(
+            bcg, "mh_random", measure="rr", conventions="revman"
+        ).measures(),
+        "meta, Peto": srr.meta_analysis(bcg, "peto").measures(),
     }
 
 
@@ -178,6 +192,15 @@ def numbers():
     return found, attributes
 
 
+def summary_tables(results):
+    """The columns of each table in each result's summary."""
+    return {
+        name: {title: list(map(str, table)) for title, table in result.summary().tables.items()}
+        for name, result in results.items()
+        if isinstance(result, srr.ThetaResult)
+    }
+
+
 if __name__ == "__main__":
     values, attributes = numbers()
     record = {
@@ -185,6 +208,7 @@ if __name__ == "__main__":
         "flags": flags(),
         "numbers": values,
         "attributes": attributes,
+        "tables": summary_tables(script()),
     }
     sections = (
         f'"{section}": {{\n'

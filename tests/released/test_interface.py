@@ -39,6 +39,17 @@ def released(version):
     return RECORDS[version]
 
 
+@pytest.fixture(scope="module")
+def results():
+    with quietly():
+        return record.script()
+
+
+@pytest.fixture(scope="module")
+def numbers():
+    return record.numbers()[0]
+
+
 def broken_calls(released, current):
     """The ways in which a call that worked with the `released` arguments could now fail."""
     now = {name: (position, *rest) for position, (name, *rest) in enumerate(current)}
@@ -92,18 +103,21 @@ def test_every_flag_takes_the_values_that_it_took(released):
             assert released["flags"][flag]["required"], flag
 
 
-def test_a_script_gets_the_same_numbers(version, released):
-    current = record.numbers()[0]
+def test_a_script_gets_the_same_numbers(version, released, numbers):
     moved = {name: by for name, (last, by) in CORRECTED.items() if version <= last}
     for name, table in released["numbers"].items():
         for column, values in table.items():
-            found = current[name][column]
+            found = numbers[name][column]
             rtol, atol = (moved[name],) * 2 if name in moved else (1e-5, 1e-8)
             assert_allclose(found, values, rtol, atol, err_msg=f"{name}: {column}")
 
 
-def test_results_keep_their_attributes(released):
-    with quietly():
-        results = record.script()
+def test_results_keep_their_attributes_and_tables(released, results):
     for name, attributes in released["attributes"].items():
         assert [each for each in attributes if not hasattr(results[name], each)] == [], name
+    tables = released.get("tables", {})
+    with quietly():
+        current = record.summary_tables({name: results[name] for name in tables})
+    for name, own in tables.items():
+        for title, columns in own.items():
+            assert set(columns) <= set(current[name][title]), f"{name}: {title}"
