@@ -224,7 +224,8 @@ class _RightColumn:
                 self._figures[y] = pieces, widths
         self._widest = np.max([np.zeros((4, 2)), *(w for _, w in self._figures.values())], axis=0)
         spans = self._widest.sum(axis=1)
-        self._ends = np.cumsum(spans + FONT / 3 * (spans > 0))
+        # More than a space, since hinting makes bold figures wider than they were measured.
+        self._ends = np.cumsum(spans + FONT / 2 * (spans > 0))
         others = [
             _width(text, "bold") for y, text in enumerate(self._cells) if y not in self._figures
         ]
