@@ -58,8 +58,8 @@ _HEADINGS = {
 _QUANTITIES = {name: _HEADINGS[name] for name in ("risk1", "risk0")} | {"nnt": "NNT"}
 _QUANTITIES |= {name: measure.label for name, measure in MEASURES.items()}
 _RATIOS = {"decrease": "RR ", "increase": "SR "}
-# The start of a figure that is already text, as in "0.54 (0.35 to 0.83)" or "27/295".
-_WRITTEN_FIGURE = re.compile(r"([RS]R |[<>−])?([\d,]+[./ ]|∞)")
+# The start of a figure that is already text, as in "0.54 (0.35 to 0.83)", "27/295" or "6".
+_WRITTEN_FIGURE = re.compile(r"([RS]R |[<>−])?([\d,]+([./ ]|$)|∞)")
 _NO_FIGURE = ("", "–", NOT_ESTIMABLE)
 
 
