@@ -231,7 +231,9 @@ def levels_of(values: pd.Series) -> tuple[Array, list[Any]]:
     return renumbered[codes], [level for level, kept in zip(levels, used, strict=False) if kept]
 
 
-def numbers_in(values: pd.Series, rows: Any) -> Array:
+def numbers_in(
+    values: pd.Series, rows: Any, mend: str = "Correct those cells, or leave them empty."
+) -> Array:
     """Read a column that must hold finite numbers. `rows` names its rows."""
     if is_categorical(values):
         codes, levels = levels_of(values)
@@ -239,8 +241,7 @@ def numbers_in(values: pd.Series, rows: Any) -> Array:
         if np.isnan(parsed).any():
             words = listing(pd.Series(levels)[np.isnan(parsed)], most=3)
             raise InputError(
-                f"Column {show(values.name)} must hold numbers, but holds {words}. "
-                "Correct those cells, or leave them empty."
+                f"Column {show(values.name)} must hold numbers, but holds {words}. {mend}"
             )
         array = np.append(parsed, np.nan)[codes]
     else:

@@ -143,6 +143,11 @@ def test_what_cannot_be_done_names_its_mend():
             (report(*many), {}, "100 coefficients need 5 each"),
             (report("sum ~ v", counted, trials="size"), {}, "one row a patient"),
             (report(), {"score": "y"}, "no risk score"),
+            (
+                report(data=DATA.assign(p=["mild", "grave"] * (len(DATA) // 2))),
+                {"score": "p"},
+                "ordered=True",
+            ),
             (report(), {"groups": 1}, "from 2 to 20"),
         ]:
             with pytest.raises(srr.InputError, match=message):

@@ -96,7 +96,11 @@ def given_ranks(cohort: Cohort, frame: pd.DataFrame, score: Hashable) -> Array:
     values = column(frame, name, f"{option.score}")
     if is_categorical(values) and values.cat.ordered:
         values = values.cat.codes.where(values.notna())
-    scores = numbers_in(values, frame.index)[sample.kept]
+    mend = (
+        "Write the score in numbers that rise with the risk. In Python, grades can instead be put "
+        "in order with pd.Categorical(..., ordered=True)."
+    )
+    scores = numbers_in(values, frame.index, mend)[sample.kept]
     ranks, is_known = np.full(len(scores), np.nan), ~np.isnan(scores)
     if len(np.unique(scores[is_known])) < 2:
         raise InputError(f"{show(name)} does not vary, so it makes no groups. Name another score.")
