@@ -202,7 +202,7 @@ class Arms:
 
     def describe(self) -> str:
         """Say which arm is the control."""
-        return f"{self.column} = {listing(self.active)} against the control {show(self.levels[0])}"
+        return f"{self.column} = {listing(self.active)} against the control, {show(self.levels[0])}"
 
 
 def event_name(column: Hashable, level: Any) -> str:

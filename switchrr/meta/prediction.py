@@ -20,10 +20,10 @@ class Prediction(NamedTuple):
 
     def condition(self) -> str:
         """Say what a converted limit rests on."""
-        risk = f"at a baseline risk of {percent(self.baseline)}"
+        risk = f"a baseline risk of {percent(self.baseline)}"
         if self.low > 0:
-            return f"the lower limit is that of the risk ratio, {risk}"
-        return f"the limit on the other side of no effect holds only {risk}"
+            return f"the lower limit is that of the risk ratio, at {risk}"
+        return f"the limit that crosses 0 assumes {risk}"
 
 
 def new_study(pool: Pool, baseline: float) -> Prediction:

@@ -247,9 +247,8 @@ class _Writer:
         if len(tests):
             p_values = [p_text(each, pool.options.alpha) for each in tests["p_value"]]
             table = tests.assign(p_value=p_values).rename_axis("test")
-            yield laid_out(
-                "Tests of asymmetry", table.round(2).rename(columns={"statistic": "t"}), None
-            )
+            caption = f"Tests of asymmetry, on {funnel.scale.link_label}"
+            yield laid_out(caption, table.round(2).rename(columns={"statistic": "t"}), None)
         reading = (
             "If studies are missing from the white area, where results are not significant, some "
             "may have gone unpublished. Small studies can also differ in their patients or quality."

@@ -544,6 +544,9 @@ def _notes_about(pool: Pool) -> Iterator[str]:
             f"{option.method:exact} and {option.method:mh} need no correction for zero cells.",
         )
     if pool.two_stage and pool.fit.tau2 > 0 and not pool.options.knapp_hartung:
-        yield "Taking τ² as known makes the interval a little narrow; Knapp–Hartung does not."
+        yield WarningText.of(
+            "The interval takes τ² as known, and so is a little too narrow.",
+            f"{option.knapp_hartung(True)} allows for the error in τ².",
+        )
     if pool.exact and len(pool.studies) < FEW_STUDIES:
         yield "With so few studies τ² is very uncertain. The interval allows for that, and is wide."

@@ -119,7 +119,7 @@ def meaning(
     """Say what one θ means. An interval that holds 0 is never read as an effect."""
     if np.isnan(low):
         effect = f"θ = {rounded(theta, 'theta')}"
-        return f"{effect}: on balance, treatment {_does(theta)}. How sure that is, is not known."
+        return f"{effect}: on balance, treatment {_does(theta)}. It has no confidence interval."
     effect = f"θ = {stated([theta, low, high], 'theta', alpha, decimals)}"
     if low <= 0 <= high:
         return (
@@ -140,5 +140,5 @@ def _does(theta: float, limits: str = "") -> str:
     if theta < 0:
         return f"prevents the event in {share} of those who would otherwise have it"
     if theta > 0:
-        return f"brings the event about in {share} of those who would otherwise not have it"
+        return f"causes the event in {share} of those who would otherwise not have it"
     return "leaves the risk of the event as it is"

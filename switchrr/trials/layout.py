@@ -302,8 +302,9 @@ class ReportLayout:
             if shown.any() and not shown.all():
                 verdict = f"was shown in {shown.sum()} of the {len(shown)} comparisons"
             return (
-                f"{text}. {claim.capitalize()} {verdict}. It takes an effect {self._wanted_side} "
-                f"the margin, with a {corrected}one-sided p-value under {self.alpha / 2:g}."
+                f"{text}. {claim.capitalize()} {verdict}. That requires an effect "
+                f"{self._wanted_side} the margin, with a {corrected}one-sided p-value under "
+                f"{self.alpha / 2:g}."
             )
         if_bad, if_good = ("below", "above")[:: scale.direction]
         return (

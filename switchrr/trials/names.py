@@ -42,7 +42,7 @@ class ArmNames:
         control, *active = names = list(map(self.of, self.arms.levels))
         codes = [self.labels.level(self.arms.column, level) for level in self.arms.levels]
         if all(name != code for name, code in zip(names, codes, strict=True)):
-            return f"{self.column} = {joined(codes[1:])} against the control {codes[0]}"
+            return f"{self.column} = {joined(codes[1:])} against the control, {codes[0]}"
         return f"{joined(active)} against the control, {control}"
 
     def wording(self, arm: Any = None) -> Wording:

@@ -169,8 +169,7 @@ class TrialSubgroups(LevelsResult):
         methods = (
             f"Subgroups ({names}) were analysed one variable at a time{model}. Interaction was "
             f"tested on the scale of {self._stack.wording.in_a_sentence(self._protocol.measure)}, "
-            "by the "
-            "least sum of the levels' squared score statistics."
+            "by a score test of one effect for all of a variable's levels."
         )
         if self._outcomes.n_imputations:
             methods += (

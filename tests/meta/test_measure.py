@@ -162,7 +162,7 @@ def test_a_prediction_limit_above_zero_is_not_said_to_be_past_the_null():
     review = srr.meta_analysis(studies)
     assert review.prediction_interval().low > 0
     assert review.prediction_interval().converted
-    assert "other side of no effect" not in repr(review)
+    assert "crosses 0" not in repr(review)
 
 
 def test_authors_get_their_years_and_numbered_studies_their_order():

@@ -192,7 +192,7 @@ def test_the_coding_of_the_arms_changes_nothing(theta, codes, term, control):
     fit = smf.glm(f"y ~ {term} * x", recoded, family=family(control=control)).fit()
     assert fit.family.regime == ("decrease" if theta < 0 else "increase")
     assert_allclose(limits(fit), limits(glm(data, "y ~ a * x")), atol=1e-7)
-    assert f"against the control {codes[0]!r}" in str(srr.from_statsmodels(fit))
+    assert f"against the control, {codes[0]!r}" in str(srr.from_statsmodels(fit))
 
 
 @pytest.mark.parametrize("codes", [[0, 1], [1, 2], [-1, 1]])

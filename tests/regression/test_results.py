@@ -218,7 +218,7 @@ def test_summary_says_what_was_analysed(trial):
     text = " ".join(str(fit_trial(trial).summary()).split())
     for phrase in [
         "pancreatitis = 1",
-        "against the control 0",
+        "against the control, 0",
         "3 with missing values (age: 3)",
         "prevents the event in",
     ]:
