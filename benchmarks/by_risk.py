@@ -3,8 +3,8 @@
 python benchmarks/by_risk.py [--runs 400]                 # simulated trials, and coin tosses
 python benchmarks/by_risk.py --ist IST --gusto GUSTO [--figure FILE]
 
-Prints the tables under "Groups of baseline risk" in docs/calibration.md, and under "Within one
-trial" in docs/carrying-over.md, which says where the two files come from.
+Gives the figures under "Subgroups and groups of baseline risk" in docs/calibration.md, and under
+"Within one trial" in docs/carrying-over.md, which says where the two files come from.
 """
 
 from __future__ import annotations

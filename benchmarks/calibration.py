@@ -1,4 +1,6 @@
-"""How often 95% intervals cover the truth. Prints the tables of docs/calibration.md.
+"""How often 95% intervals cover the truth.
+
+Gives the figures under "Intervals when the model is right" in docs/calibration.md.
 
 python benchmarks/calibration.py [--runs 1000] [--only WORD ...]
 """

@@ -1,6 +1,6 @@
 """How often intervals cover when outcomes are censored or missing.
 
-Prints the tables under "Censored and missing outcomes" in docs/calibration.md.
+Gives the figures under "Censored and missing outcomes" in docs/calibration.md.
 
 python benchmarks/incomplete.py [--runs 1000] [--only WORD ...]
 """

@@ -2,9 +2,9 @@
 
 python benchmarks/real_reviews.py TABLE [--measures]
 
-TABLE is a CSV with one row a study: review, analysis, events1, n1, events0, n0. Prints the table
-under "Real reviews" in docs/calibration.md, and the analyses on which the methods disagree most.
-With --measures it prints that section's table of warnings on the RR, OR and RD instead.
+TABLE is a CSV with one row a study: review, analysis, events1, n1, events0, n0. Prints how often
+each method warns about θ, and the analyses on which the methods disagree most. With --measures it
+counts the warnings on the RR, OR and RD instead. See "Real reviews" in docs/calibration.md.
 """
 
 from __future__ import annotations
@@ -137,7 +137,8 @@ def main() -> None:
     each = table.groupby("analysis")
     discord = (each.change.max() - each.change.min()) / each.width.median()
     for name in discord.nlargest(20).index:
-        print(f"\n{name}", each.get_group(name).iloc[:, [1, 2, 7, 8, 9, 10, 11]].round(4), sep="\n")
+        shown = each.get_group(name)[["method", "any", "theta", "conf_low", "conf_high", "p_value"]]
+        print(f"\n{name}", shown.round(4).to_string(index=False), sep="\n")
 
 
 if __name__ == "__main__":

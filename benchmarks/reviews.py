@@ -1,6 +1,6 @@
 """How often random-effects intervals cover, in sparse and in heterogeneous reviews.
 
-Prints the tables under "Random effects" in docs/calibration.md.
+Gives the figures under "Random effects" in docs/calibration.md.
 
 python benchmarks/reviews.py [--runs 1000] [--only WORD ...]
 """

@@ -1,5 +1,6 @@
-"""Each tail of a trial's intervals by itself. Prints the tables under "A trial's report" in
-docs/calibration.md.
+"""Each tail of a trial's intervals by itself, and its tests of interaction.
+
+Gives the figures on `trial` and its subgroups in docs/calibration.md.
 
 python benchmarks/trial_tails.py [--runs 1200] [--table NAME ...] [--only WORD ...]
 """
