@@ -1,7 +1,5 @@
 """Set-up shared by the tests and the docstring examples."""
 
-import gc
-
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,12 +12,6 @@ import switchrr as srr
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_collection_finish():
-    # The garbage collector would otherwise keep walking the libraries and every collected test.
-    gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
