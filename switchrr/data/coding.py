@@ -202,7 +202,12 @@ class Arms:
 
     def describe(self) -> str:
         """Say which arm is the control."""
-        return f"{self.column} = {listing(self.active)} against the control, {show(self.levels[0])}"
+        return against_control(f"{self.column} = {listing(self.active)}", show(self.levels[0]))
+
+
+def against_control(active: str, control: str) -> str:
+    """Say which arms are compared, given their names."""
+    return f"{active} against the control, {control}"
 
 
 def event_name(column: Hashable, level: Any) -> str:

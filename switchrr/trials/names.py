@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from switchrr.data.coding import Arms, event_name, level_key, no_and_yes
+from switchrr.data.coding import Arms, against_control, event_name, level_key, no_and_yes
 from switchrr.data.columns import is_categorical, raw_column
 from switchrr.data.follow_up import time_text
 from switchrr.data.formulas.formula import Formula, Variable
@@ -42,8 +42,8 @@ class ArmNames:
         control, *active = names = list(map(self.of, self.arms.levels))
         codes = [self.labels.level(self.arms.column, level) for level in self.arms.levels]
         if all(name != code for name, code in zip(names, codes, strict=True)):
-            return f"{self.column} = {joined(codes[1:])} against the control, {codes[0]}"
-        return f"{joined(active)} against the control, {control}"
+            return against_control(f"{self.column} = {joined(codes[1:])}", codes[0])
+        return against_control(joined(active), control)
 
     def wording(self, arm: Any = None) -> Wording:
         """For a table of one active arm, or by default of all."""
